@@ -1,0 +1,97 @@
+"""The baseline policies: which examples a detector learns from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from anomaly_protocols.attributes import UNSEEN_CATEGORY, Attribute
+from anomaly_protocols.cells import Category, spelling_key
+from anomaly_protocols.columns import Coded
+from anomaly_protocols.dataset import Dataset
+from anomaly_protocols.errors import DataError, listing, quoted
+from anomaly_protocols.frozen import Floats, Integers, Mask, read_only
+
+Policy = Literal["reject", "filter"]
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """The rows to learn from, checked: finite numbers, category positions, and NaN where missing."""
+
+    name: str
+    schema: tuple[Attribute, ...]
+    values: Floats
+
+
+def in_classes(classes: Coded, wanted: Sequence[Category]) -> Mask:
+    """Which rows have one of the wanted classes, however it is spelled."""
+    keys = set(map(spelling_key, wanted))
+    return classes.spread([spelling_key(level) in keys for level in classes.levels], False, bool)
+
+
+def select_baseline(dataset: Dataset, classes: Sequence[Category], policy: Policy) -> Baseline:
+    """Apply the policy, then check the values of the rows that it kept."""
+    rows = _baseline_rows(dataset, classes, policy)
+    values = dataset.table.encode(dataset.schema, rows)
+
+    def refuse(faults: Mask, kind: str, fault: str) -> None:
+        if faults.any():
+            row, position = np.unravel_index(np.argmax(faults), faults.shape)
+            place = dataset.table.place_of(int(row if rows is None else rows[row]))
+            raise DataError(kind, f"{place}: attribute {dataset.schema[position].name!r} {fault}")
+
+    refuse(np.isinf(values), "finite_number", "is infinite; a baseline takes finite or missing values")
+    categorical = np.array([not attribute.is_continuous for attribute in dataset.schema])
+    if categorical.any():
+        refuse(
+            (values == UNSEEN_CATEGORY) & categorical,
+            "unknown_category",
+            "has a value that is not among its declared categories; declare it or correct it",
+        )
+    return Baseline(dataset.name, dataset.schema, read_only(values))
+
+
+def _baseline_rows(dataset: Dataset, classes: Sequence[Category], policy: Policy) -> Integers | None:
+    """The positions to keep, or None for all of them."""
+    if dataset.declared_class_values is not None:
+        declared = set(map(spelling_key, dataset.declared_class_values))
+        if unknown := [value for value in classes if spelling_key(value) not in declared]:
+            raise DataError(
+                "unknown_class_value",
+                f"the baseline class {listing(unknown)} is not among the class values "
+                f"{listing(dataset.class_values)}; set baseline_class_values (--baseline)",
+            )
+    if len(dataset) == 0:
+        raise DataError("non_empty_dataset", f"{dataset.name!r} has no examples to learn from")
+    if dataset.classes is None or (kept := in_classes(dataset.classes, classes)).all():
+        return None
+    found = f"the labels found are {listing(dataset.class_values)}"
+    if policy == "reject":
+        first = int(np.argmin(kept))
+        raise DataError(
+            "baseline_only_training_data",
+            f"{np.count_nonzero(~kept):,} of {len(kept):,} examples are not of the baseline class "
+            f"{listing(classes)} ({dataset.table.place_of(first)} is {quoted(dataset.labels[first])}; {found}); "
+            "drop them with baseline_selection_policy='filter' (--policy filter), "
+            "or set baseline_class_values (--baseline)",
+        )
+    if not kept.any():
+        raise DataError(
+            "non_empty_baseline_training_data",
+            f"no example is of the baseline class {listing(classes)}; {found}; "
+            "set baseline_class_values (--baseline)",
+        )
+    return np.flatnonzero(kept)
+
+
+def require_known_values(baseline: Baseline) -> None:
+    """Refuse an attribute that is missing in every baseline row."""
+    for position in np.flatnonzero(np.isnan(baseline.values[0])):
+        if np.isnan(baseline.values[:, position]).all():
+            raise DataError(
+                "known_attribute_values",
+                f"attribute {baseline.schema[position].name!r} is missing in every baseline row; "
+                "leave it out (--ignore)",
+            )

@@ -1,0 +1,72 @@
+"""What one value of the user's data means: missing, a number, or a name for a class or category."""
+
+import math
+import sys
+from collections.abc import Hashable
+from decimal import Decimal
+from enum import Enum
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+Category = str | bool | int | float
+
+
+class Absent(Enum):
+    """Stands where a record lacks a key: an error, unlike a key that holds a missing value."""
+
+    KEY = "absent"
+
+
+def is_number(cell: object) -> bool:
+    return isinstance(cell, Real | Decimal) and not isinstance(cell, bool | np.timedelta64)
+
+
+def is_missing(cell: Any) -> bool:
+    if cell is None or cell is np.ma.masked:
+        return True
+    if is_number(cell):
+        return bool(cell != cell)
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and (cell is pandas.NA or cell is pandas.NaT)
+
+
+def to_float(number: Any) -> float:
+    try:
+        return float(number)
+    except OverflowError:
+        return math.inf if number > 0 else -math.inf
+
+
+def to_category(cell: object) -> Category:
+    """The JSON scalar that stands for a class or category; 1.0 is 1."""
+    if isinstance(cell, np.generic):
+        cell = cell.item()
+    if isinstance(cell, Enum):
+        cell = cell.value
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) <= 2**53:
+        return int(cell)
+    if isinstance(cell, bool) or (isinstance(cell, int | float) and abs(cell) < 2**63):
+        return cell
+    return str(cell)
+
+
+def spelling_key(name: object) -> Hashable:
+    """Equal for two spellings of one label.
+
+    >>> spelling_key(" Normal") == spelling_key("normal"), spelling_key("0.0") == spelling_key(0)
+    (True, True)
+    """
+    if not isinstance(name, str):
+        return to_category(name)
+    text = name.strip().casefold()
+    if text in ("true", "false"):
+        return text == "true"
+    try:
+        number = Decimal(text)
+    except ArithmeticError:
+        return text
+    if not number.is_finite():
+        return text
+    return number if number == number.to_integral_value() else float(number)

@@ -1,0 +1,115 @@
+"""One column of the user's data, held without a Python object per row."""
+
+import datetime
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anomaly_protocols.attributes import CONTINUOUS, Attribute
+from anomaly_protocols.cells import Absent, is_missing, is_number, to_category
+from anomaly_protocols.errors import DataError
+from anomaly_protocols.frozen import Floats, Integers
+
+MISSING_CODE = -1
+
+
+@dataclass(frozen=True)
+class Coded:
+    """Cells as positions in a list of the distinct ones."""
+
+    codes: Integers
+    levels: tuple[Any, ...]
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: Any) -> "Coded":
+        return Coded(self.codes[rows], self.levels)
+
+    def used_codes(self) -> list[int]:
+        """The codes that occur, in order, without the missing one."""
+        counts = np.bincount(self.codes + 1, minlength=1)
+        return list(np.flatnonzero(counts[1:]).tolist())
+
+    def spread(self, per_level: Sequence[Any], missing: Any, dtype: Any) -> NDArray[Any]:
+        """One result a row, from one result a level."""
+        results: NDArray[Any] = np.fromiter([*per_level, missing], dtype=dtype)[self.codes]
+        return results
+
+
+# An array holds numbers or datetime64 times; everything else is coded.
+Column = NDArray[Any] | Coded
+
+
+def column_from_cells(cells: Sequence[Any]) -> Column:
+    kinds = set(map(type, cells))
+    if kinds <= {float, np.float64, type(None)}:
+        return np.array(cells, dtype=np.float64)
+    if kinds == {int} and max(map(abs, cells)) < 2**63:
+        return np.array(cells, dtype=np.int64)
+    positions: dict[object, int] = {}
+    levels: list[object] = []
+    codes = np.full(len(cells), MISSING_CODE)
+    for row, cell in enumerate(cells):
+        if not is_missing(cell):
+            # The type keeps True apart from 1.
+            key = (type(cell), cell if cell.__hash__ else repr(cell))
+            codes[row] = code = positions.setdefault(key, len(levels))
+            if code == len(levels):
+                levels.append(cell)
+    return Coded(codes, tuple(levels))
+
+
+def column_from_array(array: NDArray[Any]) -> Column:
+    if array.dtype.kind in "fiuM":
+        return array
+    return column_from_cells(array.tolist()) if array.dtype.kind == "O" else as_coded(array)
+
+
+def as_coded(column: Column) -> Coded:
+    if isinstance(column, Coded):
+        return column
+    known = column == column
+    levels, known_codes = np.unique(column[known], return_inverse=True)
+    codes = np.full(len(column), MISSING_CODE)
+    codes[known] = known_codes
+    if levels.dtype.kind == "M":
+        levels = levels.astype("datetime64[us]")
+    return Coded(codes, tuple(levels.tolist()))
+
+
+def as_array(column: Column) -> NDArray[Any]:
+    return column.spread(column.levels, None, object) if isinstance(column, Coded) else column
+
+
+def holds_times(column: Column) -> bool:
+    if not isinstance(column, Coded):
+        return column.dtype.kind == "M"
+    kinds = datetime.date | datetime.time | np.datetime64
+    return bool(column.levels) and all(isinstance(level, kinds) for level in column.levels)
+
+
+def infer_attribute(name: str, column: Column) -> Attribute:
+    """Any number makes a column continuous, so that a stray word is reported, not learned as a category."""
+    if isinstance(column, Coded):
+        levels = [level for level in column.levels if level is not Absent.KEY]
+        if levels and not any(map(is_number, levels)):
+            return Attribute(name=name, values=tuple(sorted(set(map(to_category, levels)), key=str)))
+    return Attribute(name=name, values=CONTINUOUS)
+
+
+def encode_column(attribute: Attribute, column: Column, place_of: Callable[[int], str]) -> Floats:
+    """`Attribute.encode` for a whole column; `place_of` names a row in errors."""
+    if attribute.is_continuous and not isinstance(column, Coded) and column.dtype.kind != "M":
+        return column.astype(np.float64, copy=False)
+    coded = as_coded(column)
+    numbers = [np.nan] * len(coded.levels)
+    for code in coded.used_codes():
+        try:
+            numbers[code] = attribute.encode(coded.levels[code])
+        except DataError as error:
+            raise error.at(place_of(int(np.argmax(coded.codes == code)))) from None
+    return coded.spread(numbers, np.nan, np.float64)

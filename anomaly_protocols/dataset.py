@@ -1,0 +1,255 @@
+"""The dataset protocol, and `Dataset`, its columnar implementation."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anomaly_protocols.attributes import Attribute, AttributeDeclarations, declare_attributes
+from anomaly_protocols.cells import Absent, Category, spelling_key, to_category
+from anomaly_protocols.columns import (
+    Coded,
+    as_array,
+    as_coded,
+    column_from_cells,
+    holds_times,
+    infer_attribute,
+)
+from anomaly_protocols.errors import DataError, listing, quoted, suggestion
+from anomaly_protocols.rows import RowEncoder
+from anomaly_protocols.tables import Table, as_table, check_width, table_from_columns
+
+DEFAULT_NAME = "dataset"
+
+
+class Example(NamedTuple):
+    """One labelled row."""
+
+    id: Any
+    label: Category | None
+    values: Mapping[str, Any]
+
+
+@runtime_checkable
+class DatasetProtocol(Protocol):
+    """What a class of your own needs in order to be learned from and scored."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def attributes(self) -> AttributeDeclarations:
+        """In order, each name with "continuous" or its categories."""
+
+    @property
+    def class_attribute(self) -> str | None: ...
+
+    @property
+    def class_values(self) -> Sequence[Category]: ...
+
+    def examples(self) -> Iterable[tuple[Any, Any, Mapping[str, Any]]]:
+        """(id, class, values by attribute name) for every row."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dataset:
+    """Rows with declared attributes and, optionally, a class each. Make one with a class method.
+
+    Values are checked when they are used, so a fault in a row that the baseline policy drops does no harm.
+    """
+
+    name: str
+    schema: tuple[Attribute, ...]
+    table: Table
+    class_attribute: str | None = None
+    classes: Coded | None = None
+    declared_class_values: tuple[Category, ...] | None = None
+
+    @classmethod
+    def declare(
+        cls,
+        *,
+        attributes: AttributeDeclarations,
+        examples: Iterable[tuple[Any, Any, Any]],
+        name: str = DEFAULT_NAME,
+        class_values: Sequence[Category] | None = None,
+        class_attribute: str | None = "class",
+    ) -> Self:
+        """A dataset written out as (id, class, values) examples."""
+        schema = declare_attributes(attributes)
+        encoder = RowEncoder(schema)
+        ids, labels, rows = [], [], []
+        for example in examples:
+            if not isinstance(example, tuple | list) or len(example) != 3:
+                raise DataError("invalid_dataset", f"an example is (id, class, values), not {quoted(example)}")
+            ids.append(example[0])
+            labels.append(example[1])
+            rows.append(encoder.cells(example[2]))
+        columns = {a.name: column_from_cells([row[at] for row in rows]) for at, a in enumerate(schema)}
+        table = Table(
+            tuple(columns),
+            len(rows),
+            columns.__getitem__,
+            index=np.fromiter(ids, dtype=object),
+            place_of=_ExamplePlace(ids),
+        )
+        dataset = cls(str(name), schema, table)
+        if class_attribute is None:
+            return dataset
+        return dataset._with_classes(class_attribute, as_coded(column_from_cells(labels)), class_values)
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        *,
+        name: str = DEFAULT_NAME,
+        class_attribute: str | None = None,
+        class_values: Sequence[Category] | None = None,
+        attributes: AttributeDeclarations | None = None,
+        id_attribute: str | None = None,
+        ignore: Sequence[str] = (),
+    ) -> Self:
+        """A copy of a pandas, polars or Arrow frame, or of a mapping of columns.
+
+        Without `attributes`, every column but the class, the id, the ignored ones and times is an attribute.
+        """
+        source = as_table(frame)
+        ignored = [ignore] if isinstance(ignore, str) else list(ignore)
+        reserved = [column for column in (class_attribute, id_attribute, *ignored) if column is not None]
+        if source.row_count == 0 and source.by_position:
+            source = table_from_columns({column: np.empty(0) for column in (*source.names, *reserved)})
+        for column in reserved:
+            if column not in source.names:
+                raise DataError(
+                    "missing_attribute", f"there is no column {column!r}; {suggestion(str(column), source.names)}"
+                )
+        kept = [c for c in source.names if c not in reserved and (attributes is None or c in attributes)]
+        columns = {column: deepcopy(source.column(column)) for column in kept}
+        index = source.index if id_attribute is None else as_array(source.column(id_attribute))
+        table = Table(
+            tuple(columns), source.row_count, columns.__getitem__, index=deepcopy(index), place_of=source.place_of
+        )
+        dataset = cls(str(name), _infer_schema(table) if attributes is None else declare_attributes(attributes), table)
+        if class_attribute is None:
+            return dataset
+        return dataset._with_classes(class_attribute, as_coded(source.column(class_attribute)), class_values)
+
+    @classmethod
+    def from_records(cls, records: Iterable[Mapping[str, Any]], **details: Any) -> Self:
+        """From one mapping a row. Takes the keywords of `from_frame`."""
+        return cls.from_frame(list(records), **details)
+
+    @classmethod
+    def from_array(
+        cls,
+        values: Any,
+        labels: Any = None,
+        *,
+        name: str = DEFAULT_NAME,
+        attribute_names: Sequence[str] | None = None,
+        class_values: Sequence[Category] | None = None,
+    ) -> Self:
+        """A copy of a matrix or of a single column, with one label a row if there are any."""
+        source = as_table(values)
+        names = source.names if attribute_names is None else tuple(map(str, attribute_names))
+        check_width(len(source.names), names)
+        positions = dict(zip(names, source.names, strict=True))
+        renamed = Table(names, source.row_count, lambda column: source.column(positions[column]))
+        dataset = cls.from_frame(renamed, name=name)
+        if labels is None:
+            return dataset
+        classes = as_table(labels)
+        if len(classes.names) != 1 or classes.row_count != source.row_count:
+            raise DataError(
+                "invalid_dataset",
+                f"expected one label for each of {source.row_count:,} rows, "
+                f"but got {classes.row_count:,} × {len(classes.names)}",
+            )
+        return dataset._with_classes("class", as_coded(classes.column(classes.names[0])), class_values)
+
+    def _with_classes(self, attribute: str, classes: Coded, declared: Sequence[Category] | None) -> Self:
+        if Absent.KEY in classes.levels:
+            place = self.table.place_of(int(np.argmax(classes.codes == classes.levels.index(Absent.KEY))))
+            raise DataError("missing_attribute", f"{place}: the class attribute {attribute!r} is absent")
+        classes = Coded(classes.codes, tuple(map(to_category, classes.levels)))
+        class_values = None if declared is None else tuple(map(to_category, declared))
+        if class_values is not None:
+            keys = set(map(spelling_key, class_values))
+            if strays := [level for level in classes.levels if spelling_key(level) not in keys]:
+                raise DataError(
+                    "unknown_class_value",
+                    f"examples have the class {listing(strays)}, which is not among the declared class values "
+                    f"{listing(class_values)}",
+                )
+        return replace(self, class_attribute=attribute, classes=classes, declared_class_values=class_values)
+
+    @property
+    def attributes(self) -> AttributeDeclarations:
+        return {attribute.name: attribute.values for attribute in self.schema}
+
+    @property
+    def class_values(self) -> tuple[Category, ...]:
+        if self.declared_class_values is not None:
+            return self.declared_class_values
+        return () if self.classes is None else tuple(dict.fromkeys(self.classes.levels))
+
+    @property
+    def ids(self) -> NDArray[Any]:
+        """The declared ids, a pandas index, or else positions from 0."""
+        return np.arange(len(self)) if self.table.index is None else self.table.index
+
+    @property
+    def labels(self) -> NDArray[Any]:
+        """The class of every row; None where there is none."""
+        return np.full(len(self), None) if self.classes is None else as_array(self.classes)
+
+    def examples(self) -> Iterator[Example]:
+        columns = {name: as_array(self.table.column(name)).tolist() for name in self.attributes}
+        for row, (id_, label) in enumerate(zip(self.ids.tolist(), self.labels.tolist(), strict=True)):
+            values = {name: cells[row] for name, cells in columns.items() if cells[row] is not Absent.KEY}
+            yield Example(id_, label, values)
+
+    def __len__(self) -> int:
+        return self.table.row_count
+
+    def __repr__(self) -> str:
+        classes = "unlabelled" if self.classes is None else f"classes {listing(self.class_values)}"
+        return f"<Dataset {self.name!r}: {len(self):,} rows of {listing(self.attributes)}; {classes}>"
+
+
+@dataclass(frozen=True)
+class _ExamplePlace:
+    ids: Sequence[Any]
+
+    def __call__(self, row: int) -> str:
+        return f"example {quoted(self.ids[row])}"
+
+
+def _infer_schema(table: Table) -> tuple[Attribute, ...]:
+    columns = ((name, table.column(name)) for name in table.names)
+    return tuple(infer_attribute(name, column) for name, column in columns if not holds_times(column))
+
+
+def as_dataset(data: Any, *, infer_schema: bool = True) -> Dataset:
+    """Any data as a dataset, without a copy; bare data is unlabelled.
+
+    Scoring needs no schema, since the model has one.
+    """
+    if isinstance(data, Dataset):
+        return data
+    if hasattr(type(data), "examples") or "examples" in getattr(data, "__dict__", ()):
+        if lacking := [part for part in ("name", "attributes", "class_values") if not hasattr(data, part)]:
+            raise DataError("invalid_dataset", f"{type(data).__name__} is no dataset: it lacks {listing(lacking)}")
+        return Dataset.declare(
+            name=data.name,
+            attributes=data.attributes,
+            class_attribute=getattr(data, "class_attribute", "class"),
+            class_values=data.class_values,
+            examples=data.examples() if callable(data.examples) else data.examples,
+        )
+    table = as_table(data)
+    return Dataset(DEFAULT_NAME, _infer_schema(table) if infer_schema else (), table)

@@ -1,0 +1,77 @@
+"""The detector protocol: a declaration of options that can be learned."""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from pydantic import Field, field_validator
+
+from anomaly_protocols.baseline import Baseline, Policy, require_known_values, select_baseline
+from anomaly_protocols.cells import Category, is_number, spelling_key, to_category
+from anomaly_protocols.dataset import as_dataset
+from anomaly_protocols.errors import DataError, listing
+from anomaly_protocols.frozen import require
+from anomaly_protocols.options import Options
+from anomaly_protocols.scores import ALARM_LINE, Label
+
+if TYPE_CHECKING:
+    from anomaly_protocols.model import Model
+
+
+class Detector(Options):
+    """A detector is its options. A subclass sets `name`, adds fields and implements `fit`."""
+
+    family: ClassVar[str]
+    takes_categories: ClassVar[bool] = False
+
+    anomaly_threshold: float = Field(
+        default=ALARM_LINE, ge=0, le=1, description="The score from which a prediction is an anomaly."
+    )
+    baseline_class_values: tuple[Category, ...] = Field(
+        default=(Label.NORMAL.value,), description="The classes that count as normal."
+    )
+    baseline_selection_policy: Policy = Field(
+        default="reject", description="Whether an example of another class is an error or is dropped."
+    )
+
+    @field_validator("baseline_class_values", mode="before")
+    @classmethod
+    def _check_classes(cls, given: Any) -> tuple[Category, ...]:
+        is_list = isinstance(given, Iterable) and not isinstance(given, str | bytes | dict)
+        require(is_list, "expected a list of labels")
+        labels = given.tolist() if hasattr(given, "tolist") else list(given)
+        require(labels, "expected at least one label")
+        require(
+            all(isinstance(label, str | bool) or (is_number(label) and label == label) for label in labels),
+            "a label is text, a number or a boolean",
+        )
+        require(len(set(map(spelling_key, labels))) == len(labels), "labels must be distinct")
+        return tuple(map(to_category, labels))
+
+    def learn(self, data: Any) -> "Model[Any]":
+        """Learn what is normal from a dataset, or from a bare array, series or frame."""
+        return self.fit(self.select_baseline(data))
+
+    def select_baseline(self, data: Any) -> Baseline:
+        """The checked rows that `learn` hands to `fit`."""
+        dataset = as_dataset(data)
+        categorical = [attribute.name for attribute in dataset.schema if not attribute.is_continuous]
+        if categorical and not self.takes_categories:
+            raise DataError(
+                "continuous_attribute",
+                f"{self.name} takes only continuous attributes, but {listing(categorical)} is categorical; "
+                "leave it out (--ignore), or name it as the class attribute (--label) if it holds the labels",
+            )
+        if not dataset.schema:
+            raise DataError("non_empty_features", f"{dataset.name!r} has no attribute to learn from")
+        baseline = select_baseline(dataset, self.baseline_class_values, self.baseline_selection_policy)
+        self.check_baseline(baseline)
+        return baseline
+
+    def check_baseline(self, baseline: Baseline) -> None:
+        """Refuse a baseline that this detector cannot learn from."""
+        require_known_values(baseline)
+
+    @abstractmethod
+    def fit(self, baseline: Baseline) -> "Model[Any]":
+        """The mathematics of learning. Return `YourModel.learned(self, baseline, ...)`."""

@@ -1,0 +1,21 @@
+"""What a model records about how it was learned."""
+
+from typing import Generic, TypeVar
+
+from pydantic import Field
+
+from anomaly_protocols.detector import Detector
+from anomaly_protocols.frozen import Frozen
+
+DetectorT = TypeVar("DetectorT", bound=Detector)
+
+
+class Diagnostics(Frozen, Generic[DetectorT]):
+    """`example_count` counts rows after the baseline policy; `options` holds every effective option."""
+
+    model: str
+    training_dataset: str
+    attribute_names: tuple[str, ...]
+    feature_count: int
+    example_count: int = Field(ge=0, lt=2**63)
+    options: DetectorT

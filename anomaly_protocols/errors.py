@@ -1,0 +1,64 @@
+"""Typed errors and warnings, and the phrases that their messages share."""
+
+from collections.abc import Iterable
+from typing import Self
+
+
+class HornwatchError(ValueError):
+    """Bad input. `kind` is stable and meant for programs; the message is meant for people."""
+
+    def __init__(self, kind: str, message: str) -> None:
+        super().__init__(kind, message)
+        self.kind = kind
+        self.message = message
+
+    def __str__(self) -> str:
+        return self.message
+
+    def at(self, place: str) -> Self:
+        """The same error, with where it happened in front."""
+        return type(self)(self.kind, f"{place}: {self.message}")
+
+
+class OptionError(HornwatchError):
+    """A detector, option or argument is unknown or out of range."""
+
+
+class DataError(HornwatchError):
+    """The data cannot be read, learned from or scored."""
+
+
+class ModelFileError(HornwatchError):
+    """A model file cannot be read, trusted or written."""
+
+
+class HornwatchWarning(UserWarning):
+    """The work went on, but the result may not be what was meant."""
+
+
+def quoted(value: object, width: int = 60) -> str:
+    """A value as it appears in a message: on one line, and short."""
+    text = repr(value).replace("\n", " ")
+    return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def listing(values: Iterable[object], most: int = 12) -> str:
+    """
+    >>> listing("abc", most=2)
+    "'a', 'b' and 1 more"
+    """
+    items = list(values)
+    shown = ", ".join(quoted(item) for item in items[:most]) or "none"
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """
+    >>> suggestion("ewm", ["cusum", "ewma"])
+    "did you mean 'ewma'?"
+    """
+    from difflib import get_close_matches
+
+    names = list(known)
+    nearest = get_close_matches(name[:200], names, n=1)
+    return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {listing(names, most=20)}"

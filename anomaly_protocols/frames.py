@@ -1,0 +1,60 @@
+"""Columns out of any data frame or series that narwhals knows. Imported only when one is met."""
+
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+from numpy.typing import NDArray
+
+from anomaly_protocols.columns import MISSING_CODE, Coded, Column, column_from_cells
+
+
+def named_series(data: Any) -> tuple[list[tuple[str, Any]], int] | None:
+    """A frame's (name, series) pairs and its row count, or None if `data` is no frame."""
+    if nw.dependencies.is_pandas_like_dataframe(data):
+        # Narwhals refuses repeated names without saying which; the caller names them.
+        pairs = [(str(name), nw.from_native(series, series_only=True)) for name, series in data.items()]
+        return pairs, len(data)
+    frame = nw.from_native(data, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        frame = frame.collect()
+    if not isinstance(frame, nw.DataFrame):
+        return None
+    return [(series.name, series) for series in frame.iter_columns()], len(frame)
+
+
+def lone_series(data: Any) -> Any | None:
+    series = nw.from_native(data, series_only=True, pass_through=True)
+    return series if isinstance(series, nw.Series) else None
+
+
+def row_index(data: Any) -> NDArray[Any] | None:
+    """The index of a pandas frame or series; other libraries have none."""
+    if not (nw.dependencies.is_pandas_like_dataframe(data) or nw.dependencies.is_pandas_like_series(data)):
+        return None
+    index = data.index
+    return np.asarray(index if getattr(index, "tz", None) is None else index.tz_convert(None))
+
+
+def column_from_series(series: Any) -> Column:
+    dtype, native = series.dtype, series.to_native()
+    if dtype.is_numeric():
+        whole = dtype.is_integer() and not series.null_count()
+        return np.asarray((series if whole else series.cast(nw.Float64)).to_numpy())
+    if dtype == nw.Datetime and dtype.time_zone:
+        series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+    if dtype in (nw.Datetime, nw.Date):
+        return np.asarray(series.cast(nw.Datetime("us")).to_numpy(), dtype="datetime64[us]")
+    if nw.dependencies.is_pandas_like_series(native):
+        try:
+            codes, levels = native.factorize()
+        except TypeError:
+            return column_from_cells(native.tolist())
+        return Coded(codes.astype(np.int64), tuple(levels.tolist()))
+    if dtype in (nw.Categorical, nw.Enum):
+        series = series.cast(nw.String)
+    if series.dtype not in (nw.String, nw.Boolean) or series.null_count() == len(series):
+        return column_from_cells(series.to_list())
+    levels = series.drop_nulls().unique(maintain_order=True).to_list()
+    codes = series.replace_strict(levels, list(range(len(levels))), return_dtype=nw.Int64)
+    return Coded(codes.fill_null(MISSING_CODE).to_numpy(), tuple(levels))

@@ -1,0 +1,104 @@
+"""The base of options and learned state: immutable, strictly validated, and plain JSON when dumped."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic_core import core_schema
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+
+class Frozen(BaseModel):
+    """An immutable value whose fields are checked when it is made."""
+
+    # Building validators on first use keeps the import fast.
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _accept_lists_and_numpy_scalars(cls, fields: Any) -> Any:
+        if not isinstance(fields, dict):
+            return fields
+        return {name: _as_builtin(value) for name, value in fields.items()}
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self.model_dump() == other.model_dump()
+
+    def __hash__(self) -> int:
+        return hash(self.model_dump_json())
+
+
+def _as_builtin(value: object) -> object:
+    if isinstance(value, np.generic):
+        return value.item()
+    return tuple(value) if isinstance(value, list) else value
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """A view that cannot be written through."""
+    view = array.view()
+    view.setflags(write=False)
+    return view
+
+
+@dataclass(frozen=True)
+class _ArrayField:
+    """Holds nested JSON lists as a private, read-only array."""
+
+    dimensions: int
+    integer: bool = False
+    gaps: bool = False
+
+    def __get_pydantic_core_schema__(self, _source: object, _handler: object) -> core_schema.CoreSchema:
+        schema: core_schema.CoreSchema = (
+            core_schema.int_schema(strict=True, ge=-(2**63), lt=2**63)
+            if self.integer
+            else core_schema.float_schema(strict=True, allow_inf_nan=False)
+        )
+        if self.gaps:
+            schema = core_schema.nullable_schema(schema)
+        for _ in range(self.dimensions):
+            schema = core_schema.list_schema(schema, strict=False, fail_fast=True)
+        return core_schema.no_info_wrap_validator_function(
+            self._to_array, schema, serialization=core_schema.plain_serializer_function_ser_schema(self._to_lists)
+        )
+
+    def _to_array(self, value: Any, check_lists: core_schema.ValidatorFunctionWrapHandler) -> NDArray[Any]:
+        items = value if isinstance(value, np.ndarray) else check_lists(value)
+        array = np.array(items, dtype=np.int64 if self.integer else np.float64, order="C")
+        require(array.ndim == self.dimensions, f"expected an array of {self.dimensions} dimensions")
+        require(not (np.isinf(array) if self.gaps else ~np.isfinite(array)).any(), "expected finite numbers")
+        array.setflags(write=False)
+        return array
+
+    def _to_lists(self, array: NDArray[Any]) -> Any:
+        if self.gaps and (missing := np.isnan(array)).any():
+            array = array.astype(object)
+            array[missing] = None
+        return array.tolist()
+
+
+Vector = Annotated[Floats, _ArrayField(1)]
+Matrix = Annotated[Floats, _ArrayField(2)]
+MatrixWithGaps = Annotated[Floats, _ArrayField(2, gaps=True)]
+IndexVector = Annotated[Integers, _ArrayField(1, integer=True)]
+
+
+def require(condition: object, fault: str) -> None:
+    """Refuse a value from inside a validator."""
+    if not condition:
+        raise ValueError(fault)
+
+
+def first_fault(error: ValidationError) -> str:
+    """The first complaint of a validation, on one line, with the path to the field."""
+    fault = error.errors(include_url=False, include_input=False)[0]
+    path = ".".join(str(part)[:60] for part in fault["loc"])
+    message = fault["msg"].removeprefix("Value error, ").replace("valid tuple", "list")
+    message = message[:1].lower() + message[1:]
+    return f"{path}: {message}" if path else message

@@ -1,0 +1,199 @@
+"""The model protocol: a learned detector as a plain value that scores, predicts and explains."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, Generic, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from anomaly_protocols.attributes import Attribute
+from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.cells import Category, is_number
+from anomaly_protocols.dataset import as_dataset
+from anomaly_protocols.detector import Detector
+from anomaly_protocols.diagnostics import DetectorT, Diagnostics
+from anomaly_protocols.errors import OptionError, listing, quoted
+from anomaly_protocols.frozen import Floats, Frozen, read_only, require
+from anomaly_protocols.rows import RowEncoder, no_known_value
+from anomaly_protocols.scores import Label, labels_from_scores
+
+
+class ScoredExample(NamedTuple):
+    """A row of `score_all`. `label` is the example's own class, not a prediction."""
+
+    id: Any
+    label: Category | None
+    score: float
+
+
+class Contribution(NamedTuple):
+    """A row of `explain`: what was seen, what was expected, and its share of the blame."""
+
+    attribute: str
+    value: Any
+    expected: Category | None
+    share: float
+
+
+def term_of(detector: Detector | type[Detector]) -> str:
+    """The name under which a detector's models are written to a file."""
+    return f"{detector.name}_detector"
+
+
+def _diagnostics(detector: Detector, dataset: str, schema: tuple[Attribute, ...]) -> dict[str, Any]:
+    """The diagnostics that follow from the rest of a model."""
+    return {
+        "model": f"{detector.name}_anomaly_detector",
+        "training_dataset": dataset,
+        "attribute_names": tuple(attribute.name for attribute in schema),
+        "feature_count": len(schema),
+    }
+
+
+class Model(Frozen, Generic[DetectorT]):
+    """A learned detector. Its fields are its whole state, and are what a model file holds."""
+
+    term: str
+    training_dataset: str
+    attribute_schema: tuple[Attribute, ...] = Field(min_length=1)
+    diagnostics: Diagnostics[DetectorT]
+
+    @classmethod
+    def learned(cls, detector: DetectorT, baseline: Baseline, **state: Any) -> Self:
+        """A model with the given learned state, and the common fields filled in."""
+        diagnostics = _diagnostics(detector, baseline.name, baseline.schema)
+        return cls.model_validate(
+            {
+                "term": term_of(detector),
+                "training_dataset": baseline.name,
+                "attribute_schema": baseline.schema,
+                "diagnostics": diagnostics | {"example_count": len(baseline.values), "options": detector},
+                **state,
+            }
+        )
+
+    @model_validator(mode="after")
+    def _check_consistency(self) -> Self:
+        require(self.term == term_of(self.options), f"term must be {term_of(self.options)!r}")
+        for field, value in _diagnostics(self.options, self.training_dataset, self.attribute_schema).items():
+            require(getattr(self.diagnostics, field) == value, f"diagnostics.{field} must be {quoted(value)}")
+        names = self.diagnostics.attribute_names
+        require(len(set(names)) == len(names), "attribute names must be distinct")
+        require(
+            self.options.takes_categories or all(a.is_continuous for a in self.attribute_schema),
+            f"{self.options.name} takes only continuous attributes",
+        )
+        self.check_state()
+        return self
+
+    def check_state(self) -> None:
+        """Raise ValueError unless the learned state fits the schema and is safe for the kernels."""
+
+    @abstractmethod
+    def score_encoded(self, values: Floats) -> Floats:
+        """Scores for a read-only, C-ordered matrix; NaN for a row with no known value."""
+
+    def score_encoded_row(self, values: Floats) -> float:
+        """The score of a matrix of one row that has a known value. Override it to save time."""
+        return float(self.score_encoded(values)[0])
+
+    @abstractmethod
+    def blame(self, row: Floats) -> tuple[Floats, Floats]:
+        """For each attribute of an encoded row: the value expected, and a weight >= 0 for its part."""
+
+    @property
+    def options(self) -> DetectorT:
+        """The declaration that this model was learned from."""
+        return self.diagnostics.options
+
+    @cached_property
+    def _row_encoder(self) -> RowEncoder:
+        return RowEncoder(self.attribute_schema)
+
+    def encode(self, data: Any) -> Floats:
+        """Many rows as the read-only matrix that the mathematics sees."""
+        return read_only(as_dataset(data, infer_schema=False).table.encode(self.attribute_schema))
+
+    def score(self, row: Any) -> float:
+        """The score in [0, 1) of a mapping by name, or of a sequence in declared order."""
+        return self.score_encoded_row(self._row_encoder.encode(row))
+
+    def score_many(self, data: Any) -> Floats:
+        """Scores in row order for an array, data frame, records or dataset; NaN for an empty row."""
+        return self.score_encoded(self.encode(data))
+
+    def predict(self, row: Any, anomaly_threshold: float | None = None) -> Label:
+        """`anomaly` when the score reaches the threshold, which by default is the model's own."""
+        return Label.ANOMALY if self.score(row) >= self.threshold(anomaly_threshold) else Label.NORMAL
+
+    def predict_many(self, data: Any, anomaly_threshold: float | None = None) -> NDArray[np.str_]:
+        """Labels in row order; `unknown` for an empty row."""
+        threshold = self.threshold(anomaly_threshold)
+        return labels_from_scores(self.score_many(data), threshold)
+
+    def threshold(self, override: float | None = None) -> float:
+        """The score from which predictions are anomalies."""
+        if override is None:
+            return self.options.anomaly_threshold
+        if not (is_number(override) and 0 <= override <= 1):
+            raise OptionError("invalid_option", f"anomaly_threshold must be in [0, 1], not {quoted(override)}")
+        return float(override)
+
+    def score_all(self, data: Any) -> list[ScoredExample]:
+        """Every example with its class and score: highest first, ties by id descending."""
+        dataset = as_dataset(data, infer_schema=False)
+        scores = self.score_many(dataset)
+        if (empty := np.isnan(scores)).any():
+            raise no_known_value().at(dataset.table.place_of(int(np.argmax(empty))))
+        scored = list(map(ScoredExample, dataset.ids.tolist(), dataset.labels.tolist(), scores.tolist()))
+        try:
+            return sorted(scored, key=lambda example: (example.score, example.id), reverse=True)
+        except TypeError:
+            return sorted(scored, key=lambda example: (example.score, str(example.id)), reverse=True)
+
+    def explain(self, row: Any) -> list[Contribution]:
+        """The row's known attributes, largest share first. Shares add up to 1, or are all 0."""
+        cells = self._row_encoder.cells(row)
+        values = self._row_encoder.encode(cells)[0]
+        with np.errstate(all="ignore"):
+            expected, weights = self.blame(values)
+        known = ~np.isnan(values)
+        shares = _shares(np.where(known & (weights > 0), weights, 0.0))
+        return [
+            Contribution(
+                (attribute := self.attribute_schema[at]).name,
+                float(values[at]) if attribute.is_continuous else cells[at],
+                attribute.decode(expected[at]),
+                float(shares[at]),
+            )
+            for at in np.argsort(-shares, kind="stable")
+            if known[at]
+        ]
+
+    def summary(self) -> Iterator[tuple[str, str]]:
+        """The (heading, text) lines that `print` shows."""
+        yield "learned from", f"{self.diagnostics.example_count:,} examples of {self.training_dataset!r}"
+        yield "attributes", listing(self.diagnostics.attribute_names)
+        for option, value in self.options.model_dump().items():
+            yield option, quoted(list(value) if isinstance(value, tuple) else value, 200)
+
+    def __str__(self) -> str:
+        lines = list(self.summary())
+        width = max(len(heading) for heading, _ in lines)
+        return "\n".join([f"{self.options.name} model", *(f"  {head:{width}}  {text}" for head, text in lines)])
+
+    def __repr__(self) -> str:
+        return f"<{self.options.name} model of {self.training_dataset!r}: {listing(self.diagnostics.attribute_names)}>"
+
+
+def _shares(weights: Floats) -> Floats:
+    """Weights scaled to add up to 1; infinite ones divide it among themselves."""
+    largest = weights.max()
+    if largest == 0:
+        return weights
+    scaled = np.isinf(weights).astype(np.float64) if np.isinf(largest) else weights / largest
+    shares: Floats = scaled / scaled.sum()
+    return shares

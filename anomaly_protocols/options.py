@@ -1,0 +1,31 @@
+"""Options: a frozen declaration that refuses, by name, what it does not know."""
+
+from typing import Any, ClassVar
+
+from pydantic import ValidationError
+
+from anomaly_protocols.errors import OptionError, quoted, suggestion
+from anomaly_protocols.frozen import Frozen, first_fault
+
+
+class Options(Frozen):
+    """Each field is an option, with its default, its valid range and its description."""
+
+    name: ClassVar[str]
+
+    def __init__(self, /, **options: Any) -> None:
+        known = type(self).model_fields
+        for option in options:
+            if option not in known:
+                raise OptionError(
+                    "invalid_option", f"{self.name} has no option {quoted(option)}; {suggestion(option, known)}"
+                )
+        try:
+            super().__init__(**options)
+        except ValidationError as error:
+            path = error.errors()[0]["loc"]
+            given = f" (got {quoted(options[str(path[0])])})" if path and path[0] in options else ""
+            raise OptionError("invalid_option", f"{self.name} option {first_fault(error)}{given}") from None
+
+    def __getitem__(self, option: str) -> Any:
+        return self.__dict__[option]

@@ -1,0 +1,182 @@
+"""Arrays, records, mappings and data frames, all seen as named columns."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anomaly_protocols.attributes import Attribute
+from anomaly_protocols.cells import Absent
+from anomaly_protocols.columns import Column, column_from_array, column_from_cells, encode_column
+from anomaly_protocols.errors import DataError, listing, quoted
+from anomaly_protocols.frozen import Floats, Integers
+
+LONE_COLUMN = "value"
+# Columns are copied into rows a cache-sized block at a time.
+_BLOCK_CELLS = 1 << 16
+
+
+def _row_number(row: int) -> str:
+    return f"row {row}"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns are converted on request, so those that a model ignores cost nothing and cannot fail."""
+
+    names: tuple[str, ...]
+    row_count: int
+    column: Callable[[str], Column]
+    by_position: bool = False
+    numbers: NDArray[Any] | None = None
+    index: NDArray[Any] | None = None
+    place_of: Callable[[int], str] = _row_number
+
+    def __post_init__(self) -> None:
+        if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
+            raise DataError("duplicate_attribute", f"more than one column is named {listing(repeated)}; rename them")
+
+    def encode(self, attributes: Sequence[Attribute], rows: Integers | None = None) -> Floats:
+        """A C-ordered matrix with one column an attribute. It may share memory with the input."""
+        row_count = self.row_count if rows is None else len(rows)
+        if self.row_count == 0:
+            return np.empty((0, len(attributes)))
+        names = self.names_for([attribute.name for attribute in attributes])
+        if self.numbers is not None and names == self.names and all(a.is_continuous for a in attributes):
+            return np.ascontiguousarray(self.numbers if rows is None else self.numbers[rows], dtype=np.float64)
+        place_of = self.place_of if rows is None else lambda row: self.place_of(int(rows[row]))
+        columns = [
+            encode_column(attribute, self.column(name) if rows is None else self.column(name)[rows], place_of)
+            for attribute, name in zip(attributes, names, strict=True)
+        ]
+        matrix = np.empty((row_count, len(columns)))
+        step = max(1024, _BLOCK_CELLS // max(1, len(columns)))
+        for start in range(0, row_count, step):
+            for position, column in enumerate(columns):
+                matrix[start : start + step, position] = column[start : start + step]
+        return matrix
+
+    def names_for(self, wanted: Sequence[str]) -> tuple[str, ...]:
+        """The columns that hold the wanted attributes."""
+        if self.by_position:
+            check_width(len(self.names), wanted)
+            return self.names
+        present = set(self.names)
+        if absent := [name for name in wanted if name not in present]:
+            raise DataError(
+                "missing_attribute", f"the data has no column {listing(absent)}; its columns are {listing(self.names)}"
+            )
+        return tuple(wanted)
+
+
+def check_width(width: int, names: Sequence[str]) -> None:
+    if width != len(names):
+        raise DataError(
+            "attribute_count", f"expected {len(names)} values a row ({listing(names)}), but got {width}"
+        )
+
+
+def as_table(data: Any) -> Table:
+    """Whatever holds many rows, as a table."""
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, np.ndarray):
+        return _from_array(data)
+    if isinstance(data, Mapping):
+        return _from_mapping(data)
+    if isinstance(data, list | tuple):
+        return _from_rows(data)
+    if (table := _from_frame(data)) is not None:
+        return table
+    if isinstance(data, str | bytes | PurePath) or not isinstance(data, Iterable):
+        raise DataError(
+            "invalid_dataset",
+            f"expected a dataset, data frame, array or list of rows, but got {quoted(data)}; "
+            "to read a file, call hornwatch.read_dataset",
+        )
+    return _from_rows(list(data))
+
+
+def table_from_columns(columns: Mapping[str, Column], **details: Any) -> Table:
+    lengths = {name: len(column) for name, column in columns.items()}
+    if len(set(lengths.values())) > 1:
+        raise DataError("invalid_dataset", f"the columns differ in length: {quoted(lengths, 200)}")
+    return Table(tuple(columns), max(lengths.values(), default=0), columns.__getitem__, **details)
+
+
+def _from_array(array: NDArray[Any]) -> Table:
+    if array.dtype.names:
+        return _from_mapping({name: array[name] for name in array.dtype.names})
+    if isinstance(array, np.ma.MaskedArray):
+        array = array.astype(np.float64 if array.dtype.kind in "fiu" else object).filled(np.nan)
+    if array.ndim not in (1, 2):
+        raise DataError("invalid_dataset", f"expected an array of 1 or 2 dimensions, but its shape is {array.shape}")
+    matrix = np.asarray(array[:, None] if array.ndim == 1 else array)
+    names = (LONE_COLUMN,) if array.ndim == 1 else tuple(f"x{position}" for position in range(matrix.shape[1]))
+    positions = {name: position for position, name in enumerate(names)}
+    return Table(
+        names,
+        len(matrix),
+        lambda name: column_from_array(matrix[:, positions[name]]),
+        by_position=True,
+        numbers=matrix if matrix.dtype.kind in "fiu" else None,
+    )
+
+
+def _from_mapping(data: Mapping[Any, Any]) -> Table:
+    columns = {}
+    for name, cells in data.items():
+        is_column = isinstance(cells, Iterable) and not isinstance(cells, str | bytes | Mapping)
+        if not is_column or len((table := as_table(cells)).names) != 1:
+            raise DataError(
+                "invalid_dataset",
+                f"a mapping must hold one column a name, but {quoted(name)} holds {quoted(cells)}; "
+                "put a single row in a list",
+            )
+        columns[str(name)] = table.column(table.names[0])
+    return table_from_columns(columns)
+
+
+def _from_rows(rows: Sequence[Any]) -> Table:
+    kinds = set(map(type, rows))
+    if rows and all(issubclass(kind, Mapping) for kind in kinds):
+        keys = dict.fromkeys(key for row in rows for key in row)
+        by_name = {str(key): key for key in keys}
+        return Table(
+            tuple(map(str, keys)),
+            len(rows),
+            lambda name: column_from_cells([row.get(by_name[name], Absent.KEY) for row in rows]),
+        )
+    if not any(issubclass(kind, list | tuple | np.ndarray | Mapping) for kind in kinds):
+        return table_from_columns({LONE_COLUMN: column_from_cells(rows)}, by_position=True)
+    for number, row in enumerate(rows):
+        if not isinstance(row, list | tuple | np.ndarray) or len(row) != len(rows[0]):
+            raise DataError(
+                "invalid_dataset",
+                f"row {number} is {quoted(row)}; rows must be all mappings, or all sequences of one length",
+            )
+    columns = {f"x{position}": column_from_cells(cells) for position, cells in enumerate(zip(*rows, strict=True))}
+    return table_from_columns(columns, by_position=True)
+
+
+def _from_frame(data: Any) -> Table | None:
+    from anomaly_protocols import frames
+
+    if (series := frames.lone_series(data)) is not None:
+        name = LONE_COLUMN if series.name in (None, "") else str(series.name)
+        columns = {name: frames.column_from_series(series)}
+        return table_from_columns(columns, by_position=True, index=frames.row_index(data))
+    if (found := frames.named_series(data)) is None:
+        return None
+    pairs, row_count = found
+    by_name = dict(pairs)
+    return Table(
+        tuple(name for name, _ in pairs),
+        row_count,
+        lambda name: frames.column_from_series(by_name[name]),
+        index=frames.row_index(data),
+    )

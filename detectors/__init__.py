@@ -1,0 +1,7 @@
+"""The detectors. Importing a detector's module registers it, so the lines below are the registry."""
+
+from detectors.table.cusum import Cusum as Cusum
+from detectors.table.ewma import Ewma as Ewma
+from detectors.table.iqr import Iqr as Iqr
+from detectors.table.modified_z_score import ModifiedZScore as ModifiedZScore
+from detectors.table.z_score import ZScore as ZScore

@@ -1,0 +1,71 @@
+"""Centres and spreads of columns. Missing values are skipped, and huge or tiny ones do not overflow."""
+
+import math
+import sys
+from collections.abc import Callable
+
+import numpy as np
+
+from anomaly_protocols.frozen import Floats
+from detectors.kernels import for_each_block
+
+LARGEST = sys.float_info.max
+# From this many cells, columns are summarised on several threads.
+_CELLS_WORTH_THREADS = 1 << 20
+
+
+def usable_spread(spread: float) -> float:
+    """A spread to divide by: zero becomes 1."""
+    return min(spread, LARGEST) if spread > 0 else 1.0
+
+
+def per_column(statistic: Callable[[Floats], tuple[float, float]], values: Floats) -> tuple[Floats, Floats]:
+    """A pair of statistics for each column. `statistic` gets a copy of the known values, to use as scratch."""
+    results = np.zeros((2, values.shape[1]))
+
+    def summarise(columns: slice) -> None:
+        for position in range(columns.start, columns.stop):
+            column = values[:, position].copy()
+            missing = np.isnan(column)
+            known = column[~missing] if missing.any() else column
+            if len(known):
+                results[:, position] = statistic(known)
+
+    for_each_block(summarise, values.shape[1], 1 if values.size >= _CELLS_WORTH_THREADS else values.shape[1])
+    return results[0], results[1]
+
+
+def mean_and_deviation(known: Floats) -> tuple[float, float]:
+    """The mean and the population standard deviation, which is exactly 0 for equal values."""
+    low, high = float(known.min()), float(known.max())
+    if low == high:
+        return low, 0.0
+    # Scaling by a power of two is exact, and keeps the squares in range.
+    unit = math.ldexp(1.0, math.frexp(max(-low, high))[1] - 1)
+    known /= unit
+    mean = float(known.mean())
+    known -= mean
+    return mean * unit, math.sqrt(np.square(known, out=known).mean()) * unit
+
+
+def _median_of_ranks(known: Floats, first: int, count: int) -> float:
+    """The median of the `count` values from rank `first` on. Reorders `known`."""
+    upper_rank = first + count // 2
+    known.partition(upper_rank)
+    upper = float(known[upper_rank])
+    lower = upper if count % 2 else float(known[:upper_rank].max())
+    return upper if lower == upper else lower / 2 + upper / 2
+
+
+def median_and_mad(known: Floats) -> tuple[float, float]:
+    """The median and the unscaled median absolute deviation."""
+    median = _median_of_ranks(known, 0, len(known))
+    with np.errstate(over="ignore"):
+        known -= median
+    return median, _median_of_ranks(np.abs(known, out=known), 0, len(known))
+
+
+def hinges(known: Floats) -> tuple[float, float]:
+    """The medians of the lowest and the highest half; the middle value of an odd count is in neither."""
+    half = max(1, len(known) // 2)
+    return _median_of_ranks(known, 0, half), _median_of_ranks(known, len(known) - half, half)

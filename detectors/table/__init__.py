@@ -1,0 +1,1 @@
+"""Detectors whose instance is a row."""

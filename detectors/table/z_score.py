@@ -1,0 +1,38 @@
+"""The z-score: z = (x - mean) / population standard deviation."""
+
+from typing import ClassVar
+
+from pydantic import Field
+
+from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.frozen import Floats
+from detectors.registry import register
+from detectors.table.deviations import PerAttributeDetector, squared_weights
+from detectors.table.encoders import EncoderModel, MeanEncoder, learn_mean_encoders
+
+
+class ZScore(PerAttributeDetector):
+    """Distance from each attribute's mean, in standard deviations.
+
+    >>> ZScore(z_limit=2).learn([9, 11]).score(12)
+    0.5
+    """
+
+    name: ClassVar[str] = "z_score"
+
+    z_limit: float = Field(default=7 / 3, gt=0, description="The combined z that scores 0.5.")
+
+    def fit(self, baseline: Baseline) -> "ZScoreModel":
+        return ZScoreModel.learned(self, baseline, encoders=learn_mean_encoders(baseline), limit=self.z_limit)
+
+
+@register
+class ZScoreModel(EncoderModel[ZScore, MeanEncoder]):
+    """Each attribute's mean and standard deviation."""
+
+    def raw(self, values: Floats) -> Floats:
+        return self.options.combine_z(values, self.vectors["mean"], self.vectors["scale"])
+
+    def blame(self, row: Floats) -> tuple[Floats, Floats]:
+        mean = self.vectors["mean"]
+        return mean, squared_weights((row - mean) / self.vectors["scale"])

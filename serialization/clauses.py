@@ -1,0 +1,79 @@
+"""A model as a clause, `{"functor": name, "args": [model]}`, and back again."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pydantic import ValidationError
+
+from anomaly_protocols.errors import ModelFileError, OptionError, listing, quoted
+from anomaly_protocols.frozen import first_fault
+from anomaly_protocols.model import Model, term_of
+from detectors.registry import detector_class, detector_names, model_class
+
+FORMAT_NAME = "hornwatch"
+FORMAT_VERSION = 1
+DEFAULT_FUNCTOR = "detector"
+
+Clause = dict[str, Any]
+Models = Model[Any] | Mapping[str, Model[Any]]
+
+
+def invalid(fault: str) -> ModelFileError:
+    return ModelFileError("anomaly_detector", fault)
+
+
+def export_to_clauses(model: Models, functor: str = DEFAULT_FUNCTOR) -> list[Clause]:
+    """One clause for a model, or one for each entry of a mapping from functors to models."""
+    models = model if isinstance(model, Mapping) else {functor: model}
+    if not models:
+        raise invalid("there is no model to export")
+    for name, each in models.items():
+        if not isinstance(name, str) or not name:
+            raise OptionError("invalid_option", f"a functor is a non-empty string, not {quoted(name)}")
+        if not isinstance(each, Model):
+            raise invalid(f"only a learned model can be exported, not {quoted(each)}")
+    return [{"functor": name, "args": [each.model_dump(mode="json")]} for name, each in models.items()]
+
+
+def load_clauses(clauses: Sequence[Mapping[str, Any]], functor: str | None = None) -> Model[Any]:
+    """The model of the only clause, or of the one with this functor."""
+    terms = terms_by_functor(clauses)
+    if functor is None and len(terms) > 1:
+        raise ModelFileError("ambiguous_functor", f"choose a functor (--functor) from {listing(terms)}")
+    if functor is not None and functor not in terms:
+        raise ModelFileError("unknown_functor", f"there is no clause {quoted(functor)}, only {listing(terms)}")
+    return model_from_term(terms[next(iter(terms)) if functor is None else functor])
+
+
+def terms_by_functor(clauses: object) -> dict[str, Any]:
+    if not isinstance(clauses, list | tuple) or not clauses:
+        raise invalid("expected a non-empty list of clauses")
+    terms = {}
+    for number, clause in enumerate(clauses):
+        match clause:
+            case {"functor": str(functor), "args": [term], **others} if functor and not others:
+                if functor in terms:
+                    raise invalid(f"more than one clause has the functor {quoted(functor)}")
+                terms[functor] = term
+            case _:
+                raise invalid(f"clause {number} must hold just a functor and a list of one argument")
+    return terms
+
+
+def model_from_term(term: object) -> Model[Any]:
+    if not isinstance(term, dict) or not isinstance(term.get("term"), str):
+        raise invalid("a clause's argument must be an object with a 'term'")
+    names = {term_of(detector_class(name)): name for name in detector_names()}
+    if term["term"] not in names:
+        raise invalid(
+            f"the term {quoted(term['term'])} is of no registered detector; "
+            "import the module that registers it, or upgrade Hornwatch"
+        )
+    try:
+        model = model_class(names[term["term"]]).model_validate(term)
+    except ValidationError as error:
+        raise invalid(f"not a valid {term['term']}: {first_fault(error)}") from None
+    # A default must never stand in for a stored option: it could change between releases.
+    if unstored := type(model.options).model_fields.keys() - model.options.model_fields_set:
+        raise invalid(f"not a valid {term['term']}: diagnostics.options lacks {listing(sorted(unstored))}")
+    return model

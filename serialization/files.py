@@ -1,0 +1,91 @@
+"""Model files: clauses inside an envelope that names the format and its version."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from anomaly_protocols.errors import ModelFileError, listing, quoted
+from anomaly_protocols.model import Model
+from serialization.atomic import atomic_write
+from serialization.clauses import (
+    DEFAULT_FUNCTOR,
+    FORMAT_NAME,
+    FORMAT_VERSION,
+    Models,
+    export_to_clauses,
+    invalid,
+    load_clauses,
+    model_from_term,
+    terms_by_functor,
+)
+
+FilePath = str | os.PathLike[str]
+
+_LARGEST_INDENTED_BYTES = 32_768
+
+
+def export_to_bytes(model: Models, functor: str = DEFAULT_FUNCTOR) -> bytes:
+    """The content of a model file. The same model always gives the same bytes."""
+    document = {"format": FORMAT_NAME, "version": FORMAT_VERSION, "clauses": export_to_clauses(model, functor)}
+    compact = orjson.dumps(document, option=orjson.OPT_APPEND_NEWLINE)
+    if len(compact) > _LARGEST_INDENTED_BYTES:
+        return compact
+    return orjson.dumps(document, option=orjson.OPT_APPEND_NEWLINE | orjson.OPT_INDENT_2)
+
+
+def export_to_file(model: Models, path: FilePath, functor: str = DEFAULT_FUNCTOR) -> None:
+    """Write a model, or a mapping from functors to models. If it fails, an earlier file stays whole."""
+    content = export_to_bytes(model, functor)
+    with atomic_write(path) as file:
+        file.write(content)
+
+
+def load(path: FilePath, functor: str | None = None) -> Model[Any]:
+    """The checked model in a file; `functor` picks one of several."""
+    with _clauses_in(path) as clauses:
+        return load_clauses(clauses, functor)
+
+
+def load_all(path: FilePath) -> dict[str, Model[Any]]:
+    """Every model in a file, checked, by functor."""
+    with _clauses_in(path) as clauses:
+        return {functor: model_from_term(term) for functor, term in terms_by_functor(clauses).items()}
+
+
+@contextmanager
+def _clauses_in(path: FilePath) -> Iterator[Any]:
+    """A file's clauses; any fault found in them is given the file's name."""
+    try:
+        content = Path(path).read_bytes()
+    except OSError as error:
+        raise ModelFileError("unreadable_file", f"cannot read {path}: {error.strerror}") from error
+    try:
+        yield _open_envelope(content)
+    except ModelFileError as error:
+        raise error.at(str(path)) from None
+
+
+def _open_envelope(content: bytes) -> Any:
+    try:
+        # Editors add byte-order marks, and PowerShell's redirection writes UTF-16.
+        is_utf16 = content.startswith((b"\xff\xfe", b"\xfe\xff"))
+        document = orjson.loads(content.decode("utf-16") if is_utf16 else content.removeprefix(b"\xef\xbb\xbf"))
+    except ValueError as error:
+        raise invalid(f"not a model file, or one cut short: it is not valid JSON ({error})") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT_NAME:
+        raise invalid(f'not a Hornwatch model file: it lacks "format": "{FORMAT_NAME}"')
+    version = document.get("version")
+    if type(version) is not int or version < 1:
+        raise invalid(f"the format version must be a whole number from 1, not {quoted(version)}")
+    if version > FORMAT_VERSION:
+        raise ModelFileError(
+            "unsupported_version",
+            f"format version {version} is newer than this release reads ({FORMAT_VERSION}); upgrade Hornwatch",
+        )
+    if strays := document.keys() - {"format", "version", "clauses"}:
+        raise invalid(f"unexpected key {listing(sorted(strays))}")
+    return document.get("clauses")
