@@ -7,7 +7,15 @@ from typing import Literal, Self
 
 from pydantic import ValidationError, model_validator
 
-from anomaly_protocols.cells import Absent, Category, is_missing, is_number, spelling_key, to_category, to_float
+from anomaly_protocols.cells import (
+    Absent,
+    Category,
+    is_missing,
+    is_number,
+    spelling_key,
+    to_category,
+    to_float,
+)
 from anomaly_protocols.errors import DataError, quoted
 from anomaly_protocols.frozen import Frozen, require
 
@@ -25,7 +33,9 @@ class Attribute(Frozen):
 
     @model_validator(mode="after")
     def _check_categories(self) -> Self:
-        require(self.values and len(set(self.categories)) == len(self.categories), "categories must be distinct")
+        require(
+            self.values and len(set(self.categories)) == len(self.categories), "categories must be distinct"
+        )
         return self
 
     @property
@@ -50,6 +60,8 @@ class Attribute(Frozen):
 
     def encode(self, cell: object) -> float:
         """The number itself, or a category's position in the declaration; NaN when missing."""
+        if type(cell) is float and self.values == CONTINUOUS:
+            return cell
         if cell is Absent.KEY:
             raise DataError(
                 "missing_attribute", f"attribute {self.name!r} is absent; give it, as None if it is unknown"
@@ -79,7 +91,9 @@ class Attribute(Frozen):
 def declare_attributes(declarations: AttributeDeclarations) -> tuple[Attribute, ...]:
     """Attributes from `{"age": "continuous", "student": ["yes", "no"]}`."""
     if not isinstance(declarations, Mapping):
-        raise DataError("invalid_dataset", "attributes must map each name to 'continuous' or to its categories")
+        raise DataError(
+            "invalid_dataset", "attributes must map each name to 'continuous' or to its categories"
+        )
     attributes = []
     for name, values in declarations.items():
         try:

@@ -84,7 +84,9 @@ class Dataset:
         ids, labels, rows = [], [], []
         for example in examples:
             if not isinstance(example, tuple | list) or len(example) != 3:
-                raise DataError("invalid_dataset", f"an example is (id, class, values), not {quoted(example)}")
+                raise DataError(
+                    "invalid_dataset", f"an example is (id, class, values), not {quoted(example)}"
+                )
             ids.append(example[0])
             labels.append(example[1])
             rows.append(encoder.cells(example[2]))
@@ -125,15 +127,22 @@ class Dataset:
         for column in reserved:
             if column not in source.names:
                 raise DataError(
-                    "missing_attribute", f"there is no column {column!r}; {suggestion(str(column), source.names)}"
+                    "missing_attribute",
+                    f"there is no column {column!r}; {suggestion(str(column), source.names)}",
                 )
         kept = [c for c in source.names if c not in reserved and (attributes is None or c in attributes)]
         columns = {column: deepcopy(source.column(column)) for column in kept}
         index = source.index if id_attribute is None else as_array(source.column(id_attribute))
         table = Table(
-            tuple(columns), source.row_count, columns.__getitem__, index=deepcopy(index), place_of=source.place_of
+            tuple(columns),
+            source.row_count,
+            columns.__getitem__,
+            index=deepcopy(index),
+            place_of=source.place_of,
         )
-        dataset = cls(str(name), _infer_schema(table) if attributes is None else declare_attributes(attributes), table)
+        dataset = cls(
+            str(name), _infer_schema(table) if attributes is None else declare_attributes(attributes), table
+        )
         if class_attribute is None:
             return dataset
         return dataset._with_classes(class_attribute, as_coded(source.column(class_attribute)), class_values)
@@ -243,7 +252,9 @@ def as_dataset(data: Any, *, infer_schema: bool = True) -> Dataset:
         return data
     if hasattr(type(data), "examples") or "examples" in getattr(data, "__dict__", ()):
         if lacking := [part for part in ("name", "attributes", "class_values") if not hasattr(data, part)]:
-            raise DataError("invalid_dataset", f"{type(data).__name__} is no dataset: it lacks {listing(lacking)}")
+            raise DataError(
+                "invalid_dataset", f"{type(data).__name__} is no dataset: it lacks {listing(lacking)}"
+            )
         return Dataset.declare(
             name=data.name,
             attributes=data.attributes,

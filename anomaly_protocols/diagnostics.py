@@ -1,6 +1,6 @@
 """What a model records about how it was learned."""
 
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from pydantic import Field
 
@@ -19,3 +19,11 @@ class Diagnostics(Frozen, Generic[DetectorT]):
     feature_count: int
     example_count: int = Field(ge=0, lt=2**63)
     options: DetectorT
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Process pools pickle models, and pickle cannot find a parametrised class by its name.
+        return _rebuild, (dict(self),)
+
+
+def _rebuild(fields: dict[str, Any]) -> Any:
+    return Diagnostics.__class_getitem__(type(fields["options"]))(**fields)

@@ -65,7 +65,9 @@ class _ArrayField:
         for _ in range(self.dimensions):
             schema = core_schema.list_schema(schema, strict=False, fail_fast=True)
         return core_schema.no_info_wrap_validator_function(
-            self._to_array, schema, serialization=core_schema.plain_serializer_function_ser_schema(self._to_lists)
+            self._to_array,
+            schema,
+            serialization=core_schema.plain_serializer_function_ser_schema(self._to_lists),
         )
 
     def _to_array(self, value: Any, check_lists: core_schema.ValidatorFunctionWrapHandler) -> NDArray[Any]:

@@ -104,7 +104,7 @@ class Model(Frozen, Generic[DetectorT]):
     def blame(self, row: Floats) -> tuple[Floats, Floats]:
         """For each attribute of an encoded row: the value expected, and a weight >= 0 for its part."""
 
-    @property
+    @cached_property
     def options(self) -> DetectorT:
         """The declaration that this model was learned from."""
         return self.diagnostics.options
@@ -139,7 +139,9 @@ class Model(Frozen, Generic[DetectorT]):
         if override is None:
             return self.options.anomaly_threshold
         if not (is_number(override) and 0 <= override <= 1):
-            raise OptionError("invalid_option", f"anomaly_threshold must be in [0, 1], not {quoted(override)}")
+            raise OptionError(
+                "invalid_option", f"anomaly_threshold must be in [0, 1], not {quoted(override)}"
+            )
         return float(override)
 
     def score_all(self, data: Any) -> list[ScoredExample]:
@@ -183,7 +185,9 @@ class Model(Frozen, Generic[DetectorT]):
     def __str__(self) -> str:
         lines = list(self.summary())
         width = max(len(heading) for heading, _ in lines)
-        return "\n".join([f"{self.options.name} model", *(f"  {head:{width}}  {text}" for head, text in lines)])
+        return "\n".join(
+            [f"{self.options.name} model", *(f"  {head:{width}}  {text}" for head, text in lines)]
+        )
 
     def __repr__(self) -> str:
         return f"<{self.options.name} model of {self.training_dataset!r}: {listing(self.diagnostics.attribute_names)}>"

@@ -18,7 +18,8 @@ class Options(Frozen):
         for option in options:
             if option not in known:
                 raise OptionError(
-                    "invalid_option", f"{self.name} has no option {quoted(option)}; {suggestion(option, known)}"
+                    "invalid_option",
+                    f"{self.name} has no option {quoted(option)}; {suggestion(option, known)}",
                 )
         try:
             super().__init__(**options)

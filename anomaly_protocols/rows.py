@@ -1,6 +1,7 @@
 """One row as numbers. It has its own path because a service scores rows one at a time."""
 
-from collections.abc import Iterable, Mapping, Sequence, Set
+import struct
+from collections.abc import Iterable, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from anomaly_protocols.errors import DataError, quoted
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.tables import check_width
 
-_PLAIN_NUMBERS = frozenset({float, int, np.float64, np.float32, np.int64, type(None)})
+_PLAIN_NUMBERS = frozenset({float, int, np.float64, np.float32, np.int64})
+_FLOAT = np.dtype(np.float64)
 
 
 class RowEncoder:
@@ -21,21 +23,25 @@ class RowEncoder:
         self._attributes = attributes
         self._names = [attribute.name for attribute in attributes]
         self._all_continuous = all(attribute.is_continuous for attribute in attributes)
+        self._shape = (1, len(attributes))
+        self._layout = f"{len(attributes)}d"
 
     def cells(self, row: Any) -> Sequence[Any]:
         """The row's own values, in declared order."""
         cells: Sequence[Any]
-        if isinstance(row, list | tuple):
-            cells = row
-        elif isinstance(row, np.ndarray):
-            cells = np.atleast_1d(row[0] if row.ndim == 2 and len(row) == 1 else row).tolist()
-        elif isinstance(row, Mapping):
+        if type(row) is dict:
             try:
-                return [row[name] for name in self._names] if type(row) is dict else self._by_name(row)
+                return [row[name] for name in self._names]
             except KeyError:
                 return self._by_name(row)
+        if isinstance(row, (list, tuple)):
+            cells = row
+        elif isinstance(row, np.ndarray):
+            cells = (row if row.ndim == 1 else np.atleast_1d(row.squeeze())).tolist()
         elif hasattr(row, "columns") or isinstance(row, Set):
-            raise DataError("invalid_dataset", f"expected one row, but got {quoted(type(row))}; use score_many")
+            raise DataError(
+                "invalid_dataset", f"expected one row, but got {quoted(type(row))}; use score_many"
+            )
         elif hasattr(row, "items"):
             return self._by_name(row)
         else:
@@ -50,18 +56,20 @@ class RowEncoder:
     def encode(self, row: Any) -> Floats:
         """A read-only matrix of one row, which has at least one known value."""
         cells = self.cells(row)
+        if not (self._all_continuous and _PLAIN_NUMBERS.issuperset(map(type, cells))):
+            cells = self._encode_each(cells)
+        # Packing is several times faster than numpy.array, and the bytes make the result read-only.
         try:
-            plain = self._all_continuous and _PLAIN_NUMBERS.issuperset(map(type, cells))
-            values = np.array([cells], dtype=np.float64) if plain else self._encode_each(cells)
-        except OverflowError:
-            values = self._encode_each(cells)
-        if values[0, 0] != values[0, 0] and np.isnan(values).all():
+            packed = struct.pack(self._layout, *cells)
+        except struct.error:  # An integer beyond the range of floats.
+            packed = struct.pack(self._layout, *self._encode_each(cells))
+        values: Floats = np.ndarray(self._shape, _FLOAT, packed)
+        if cells[0] != cells[0] and np.isnan(values).all():
             raise no_known_value()
-        values.setflags(write=False)
         return values
 
-    def _encode_each(self, cells: Sequence[Any]) -> Floats:
-        return np.array([[attribute.encode(cell) for attribute, cell in zip(self._attributes, cells, strict=True)]])
+    def _encode_each(self, cells: Sequence[Any]) -> list[float]:
+        return [attribute.encode(cell) for attribute, cell in zip(self._attributes, cells, strict=True)]
 
 
 def no_known_value() -> DataError:

@@ -39,4 +39,5 @@ def score_from_raw(raw: float, limit: float) -> float:
 def labels_from_scores(scores: Floats, threshold: float) -> NDArray[np.str_]:
     """`anomaly` at or above the threshold, `normal` below it, and `unknown` for NaN."""
     verdicts = np.array([Label.NORMAL.value, Label.ANOMALY.value, Label.UNKNOWN.value])
-    return verdicts.take((scores >= threshold) + 2 * np.isnan(scores))
+    labels: NDArray[np.str_] = verdicts.take((scores >= threshold) + 2 * np.isnan(scores))
+    return labels

@@ -37,8 +37,7 @@ class Table:
     place_of: Callable[[int], str] = _row_number
 
     def __post_init__(self) -> None:
-        if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
-            raise DataError("duplicate_attribute", f"more than one column is named {listing(repeated)}; rename them")
+        check_distinct(self.names)
 
     def encode(self, attributes: Sequence[Attribute], rows: Integers | None = None) -> Floats:
         """A C-ordered matrix with one column an attribute. It may share memory with the input."""
@@ -47,7 +46,9 @@ class Table:
             return np.empty((0, len(attributes)))
         names = self.names_for([attribute.name for attribute in attributes])
         if self.numbers is not None and names == self.names and all(a.is_continuous for a in attributes):
-            return np.ascontiguousarray(self.numbers if rows is None else self.numbers[rows], dtype=np.float64)
+            return np.ascontiguousarray(
+                self.numbers if rows is None else self.numbers[rows], dtype=np.float64
+            )
         place_of = self.place_of if rows is None else lambda row: self.place_of(int(rows[row]))
         columns = [
             encode_column(attribute, self.column(name) if rows is None else self.column(name)[rows], place_of)
@@ -68,9 +69,17 @@ class Table:
         present = set(self.names)
         if absent := [name for name in wanted if name not in present]:
             raise DataError(
-                "missing_attribute", f"the data has no column {listing(absent)}; its columns are {listing(self.names)}"
+                "missing_attribute",
+                f"the data has no column {listing(absent)}; its columns are {listing(self.names)}",
             )
         return tuple(wanted)
+
+
+def check_distinct(names: Iterable[str]) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise DataError(
+            "duplicate_attribute", f"more than one column is named {listing(repeated)}; rename them"
+        )
 
 
 def check_width(width: int, names: Sequence[str]) -> None:
@@ -112,11 +121,15 @@ def _from_array(array: NDArray[Any]) -> Table:
     if array.dtype.names:
         return _from_mapping({name: array[name] for name in array.dtype.names})
     if isinstance(array, np.ma.MaskedArray):
-        array = array.astype(np.float64 if array.dtype.kind in "fiu" else object).filled(np.nan)
+        array = np.ma.filled(array.astype(np.float64 if array.dtype.kind in "fiu" else object), np.nan)
     if array.ndim not in (1, 2):
-        raise DataError("invalid_dataset", f"expected an array of 1 or 2 dimensions, but its shape is {array.shape}")
+        raise DataError(
+            "invalid_dataset", f"expected an array of 1 or 2 dimensions, but its shape is {array.shape}"
+        )
     matrix = np.asarray(array[:, None] if array.ndim == 1 else array)
-    names = (LONE_COLUMN,) if array.ndim == 1 else tuple(f"x{position}" for position in range(matrix.shape[1]))
+    names = (
+        (LONE_COLUMN,) if array.ndim == 1 else tuple(f"x{position}" for position in range(matrix.shape[1]))
+    )
     positions = {name: position for position, name in enumerate(names)}
     return Table(
         names,
@@ -159,7 +172,9 @@ def _from_rows(rows: Sequence[Any]) -> Table:
                 "invalid_dataset",
                 f"row {number} is {quoted(row)}; rows must be all mappings, or all sequences of one length",
             )
-    columns = {f"x{position}": column_from_cells(cells) for position, cells in enumerate(zip(*rows, strict=True))}
+    columns = {
+        f"x{position}": column_from_cells(cells) for position, cells in enumerate(zip(*rows, strict=True))
+    }
     return table_from_columns(columns, by_position=True)
 
 

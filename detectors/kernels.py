@@ -41,7 +41,9 @@ if hasattr(os, "register_at_fork"):
 def _mode() -> str:
     mode = _forced_mode or os.environ.get("HORNWATCH_KERNELS") or "auto"
     if mode not in ("auto", "compiled", "uncompiled"):
-        raise OptionError("invalid_option", f"HORNWATCH_KERNELS is {mode!r}; use auto, compiled or uncompiled")
+        raise OptionError(
+            "invalid_option", f"HORNWATCH_KERNELS is {mode!r}; use auto, compiled or uncompiled"
+        )
     return mode
 
 
@@ -72,7 +74,9 @@ class Kernel(Generic[P, R]):
         first_row = self._rows == 0 and rows == 1
         self._rows += rows
         self._steps += steps
-        worth_it = not first_row and (self._rows >= ROWS_WORTH_COMPILING or self._steps >= STEPS_WORTH_COMPILING)
+        worth_it = not first_row and (
+            self._rows >= ROWS_WORTH_COMPILING or self._steps >= STEPS_WORTH_COMPILING
+        )
         mode = _mode()
         if mode == "uncompiled" or (mode == "auto" and not worth_it):
             return self._uncompiled
@@ -107,7 +111,9 @@ def _compile(function: Any) -> Any:
     # Numba's cache watches only the kernel's own file, so the name carries a checksum of its callees' files.
     files = sorted({Path(callee.__code__.co_filename) for callee in callees})
     checksum = zlib.crc32(b"".join(file.read_bytes() for file in files if file.is_file()))
-    twin = FunctionType(function.__code__, function.__globals__, None, function.__defaults__, function.__closure__)
+    twin = FunctionType(
+        function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
+    )
     twin.__qualname__ = f"{function.__qualname__}_{checksum:08x}"
     try:
         return numba.njit(twin, nogil=True, error_model="numpy", cache=True)

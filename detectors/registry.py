@@ -19,7 +19,9 @@ def register(model: ModelClass) -> ModelClass:
     holder = _models.get(name, model)
     # Running a notebook cell again defines the same class anew, which is no clash.
     if (holder.__module__, holder.__qualname__) != (model.__module__, model.__qualname__):
-        raise OptionError("duplicate_detector", f"the name {name!r} is taken by {holder.__module__}; choose another")
+        raise OptionError(
+            "duplicate_detector", f"the name {name!r} is taken by {holder.__module__}; choose another"
+        )
     _models[name] = model
     return model
 
@@ -28,7 +30,9 @@ def _detector_of(model: type[Model[Any]]) -> type[Detector]:
     diagnostics: Any = model.model_fields["diagnostics"].annotation
     detector = diagnostics.model_fields["options"].annotation
     if not (isinstance(detector, type) and issubclass(detector, Detector) and hasattr(detector, "name")):
-        raise TypeError(f"{model.__name__} must subclass a model of a named detector, as in TableModel[MyDetector]")
+        raise TypeError(
+            f"{model.__name__} must subclass a model of a named detector, as in TableModel[MyDetector]"
+        )
     return detector
 
 
@@ -40,7 +44,8 @@ def detector_names() -> list[str]:
 def model_class(name: str) -> type[Model[Any]]:
     if not isinstance(name, str) or name not in _models:
         raise OptionError(
-            "unknown_detector", f"there is no detector {quoted(name)}; {suggestion(str(name), detector_names())}"
+            "unknown_detector",
+            f"there is no detector {quoted(name)}; {suggestion(str(name), detector_names())}",
         )
     return _models[name]
 
@@ -57,7 +62,8 @@ def declare(detector: Declaration, /, **options: Any) -> Detector:
         declared = {str(option): value for option, value in detector.items()}
         if "detector" not in declared:
             raise OptionError(
-                "invalid_option", f"the declaration needs a 'detector' key; {suggestion('', detector_names())}"
+                "invalid_option",
+                f"the declaration needs a 'detector' key; {suggestion('', detector_names())}",
             )
         return detector_class(declared.pop("detector"))(**declared | options)
     return detector_class(detector)(**options)

@@ -41,7 +41,9 @@ def load_clauses(clauses: Sequence[Mapping[str, Any]], functor: str | None = Non
     if functor is None and len(terms) > 1:
         raise ModelFileError("ambiguous_functor", f"choose a functor (--functor) from {listing(terms)}")
     if functor is not None and functor not in terms:
-        raise ModelFileError("unknown_functor", f"there is no clause {quoted(functor)}, only {listing(terms)}")
+        raise ModelFileError(
+            "unknown_functor", f"there is no clause {quoted(functor)}, only {listing(terms)}"
+        )
     return model_from_term(terms[next(iter(terms)) if functor is None else functor])
 
 

@@ -30,7 +30,11 @@ _LARGEST_INDENTED_BYTES = 32_768
 
 def export_to_bytes(model: Models, functor: str = DEFAULT_FUNCTOR) -> bytes:
     """The content of a model file. The same model always gives the same bytes."""
-    document = {"format": FORMAT_NAME, "version": FORMAT_VERSION, "clauses": export_to_clauses(model, functor)}
+    document = {
+        "format": FORMAT_NAME,
+        "version": FORMAT_VERSION,
+        "clauses": export_to_clauses(model, functor),
+    }
     compact = orjson.dumps(document, option=orjson.OPT_APPEND_NEWLINE)
     if len(compact) > _LARGEST_INDENTED_BYTES:
         return compact
@@ -73,7 +77,9 @@ def _open_envelope(content: bytes) -> Any:
     try:
         # Editors add byte-order marks, and PowerShell's redirection writes UTF-16.
         is_utf16 = content.startswith((b"\xff\xfe", b"\xfe\xff"))
-        document = orjson.loads(content.decode("utf-16") if is_utf16 else content.removeprefix(b"\xef\xbb\xbf"))
+        document = orjson.loads(
+            content.decode("utf-16") if is_utf16 else content.removeprefix(b"\xef\xbb\xbf")
+        )
     except ValueError as error:
         raise invalid(f"not a model file, or one cut short: it is not valid JSON ({error})") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT_NAME:

@@ -8,7 +8,12 @@ from serialization.clauses import FORMAT_NAME, FORMAT_VERSION
 
 
 def _object(**properties: Any) -> dict[str, Any]:
-    return {"type": "object", "properties": properties, "required": list(properties), "additionalProperties": False}
+    return {
+        "type": "object",
+        "properties": properties,
+        "required": list(properties),
+        "additionalProperties": False,
+    }
 
 
 def json_schema() -> dict[str, Any]:
@@ -18,7 +23,10 @@ def json_schema() -> dict[str, Any]:
     names = detector_names()
     references, definitions = models_json_schema([(model_class(name), "validation") for name in names])
     terms = [
-        {**references[model_class(name), "validation"], "properties": {"term": {"const": term_of(detector_class(name))}}}
+        {
+            **references[model_class(name), "validation"],
+            "properties": {"term": {"const": term_of(detector_class(name))}},
+        }
         for name in names
     ]
     clause = _object(
@@ -30,4 +38,9 @@ def json_schema() -> dict[str, Any]:
         version={"const": FORMAT_VERSION},
         clauses={"type": "array", "items": clause, "minItems": 1},
     )
-    return {"$schema": GenerateJsonSchema.schema_dialect, "title": "Hornwatch model file", **envelope, **definitions}
+    return {
+        "$schema": GenerateJsonSchema.schema_dialect,
+        "title": "Hornwatch model file",
+        **envelope,
+        **definitions,
+    }

@@ -33,7 +33,9 @@ class Cusum(TableDetector):
     decision_interval: float = Field(default=5.0, gt=0, description="The sum H that scores 0.5.")
 
     def fit(self, baseline: Baseline) -> "CusumModel":
-        return CusumModel.learned(self, baseline, encoders=learn_mean_encoders(baseline), limit=self.decision_interval)
+        return CusumModel.learned(
+            self, baseline, encoders=learn_mean_encoders(baseline), limit=self.decision_interval
+        )
 
 
 @register
@@ -53,7 +55,10 @@ class CusumModel(EncoderModel[Cusum, MeanEncoder]):
         z = ((row - mean) / self.vectors["scale"])[steps]
         sides = np.array([z, -z])
         sums = np.array(
-            [list(accumulate(side, lambda total, step: _advance(total, step, allowance), initial=0.0)) for side in sides]
+            [
+                list(accumulate(side, lambda total, step: _advance(total, step, allowance), initial=0.0))
+                for side in sides
+            ]
         )
         side, end = np.unravel_index(np.argmax(sums), sums.shape)
         start = np.flatnonzero(sums[side, : end + 1] == 0)[-1]

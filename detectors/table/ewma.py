@@ -80,7 +80,13 @@ def _advance(level: float, z: float, decay: float) -> float:
 
 @Kernel
 def _largest_excursion(
-    values: Floats, mean: Floats, scale: Floats, decay: float, step_weights: Floats, multiplier: float, raw: Floats
+    values: Floats,
+    mean: Floats,
+    scale: Floats,
+    decay: float,
+    step_weights: Floats,
+    multiplier: float,
+    raw: Floats,
 ) -> None:
     z = np.empty(values.shape[1])
     for row in range(len(values)):

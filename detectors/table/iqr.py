@@ -30,7 +30,9 @@ class Iqr(PerAttributeDetector):
 
     def fit(self, baseline: Baseline) -> "IqrModel":
         encoders = [
-            QuartileEncoder(attribute=attribute.name, q1=q1, q3=q3, scale=usable_spread(float(q3) - float(q1)))
+            QuartileEncoder(
+                attribute=attribute.name, q1=q1, q3=q3, scale=usable_spread(float(q3) - float(q1))
+            )
             for attribute, q1, q3 in zip(baseline.schema, *per_column(hinges, baseline.values), strict=True)
         ]
         return IqrModel.learned(self, baseline, encoders=encoders, limit=1.0)
@@ -62,7 +64,9 @@ class IqrModel(EncoderModel[Iqr, QuartileEncoder]):
 
     def blame(self, row: Floats) -> tuple[Floats, Floats]:
         q1, q3 = self.vectors["q1"], self.vectors["q3"]
-        return q1 / 2 + q3 / 2, squared_weights(np.array(list(map(_excess, row, q1, q3, self.vectors["scale"]))))
+        return q1 / 2 + q3 / 2, squared_weights(
+            np.array(list(map(_excess, row, q1, q3, self.vectors["scale"])))
+        )
 
 
 def _excess(value: float, q1: float, q3: float, scale: float) -> float:

@@ -28,7 +28,9 @@ class ModifiedZScore(PerAttributeDetector):
     def fit(self, baseline: Baseline) -> "ModifiedZScoreModel":
         encoders = [
             MedianEncoder(attribute=attribute.name, median=median, scale=usable_spread(mad))
-            for attribute, median, mad in zip(baseline.schema, *per_column(median_and_mad, baseline.values), strict=True)
+            for attribute, median, mad in zip(
+                baseline.schema, *per_column(median_and_mad, baseline.values), strict=True
+            )
         ]
         return ModifiedZScoreModel.learned(self, baseline, encoders=encoders, limit=self.z_limit)
 

@@ -1,0 +1,34 @@
+"""Timing that is fair on a noisy machine: contenders take turns, and medians are compared."""
+
+import statistics
+import time
+import tracemalloc
+from collections.abc import Callable
+
+
+def race(*contenders: Callable[[], object], rounds: int = 7) -> list[float]:
+    """Median seconds for each, after one untimed call that pays for compilation."""
+    for contender in contenders:
+        contender()
+    times = [[seconds(contender) for contender in contenders] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def peak_megabytes(work: Callable[[], object]) -> float:
+    """The most that Python and numpy allocate at once during the call."""
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def compare(title: str, ours: Callable[[], object], peer: Callable[[], object], rounds: int = 7) -> None:
+    our_time, peer_time = race(ours, peer, rounds=rounds)
+    print(f"{title}: {our_time * 1e3:,.1f} ms against {peer_time * 1e3:,.1f} ms, {peer_time / our_time:.2f}×")

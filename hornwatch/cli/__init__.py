@@ -1,0 +1,59 @@
+"""The `hornwatch` command. Data goes to standard output, and messages to standard error."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperGroup
+
+from anomaly_protocols.errors import HornwatchError, HornwatchWarning
+from hornwatch import __version__
+from hornwatch.cli.common import BAD_INPUT, say
+from hornwatch.cli.describe import list_detectors, show
+from hornwatch.cli.learn import learn
+from hornwatch.cli.score import score
+
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            # The reader has seen enough, as with `head`. Python's last flush must not complain either.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+
+
+app = typer.Typer(cls=_Commands, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command()(learn)
+app.command()(score)
+app.command()(show)
+app.command("detectors")(list_detectors)
+
+
+@app.callback(invoke_without_command=True)
+def _hornwatch(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Learn what is normal, freeze it as JSON, and score new data against it."""
+    if version or context.invoked_subcommand is None:
+        print(f"hornwatch {__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", HornwatchWarning)
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        try:
+            return int(app(arguments, prog_name="hornwatch", standalone_mode=False) or 0)
+        except HornwatchError as error:
+            say(f"error: {' '.join(error.message.splitlines())} [{error.kind}]")
+        except typer.TyperException as error:
+            say(f"error: {error.format_message()} (see --help)")
+    return BAD_INPUT

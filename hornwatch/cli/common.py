@@ -1,0 +1,108 @@
+"""Flags and habits that the commands share."""
+
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Any
+
+import orjson
+import typer
+
+from anomaly_protocols.detector import Detector
+from anomaly_protocols.errors import OptionError
+from detectors.registry import declare
+from hornwatch.reading.specs import read_spec
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+ANOMALIES_FOUND = 1
+BAD_INPUT = 2
+
+DataFile = Annotated[str, typer.Argument(help="A CSV, Parquet or JSON Lines file; - is standard input.")]
+ModelFile = Annotated[str, typer.Argument(help="A model file.")]
+Output = Annotated[str, typer.Option("--output", "-o", help="The file to write; - is standard output.")]
+DetectorName = Annotated[str | None, typer.Option("--detector", help="See `hornwatch detectors`.")]
+Spec = Annotated[str | None, typer.Option("--spec", help="A TOML or JSON declaration; flags override it.")]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="OPTION=VALUE", help="An option; repeatable.")
+]
+LabelColumn = Annotated[str | None, typer.Option("--label", help="The column that holds each row's class.")]
+BaselineClasses = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--baseline", metavar="CLASS", help="A class that counts as normal; repeatable. [default: normal]"
+    ),
+]
+PolicyName = Annotated[
+    str | None, typer.Option("--policy", help="Rows of other classes: reject (the default) or filter.")
+]
+Ignored = Annotated[
+    list[str] | None,
+    typer.Option("--ignore", metavar="COLUMN", help="Columns to leave out; repeatable, or a,b."),
+]
+Functor = Annotated[str | None, typer.Option("--functor", help="The clause to use, if the file has several.")]
+FailOnAnomaly = Annotated[bool, typer.Option("--fail-on-anomaly", help="Exit with status 1 if any is found.")]
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def display(*parts: "RenderableType") -> None:
+    """Print tables and text; what the user wrote is never taken for markup."""
+    from rich.console import Console
+
+    console = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 160)
+    with console.capture() as capture:
+        for part in parts:
+            console.print(part)
+    print("\n".join(line.rstrip() for line in capture.get().splitlines()))
+
+
+def split_commas(items: Sequence[str] | None) -> list[str]:
+    return [part.strip() for item in items or () for part in item.split(",")]
+
+
+def _parse_value(text: str) -> Any:
+    """A number, boolean, null or list where it reads as JSON; otherwise the text itself."""
+    spelled = {"none": "null", "true": "true", "false": "false"}.get(text.lower(), text)
+    try:
+        return orjson.loads(spelled)
+    except orjson.JSONDecodeError:
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+
+def declared_detector(
+    name: str | None,
+    spec: str | None,
+    settings: Sequence[str] | None,
+    baseline: Sequence[str] | None = None,
+    policy: str | None = None,
+) -> Detector:
+    """The detector that the flags declare, on top of a spec file if there is one."""
+    options: dict[str, Any] = {}
+    for setting in settings or ():
+        option, equals, value = setting.partition("=")
+        if not equals:
+            raise OptionError("invalid_option", f"--set takes OPTION=VALUE, not {setting!r}")
+        options[option.strip()] = _parse_value(value.strip())
+    if baseline:
+        options["baseline_class_values"] = [
+            label if (value := _parse_value(label)) is None or value != value else value
+            for label in split_commas(baseline)
+        ]
+    if policy is not None:
+        options["baseline_selection_policy"] = policy
+    if spec is None:
+        if name is None:
+            raise OptionError("invalid_option", "name a detector with --detector or --spec")
+        return declare(name, **options)
+    declared = read_spec(spec)
+    if name not in (None, declared.name):
+        raise OptionError(
+            "invalid_option", f"--detector is {name}, but {spec} declares {declared.name}; drop one"
+        )
+    return declare(declared, **options)

@@ -1,0 +1,60 @@
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from detectors.kernels import running
+from hornwatch.cli import main
+
+settings.register_profile(
+    "quick",
+    max_examples=25,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.register_profile("thorough", settings.get_profile("quick"), max_examples=1000, derandomize=False)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    folder = os.environ.get("HORNWATCH_DATA")
+    if not folder:
+        pytest.skip("set HORNWATCH_DATA to the folder of public data sets")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(params=["uncompiled", "compiled"])
+def either_kernels(request):
+    with running(request.param):
+        yield
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+    def refused(self, kind, *words):
+        """Bad input is one line on standard error, nothing on standard output, and status 2."""
+        assert (self.status, self.out, self.err.count("\n")) == (2, "", 1), self
+        for word in (f"[{kind}]", *words):
+            assert word in self.err
+        return True
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return Outcome(status, *capsys.readouterr())
+
+    return run

@@ -1,0 +1,48 @@
+import os
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hornwatch as hw
+from detectors.registry import detector_class
+
+ROOT = Path(__file__).parents[1]
+PUMPS = ROOT / "examples/data/pumps.csv"
+TODAY = ROOT / "examples/data/today.csv"
+DETECTORS = hw.detector_names()
+TABLE_DETECTORS = [name for name in DETECTORS if detector_class(name).family == "table"]
+
+
+@contextmanager
+def refused(kind, *words):
+    with pytest.raises(hw.HornwatchError) as caught:
+        yield
+    assert caught.value.kind == kind, caught.value
+    for word in words:
+        assert word in str(caught.value)
+
+
+def gaussian(rows, columns, seed=0):
+    # The legacy generator's stream is frozen, which the golden files rely on.
+    return np.random.RandomState(seed).normal(size=(rows, columns))
+
+
+def reloaded(model):
+    return hw.load_clauses(hw.export_to_clauses(model))
+
+
+def run_python(*arguments, env=(), **options):
+    """A new process that must succeed; returns what it printed."""
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        env=os.environ | dict(env),
+        **options,
+    )
+    assert done.returncode == 0, done.stderr + done.stdout
+    return done.stdout

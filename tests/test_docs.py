@@ -1,0 +1,55 @@
+"""Every example runs: the scripts, and each page's `python`, `pycon` and `sh` blocks, in order."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support import ROOT, run_python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PRINTS = {
+    "demo.py": "vibration is 0.43",
+    "ewma_chart.py": "running warm: anomaly",
+    "frozen_scoring.py": "anomaly, because of vibration",
+    "own_detector.py": "anomaly, because of celsius",
+}
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+def test_example(script, tmp_path):
+    assert PRINTS[script.name] in run_python(script, cwd=tmp_path, env={"MPLBACKEND": "Agg"})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_page(page, tmp_path):
+    text = page.read_text()
+    for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    shutil.copytree(ROOT / "examples/data", tmp_path / "examples/data")
+    blocks = re.findall(r"^```(\w+)\n(.*?)^```", text, flags=re.MULTILINE | re.DOTALL)
+    environment = {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        "MPLBACKEND": "Agg",
+    }
+
+    def code_in(language):
+        return "\n".join(code for kind, code in blocks if kind == language)
+
+    if shell := code_in("sh"):
+        done = subprocess.run(
+            ["bash", "-euo", "pipefail", "-c", shell],
+            cwd=tmp_path,
+            env=os.environ | environment,
+            capture_output=True,
+        )
+        assert done.returncode == 0, done.stderr.decode()
+    if program := code_in("python"):
+        run_python("-c", program, cwd=tmp_path, env=environment)
+    if transcript := code_in("pycon"):
+        (tmp_path / "page.txt").write_text(transcript)
+        run_python("-m", "doctest", "-o", "ELLIPSIS", "page.txt", cwd=tmp_path, env=environment)

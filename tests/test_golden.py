@@ -1,0 +1,60 @@
+"""A released model file opens whole in every later release.
+
+`python -m tests.test_golden` writes the files of a new detector or format version, and never replaces one.
+"""
+
+import json
+
+import numpy as np
+import pytest
+
+import hornwatch as hw
+from detectors.registry import detector_class
+from serialization import FORMAT_VERSION
+from tests.support import DETECTORS, ROOT, gaussian, run_python
+
+GOLDEN = ROOT / "tests/golden"
+CURRENT = GOLDEN / f"v{FORMAT_VERSION}"
+MODELS = sorted(GOLDEN.glob("v*/*.model.json"))
+
+
+def recorded(model_file):
+    return json.loads(model_file.with_name(model_file.name.replace(".model.", ".scores.")).read_text())
+
+
+def test_every_detector_has_a_golden_file():
+    assert [name for name in DETECTORS if not (CURRENT / f"{name}.model.json").exists()] == []
+
+
+@pytest.mark.parametrize("model_file", MODELS, ids=lambda path: f"{path.parent.name}/{path.name}")
+def test_a_golden_file_gives_its_recorded_scores(model_file):
+    record = recorded(model_file)
+    assert hw.load(model_file).score_many(record["rows"]) == pytest.approx(record["scores"], abs=1e-12)
+
+
+def test_a_new_process_scores_exactly_as_this_one():
+    jobs = {str(path): recorded(path)["rows"] for path in MODELS}
+    script = (
+        "import json, sys, hornwatch as hw;"
+        "print(json.dumps([hw.load(p).score_many(rows).tolist() for p, rows in json.load(sys.stdin).items()]))"
+    )
+    scores = json.loads(run_python("-c", script, input=json.dumps(jobs)))
+    assert scores == [hw.load(path).score_many(rows).tolist() for path, rows in jobs.items()]
+
+
+def write_golden(name):
+    width = 3 if detector_class(name).family == "table" else 1
+    model = hw.learn(np.round(gaussian(60 if width > 1 else 400, width), 2), name)
+    rows = np.round(gaussian(40, width, seed=1) * np.linspace(0.2, 3, 40)[:, None], 2).tolist()
+    if width > 1:
+        rows[7][1] = None
+    hw.export_to_file(model, CURRENT / f"{name}.model.json")
+    record = {"rows": rows, "scores": model.score_many(rows).tolist()}
+    (CURRENT / f"{name}.scores.json").write_text(json.dumps(record) + "\n")
+
+
+if __name__ == "__main__":
+    CURRENT.mkdir(exist_ok=True)
+    for detector in DETECTORS:
+        if not (CURRENT / f"{detector}.model.json").exists():
+            write_golden(detector)

@@ -1,0 +1,108 @@
+"""What every registered table detector promises about rows."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+import hornwatch as hw
+from tests.support import TABLE_DETECTORS, gaussian, refused
+
+pytestmark = pytest.mark.parametrize("name", TABLE_DETECTORS)
+NAMES = ["a", "b", "c"]
+batches = arrays(
+    np.float64, st.tuples(st.integers(1, 8), st.just(3)), elements=st.floats(-9, 9) | st.floats()
+)
+
+
+@cache
+def learned(name):
+    return hw.learn(hw.Dataset.from_array(gaussian(300, 3), attribute_names=NAMES), name)
+
+
+@given(batch=batches)
+def test_a_row_scores_the_same_alone_and_in_any_batch(name, batch):
+    model = learned(name)
+    scores = model.score_many(batch)
+    np.testing.assert_allclose(
+        model.score_many(np.vstack([batch[::-1]] * 3))[: len(batch)], scores[::-1], atol=1e-12
+    )
+    for row, score in zip(batch, scores, strict=True):
+        if np.isnan(row).all():
+            assert np.isnan(score)
+        else:
+            assert model.score(row) == pytest.approx(score, abs=1e-12)
+
+
+@given(batch=arrays(np.float64, (3, 3), elements=st.floats(allow_infinity=False, allow_nan=False)))
+def test_any_finite_baseline_can_be_learned(name, batch):
+    scores = hw.learn(batch, name).score_many(batch)
+    assert ((scores >= 0) & (scores < 1)).all()
+
+
+def test_columns_are_matched_by_name(name):
+    model, rows = learned(name), gaussian(5, 3, seed=1) * [1, 2, 3]
+    shuffled = {"extra": ["x"] * 5, "c": rows[:, 2], "a": rows[:, 0], "b": rows[:, 1]}
+    expected = model.score_many(rows)
+    frame = pl.DataFrame(shuffled)
+    for data in (shuffled, pd.DataFrame(shuffled), frame, frame.to_arrow(), frame.to_dicts(), rows.tolist()):
+        np.testing.assert_array_equal(model.score_many(data), expected)
+    assert model.score(frame.row(0, named=True)) == model.score(pd.DataFrame(shuffled).iloc[0]) == expected[0]
+
+
+def test_an_empty_row_is_never_a_silent_normal(name):
+    model, rows = (
+        learned(name),
+        [[0.0, None, 0.0], [None, None, None], [0.0, np.inf, 0.0], [-np.inf, None, np.inf]],
+    )
+    assert model.predict_many(rows).tolist() == ["normal", "unknown", "anomaly", "anomaly"]
+    for call in (model.score, model.predict, model.explain):
+        with refused("non_empty_known_values"):
+            call(rows[1])
+    with refused("non_empty_known_values", "row 1"):
+        model.score_all(rows)
+
+
+def test_the_spoiled_attribute_is_blamed_first(name):
+    first = hw.load_clauses(hw.export_to_clauses(learned(name))).explain((0, 0, 9))[0]
+    assert (first.attribute, first.value) == ("c", 9)
+    assert abs(first.expected) < 3
+
+
+def test_a_far_value_is_an_anomaly_alone_or_among_copies(name):
+    model = hw.learn(np.arange(100), name)
+    assert model.predict([1000]) == "anomaly"
+    assert model.score_many([500] * 100) == pytest.approx([model.score(500)] * 100, abs=1e-12)
+
+
+def test_scores_do_not_saturate(name):
+    model = hw.learn(np.arange(100), name)
+    assert model.score(110) < model.score(1e6) <= model.score(1e300) < 1
+
+
+@pytest.mark.parametrize("count", [1, 100])
+def test_a_constant_baseline_is_normal_to_itself_only(name, count):
+    assert hw.learn(np.ones(count), name).predict_many([1, 1000]).tolist() == ["normal", "anomaly"]
+
+
+def test_equal_rows_get_equal_labels_from_predict_and_score(name):
+    values = [1] * 37 + [-1] * 13
+    model = hw.learn(values, name)
+    for value, label in zip(values, model.predict_many(values), strict=True):
+        assert label == model.predict(value) == ("anomaly" if model.score(value) >= 0.5 else "normal")
+    assert model.predict(-1, anomaly_threshold=model.score(-1)) == "anomaly"
+
+
+def test_a_big_batch_is_the_same_on_any_number_of_threads(name, monkeypatch):
+    model = learned(name)
+    rows = gaussian(2 * model.block_rows() + 7, 3, seed=2)
+    monkeypatch.setenv("HORNWATCH_THREADS", "3")
+    scores = model.score_many(rows)
+    monkeypatch.setenv("HORNWATCH_THREADS", "1")
+    np.testing.assert_array_equal(model.score_many(rows), scores)
+    assert model.score(rows[-1]) == pytest.approx(scores[-1], abs=1e-12)
