@@ -15,7 +15,7 @@ _SEPARATORS = "\t;,|"
 
 def read_delimited(text: str, name: str) -> Sheet:
     """Every cell as text. A row that is longer or shorter than the header is an error."""
-    first_line = text.lstrip("\r\n").partition("\n")[0]
+    first_line = next((line for line in io.StringIO(text, newline="") if line.strip()), "")
     separator = max(
         _SEPARATORS, key=lambda candidate: len(next(csv.reader([first_line], delimiter=candidate), []))
     )
