@@ -50,6 +50,8 @@ def column_from_cells(cells: Sequence[Any]) -> Column:
         return np.array(cells, dtype=np.float64)
     if kinds == {int} and max(map(abs, cells)) < 2**63:
         return np.array(cells, dtype=np.int64)
+    if kinds <= {datetime.datetime, datetime.date, np.datetime64, type(None)}:
+        return np.array([_naive_utc(cell) for cell in cells], dtype="datetime64[us]")
     positions: dict[object, int] = {}
     levels: list[object] = []
     codes = np.full(len(cells), MISSING_CODE)
@@ -61,6 +63,10 @@ def column_from_cells(cells: Sequence[Any]) -> Column:
             if code == len(levels):
                 levels.append(cell)
     return Coded(codes, tuple(levels))
+
+
+def _naive_utc(time: Any) -> Any:
+    return time.astimezone(datetime.UTC).replace(tzinfo=None) if getattr(time, "tzinfo", None) else time
 
 
 def column_from_array(array: NDArray[Any]) -> Column:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -19,6 +20,7 @@ from anomaly_protocols.columns import (
     infer_attribute,
 )
 from anomaly_protocols.errors import DataError, listing, quoted, suggestion
+from anomaly_protocols.frozen import Integers
 from anomaly_protocols.rows import RowEncoder
 from anomaly_protocols.tables import Table, as_table, check_width, table_from_columns
 
@@ -215,6 +217,23 @@ class Dataset:
     def labels(self) -> NDArray[Any]:
         """The class of every row; None where there is none."""
         return np.full(len(self), None) if self.classes is None else as_array(self.classes)
+
+    @property
+    def times(self) -> NDArray[np.datetime64] | None:
+        """The first time column, or a pandas index of times."""
+        columns = (self.table.column(name) for name in self.table.names)
+        candidates = chain(columns, () if self.table.index is None else [self.table.index])
+        return next((c for c in candidates if isinstance(c, np.ndarray) and holds_times(c)), None)
+
+    def take(self, rows: Integers) -> Self:
+        """The rows at these positions, with their ids."""
+        table = table_from_columns(
+            {name: self.table.column(name)[rows] for name in self.table.names},
+            by_position=self.table.by_position,
+            index=self.ids[rows],
+            place_of=lambda row: self.table.place_of(int(rows[row])),
+        )
+        return replace(self, table=table, classes=None if self.classes is None else self.classes[rows])
 
     def examples(self) -> Iterator[Example]:
         columns = {name: as_array(self.table.column(name)).tolist() for name in self.attributes}

@@ -48,6 +48,10 @@ class Detector(Options):
         require(len(set(map(spelling_key, labels))) == len(labels), "labels must be distinct")
         return tuple(map(to_category, labels))
 
+    def declaration(self) -> dict[str, Any]:
+        """The name and the options that were given, as a spec file holds them."""
+        return {"detector": self.name, **self.model_dump(mode="json", exclude_unset=True)}
+
     def learn(self, data: Any) -> "Model[Any]":
         """Learn what is normal from a dataset, or from a bare array, series or frame."""
         return self.fit(self.select_baseline(data))

@@ -1,5 +1,6 @@
 """Typed errors and warnings, and the phrases that their messages share."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Self
 
@@ -34,6 +35,10 @@ class ModelFileError(HornwatchError):
 
 class HornwatchWarning(UserWarning):
     """The work went on, but the result may not be what was meant."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, HornwatchWarning, stacklevel=2)
 
 
 def quoted(value: object, width: int = 60) -> str:

@@ -1,7 +1,7 @@
 """The base of options and learned state: immutable, strictly validated, and plain JSON when dumped."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,10 @@ class Frozen(BaseModel):
         if not isinstance(fields, dict):
             return fields
         return {name: _as_builtin(value) for name, value in fields.items()}
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some fields changed."""
+        return self.model_validate({name: getattr(self, name) for name in self.model_fields_set} | changes)
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and self.model_dump() == other.model_dump()

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, Generic, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,9 @@ from anomaly_protocols.errors import OptionError, listing, quoted
 from anomaly_protocols.frozen import Floats, Frozen, read_only, require
 from anomaly_protocols.rows import RowEncoder, no_known_value
 from anomaly_protocols.scores import Label, labels_from_scores
+
+if TYPE_CHECKING:
+    from anomaly_protocols.stream import Stream
 
 
 class ScoredExample(NamedTuple):
@@ -174,6 +177,12 @@ class Model(Frozen, Generic[DetectorT]):
             for at in np.argsort(-shares, kind="stable")
             if known[at]
         ]
+
+    def stream(self) -> "Stream[Any]":
+        """A running stream that continues from this model. Only stream detectors have one."""
+        raise OptionError(
+            "invalid_option", f"{self.options.name} is no stream detector; use score or score_many"
+        )
 
     def summary(self) -> Iterator[tuple[str, str]]:
         """The (heading, text) lines that `print` shows."""

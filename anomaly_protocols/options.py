@@ -1,11 +1,25 @@
 """Options: a frozen declaration that refuses, by name, what it does not know."""
 
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 from pydantic import ValidationError
 
 from anomaly_protocols.errors import OptionError, quoted, suggestion
 from anomaly_protocols.frozen import Frozen, first_fault
+
+
+@dataclass(frozen=True)
+class Search:
+    """The range that tuning tries, as in `alpha: Annotated[float, Search(0.01, 0.5)]`.
+
+    With no bounds, it tries each choice of a `Literal`. `regimes` marks an option that only moves regime changes.
+    """
+
+    low: float | None = None
+    high: float | None = None
+    log: bool = False
+    regimes: bool = False
 
 
 class Options(Frozen):
@@ -27,6 +41,9 @@ class Options(Frozen):
             path = error.errors()[0]["loc"]
             given = f" (got {quoted(options[str(path[0])])})" if path and path[0] in options else ""
             raise OptionError("invalid_option", f"{self.name} option {first_fault(error)}{given}") from None
+
+    def replace(self, **changes: Any) -> Self:
+        return type(self)(**{name: self[name] for name in self.model_fields_set} | changes)
 
     def __getitem__(self, option: str) -> Any:
         return self.__dict__[option]

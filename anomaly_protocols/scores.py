@@ -10,6 +10,8 @@ from anomaly_protocols.frozen import Floats
 
 ALARM_LINE = 0.5
 HIGHEST_SCORE = math.nextafter(1.0, 0.0)
+_BELOW_ALARM_LINE = math.nextafter(ALARM_LINE, 0.0)
+_ROUNDING = 2.0**-50
 
 
 class Label(StrEnum):
@@ -34,6 +36,25 @@ def score_from_raw(raw: float, limit: float) -> float:
         return raw
     ratio = raw / limit
     return ratio / (1.0 + ratio)
+
+
+def is_beyond(value: float, expected: float, limit: float) -> bool:
+    """Whether a value is above an upper limit by more than the rounding in that limit."""
+    return value - limit > _ROUNDING * (abs(limit) + abs(expected))
+
+
+def score_within(value: float, expected: float, lower: float, upper: float) -> float:
+    """The score rule between two limits. A tie is no alarm, since counts and saturated gauges sit on limits.
+
+    >>> score_within(16.0, 10.0, 9.0, 12.0), score_within(12.0, 10.0, 9.0, 12.0) < 0.5
+    (0.75, True)
+    """
+    score = score_from_raw(abs(value - expected), upper - expected if value > expected else expected - lower)
+    if (value > upper and is_beyond(value, expected, upper)) or (
+        value < lower and is_beyond(-value, expected, -lower)
+    ):
+        return score if score > ALARM_LINE else ALARM_LINE
+    return score if score < ALARM_LINE else _BELOW_ALARM_LINE
 
 
 def labels_from_scores(scores: Floats, threshold: float) -> NDArray[np.str_]:

@@ -1,5 +1,8 @@
 """The detectors. Importing a detector's module registers it, so the lines below are the registry."""
 
+from detectors.stream.adaptive_ewma import AdaptiveEwma as AdaptiveEwma
+from detectors.stream.spot import Spot as Spot
+from detectors.stream.xtreme import Xtreme as Xtreme
 from detectors.table.cusum import Cusum as Cusum
 from detectors.table.ewma import Ewma as Ewma
 from detectors.table.iqr import Iqr as Iqr

@@ -15,6 +15,7 @@ from typing import Any, Generic, Literal, ParamSpec, TypeVar
 import numpy as np
 
 from anomaly_protocols.errors import OptionError
+from anomaly_protocols.progress import progress
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -131,16 +132,17 @@ def thread_count() -> int:
     return int(setting)
 
 
-def for_each_block(work: Callable[[slice], object], row_count: int, block_rows: int) -> None:
+def for_each_block(
+    work: Callable[[slice], object], row_count: int, block_rows: int, activity: str = "scoring"
+) -> None:
     """Call `work` on consecutive slices of the rows, on several threads if there are several."""
     blocks = [slice(start, min(start + block_rows, row_count)) for start in range(0, row_count, block_rows)]
-    if len(blocks) <= 1 or (threads := min(thread_count(), len(blocks))) == 1:
-        for block in blocks:
-            work(block)
+    if len(blocks) == 1:
+        work(blocks[0])
         return
     from concurrent.futures import ThreadPoolExecutor
 
     # A pool that lives for one call leaves no thread behind to break a fork.
-    with ThreadPoolExecutor(threads) as pool:
+    with ThreadPoolExecutor(thread_count()) as pool, progress(activity, len(blocks)) as advance:
         for _ in pool.map(work, blocks):
-            pass
+            advance(1)

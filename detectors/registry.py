@@ -57,7 +57,7 @@ def detector_class(name: str) -> type[Detector]:
 def declare(detector: Declaration, /, **options: Any) -> Detector:
     """A detector from its name, a mapping with a "detector" key, or another detector; `options` override."""
     if isinstance(detector, Detector):
-        return type(detector)(**dict(detector) | options) if options else detector
+        return detector.replace(**options) if options else detector
     if isinstance(detector, Mapping):
         declared = {str(option): value for option, value in detector.items()}
         if "detector" not in declared:

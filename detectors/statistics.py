@@ -31,7 +31,8 @@ def per_column(statistic: Callable[[Floats], tuple[float, float]], values: Float
             if len(known):
                 results[:, position] = statistic(known)
 
-    for_each_block(summarise, values.shape[1], 1 if values.size >= _CELLS_WORTH_THREADS else values.shape[1])
+    columns_at_once = 1 if values.size >= _CELLS_WORTH_THREADS else values.shape[1]
+    for_each_block(summarise, values.shape[1], columns_at_once, "learning")
     return results[0], results[1]
 
 

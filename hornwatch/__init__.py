@@ -10,10 +10,16 @@ from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, HornwatchError, HornwatchWarning, ModelFileError, OptionError
 from anomaly_protocols.frozen import Matrix, Vector
 from anomaly_protocols.model import Contribution, Model, ScoredExample
+from anomaly_protocols.options import Search
 from anomaly_protocols.scores import Label
+from anomaly_protocols.stream import Reading, Readings, Stream, StreamDetector, StreamModel
 from detectors.registry import declare, detector_names, register
 from detectors.table.base import TableDetector, TableModel
-from hornwatch.api import learn
+from hornwatch import simulate
+from hornwatch.api import learn, stream
+from hornwatch.evaluation.comparison import Evaluation, evaluate
+from hornwatch.evaluation.metrics import Metrics, RunningMetrics, evaluate_scores
+from hornwatch.evaluation.tuning import Tuning, tune
 from hornwatch.reading import read_dataset
 from hornwatch.reading.specs import read_spec
 from serialization import export_to_clauses, export_to_file, json_schema, load, load_all, load_clauses
@@ -27,21 +33,33 @@ __all__ = [
     "Dataset",
     "DatasetProtocol",
     "Detector",
+    "Evaluation",
     "Example",
     "HornwatchError",
     "HornwatchWarning",
     "Label",
     "Matrix",
+    "Metrics",
     "Model",
     "ModelFileError",
     "OptionError",
+    "Reading",
+    "Readings",
+    "RunningMetrics",
     "ScoredExample",
+    "Search",
+    "Stream",
+    "StreamDetector",
+    "StreamModel",
     "TableDetector",
     "TableModel",
+    "Tuning",
     "Vector",
     "declare",
     "detector_names",
     "detectors",
+    "evaluate",
+    "evaluate_scores",
     "export_to_clauses",
     "export_to_file",
     "json_schema",
@@ -52,4 +70,7 @@ __all__ = [
     "read_dataset",
     "read_spec",
     "register",
+    "simulate",
+    "stream",
+    "tune",
 ]

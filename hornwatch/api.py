@@ -1,9 +1,12 @@
-"""Learning by name or by declaration."""
+"""Learning and streaming by name or by declaration."""
 
 from typing import Any
 
+from anomaly_protocols.detector import Detector
+from anomaly_protocols.errors import OptionError, listing
 from anomaly_protocols.model import Model
-from detectors.registry import Declaration, declare
+from anomaly_protocols.stream import Stream, StreamDetector
+from detectors.registry import Declaration, declare, detector_class, detector_names
 
 
 def learn(data: Any, detector: Declaration, **options: Any) -> Model[Any]:
@@ -15,3 +18,23 @@ def learn(data: Any, detector: Declaration, **options: Any) -> Model[Any]:
     <Label.ANOMALY: 'anomaly'>
     """
     return declare(detector, **options).learn(data)
+
+
+def stream(detector: Declaration, **options: Any) -> Stream[Any]:
+    """A stream with no history, which warms up on its first values.
+
+    >>> stream("adaptive_ewma").update_many([1, 2] * 20 + [9]).is_anomaly.nonzero()
+    (array([40]),)
+    """
+    declared = declare(detector, **options)
+    if not isinstance(declared, StreamDetector):
+        raise not_a_stream(declared)
+    return declared.stream()
+
+
+def not_a_stream(detector: Detector) -> OptionError:
+    streams = [name for name in detector_names() if issubclass(detector_class(name), StreamDetector)]
+    return OptionError(
+        "invalid_option",
+        f"{detector.name} is a {detector.family} detector: learn it and score with it, or stream {listing(streams)}",
+    )

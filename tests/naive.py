@@ -57,3 +57,34 @@ def cusum(baseline, row, allowance=0.5, decision_interval=5.0):
         up.append(max(0, up[-1] + z - allowance))
         down.append(max(0, down[-1] - z - allowance))
     return max(up + down) / decision_interval
+
+
+def adaptive_ewma(values, alpha=0.2, threshold=2.5, min_data_points=30, mode="robust"):
+    """(expected, lower, upper, flag) from index `min_data_points` on."""
+    mean, variance, readings = statistics.fmean(values[:10]), statistics.pvariance(values[:10]), []
+    for index, x in enumerate(values[10:], start=10):
+        if mode == "classic":
+            mean = alpha * x + (1 - alpha) * mean
+            variance = alpha * (x - mean) ** 2 + (1 - alpha) * variance
+        error, reach = x - mean, threshold * math.sqrt(variance)
+        flag = index >= min_data_points and abs(error) > reach
+        readings.append((mean, mean - reach, mean + reach, flag))
+        if mode == "robust":
+            error = math.copysign(reach, error) if flag and variance > 0 else error
+            mean, variance = mean + alpha * error, alpha * error**2 + (1 - alpha) * variance
+    return readings[min_data_points - 10 :]
+
+
+def xtreme(values, window, nxtrem, gamma=2.5, sma=1, delta=0.99, moutliers=5, side="both", center="median"):
+    """(expected, lower, upper, flag, regime change) from index `window` - 1 on."""
+    count, readings = 0.0, []
+    for end in range(window, len(values) + 1):
+        kept = sorted(values[end - window : end])
+        middle = statistics.median(kept) if center == "median" else 0.0
+        upper = middle + gamma * (kept[-nxtrem] - middle) if side != "lower" else math.inf
+        lower = middle + gamma * (kept[nxtrem - 1] - middle) if side != "upper" else -math.inf
+        flag = not lower <= statistics.fmean(values[end - sma : end]) <= upper
+        count = delta * count + flag
+        readings.append((middle, lower, upper, flag, count > moutliers))
+        count = 0.0 if count > moutliers else count
+    return readings

@@ -15,6 +15,7 @@ PUMPS = ROOT / "examples/data/pumps.csv"
 TODAY = ROOT / "examples/data/today.csv"
 DETECTORS = hw.detector_names()
 TABLE_DETECTORS = [name for name in DETECTORS if detector_class(name).family == "table"]
+STREAM_DETECTORS = [name for name in DETECTORS if detector_class(name).family == "stream"]
 
 
 @contextmanager

@@ -6,13 +6,14 @@ The statistic is the largest U or D.
 
 import math
 from itertools import accumulate
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.frozen import Floats
+from anomaly_protocols.options import Search
 from detectors.kernels import Kernel
 from detectors.registry import register
 from detectors.table.base import TableDetector
@@ -29,8 +30,12 @@ class Cusum(TableDetector):
 
     name: ClassVar[str] = "cusum"
 
-    allowance: float = Field(default=0.5, ge=0, description="The deviation k forgiven at each step.")
-    decision_interval: float = Field(default=5.0, gt=0, description="The sum H that scores 0.5.")
+    allowance: Annotated[float, Search(0, 2)] = Field(
+        default=0.5, ge=0, description="The deviation k forgiven at each step."
+    )
+    decision_interval: Annotated[float, Search(1, 20, log=True)] = Field(
+        default=5.0, gt=0, description="The sum H that scores 0.5."
+    )
 
     def fit(self, baseline: Baseline) -> "CusumModel":
         return CusumModel.learned(
@@ -67,13 +72,15 @@ class CusumModel(EncoderModel[Cusum, MeanEncoder]):
         return mean, weights
 
 
-def _advance(total: float, z: float, allowance: float) -> float:
+def _advance(total: float, z: float, allowance: Annotated[float, Search(0, 2)]) -> float:
     total = total + z - allowance
     return total if total > 0 else 0.0
 
 
 @Kernel
-def _largest_sum(values: Floats, mean: Floats, scale: Floats, allowance: float, raw: Floats) -> None:
+def _largest_sum(
+    values: Floats, mean: Floats, scale: Floats, allowance: Annotated[float, Search(0, 2)], raw: Floats
+) -> None:
     z = np.empty(values.shape[1])
     for row in range(len(values)):
         standardise(values, row, mean, scale, z)

@@ -1,12 +1,13 @@
 """How the per-attribute detectors combine a row's deviations into one statistic."""
 
 import math
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
 from anomaly_protocols.frozen import Floats
+from anomaly_protocols.options import Search
 from detectors.kernels import Kernel
 from detectors.table.base import TableDetector
 
@@ -14,7 +15,7 @@ from detectors.table.base import TableDetector
 class PerAttributeDetector(TableDetector):
     """A detector that measures each attribute's deviation on its own."""
 
-    score_mode: Literal["root_mean_square", "any_feature_extreme"] = Field(
+    score_mode: Annotated[Literal["root_mean_square", "any_feature_extreme"], Search()] = Field(
         default="root_mean_square", description="Average the attributes' deviations, or take the largest."
     )
 

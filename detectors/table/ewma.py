@@ -7,13 +7,14 @@ The statistic is the largest |E| / (L c_t), where c_t = sqrt(λ / (2 - λ) · (1
 import math
 from functools import cached_property
 from itertools import accumulate
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.frozen import Floats, read_only
+from anomaly_protocols.options import Search
 from detectors.kernels import Kernel
 from detectors.registry import register
 from detectors.table.base import TableDetector
@@ -30,8 +31,10 @@ class Ewma(TableDetector):
 
     name: ClassVar[str] = "ewma"
 
-    smoothing_factor: float = Field(default=0.2, gt=0, le=1, description="The weight λ of the newest step.")
-    control_limit_multiplier: float = Field(
+    smoothing_factor: Annotated[float, Search(0.02, 1, log=True)] = Field(
+        default=0.2, gt=0, le=1, description="The weight λ of the newest step."
+    )
+    control_limit_multiplier: Annotated[float, Search(1.5, 8)] = Field(
         default=3.0, gt=0, description="The control limit L, in standard deviations of the average."
     )
 

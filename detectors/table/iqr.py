@@ -1,13 +1,14 @@
 """Tukey's fences: e = distance beyond the nearer quartile / (interquartile range × fence multiplier)."""
 
 import math
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.frozen import Floats, require
+from anomaly_protocols.options import Search
 from detectors.kernels import Kernel
 from detectors.registry import register
 from detectors.statistics import hinges, per_column, usable_spread
@@ -24,7 +25,7 @@ class Iqr(PerAttributeDetector):
 
     name: ClassVar[str] = "iqr"
 
-    fence_multiplier: float = Field(
+    fence_multiplier: Annotated[float, Search(0.5, 8, log=True)] = Field(
         default=1.5, gt=0, description="How many interquartile ranges lie between a quartile and its fence."
     )
 

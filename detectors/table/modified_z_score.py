@@ -1,11 +1,12 @@
 """The modified z-score of Iglewicz and Hoaglin: z = 0.6745 (x - median) / MAD."""
 
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.frozen import Floats
+from anomaly_protocols.options import Search
 from detectors.registry import register
 from detectors.statistics import median_and_mad, per_column, usable_spread
 from detectors.table.deviations import PerAttributeDetector, squared_weights
@@ -23,7 +24,9 @@ class ModifiedZScore(PerAttributeDetector):
 
     name: ClassVar[str] = "modified_z_score"
 
-    z_limit: float = Field(default=3.5, gt=0, description="The combined z that scores 0.5.")
+    z_limit: Annotated[float, Search(1, 15, log=True)] = Field(
+        default=3.5, gt=0, description="The combined z that scores 0.5."
+    )
 
     def fit(self, baseline: Baseline) -> "ModifiedZScoreModel":
         encoders = [

@@ -1,11 +1,12 @@
 """The z-score: z = (x - mean) / population standard deviation."""
 
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.frozen import Floats
+from anomaly_protocols.options import Search
 from detectors.registry import register
 from detectors.table.deviations import PerAttributeDetector, squared_weights
 from detectors.table.encoders import EncoderModel, MeanEncoder, learn_mean_encoders
@@ -20,7 +21,9 @@ class ZScore(PerAttributeDetector):
 
     name: ClassVar[str] = "z_score"
 
-    z_limit: float = Field(default=7 / 3, gt=0, description="The combined z that scores 0.5.")
+    z_limit: Annotated[float, Search(1, 10, log=True)] = Field(
+        default=7 / 3, gt=0, description="The combined z that scores 0.5."
+    )
 
     def fit(self, baseline: Baseline) -> "ZScoreModel":
         return ZScoreModel.learned(self, baseline, encoders=learn_mean_encoders(baseline), limit=self.z_limit)

@@ -13,8 +13,12 @@ from anomaly_protocols.errors import HornwatchError, HornwatchWarning
 from hornwatch import __version__
 from hornwatch.cli.common import BAD_INPUT, say
 from hornwatch.cli.describe import list_detectors, show
+from hornwatch.cli.evaluate import evaluate, tune
 from hornwatch.cli.learn import learn
 from hornwatch.cli.score import score
+from hornwatch.cli.simulate import simulate
+from hornwatch.cli.watch import watch
+from hornwatch.progress_bars import progress_bars
 
 
 class _Commands(TyperGroup):
@@ -30,7 +34,11 @@ class _Commands(TyperGroup):
 app = typer.Typer(cls=_Commands, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(learn)
 app.command()(score)
+app.command()(watch)
+app.command()(evaluate)
+app.command()(tune)
 app.command()(show)
+app.command()(simulate)
 app.command("detectors")(list_detectors)
 
 
@@ -47,7 +55,7 @@ def _hornwatch(
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), progress_bars():
         warnings.simplefilter("default", HornwatchWarning)
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
         try:

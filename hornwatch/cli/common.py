@@ -41,6 +41,7 @@ Ignored = Annotated[
     typer.Option("--ignore", metavar="COLUMN", help="Columns to leave out; repeatable, or a,b."),
 ]
 Functor = Annotated[str | None, typer.Option("--functor", help="The clause to use, if the file has several.")]
+Seed = Annotated[int, typer.Option("--seed", min=0, help="Fixes what is random.")]
 FailOnAnomaly = Annotated[bool, typer.Option("--fail-on-anomaly", help="Exit with status 1 if any is found.")]
 
 

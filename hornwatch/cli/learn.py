@@ -1,12 +1,11 @@
 """`hornwatch learn`."""
 
-import warnings
 from typing import Annotated
 
 import typer
 
 from anomaly_protocols.dataset import Dataset
-from anomaly_protocols.errors import HornwatchWarning, OptionError, listing
+from anomaly_protocols.errors import OptionError, listing, warn
 from hornwatch.cli import common
 from hornwatch.reading import read_dataset
 from hornwatch.reading.source import STANDARD_STREAM
@@ -51,5 +50,4 @@ def learn(
 def _warn_of_labels_as_attributes(dataset: Dataset) -> None:
     for name in dataset.attributes:
         if dataset.class_attribute is None and name.lower() in _USUAL_LABEL_NAMES:
-            message = f"{name!r} was learned as an attribute; if it holds the classes, pass it as --label"
-            warnings.warn(message, HornwatchWarning, stacklevel=1)
+            warn(f"{name!r} was learned as an attribute; if it holds the classes, pass it as --label")

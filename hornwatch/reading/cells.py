@@ -4,8 +4,8 @@ import polars as pl
 
 from anomaly_protocols.columns import Column, column_from_cells
 from anomaly_protocols.tables import as_table
+from hornwatch.reading.spellings import MISSING_SPELLINGS
 
-_MISSING_SPELLINGS = ["", "na", "n/a", "nan", "null", "none", "#n/a", "-"]
 _STARTS_WITH_DATE = r"^\d{4}-\d\d-\d\d"
 
 
@@ -16,7 +16,7 @@ def interpret(written: pl.Series, *, keep_text: bool = False) -> Column:
     text = written.str.strip_chars().replace("", None)
     if keep_text:
         return _column_of(text)
-    known = text.set(text.str.to_lowercase().is_in(_MISSING_SPELLINGS), None)
+    known = text.set(text.str.to_lowercase().is_in(MISSING_SPELLINGS), None)
     numbers = known.cast(pl.Float64, strict=False)
     if numbers.count() == known.count():
         return _column_of(numbers)

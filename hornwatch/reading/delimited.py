@@ -9,16 +9,13 @@ import polars as pl
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.tables import check_distinct
 from hornwatch.reading.sheet import Sheet
-
-_SEPARATORS = "\t;,|"
+from hornwatch.reading.spellings import likeliest_separator
 
 
 def read_delimited(text: str, name: str) -> Sheet:
     """Every cell as text. A row that is longer or shorter than the header is an error."""
     first_line = next((line for line in io.StringIO(text, newline="") if line.strip()), "")
-    separator = max(
-        _SEPARATORS, key=lambda candidate: len(next(csv.reader([first_line], delimiter=candidate), []))
-    )
+    separator = likeliest_separator(first_line)
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, strict=True)
     try:
         rows = [(reader.line_num, row) for row in reader if row]

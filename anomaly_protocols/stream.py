@@ -1,0 +1,162 @@
+"""The stream protocol: each value is judged on the past alone, and a checkpoint is a model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from anomaly_protocols.attributes import CONTINUOUS, Attribute
+from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.dataset import DEFAULT_NAME
+from anomaly_protocols.detector import Detector
+from anomaly_protocols.errors import DataError, listing, warn
+from anomaly_protocols.frozen import Floats, Mask, read_only
+from anomaly_protocols.model import Contribution, Model
+from anomaly_protocols.rows import RowEncoder
+from anomaly_protocols.tables import LONE_COLUMN
+
+
+class Reading(NamedTuple):
+    """The verdict on one value, and what it was judged against, in the data's units.
+
+    An absent limit is infinite, and `expected` is NaN until there is one. A missing value scores NaN.
+    """
+
+    score: float
+    is_anomaly: bool
+    ready: bool
+    expected: float
+    lower: float
+    upper: float
+    regime_change: bool
+
+
+class Readings(NamedTuple):
+    """The fields of `Reading`, as arrays."""
+
+    score: Floats
+    is_anomaly: Mask
+    ready: Mask
+    expected: Floats
+    lower: Floats
+    upper: Floats
+    regime_change: Mask
+
+
+class StreamDetector(Detector):
+    """A detector of one attribute over time. A subclass implements `start`."""
+
+    family: ClassVar[str] = "stream"
+
+    @abstractmethod
+    def start(self, baseline: Baseline) -> "StreamModel[Any]":
+        """A model with this baseline's description, which has seen none of its values yet."""
+
+    def stream(self, attribute: str = LONE_COLUMN) -> "Stream[Any]":
+        """A stream with no history."""
+        schema = (Attribute(name=attribute, values=CONTINUOUS),)
+        return self.start(Baseline(DEFAULT_NAME, schema, np.empty((0, 1)))).stream()
+
+    def check_baseline(self, baseline: Baseline) -> None:
+        if len(baseline.schema) > 1:
+            raise DataError(
+                "attribute_count",
+                f"{self.name} watches one attribute, but the data has {listing(a.name for a in baseline.schema)}; "
+                "leave the others out (--ignore)",
+            )
+        super().check_baseline(baseline)
+
+    def fit(self, baseline: Baseline) -> "StreamModel[Any]":
+        stream = self.start(baseline).stream()
+        stream.update_many(baseline.values)
+        model: StreamModel[Any] = stream.snapshot()
+        if not model.ready:
+            warn(
+                f"{model.values_seen:,} values are too few to warm {self.name} up; it scores 0 until it has more"
+            )
+        return model
+
+
+StreamDetectorT = TypeVar("StreamDetectorT", bound=StreamDetector)
+
+
+class StreamModel(Model[StreamDetectorT], Generic[StreamDetectorT]):
+    """A stream at one moment. `values_seen` counts finite values, those of the history too."""
+
+    attribute_schema: tuple[Attribute, ...] = Field(min_length=1, max_length=1)
+    values_seen: int = Field(ge=0, lt=2**53)
+
+    @abstractmethod
+    def stream(self) -> "Stream[Any]": ...
+
+    @property
+    def ready(self) -> bool:
+        """Whether the next value will be judged."""
+        return self.stream().update(None).ready
+
+    def score_encoded(self, values: Floats) -> Floats:
+        return self.stream().update_encoded(values[:, 0]).score.copy()
+
+    def blame(self, row: Floats) -> tuple[Floats, Floats]:
+        readings = self.stream().update_encoded(read_only(row))
+        return readings.expected, readings.score
+
+    def summary(self) -> Iterator[tuple[str, str]]:
+        yield from super().summary()
+        yield "values seen", f"{self.values_seen:,}" + ("" if self.ready else " (warming up)")
+
+
+StreamModelT = TypeVar("StreamModelT", bound=StreamModel[Any])
+
+
+class Stream(ABC, Generic[StreamModelT]):
+    """A running detector: the one thing in Hornwatch that changes. Feed it from one thread."""
+
+    def __init__(self, model: StreamModelT) -> None:
+        self._model = model
+        self._row_encoder = RowEncoder(model.attribute_schema)
+        self._threshold = model.threshold()
+
+    @abstractmethod
+    def advance(self, values: Floats, numbers: Floats, flags: Mask) -> None:
+        """Take in the values, and fill one column for each.
+
+        The rows of `numbers` are score, expected, lower and upper; those of `flags`, ready and regime_change.
+        """
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """The model's fields that a stream changes."""
+
+    def update(self, value: Any) -> Reading:
+        """Judge the next value, then learn from it. A missing or infinite one changes nothing."""
+        numbers, flags = np.empty((4, 1)), np.zeros((2, 1), dtype=bool)
+        self.advance(read_only(np.array([self.to_number(value)])), numbers, flags)
+        (score,), (expected,), (lower,), (upper,) = numbers.tolist()
+        (ready,), (regime_change,) = flags.tolist()
+        return Reading(score, score >= self._threshold, ready, expected, lower, upper, regime_change)
+
+    def to_number(self, value: Any) -> float:
+        if isinstance(value, float) or (type(value) is int and abs(value) < 2**63):
+            return float(value)
+        return self._model.attribute_schema[0].encode(self._row_encoder.cells(value)[0])
+
+    def update_many(self, values: Any) -> Readings:
+        """`update` for each value in turn. If one is not a number, none is taken in."""
+        return self.update_encoded(self._model.encode(values)[:, 0])
+
+    def update_encoded(self, values: Floats) -> Readings:
+        numbers, flags = np.empty((4, len(values))), np.zeros((2, len(values)), dtype=bool)
+        self.advance(values, numbers, flags)
+        score, expected, lower, upper = numbers
+        return Readings(score, score >= self._threshold, flags[0], expected, lower, upper, flags[1])
+
+    def snapshot(self) -> StreamModelT:
+        """The stream as it stands, as a model to export, score with, or continue from."""
+        return self._model.replace(**self.state())
+
+    def explain(self, value: Any) -> list[Contribution]:
+        """What would be expected in place of this value, if it came next."""
+        return self.snapshot().explain(value)

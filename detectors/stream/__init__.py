@@ -1,0 +1,1 @@
+"""Detectors whose instance is the next value, judged on the past alone."""

@@ -1,0 +1,172 @@
+"""`hornwatch watch`."""
+
+import math
+import sys
+from collections.abc import Iterator
+from itertools import count, islice
+from pathlib import Path
+from threading import Event
+from typing import Annotated, Any
+
+import typer
+
+from anomaly_protocols.errors import OptionError
+from anomaly_protocols.model import Model
+from hornwatch import api
+from hornwatch.cli import common
+from hornwatch.cli.simulate import Simulation, simulated
+from hornwatch.reading.source import STANDARD_STREAM
+from hornwatch.watching.arrivals import arriving_lines
+from hornwatch.watching.live import LiveView
+from hornwatch.watching.parsing import Batch, LineParser
+from hornwatch.watching.watcher import Watcher, stop_requests
+from serialization import load
+
+_VALUES_A_FRAME = 5
+_SAVED_FRAMES = 100
+
+
+def watch(
+    data: Annotated[
+        str | None, typer.Argument(help="Numbers, CSV or JSON Lines. [default: standard input]")
+    ] = None,
+    detector: common.DetectorName = None,
+    spec: common.Spec = None,
+    settings: common.Settings = None,
+    model_file: Annotated[str | None, typer.Option("--model", help="Start from this learned model.")] = None,
+    column: Annotated[str | None, typer.Option(help="The column to watch, if there are several.")] = None,
+    label: common.LabelColumn = None,
+    baseline: common.BaselineClasses = None,
+    checkpoint: Annotated[
+        str | None, typer.Option(help="Keep the state in this file, and resume from it.")
+    ] = None,
+    interval: Annotated[
+        float, typer.Option("--checkpoint-interval", min=0, help="Seconds between saves.")
+    ] = 5.0,
+    skip_seen: Annotated[
+        bool, typer.Option("--skip-seen", help="The input repeats what the checkpoint saw.")
+    ] = False,
+    simulation: Annotated[
+        Simulation | None, typer.Option("--simulate", help="Watch a simulated stream.")
+    ] = None,
+    seed: common.Seed = 0,
+    plot: Annotated[bool, typer.Option("--plot", help="Show the live view.")] = False,
+    save: Annotated[
+        str | None, typer.Option(help="Draw the live view to a picture or a GIF instead.")
+    ] = None,
+    frames: Annotated[
+        int | None, typer.Option(min=1, help=f"Stop after so many frames of {_VALUES_A_FRAME}.")
+    ] = None,
+    span: Annotated[int, typer.Option(min=10, help="How many values the live view keeps.")] = 500,
+    fail_on_anomaly: common.FailOnAnomaly = False,
+) -> int:
+    """Judge values as they arrive, and write each alarm at once as a JSON line."""
+    drawing = plot or save is not None
+    if simulation is not None and data is not None:
+        raise OptionError("invalid_option", "give a file or --simulate, not both")
+    if drawing and data is None and sys.stdin.isatty():
+        simulation = simulation or "energy"
+    if save is not None and (simulation is not None or save.lower().endswith(".gif")):
+        frames = frames or _SAVED_FRAMES
+    model = _starting_model(detector, spec, settings, model_file, checkpoint).stream().snapshot()
+    watcher = Watcher(model.stream(), checkpoint, interval)
+    normal = common.split_commas(baseline) or (*model.options.baseline_class_values, 0)
+    parser = LineParser(common.say, column, model.attribute_schema[0].name, label, normal)
+    batches = (
+        _simulated_batches(simulation, seed)
+        if simulation
+        else map(parser.parse, arriving_lines(data or STANDARD_STREAM))
+    )
+    if skip_seen:
+        batches = _after_finite_values(batches, model.values_seen - model.diagnostics.example_count)
+    view = LiveView(model.options.name, span, save) if drawing else None
+    with stop_requests() as stop:
+        _follow(batches if frames is None else _in_frames(batches, frames), watcher, view, stop)
+        common.say(
+            f"watched {watcher.values:,} values: {watcher.alarms:,} anomalous"
+            + (f", {parser.skipped:,} lines skipped" if parser.skipped else "")
+            + (f"; {watcher.metrics}" if watcher.metrics else "")
+        )
+        while view is not None and save is None and not view.closed and not stop.wait(0.05):
+            view.keep_responsive()
+    return common.ANOMALIES_FOUND if fail_on_anomaly and watcher.alarms else 0
+
+
+def _follow(batches: Iterator[Batch], watcher: Watcher, view: LiveView | None, stop: Event) -> None:
+    # Saving before any value is taken in finds an unwritable checkpoint at once.
+    watcher.save()
+    try:
+        for batch in batches:
+            if batch.values:
+                readings = watcher.take(batch)
+            if view is not None and batch.values:
+                view.show(batch.values, readings, batch.truths, watcher.metrics)
+            elif view is not None:
+                view.keep_responsive()
+            watcher.save(only_if_due=True)
+            if stop.is_set() or (view is not None and view.closed):
+                break
+    finally:
+        watcher.save()
+    if view is not None:
+        view.finish()
+
+
+def _starting_model(
+    name: str | None,
+    spec: str | None,
+    settings: list[str] | None,
+    model_file: str | None,
+    checkpoint: str | None,
+) -> Model[Any]:
+    """The checkpoint if there is one, which must agree with whatever else was asked for."""
+    asked = bool(name or spec or settings or model_file)
+    if model_file is None:
+        fresh = api.stream(
+            common.declared_detector(name or (None if spec else "adaptive_ewma"), spec, settings)
+        )
+        model: Model[Any] = fresh.snapshot()
+    elif name or spec or settings:
+        raise OptionError(
+            "invalid_option", "a model's options are fixed; give --model or a detector, not both"
+        )
+    else:
+        model = load(model_file)
+    if checkpoint is None or not Path(checkpoint).exists():
+        return model
+    resumed = load(checkpoint)
+    if asked and resumed.options != model.options:
+        raise OptionError(
+            "invalid_option",
+            f"{checkpoint} holds {resumed.options.name} with other options than these; drop them, or remove it",
+        )
+    common.say(f"resuming {resumed.options.name} after {resumed.stream().snapshot().values_seen:,} values")
+    return resumed
+
+
+def _simulated_batches(kind: Simulation, seed: int) -> Iterator[Batch]:
+    source = zip(count(1), simulated(kind, seed, None))
+    while frame := list(islice(source, _VALUES_A_FRAME)):
+        yield Batch(
+            [n for n, _ in frame], [value for _, (value, _) in frame], [], [truth for _, (_, truth) in frame]
+        )
+
+
+def _in_frames(batches: Iterator[Batch], frames: int) -> Iterator[Batch]:
+    remaining = frames * _VALUES_A_FRAME
+    for batch in batches:
+        wanted = batch[:remaining]
+        for start in range(0, max(1, len(wanted.values)), _VALUES_A_FRAME):
+            yield wanted[start : start + _VALUES_A_FRAME]
+        remaining -= len(wanted.values)
+        if not remaining:
+            return
+
+
+def _after_finite_values(batches: Iterator[Batch], seen: int) -> Iterator[Batch]:
+    for batch in batches:
+        start = 0
+        while seen > 0 and start < len(batch.values):
+            seen -= math.isfinite(batch.values[start])
+            start += 1
+        yield batch[start:]

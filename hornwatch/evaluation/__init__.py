@@ -1,0 +1,1 @@
+"""Judging detectors against labels, and tuning them."""

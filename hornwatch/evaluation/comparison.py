@@ -1,0 +1,126 @@
+"""Several detectors side by side, on the same labelled rows."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, astuple, dataclass
+from typing import Any
+
+from anomaly_protocols.dataset import as_dataset
+from anomaly_protocols.detector import Detector
+from anomaly_protocols.errors import OptionError
+from anomaly_protocols.model import Model
+from anomaly_protocols.progress import progress
+from detectors.registry import Declaration, declare
+from hornwatch.evaluation.metrics import Metrics, evaluate_scores
+from hornwatch.evaluation.splits import (
+    Split,
+    fitted_to_labels,
+    is_ordered,
+    learn_from,
+    time_order,
+    true_anomalies,
+)
+
+Contender = Declaration | Model[Any]
+
+_HEADINGS = (
+    "precision",
+    "recall",
+    "F1",
+    "event P",
+    "event R",
+    "event F1",
+    "false alarms",
+    "ROC-AUC",
+    "avg precision",
+)
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation(Mapping[str, Metrics]):
+    """Metrics by detector, which print as a table. `method` says which rows were judged."""
+
+    metrics: dict[str, Metrics]
+    method: str
+
+    def __getitem__(self, name: str) -> Metrics:
+        return self.metrics[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.metrics)
+
+    def __len__(self) -> int:
+        return len(self.metrics)
+
+    def to_records(self) -> list[dict[str, Any]]:
+        """One mapping a detector, ready for a data frame."""
+        return [{"detector": name, **asdict(metrics)} for name, metrics in self.items()]
+
+    def __repr__(self) -> str:
+        rows: list[tuple[str, ...]] = [("detector", *_HEADINGS)]
+        rows += [(name, *(f"{figure:.3f}" for figure in astuple(metrics))) for name, metrics in self.items()]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+        return "\n".join([*lines, self.method])
+
+
+def evaluate(
+    data: Any,
+    detectors: Contender | list[Contender] | Mapping[str, Contender],
+    *,
+    train_fraction: float | None = None,
+    shuffle: bool | None = None,
+    seed: int = 0,
+    **options: Any,
+) -> Evaluation:
+    """Learn each detector on part of the labelled data, and judge it on the rest.
+
+    `detectors` is one declaration or learned model, a list of them, or a mapping from names of your own to them.
+    `train_fraction` is 0.4, or 0 if all are learned already. Rows are split in time order if the data has times or
+    a detector is not a table detector, and otherwise at random; `shuffle` overrides that. `options` go to each.
+    """
+    dataset = as_dataset(data)
+    named = _by_name(detectors)
+    if options and any(isinstance(contender, Model) for contender in named.values()):
+        raise OptionError(
+            "invalid_option", "a learned model's options are fixed; pass options with declarations only"
+        )
+    declared = {
+        name: contender.options if isinstance(contender, Model) else declare(contender, **options)
+        for name, contender in named.items()
+    }
+    declared = {name: fitted_to_labels(detector, dataset) for name, detector in declared.items()}
+    truths = [true_anomalies(dataset, detector) for detector in declared.values()]
+    if any((truth != truths[0]).any() for truth in truths):
+        raise OptionError(
+            "invalid_option", "the detectors disagree on baseline_class_values, so cannot be compared"
+        )
+    if train_fraction is None:
+        train_fraction = 0.0 if all(isinstance(contender, Model) for contender in named.values()) else 0.4
+    shuffled = not is_ordered(dataset, declared.values()) if shuffle is None else shuffle
+    split = Split.of(time_order(dataset), truths[0], train_fraction, shuffle=shuffled, seed=seed)
+    train, test, truth = dataset.take(split.train), dataset.take(split.test), truths[0][split.test]
+    metrics = {}
+    with progress("evaluating", len(named)) as advance:
+        for name, contender in named.items():
+            model = contender if isinstance(contender, Model) else learn_from(declared[name], train)
+            metrics[name] = evaluate_scores(truth, model.score_many(test), model.threshold())
+            advance(1)
+    which = "all" if not len(train) else "a random" if shuffled else "the last"
+    return Evaluation(
+        metrics, f"judged on {which} {len(test):,} of {len(dataset):,} rows; {truth.sum():,} anomalous"
+    )
+
+
+def _by_name(detectors: Any) -> dict[str, Contender]:
+    if isinstance(detectors, Mapping) and "detector" not in detectors:
+        named = dict(detectors)
+    else:
+        named = {}
+        for contender in detectors if isinstance(detectors, list | tuple) else [detectors]:
+            detector: Detector = contender.options if isinstance(contender, Model) else declare(contender)
+            named[f"{detector.name} #{len(named) + 1}" if detector.name in named else detector.name] = (
+                contender
+            )
+    if not named:
+        raise OptionError("invalid_option", "name at least one detector to evaluate")
+    return named

@@ -1,0 +1,137 @@
+"""How well scores agree with labels. A ratio of 0/0 is 0."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from anomaly_protocols.errors import DataError
+from anomaly_protocols.frozen import Floats, Integers, Mask
+from anomaly_protocols.scores import ALARM_LINE
+
+
+def _ratio(part: float, whole: float) -> float:
+    return float(part / whole) if whole else 0.0
+
+
+def _harmonic_mean(precision: float, recall: float) -> float:
+    return _ratio(2 * precision * recall, precision + recall)
+
+
+@dataclass
+class RunningMetrics:
+    """Pointwise counts that grow as verdicts arrive.
+
+    >>> running = RunningMetrics()
+    >>> running.update([True, True, False], [True, False, False])
+    >>> print(running)
+    precision 1.000, recall 0.500, F1 0.667
+    """
+
+    true_positives: int = 0
+    false_positives: int = 0
+    false_negatives: int = 0
+    true_negatives: int = 0
+
+    def update(self, labels: Any, alarms: Any) -> None:
+        """Count one true label and verdict, or an array of each."""
+        truth, alarmed = checked_pair(np.atleast_1d(labels), np.atleast_1d(alarms))
+        counts = np.bincount(2 * truth + (alarmed > 0), minlength=4).tolist()
+        self.true_negatives += counts[0]
+        self.false_positives += counts[1]
+        self.false_negatives += counts[2]
+        self.true_positives += counts[3]
+
+    @property
+    def precision(self) -> float:
+        return _ratio(self.true_positives, self.true_positives + self.false_positives)
+
+    @property
+    def recall(self) -> float:
+        return _ratio(self.true_positives, self.true_positives + self.false_negatives)
+
+    @property
+    def f1(self) -> float:
+        return _harmonic_mean(self.precision, self.recall)
+
+    @property
+    def false_alarm_rate(self) -> float:
+        return _ratio(self.false_positives, self.false_positives + self.true_negatives)
+
+    def __str__(self) -> str:
+        return f"precision {self.precision:.3f}, recall {self.recall:.3f}, F1 {self.f1:.3f}"
+
+
+@dataclass(frozen=True)
+class Metrics:
+    """An event is a run of anomalous rows. `roc_auc` is NaN unless both classes occur."""
+
+    precision: float
+    recall: float
+    f1: float
+    event_precision: float
+    event_recall: float
+    event_f1: float
+    false_alarm_rate: float
+    roc_auc: float
+    average_precision: float
+
+
+def evaluate_scores(labels: Any, scores: Any, anomaly_threshold: float = ALARM_LINE) -> Metrics:
+    """Metrics of any scores against labels that are true or 1 for an anomaly. A NaN score is no alarm.
+
+    >>> evaluate_scores([0, 1, 1, 0], [0.1, 0.9, 0.2, 0.3]).roc_auc
+    0.75
+    """
+    truth, ranked = checked_pair(labels, scores)
+    alarms = ranked >= anomaly_threshold
+    points = RunningMetrics()
+    points.update(truth, alarms)
+    event_precision, event_recall = (
+        _share_of_runs_touched(alarms, truth),
+        _share_of_runs_touched(truth, alarms),
+    )
+    return Metrics(
+        points.precision,
+        points.recall,
+        points.f1,
+        event_precision,
+        event_recall,
+        _harmonic_mean(event_precision, event_recall),
+        points.false_alarm_rate,
+        *_curve_areas(truth, ranked),
+    )
+
+
+def checked_pair(labels: Any, scores: Any) -> tuple[Mask, Floats]:
+    """Labels as booleans, and scores with NaN ranked below everything."""
+    try:
+        truth, ranked = np.asarray(labels, dtype=np.float64), np.asarray(scores, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise DataError("type_number", f"labels must be 0 or 1, and scores numbers: {error}") from None
+    if truth.ndim != 1 or truth.shape != ranked.shape or not np.isin(truth, (0, 1)).all():
+        raise DataError("invalid_dataset", f"expected one label of 0 or 1 for each of {ranked.size:,} scores")
+    return truth == 1, np.nan_to_num(ranked, nan=-math.inf)
+
+
+def runs(mask: Mask) -> tuple[Integers, Integers]:
+    """Where each run of true values starts, and where it stops (excluded)."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return edges[::2], edges[1::2]
+
+
+def _share_of_runs_touched(mask: Mask, other: Mask) -> float:
+    starts, stops = runs(mask)
+    before = np.concatenate([[0], np.cumsum(other)])
+    return _ratio(int(np.count_nonzero(before[stops] > before[starts])), len(starts))
+
+
+def _curve_areas(truth: Mask, scores: Floats) -> tuple[float, float]:
+    """ROC-AUC and average precision; tied scores form one step."""
+    _, level = np.unique(-scores, return_inverse=True)
+    hits, totals = np.bincount(level, weights=truth), np.bincount(level)
+    misses, found = totals - hits, np.cumsum(hits)
+    pairs = hits.sum() * misses.sum()
+    roc_auc = float(misses @ (found - hits / 2) / pairs) if pairs else math.nan
+    return roc_auc, _ratio(float(hits @ (found / np.cumsum(totals))), hits.sum())

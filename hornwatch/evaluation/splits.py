@@ -1,0 +1,84 @@
+"""Labelled data as rows to learn from and rows to be judged on."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from anomaly_protocols.baseline import in_classes
+from anomaly_protocols.cells import spelling_key
+from anomaly_protocols.columns import MISSING_CODE
+from anomaly_protocols.dataset import Dataset
+from anomaly_protocols.detector import Detector
+from anomaly_protocols.errors import DataError, OptionError, listing
+from anomaly_protocols.frozen import Integers, Mask
+from anomaly_protocols.model import Model
+from anomaly_protocols.stream import StreamDetector
+
+
+def fitted_to_labels(detector: Detector, dataset: Dataset) -> Detector:
+    """Labelled data holds anomalies, so they are filtered; and of labels 0 and 1, 0 is normal."""
+    defaults: dict[str, Any] = {"baseline_selection_policy": "filter"}
+    if set(map(spelling_key, dataset.class_values)) <= {0, 1}:
+        defaults["baseline_class_values"] = [0]
+    return detector.replace(
+        **{name: v for name, v in defaults.items() if name not in detector.model_fields_set}
+    )
+
+
+def true_anomalies(dataset: Dataset, detector: Detector) -> Mask:
+    """The rows of any class but the detector's baseline classes."""
+    if dataset.classes is None:
+        raise DataError("unlabelled_data", "this needs labels: name the class attribute (--label)")
+    if (unlabelled := dataset.classes.codes == MISSING_CODE).any():
+        raise DataError(
+            "unlabelled_data", f"{dataset.table.place_of(int(np.argmax(unlabelled)))} has no label"
+        )
+    normal = in_classes(dataset.classes, detector.baseline_class_values)
+    if not normal.any():
+        raise DataError(
+            "unknown_class_value",
+            f"no row is of the baseline class {listing(detector.baseline_class_values)}; the labels found are "
+            f"{listing(dataset.class_values)}; set baseline_class_values (--baseline)",
+        )
+    return ~normal
+
+
+def is_ordered(dataset: Dataset, detectors: Iterable[Detector]) -> bool:
+    return dataset.times is not None or any(detector.family != "table" for detector in detectors)
+
+
+def time_order(dataset: Dataset) -> Integers:
+    times = dataset.times
+    return np.arange(len(dataset)) if times is None else np.argsort(times, kind="stable")
+
+
+@dataclass(frozen=True)
+class Split:
+    """Row positions; each part is in time order."""
+
+    train: Integers
+    test: Integers
+
+    @classmethod
+    def of(cls, rows: Integers, truth: Mask, train_fraction: float, *, shuffle: bool, seed: int) -> "Split":
+        """The first rows train; or, shuffled, a random part of each class."""
+        if not 0 <= train_fraction < 1:
+            raise OptionError("invalid_option", f"train_fraction must be in [0, 1), not {train_fraction}")
+        trains = np.zeros(len(rows), dtype=bool)
+        if shuffle:
+            random = np.random.default_rng(abs(seed))
+            for members in (np.flatnonzero(truth[rows]), np.flatnonzero(~truth[rows])):
+                trains[random.permutation(members)[: int(train_fraction * len(members))]] = True
+        else:
+            trains[: int(train_fraction * len(rows))] = True
+        return cls(rows[trains], rows[~trains])
+
+
+def learn_from(detector: Detector, train: Dataset) -> Model[Any]:
+    """With no rows to learn from, a stream starts cold."""
+    if len(train) == 0 and isinstance(detector, StreamDetector) and len(train.schema) == 1:
+        cold: Model[Any] = detector.stream(train.schema[0].name).snapshot()
+        return cold
+    return detector.learn(train)

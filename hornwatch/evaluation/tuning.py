@@ -1,0 +1,168 @@
+"""A search for the options with the best F1, reported on rows that the search never saw."""
+
+import time
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, get_args
+
+import numpy as np
+
+from anomaly_protocols.dataset import Dataset, as_dataset
+from anomaly_protocols.detector import Detector
+from anomaly_protocols.errors import DataError, HornwatchWarning, OptionError
+from anomaly_protocols.extras import require_extra
+from anomaly_protocols.frozen import Mask
+from anomaly_protocols.options import Search
+from anomaly_protocols.progress import progress
+from detectors.registry import Declaration, declare
+from hornwatch.evaluation.metrics import Metrics, RunningMetrics, checked_pair, evaluate_scores
+from hornwatch.evaluation.splits import Split, fitted_to_labels, is_ordered, time_order, true_anomalies
+from hornwatch.progress_bars import progress_bars
+
+if TYPE_CHECKING:
+    from optuna import Trial
+
+_SEARCH_FRACTION = 0.6
+# Of the rows that the search may see, the share that each trial learns from.
+_TRIAL_TRAIN_FRACTION = 1 / 3
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """`held_out` and `untuned` judge the best and the starting options on the same unseen rows.
+
+    `search_score` is what the search maximised, and is optimistic.
+    """
+
+    detector: Detector
+    held_out: Metrics
+    untuned: Metrics
+    search_score: float
+    trials: int
+
+    @property
+    def declaration(self) -> dict[str, Any]:
+        return self.detector.declaration()
+
+    def __str__(self) -> str:
+        return (
+            f"held-out F1 {self.held_out.f1:.3f} (precision {self.held_out.precision:.3f}, recall "
+            f"{self.held_out.recall:.3f}) after {self.trials} trials; untuned, {self.untuned.f1:.3f}"
+        )
+
+
+def tune(
+    data: Any,
+    detector: Declaration,
+    *,
+    n_trials: int = 50,
+    timeout: float | None = None,
+    seed: int = 0,
+    regime_labels: Any = None,
+    show_progress: bool = True,
+    **options: Any,
+) -> Tuning:
+    """Search each option that has a declared range and was not given, on the first 60% of labelled data.
+
+    `regime_labels` marks the rows in which a regime change should be reported. With it, the options that govern
+    those are searched too, and the score is the mean of the pointwise F1 and the regimes' event F1.
+    """
+    require_extra("tune", "optuna")
+    if n_trials < 1 or (timeout is not None and not timeout > 0) or not 0 <= seed < 2**32:
+        raise OptionError(
+            "invalid_option", "n_trials and timeout must be above 0, and seed from 0 to 2**32 - 1"
+        )
+    dataset = as_dataset(data)
+    start = fitted_to_labels(declare(detector, **options), dataset)
+    truth, shuffle = true_anomalies(dataset, start), not is_ordered(dataset, [start])
+    regimes = None if regime_labels is None else checked_pair(regime_labels, truth)[0]
+    final = Split.of(time_order(dataset), truth, _SEARCH_FRACTION, shuffle=shuffle, seed=seed)
+    trial = Split.of(final.train, truth, _TRIAL_TRAIN_FRACTION, shuffle=shuffle, seed=seed)
+    for rows, part in ((trial.test, "search"), (final.test, "held-out")):
+        if not truth[rows].any():
+            raise DataError(
+                "no_anomalies", f"the {len(rows):,} {part} rows hold no anomaly, so F1 cannot judge them"
+            )
+    objective = _Objective(
+        dataset.take(trial.train),
+        dataset.take(trial.test),
+        truth[trial.test],
+        regimes[trial.test] if regimes is not None else None,
+    )
+    with progress_bars(show_progress):
+        best, score, trials = _search(start, objective, n_trials, timeout, seed)
+    train, test = dataset.take(final.train), dataset.take(final.test)
+    held_out, untuned = (
+        evaluate_scores(truth[final.test], each.learn(train).score_many(test), each.anomaly_threshold)
+        for each in (best, start)
+    )
+    return Tuning(best, held_out, untuned, score, trials)
+
+
+@dataclass(frozen=True)
+class _Objective:
+    train: Dataset
+    test: Dataset
+    truth: Mask
+    regimes: Mask | None
+
+    def __call__(self, detector: Detector) -> float:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", HornwatchWarning)
+            model = detector.learn(self.train)
+        points = RunningMetrics()
+        points.update(self.truth, model.score_many(self.test) >= model.threshold())
+        if self.regimes is None:
+            return points.f1
+        changes = model.stream().update_many(self.test).regime_change
+        return float(np.mean([points.f1, evaluate_scores(self.regimes, changes).event_f1]))
+
+
+def _search(
+    start: Detector, objective: _Objective, n_trials: int, timeout: float | None, seed: int
+) -> tuple[Detector, float, int]:
+    import optuna
+
+    ranges = {
+        name: (field.annotation, search)
+        for name, field in type(start).model_fields.items()
+        for search in field.metadata
+        if isinstance(search, Search) and name not in start.model_fields_set
+        if objective.regimes is not None or not search.regimes
+    }
+    if not ranges:
+        raise OptionError(
+            "invalid_option", f"{start.name} has no option left to search; those given are kept fixed"
+        )
+    verbosity = optuna.logging.get_verbosity()
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    deadline = time.monotonic() + (timeout or np.inf)
+    best, best_score, trials = start, objective(start), 0
+    try:
+        study = optuna.create_study(direction="maximize", sampler=optuna.samplers.TPESampler(seed=seed))
+        with progress("tuning", n_trials) as advance:
+            while trials < n_trials and time.monotonic() < deadline:
+                trial = study.ask()
+                try:
+                    candidate = start.replace(
+                        **{name: _suggest(trial, name, *r) for name, r in ranges.items()}
+                    )
+                    score = objective(candidate)
+                except (OptionError, DataError):  # Options that do not go together, or not with this data.
+                    score = -1.0
+                study.tell(trial, score)
+                if score > best_score:
+                    best, best_score = candidate, score
+                trials += 1
+                advance(1)
+    finally:
+        optuna.logging.set_verbosity(verbosity)
+    return best, best_score, trials
+
+
+def _suggest(trial: "Trial", name: str, annotation: Any, search: Search) -> Any:
+    if search.low is None or search.high is None:
+        return trial.suggest_categorical(name, get_args(annotation) or (False, True))
+    if int in (annotation, *get_args(annotation)):
+        return trial.suggest_int(name, int(search.low), int(search.high), log=search.log)
+    return trial.suggest_float(name, search.low, search.high, log=search.log)
