@@ -30,12 +30,10 @@ def score_from_raw(raw: float, limit: float) -> float:
     """
     if raw <= 0.0:
         return 0.0
-    if raw >= limit * 2.0**53:
+    if raw >= limit * 2.0**52:
         return HIGHEST_SCORE
-    if math.isnan(raw):
-        return raw
-    ratio = raw / limit
-    return ratio / (1.0 + ratio)
+    total = raw + limit
+    return raw / total if total < math.inf else (raw / 2) / (raw / 2 + limit / 2)
 
 
 def is_beyond(value: float, expected: float, limit: float) -> bool:
@@ -50,9 +48,13 @@ def score_within(value: float, expected: float, lower: float, upper: float) -> f
     (0.75, True)
     """
     score = score_from_raw(abs(value - expected), upper - expected if value > expected else expected - lower)
-    if (value > upper and is_beyond(value, expected, upper)) or (
-        value < lower and is_beyond(-value, expected, -lower)
-    ):
+    above = value > upper and is_beyond(value, expected, upper)
+    return on_its_side(score, above or (value < lower and is_beyond(-value, expected, -lower)))
+
+
+def on_its_side(score: float, is_alarm: bool) -> float:
+    """A score that a tie or rounding left on the wrong side of the alarm line, moved just across it."""
+    if is_alarm:
         return score if score > ALARM_LINE else ALARM_LINE
     return score if score < ALARM_LINE else _BELOW_ALARM_LINE
 

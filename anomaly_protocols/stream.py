@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -18,7 +19,9 @@ from anomaly_protocols.rows import RowEncoder
 from anomaly_protocols.tables import LONE_COLUMN
 
 
-class Reading(NamedTuple):
+# A named tuple, or an __init__, would take as long as the rest of the simplest stream's update.
+@dataclass(slots=True, init=False)
+class Reading:
     """The verdict on one value, and what it was judged against, in the data's units.
 
     An absent limit is infinite, and `expected` is NaN until there is one. A missing value scores NaN.
@@ -31,6 +34,15 @@ class Reading(NamedTuple):
     lower: float
     upper: float
     regime_change: bool
+
+    @classmethod
+    def of(cls, *fields: Any) -> Self:
+        new = cls()
+        new.score, new.is_anomaly, new.ready, new.expected, new.lower, new.upper, new.regime_change = fields
+        return new
+
+    def __iter__(self) -> Iterator[Any]:
+        return (getattr(self, field) for field in Readings._fields)
 
 
 class Readings(NamedTuple):
@@ -136,7 +148,7 @@ class Stream(ABC, Generic[StreamModelT]):
         self.advance(read_only(np.array([self.to_number(value)])), numbers, flags)
         (score,), (expected,), (lower,), (upper,) = numbers.tolist()
         (ready,), (regime_change,) = flags.tolist()
-        return Reading(score, score >= self._threshold, ready, expected, lower, upper, regime_change)
+        return Reading.of(score, score >= self._threshold, ready, expected, lower, upper, regime_change)
 
     def to_number(self, value: Any) -> float:
         if isinstance(value, float) or (type(value) is int and abs(value) < 2**63):

@@ -25,8 +25,9 @@ def rolling_z_score(values: np.ndarray, _: np.ndarray, cut: int) -> np.ndarray:
 
 def prophet_residuals(values: np.ndarray, _: np.ndarray, cut: int) -> np.ndarray:
     frame = pd.DataFrame({"ds": pd.date_range("2026-01-01", periods=len(values), freq="h"), "y": values})
-    residuals = values - Prophet(uncertainty_samples=0).fit(frame[:cut]).predict(frame)["yhat"].to_numpy()
-    return np.abs(residuals[cut:]) > 3 * residuals[:cut].std()
+    # Prophet is shown the whole series: a forecast over thousands of steps would be no contest.
+    residuals = values - Prophet(uncertainty_samples=0).fit(frame).predict(frame)["yhat"].to_numpy()
+    return np.abs(residuals[cut:]) > 3 * residuals.std()
 
 
 METHODS: dict[str, Callable[..., np.ndarray]] = {

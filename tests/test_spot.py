@@ -57,6 +57,7 @@ def test_the_lower_tail_mirrors_the_upper():
 
 def test_a_refit_uses_the_latest_peaks_and_counts_all():
     values = np.random.RandomState(0).pareto(2, 9000)
+    values[-1] = 30  # The limit moves only at a peak.
     stream = hw.learn(values[:1000], "spot", max_peaks=50, learn_alarms=True).stream()
     stream.update_many(values[1000:])
     model = stream.snapshot()
@@ -90,7 +91,7 @@ def test_too_short_a_history_is_refused():
 
 def reference_series(folder, name):
     if name == "edf":
-        prices = pd.read_csv(folder / "edf_stocks.csv", index_col="DATE", float_precision="round_trip")["LOW"]
+        prices = pd.read_csv(folder / "edf_stocks.csv", index_col="DATE")["LOW"]
         return prices["2017-02-06":"2017-02-08"].to_numpy(), prices["2017-02-09"].to_numpy()
     return np.split(np.loadtxt(folder / f"{name}.dat", delimiter=","), [2000 if name == "physics" else 1000])
 

@@ -11,7 +11,7 @@ from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.errors import warn
 from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.options import Search
-from anomaly_protocols.scores import score_within
+from anomaly_protocols.scores import on_its_side, score_from_raw
 from anomaly_protocols.stream import Reading, Stream, StreamDetector, StreamModel
 from detectors.kernels import Kernel
 from detectors.registry import register
@@ -19,8 +19,6 @@ from detectors.stream.readings import HUGE, record, score_of_non_finite, tame
 
 # This many values set the first mean and variance, with equal weights.
 _SEED_VALUES = 10
-
-_new_tuple = tuple.__new__
 
 _State = tuple[int, float, float]
 _Settings = tuple[float, float, int, bool]
@@ -59,7 +57,7 @@ class AdaptiveEwmaModel(StreamModel[AdaptiveEwma]):
     """The moving mean and variance."""
 
     mean: float = Field(ge=-2 * HUGE, le=2 * HUGE)
-    variance: float = Field(ge=0)
+    variance: float = Field(ge=0, le=HUGE)
 
     def stream(self) -> "AdaptiveEwmaStream":
         return AdaptiveEwmaStream(self)
@@ -73,40 +71,57 @@ class AdaptiveEwmaStream(Stream[AdaptiveEwmaModel]):
     def __init__(self, model: AdaptiveEwmaModel) -> None:
         super().__init__(model)
         options = model.options
-        self._state = (model.values_seen, model.mean, model.variance)
         self._settings = (
             options.alpha,
             options.threshold,
             options.min_data_points,
             options.mode == "classic",
         )
+        self._alpha, self._decay, self._multiplier = options.alpha, 1.0 - options.alpha, options.threshold
+        self._keep((model.values_seen, model.mean, model.variance))
+
+    def _keep(self, state: _State) -> None:
+        self._seen, self._mean, self._variance = state[0], float(state[1]), float(state[2])
+        _, _, min_data_points, classic = self._settings
+        self._reach_for_shortcut = 0.0 if classic or self._seen < min_data_points else 1e100
 
     def update(self, value: Any) -> Reading:
-        # Plain Python beats a call into compiled code here. The usual case, a value well inside the limits, is
-        # written out because the calls in `_step` would triple its cost; the tests hold the two bit for bit.
-        seen, mean, variance = self._state
-        alpha, threshold, min_data_points, classic = self._settings
+        # Plain Python beats a call into compiled code here. The usual case is written out, because the calls
+        # in `_step` would triple its cost; the tests hold the two to the same bits.
         if type(value) is not float:
             value = self.to_number(value)
-        reach = threshold * sqrt(variance)
-        lower, upper = mean - reach, mean + reach
-        if lower < value < upper and seen >= min_data_points and not classic:
+        mean = self._mean
+        reach = self._multiplier * sqrt(self._variance)
+        if reach > 0.0 and reach < self._reach_for_shortcut:
             error = value - mean
-            ratio = error / (upper - mean) if error > 0.0 else error and -error / (mean - lower)
-            variance = alpha * error * error + (1.0 - alpha) * variance
-            if 0.0 < ratio < 0.999 and variance < HUGE:
-                self._state = (seen + 1, mean + alpha * error, variance)
-                score = ratio / (1.0 + ratio)
-                return _new_tuple(Reading, (score, score >= self._threshold, True, mean, lower, upper, False))
-        self._state, score, expected, lower, upper, ready = _step(value, self._state, self._settings)
-        return _new_tuple(Reading, (score, score >= self._threshold, ready, expected, lower, upper, False))
+            size = error if error > 0.0 else 0.0 - error
+            score = size / (size + reach)
+            if score < 0.499 or 0.501 < score < 0.999:
+                step = error if score < 0.5 else reach if error > 0.0 else -reach
+                self._mean = mean + self._alpha * step
+                self._variance = self._alpha * step * step + self._decay * self._variance
+                self._seen += 1
+                reading = Reading()
+                reading.score = score
+                reading.is_anomaly = score >= self._threshold
+                reading.ready = True
+                reading.expected = mean
+                reading.lower = mean - reach
+                reading.upper = mean + reach
+                reading.regime_change = False
+                return reading
+        state, score, expected, lower, upper, ready = _step(
+            value, (self._seen, mean, self._variance), self._settings
+        )
+        self._keep(state)
+        return Reading.of(score, score >= self._threshold, ready, expected, lower, upper, False)
 
     def advance(self, values: Floats, numbers: Floats, flags: Mask) -> None:
-        seen, mean, variance = _run.sized(len(values))(values, self._state, self._settings, numbers, flags)
-        self._state = (seen, float(mean), float(variance))
+        state = (self._seen, self._mean, self._variance)
+        self._keep(_run.sized(len(values))(values, state, self._settings, numbers, flags))
 
     def state(self) -> dict[str, Any]:
-        return dict(zip(("values_seen", "mean", "variance"), self._state, strict=True))
+        return {"values_seen": self._seen, "mean": self._mean, "variance": self._variance}
 
 
 def _step(
@@ -128,16 +143,26 @@ def _step(
         expected = mean = mean + alpha * error
         variance = alpha * (value - mean) * (value - mean) + (1.0 - alpha) * variance
         reach = threshold * sqrt(variance)
+    elif ready and abs(error) < 0.999 * reach:
+        # A branch of its own keeps the square root out of the chain from one value to the next.
+        state = _moved(state, error, alpha)
+        return state, score_from_raw(abs(error), reach), mean, mean - reach, mean + reach, True
     else:
-        if ready and abs(error) > reach > 0.0:
-            error = math.copysign(reach, error)
-        mean += alpha * error
-        variance = alpha * error * error + (1.0 - alpha) * variance
+        _, mean, variance = _moved(
+            state, math.copysign(reach, error) if ready and abs(error) > reach > 0.0 else error, alpha
+        )
     state = (seen + 1, mean, variance if variance < HUGE else HUGE)
     if not ready:
         return state, 0.0, expected if seen else nan, -inf, inf, False
-    lower, upper = expected - reach, expected + reach
-    return state, score_within(value, expected, lower, upper), expected, lower, upper, True
+    size = abs(value - expected)
+    score = on_its_side(score_from_raw(size, reach), size > reach)
+    return state, score, expected, expected - reach, expected + reach, True
+
+
+def _moved(state: _State, error: float, alpha: float) -> _State:
+    seen, mean, variance = state
+    variance = alpha * error * error + (1.0 - alpha) * variance
+    return seen + 1, mean + alpha * error, variance if variance < HUGE else HUGE
 
 
 @Kernel

@@ -20,6 +20,8 @@ from detectors.kernels import Kernel
 from detectors.registry import register
 from detectors.stream.readings import HUGE, LONGEST_MEMORY, record, score_of_non_finite, tame
 
+_BLOCK = 16
+
 # Rank, multiplier, whether the centre is the median, and whether the lower and upper limits exist.
 _Shape = tuple[int, float, bool, bool, bool]
 
@@ -124,23 +126,29 @@ class XtremeStream(Stream[XtremeModel]):
         return {"values_seen": self._seen, "recent": recent, "outlier_count": self._count}
 
 
+def _count_below(ordered: Floats, value: float) -> int:
+    """Counts blocks, then values in one block. A binary search is slower: its branches cannot be guessed."""
+    blocks = 0
+    for block in range(len(ordered) // _BLOCK):
+        blocks += int(ordered[np.uintp(_BLOCK * block + _BLOCK - 1)] < value)
+    count = start = max(0, min(_BLOCK * blocks, len(ordered) - _BLOCK))
+    for offset in range(min(_BLOCK, len(ordered))):
+        count += int(ordered[np.uintp(start + offset)] < value)
+    return count
+
+
 def _exchange(ordered: Floats, leaving: float, entering: float) -> None:
-    # Two binary searches side by side, with no branch for the processor to guess.
-    gap, place, size = 0, 0, len(ordered)
-    while size > 1:
-        half = size >> 1
-        gap += half * int(ordered[np.uintp(gap + half - 1)] < leaving)
-        place += half * int(ordered[np.uintp(place + half - 1)] < entering)
-        size -= half
-    gap += int(ordered[np.uintp(gap)] < leaving)
-    place += int(ordered[np.uintp(place)] < entering)
+    gap, place = _count_below(ordered, leaving), _count_below(ordered, entering)
+    # With unsigned positions, these loops compile to block moves.
+    one = np.uintp(1)
     if place > gap:
         place -= 1
-        for at in range(gap, place):
-            ordered[np.uintp(at)] = ordered[np.uintp(at + 1)]
+        for at in range(np.uintp(gap), np.uintp(place)):
+            ordered[np.uintp(at)] = ordered[np.uintp(at) + one]
     else:
-        for at in range(gap, place, -1):
-            ordered[np.uintp(at)] = ordered[np.uintp(at - 1)]
+        for back in range(np.uintp(gap - place)):
+            target = np.uintp(gap) - np.uintp(back)
+            ordered[target] = ordered[target - one]
     ordered[np.uintp(place)] = entering
 
 
