@@ -24,6 +24,9 @@ class Baseline:
     schema: tuple[Attribute, ...]
     values: Floats
 
+    def take(self, rows: Integers | Mask) -> "Baseline":
+        return Baseline(self.name, self.schema, read_only(self.values[rows]))
+
 
 def in_classes(classes: Coded, wanted: Sequence[Category]) -> Mask:
     """Which rows have one of the wanted classes, however it is spelled."""

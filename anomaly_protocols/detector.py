@@ -64,7 +64,7 @@ class Detector(Options):
             raise DataError(
                 "continuous_attribute",
                 f"{self.name} takes only continuous attributes, but {listing(categorical)} is categorical; "
-                "leave it out (--ignore), or name it as the class attribute (--label) if it holds the labels",
+                "use the detector 'auto', leave it out (--ignore), or name it as the class attribute (--label)",
             )
         if not dataset.schema:
             raise DataError("non_empty_features", f"{dataset.name!r} has no attribute to learn from")

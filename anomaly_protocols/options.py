@@ -41,6 +41,15 @@ class Options(Frozen):
             path = error.errors()[0]["loc"]
             given = f" (got {quoted(options[str(path[0])])})" if path and path[0] in options else ""
             raise OptionError("invalid_option", f"{self.name} option {first_fault(error)}{given}") from None
+        for option, cause in self.unused_options().items():
+            if self[option] != known[option].default:
+                raise OptionError(
+                    "invalid_option", f"{self.name} option {option} has no effect {cause}; drop it"
+                )
+
+    def unused_options(self) -> dict[str, str]:
+        """Options that the others make pointless, each with the cause. Setting one is refused, not ignored."""
+        return {}
 
     def replace(self, **changes: Any) -> Self:
         return type(self)(**{name: self[name] for name in self.model_fields_set} | changes)

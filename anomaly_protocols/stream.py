@@ -115,6 +115,10 @@ class StreamModel(Model[StreamDetectorT], Generic[StreamDetectorT]):
         readings = self.stream().update_encoded(read_only(row))
         return readings.expected, readings.score
 
+    def expected_values(self, data: Any) -> Floats:
+        """What was expected in place of each value, in the stream that `score_many` runs."""
+        return self.stream().update_many(data).expected
+
     def summary(self) -> Iterator[tuple[str, str]]:
         yield from super().summary()
         yield "values seen", f"{self.values_seen:,}" + ("" if self.ready else " (warming up)")

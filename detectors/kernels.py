@@ -71,6 +71,10 @@ class Kernel(Generic[P, R]):
     def sized(self, rows: int, steps: int = 0) -> Callable[P, R]:
         if self._compiled is not None and _forced_mode is None:
             return self._compiled
+        return self.compiled_if_worth_it(rows, steps) or self._uncompiled
+
+    def compiled_if_worth_it(self, rows: int, steps: int = 0) -> Callable[P, R] | None:
+        """For a caller that has a better way than plain Python to do small work."""
         # A process that scores a single row never compiles, however large its model is.
         first_row = self._rows == 0 and rows == 1
         self._rows += rows
@@ -79,8 +83,8 @@ class Kernel(Generic[P, R]):
             self._rows >= ROWS_WORTH_COMPILING or self._steps >= STEPS_WORTH_COMPILING
         )
         mode = _mode()
-        if mode == "uncompiled" or (mode == "auto" and not worth_it):
-            return self._uncompiled
+        if mode == "uncompiled" or (mode == "auto" and not worth_it and self._compiled is None):
+            return None
         with _compile_lock:
             if self._compiled is None:
                 self._compiled = _compile(self.function)

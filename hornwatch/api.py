@@ -9,7 +9,7 @@ from anomaly_protocols.stream import Stream, StreamDetector
 from detectors.registry import Declaration, declare, detector_class, detector_names
 
 
-def learn(data: Any, detector: Declaration, **options: Any) -> Model[Any]:
+def learn(data: Any, detector: Declaration = "auto", **options: Any) -> Model[Any]:
     """Learn what is normal from a dataset, or from a bare array, series or frame, which is all baseline.
 
     `detector` is a name, a detector, or a mapping such as `{"detector": "ewma", "smoothing_factor": 0.3}`.

@@ -3,16 +3,18 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 from pydantic import Field
 
+from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.model import Model
 from anomaly_protocols.scores import score_from_raw
 from detectors.kernels import Kernel, for_each_block
+from detectors.table.calibration import cross_fitted_raw, limit_for_rate
 
 # Small enough to stay in cache between the statistic and the score rule.
 _BLOCK_CELLS = 1 << 19
@@ -22,6 +24,33 @@ class TableDetector(Detector):
     """A detector that judges each row on its own."""
 
     family: ClassVar[str] = "table"
+    # The option that sets the method's classical limit, if there is one.
+    limit_option: ClassVar[str | None] = None
+
+    false_alarm_rate: float | None = Field(
+        default=None,
+        gt=0,
+        le=0.5,
+        description="The share of fresh normal rows that may alarm; sets the limit.",
+    )
+
+    def unused_options(self) -> dict[str, str]:
+        calibrated = self.limit_option is not None and self.false_alarm_rate is not None
+        return {str(self.limit_option): "with a false_alarm_rate"} if calibrated else {}
+
+    @abstractmethod
+    def fit(self, baseline: Baseline) -> "TableModel[Any]": ...
+
+    def learn(self, data: Any) -> "TableModel[Any]":
+        baseline = self.select_baseline(data)
+        if self.false_alarm_rate is None:
+            return self.fit(baseline)
+        model, held_out = self.fit_with_held_out(baseline, self.false_alarm_rate)
+        return model.replace(limit=limit_for_rate(held_out, self.false_alarm_rate))
+
+    def fit_with_held_out(self, baseline: Baseline, rate: float) -> tuple["TableModel[Any]", Floats]:
+        """The model, and statistics of baseline rows from models that did not see them."""
+        return self.fit(baseline), cross_fitted_raw(self, baseline, rate)
 
 
 TableDetectorT = TypeVar("TableDetectorT", bound=TableDetector)
@@ -42,6 +71,16 @@ class TableModel(Model[TableDetectorT], Generic[TableDetectorT]):
     def block_rows(self) -> int:
         """How many rows `raw` is given at a time."""
         return max(1, _BLOCK_CELLS // len(self.attribute_schema))
+
+    def raw_many(self, data: Any) -> Floats:
+        """The statistic behind `score_many`, before it is compared with `limit`; NaN for an empty row."""
+        values = self.encode(data)
+        raw = np.empty(len(values))
+        for_each_block(
+            lambda block: np.copyto(raw[block], self.raw(values[block])), len(values), self.block_rows()
+        )
+        raw[np.isnan(values).all(axis=1)] = math.nan
+        return raw
 
     def score_encoded(self, values: Floats) -> Floats:
         scores = np.empty(len(values))

@@ -29,6 +29,7 @@ class Cusum(TableDetector):
     """
 
     name: ClassVar[str] = "cusum"
+    limit_option: ClassVar[str] = "decision_interval"
 
     allowance: Annotated[float, Search(0, 2)] = Field(
         default=0.5, ge=0, description="The deviation k forgiven at each step."

@@ -30,6 +30,7 @@ class Ewma(TableDetector):
     """
 
     name: ClassVar[str] = "ewma"
+    limit_option: ClassVar[str] = "control_limit_multiplier"
 
     smoothing_factor: Annotated[float, Search(0.02, 1, log=True)] = Field(
         default=0.2, gt=0, le=1, description="The weight λ of the newest step."

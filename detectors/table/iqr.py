@@ -24,6 +24,7 @@ class Iqr(PerAttributeDetector):
     """
 
     name: ClassVar[str] = "iqr"
+    limit_option: ClassVar[str] = "fence_multiplier"
 
     fence_multiplier: Annotated[float, Search(0.5, 8, log=True)] = Field(
         default=1.5, gt=0, description="How many interquartile ranges lie between a quartile and its fence."

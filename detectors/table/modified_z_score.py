@@ -23,6 +23,7 @@ class ModifiedZScore(PerAttributeDetector):
     """
 
     name: ClassVar[str] = "modified_z_score"
+    limit_option: ClassVar[str] = "z_limit"
 
     z_limit: Annotated[float, Search(1, 15, log=True)] = Field(
         default=3.5, gt=0, description="The combined z that scores 0.5."

@@ -20,6 +20,7 @@ class ZScore(PerAttributeDetector):
     """
 
     name: ClassVar[str] = "z_score"
+    limit_option: ClassVar[str] = "z_limit"
 
     z_limit: Annotated[float, Search(1, 10, log=True)] = Field(
         default=7 / 3, gt=0, description="The combined z that scores 0.5."

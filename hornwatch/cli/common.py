@@ -82,6 +82,7 @@ def declared_detector(
     settings: Sequence[str] | None,
     baseline: Sequence[str] | None = None,
     policy: str | None = None,
+    default: str = "auto",
 ) -> Detector:
     """The detector that the flags declare, on top of a spec file if there is one."""
     options: dict[str, Any] = {}
@@ -98,9 +99,7 @@ def declared_detector(
     if policy is not None:
         options["baseline_selection_policy"] = policy
     if spec is None:
-        if name is None:
-            raise OptionError("invalid_option", "name a detector with --detector or --spec")
-        return declare(name, **options)
+        return declare(name or default, **options)
     declared = read_spec(spec)
     if name not in (None, declared.name):
         raise OptionError(

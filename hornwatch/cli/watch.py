@@ -122,9 +122,7 @@ def _starting_model(
     """The checkpoint if there is one, which must agree with whatever else was asked for."""
     asked = bool(name or spec or settings or model_file)
     if model_file is None:
-        fresh = api.stream(
-            common.declared_detector(name or (None if spec else "adaptive_ewma"), spec, settings)
-        )
+        fresh = api.stream(common.declared_detector(name, spec, settings, default="adaptive_ewma"))
         model: Model[Any] = fresh.snapshot()
     elif name or spec or settings:
         raise OptionError(

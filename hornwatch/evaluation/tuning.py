@@ -127,7 +127,7 @@ def _search(
         name: (field.annotation, search)
         for name, field in type(start).model_fields.items()
         for search in field.metadata
-        if isinstance(search, Search) and name not in start.model_fields_set
+        if isinstance(search, Search) and name not in {*start.model_fields_set, *start.unused_options()}
         if objective.regimes is not None or not search.regimes
     }
     if not ranges:

@@ -1,0 +1,95 @@
+"""Exact nearest neighbours among rows with categories and missing values.
+
+The distance is a Minkowski distance over the columns known in both rows, scaled up to the full width. Categories lie
+`cap` apart or not at all. Ties go to the earlier row, so a query's answer never depends on how it was found.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from anomaly_protocols.frozen import Floats, Integers, Mask
+from detectors import neighbours_kernel
+from detectors.kernels import for_each_block
+
+QUERY_BLOCK = 1024
+# The plain search does this many steps in the time that uncompiled Python takes for one.
+_NUMPY_ADVANTAGE = 300
+
+
+class NeighbourIndex:
+    """`power` is 1 for Manhattan, 2 for Euclidean and infinity for Chebyshev. `caps` bounds each difference."""
+
+    def __init__(self, rows: Floats, k: int, power: float = 2.0, caps: Floats | None = None) -> None:
+        self.rows, self.k, self._power = np.ascontiguousarray(rows), min(k, len(rows)), power
+        self._caps = np.full(rows.shape[1], math.inf) if caps is None else caps
+        self._width = max(1, int(np.count_nonzero(~np.isnan(rows).all(axis=0))))
+
+    def nearest(self, queries: Floats) -> tuple[Floats, Integers]:
+        """Distances and row numbers of the k nearest. Rows that share no column with a query are infinitely far."""
+        return self._search(queries, self.k)
+
+    def nearest_to_own_rows(self) -> tuple[Floats, Integers]:
+        """`nearest` for each row, with itself left out; a lone row is its own neighbour."""
+        count = len(self.rows)
+        k = min(self.k + 1, count)
+        distances, positions = np.empty((count, k)), np.empty((count, k), dtype=np.int64)
+
+        def search(block: slice) -> None:
+            distances[block], positions[block] = self._search(self.rows[block], k)
+
+        for_each_block(search, count, QUERY_BLOCK, "finding neighbours")
+        if count == 1:
+            return distances, positions
+        itself = positions == np.arange(count)[:, None]
+        itself[~itself.any(axis=1), -1] = True  # Enough earlier copies crowded it out.
+        return distances[~itself].reshape(count, -1), positions[~itself].reshape(count, -1)
+
+    def _search(self, queries: Floats, k: int) -> tuple[Floats, Integers]:
+        sums, positions = np.full((len(queries), k), math.inf), np.zeros((len(queries), k), dtype=np.int64)
+        steps = len(queries) * self.rows.size // _NUMPY_ADVANTAGE
+        if search := neighbours_kernel.search.compiled_if_worth_it(len(queries), steps):
+            queries = np.require(queries, requirements=("C", "W"))
+            search(queries, self.rows, self._caps, self._power, self._width, self._leaves, sums, positions)
+        else:
+            for at, query in enumerate(queries):
+                every = self._sums_to_every_row(query)
+                close = np.flatnonzero(every <= np.partition(every, k - 1)[k - 1])
+                positions[at] = close[np.argsort(every[close], kind="stable")[:k]]
+                sums[at] = every[positions[at]]
+            positions[np.isinf(sums)] = 0
+        return sums if self._power in (1, math.inf) else sums ** (1 / self._power), positions
+
+    def _sums_to_every_row(self, query: Floats) -> Floats:
+        """The kernel's `exact_sum` in numpy, to the bit, for a few queries that are not worth compiling for."""
+        sums, shared = np.zeros(len(self.rows)), np.zeros(len(self.rows))
+        with np.errstate(all="ignore"):
+            for column in np.flatnonzero(~np.isnan(query)):
+                sizes = np.minimum(np.abs(self.rows[:, column] - query[column]), self._caps[column])
+                shared += sizes == sizes
+                sums = np.fmax(sums, sizes if self._power == math.inf else sums + sizes**self._power)
+            return np.where(
+                shared == 0, math.inf, sums if self._power == math.inf else sums * (self._width / shared)
+            )
+
+    @cached_property
+    def _leaves(self) -> neighbours_kernel.Leaves:
+        return neighbours_kernel.build_leaves(
+            self.rows, np.flatnonzero(_first_copies(self.rows, self.k + 1)), self._caps
+        )
+
+
+def row_groups(rows: Floats) -> Integers:
+    """The same number for rows that are identical."""
+    as_bytes = np.ascontiguousarray(rows + 0.0).view(f"V{rows.itemsize * rows.shape[1]}")
+    return np.unique(as_bytes[:, 0], return_inverse=True)[1].astype(np.int64)
+
+
+def _first_copies(rows: Floats, most: int) -> Mask:
+    """Later copies of a row can never be among the nearest, and would only slow the search."""
+    groups = row_groups(rows)
+    order = np.argsort(groups, kind="stable")
+    kept = np.empty(len(rows), dtype=bool)
+    kept[order] = np.arange(len(rows)) - np.searchsorted(groups[order], groups[order]) < most
+    return kept

@@ -1,0 +1,147 @@
+"""The default table detector: three neighbour statistics that fail in different ways, added with equal spread.
+
+1. The distance to the nearest baseline row.
+2. What is left of the row after rebuilding it from its neighbours: large off the local surface of the data, so it
+   sees broken relations between attributes, straight or curved.
+3. Its Manhattan distance to its neighbours over theirs to their own, with long tails compressed: large beside a
+   tight cluster.
+"""
+
+import os
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.frozen import Floats, Integers, Vector, require
+from detectors.kernels import for_each_block
+from detectors.neighbours import QUERY_BLOCK, NeighbourIndex
+from detectors.registry import register
+from detectors.table.encoding import FAR, MISMATCH, Encoding
+from detectors.table.stored_rows import STORED_ROWS, StoringDetector, StoringModel, index_of, neighbour_mean
+
+_REBUILDING_NEIGHBOURS = 20
+_DENSITY_NEIGHBOURS = 5
+# The ridge that keeps the rebuilding weights small, as a share of the mean squared distance to the neighbours.
+_RIDGE = 0.1
+# Added to each row's spacing, as a share of the mean, so that duplicates are not infinitely dense.
+_SPACING_FLOOR = float(os.environ.get("FLOOR", 0.1))
+# The range, in deviations, of an attribute that is neither stretched nor shrunk.
+_USUAL_RANGE = 5.0
+
+
+class Auto(StoringDetector):
+    """The default: needs no tuning, and takes any mix of numbers, categories and missing values."""
+
+    name: ClassVar[str] = "auto"
+
+    max_baseline_rows: int | None = Field(default=10_000, ge=1, description=STORED_ROWS)
+
+    def fit_rows(
+        self, baseline: Baseline, state: dict[str, Any], encoding: Encoding, z: Floats
+    ) -> tuple[Any, Floats]:
+        views = _Views(z, encoding)
+        distances, positions = views.compressed_index.nearest_to_own_rows()
+        spacings = neighbour_mean(distances, distances)
+        usual = _mean_or_one(spacings)
+        spacings = np.where(np.isfinite(spacings), spacings, usual) + _SPACING_FLOOR * usual
+        parts = np.empty((3, len(z)))
+        parts[2] = _density_ratio(distances, positions, spacings)
+        distances, positions = views.stretched_index.nearest_to_own_rows()
+
+        def rebuild(block: slice) -> None:
+            parts[:2, block] = views.offsets(
+                views.stretched_index.rows[block], distances[block], positions[block]
+            )
+
+        for_each_block(rebuild, len(z), views.block_rows, "learning")
+        finite = parts[:, np.isfinite(parts).all(axis=0)]
+        # A part that hardly varies over the baseline must not drown the others.
+        spreads = [max(part.std() if len(part) else 0.0, 0.05 * _mean_or_one(part)) for part in finite]
+        model = AutoModel.learned(self, baseline, spacings=spacings, spreads=np.array(spreads), **state)
+        return model, model.total(parts)
+
+
+def _mean_or_one(values: Floats) -> float:
+    finite = values[np.isfinite(values)]
+    return float(finite.mean()) if len(finite) and finite.mean() > 1e-50 else 1.0
+
+
+def _density_ratio(distances: Floats, positions: Integers, spacings: Floats) -> Floats:
+    return neighbour_mean(distances, distances) / np.minimum(
+        neighbour_mean(spacings[positions], distances), FAR
+    )
+
+
+class _Views:
+    """The stored rows seen in two ways, each with its index."""
+
+    def __init__(self, z: Floats, encoding: Encoding) -> None:
+        self._discrete = encoding.discrete
+        known = np.where(np.isnan(z).all(axis=0) | self._discrete, 0.0, z)
+        ranges = np.nanmax(known, axis=0) - np.nanmin(known, axis=0)
+        # Halfway between scaling by deviation and by range: a rarely non-zero attribute would otherwise dominate.
+        self._stretch = np.where(ranges > 1, np.sqrt(_USUAL_RANGE / np.maximum(ranges, 1)), 1.0)
+        self._median = np.nanmedian(known, axis=0)
+        self.stretched_index = index_of(self.stretched(z), encoding, _REBUILDING_NEIGHBOURS, 2.0)
+        self.compressed_index = index_of(self.compressed(z), encoding, _DENSITY_NEIGHBOURS, 1.0)
+        self.block_rows = max(1, min(QUERY_BLOCK, 2**16 // z.shape[1]))
+
+    def stretched(self, z: Floats) -> Floats:
+        return z * self._stretch
+
+    def compressed(self, z: Floats) -> Floats:
+        return np.where(self._discrete, z, np.arcsinh(z - self._median))
+
+    def offsets(self, stretched: Floats, distances: Floats, positions: Integers) -> Floats:
+        """The first two statistics."""
+        steps = self.stretched_index.rows[positions] - stretched[:, None]
+        steps[:, :, self._discrete] = MISMATCH * np.sign(np.abs(steps[:, :, self._discrete]))
+        np.copyto(steps, 0.0, where=np.isnan(steps))
+        gram = steps @ steps.transpose(0, 2, 1)
+        diagonal = np.einsum("ikk->ik", gram)
+        ridge = _RIDGE * diagonal.mean(axis=1, keepdims=True) + 1 / FAR
+        diagonal += np.where(np.isfinite(distances), ridge, FAR * ridge)
+        weights = np.linalg.solve(gram / ridge[:, :, None], np.ones((*positions.shape, 1)))
+        residual = np.abs((weights * steps).sum(axis=1) / weights.sum(axis=1)).sum(axis=1)
+        known = np.count_nonzero(~np.isnan(stretched), axis=1)
+        return np.array([distances[:, 0], residual * stretched.shape[1] / np.maximum(known, 1)])
+
+
+@register
+class AutoModel(StoringModel[Auto]):
+    """Baseline rows, each one's distance to its neighbours, and the spread of the three statistics."""
+
+    spacings: Vector
+    spreads: Vector
+
+    def check_state(self) -> None:
+        super().check_state()
+        require(
+            len(self.spacings) == len(self.rows) and len(self.spreads) == 3,
+            "spacings or spreads is too short or long",
+        )
+        for vector in (self.spacings, self.spreads):
+            require(((vector > 1 / FAR) & (vector < FAR)).all(), "spacings and spreads must be positive")
+
+    @cached_property
+    def _views(self) -> _Views:
+        return _Views(self.z, self.encoding)
+
+    def build_index(self, z: Floats) -> NeighbourIndex:
+        return index_of(z, self.encoding, _REBUILDING_NEIGHBOURS, 2.0)
+
+    def block_rows(self) -> int:
+        return self._views.block_rows
+
+    def total(self, parts: Floats) -> Floats:
+        total: Floats = (parts / self.spreads[:, None]).sum(axis=0)
+        return total
+
+    def statistic(self, z: Floats) -> Floats:
+        views, stretched = self._views, self._views.stretched(z)
+        offsets = views.offsets(stretched, *views.stretched_index.nearest(stretched))
+        ratio = _density_ratio(*views.compressed_index.nearest(views.compressed(z)), self.spacings)
+        return self.total(np.vstack([offsets, ratio]))

@@ -1,0 +1,70 @@
+"""The limit that gives a chosen false-alarm rate, from statistics of rows that the model did not see."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.frozen import Floats, read_only
+from anomaly_protocols.progress import progress
+from detectors.gpd import fit_tail, tail_distance
+from detectors.statistics import LARGEST
+
+if TYPE_CHECKING:
+    from detectors.table.base import TableDetector
+
+_FOLDS = 10
+_ENOUGH_ROWS = 20_000
+_ENOUGH_ALARMS = 200
+# With fewer expected alarms than this, a plain quantile is too noisy, and a fitted tail takes over.
+_RESOLVABLE_ALARMS = 10
+_FEWEST_EXCESSES_FOR_A_SHAPE = 30
+# Baseline rows that tie at the limit, and their rounding errors, stay normal.
+_MARGIN = 1 + 1e-9
+
+
+def rows_wanted(rate: float) -> int:
+    """More held-out rows than this would hardly change the limit."""
+    return max(_ENOUGH_ROWS, int(min(_ENOUGH_ALARMS / rate, 2**62)))
+
+
+def cross_fitted_raw(detector: "TableDetector", baseline: Baseline, rate: float) -> Floats:
+    """Each fold's statistics under a model of the other folds. A lone row is judged by its own model."""
+    rows = np.flatnonzero(~np.isnan(baseline.values).all(axis=1))
+    if len(rows) == 1:
+        return detector.fit(baseline).raw(read_only(baseline.values[rows]))
+    wanted = min(len(rows), rows_wanted(rate))
+    chosen = np.random.default_rng(0).permutation(rows)[:wanted]
+    folds = np.array_split(chosen, min(wanted, math.ceil(_FOLDS * wanted / len(rows))))
+    statistics = []
+    with progress("calibrating", len(folds)) as advance:
+        for fold in folds:
+            model = detector.fit(baseline.take(np.setdiff1d(rows, fold, assume_unique=True)))
+            for block in np.array_split(fold, math.ceil(len(fold) / model.block_rows())):
+                statistics.append(model.raw(read_only(baseline.values[block])))
+            advance(1)
+    return np.concatenate(statistics)
+
+
+def limit_for_rate(held_out: Floats, rate: float) -> float:
+    """The statistic that this share of fresh rows exceeds.
+
+    >>> round(limit_for_rate(np.arange(1.0, 1000.0), 0.1))
+    900
+    """
+    ordered = np.sort(held_out[np.isfinite(held_out)])
+    count = len(ordered)
+    if count == 0:
+        return 0.0
+    if count * rate >= _RESOLVABLE_ALARMS:
+        return min(float(ordered[math.ceil((1 - rate) * (count + 1)) - 1]) * _MARGIN, LARGEST)
+    # The tail is the top tenth or so, and always wide enough to hold the limit.
+    tail_size = min(count - 1, max(min(count // 10, 250), min(count // 2, 10), math.ceil(2 * rate * count)))
+    threshold = float(ordered[count - 1 - tail_size])
+    excesses = ordered[ordered > threshold] - threshold
+    if len(excesses) == 0:
+        return min(threshold * _MARGIN, LARGEST)
+    shaped = len(excesses) >= _FEWEST_EXCESSES_FOR_A_SHAPE
+    gamma, sigma = fit_tail(excesses) if shaped else (0.0, float((excesses / len(excesses)).sum()))
+    return min((threshold + tail_distance(gamma, sigma, rate * count / len(excesses))) * _MARGIN, LARGEST)

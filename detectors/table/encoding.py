@@ -1,0 +1,187 @@
+"""The one encoding of the multivariate detectors, which frees them of units and of the names of categories.
+
+A varying number becomes its z. A category becomes its rank by frequency, times `MISMATCH`. An attribute that was
+constant in the baseline has no scale, so it is treated as having one category.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from pydantic import Field
+
+from anomaly_protocols.attributes import Attribute
+from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.frozen import Floats, Frozen, Integers, Mask, require
+from detectors.kernels import Kernel
+from detectors.statistics import LARGEST, mean_and_deviation, per_column
+
+# How far apart two categories lie: as far as the two values of a balanced, standardised yes-or-no column.
+MISMATCH = 2.0
+UNSEEN = -MISMATCH
+# z is clipped here, so that sums of squares stay finite.
+FAR = 1e100
+# Rarer categories share the last indicator column.
+_MOST_INDICATORS = 32
+
+
+class Scaler(Frozen):
+    """A number's mean and deviation (0 if it never varied), or the categories seen, most frequent first.
+
+    `counts` says how many baseline rows held each category, or held a number at all.
+    """
+
+    attribute: str
+    center: float = 0.0
+    scale: float = Field(default=0.0, ge=0)
+    categories: tuple[int, ...] = ()
+    counts: tuple[int, ...]
+
+    @classmethod
+    def of_baseline(cls, baseline: Baseline) -> tuple[Self, ...]:
+        scalers = []
+        centers, scales = per_column(mean_and_deviation, baseline.values)
+        known = np.count_nonzero(~np.isnan(baseline.values), axis=0)
+        for at, attribute in enumerate(baseline.schema):
+            if attribute.is_continuous:
+                counts = (int(known[at]),) if known[at] else ()
+                scalers.append(
+                    cls(attribute=attribute.name, center=centers[at], scale=scales[at], counts=counts)
+                )
+            else:
+                column = baseline.values[:, at]
+                codes, first, seen = np.unique(
+                    column[~np.isnan(column)], return_index=True, return_counts=True
+                )
+                order = np.lexsort((first, -seen))
+                categories = tuple(codes[order].astype(int).tolist())
+                scalers.append(
+                    cls(attribute=attribute.name, categories=categories, counts=tuple(seen[order].tolist()))
+                )
+        return tuple(scalers)
+
+    def check(self, attribute: Attribute) -> None:
+        require(self.attribute == attribute.name, "scalers must match the attributes, in order")
+        require(all(0 < count < 2**53 for count in self.counts), "counts must be positive")
+        require(
+            all(0 <= code < len(attribute.categories) for code in self.categories),
+            "a category is out of range",
+        )
+        if attribute.is_continuous:
+            require(len(self.counts) == 1 or (not self.counts and self.scale == 0), "a number has one count")
+        else:
+            require(len(self.counts) == len(self.categories) and self.scale == 0, "a category has one count")
+
+
+class Encoding:
+    """Scalers as arrays, ready to apply."""
+
+    def __init__(self, scalers: Sequence[Scaler], attributes: Sequence[Attribute]) -> None:
+        self._scalers = scalers
+        self._is_category = np.array([not attribute.is_continuous for attribute in attributes])
+        self.center = np.array([scaler.center for scaler in scalers])
+        self.scale = np.array([scaler.scale for scaler in scalers])
+        self.discrete: Mask = self.scale == 0
+        self._divisor = np.where(self.discrete, 1.0, self.scale)
+        self._discrete_columns = np.flatnonzero(self.discrete).tolist()
+        self._ranks = {}
+        for at in np.flatnonzero(self._is_category).tolist():
+            # The extra place at the end serves the code -1, of a category that was never declared.
+            self._ranks[at] = np.full(len(attributes[at].categories) + 1, UNSEEN)
+            self._ranks[at][list(scalers[at].categories)] = MISMATCH * np.arange(len(scalers[at].categories))
+        widths = [min(len(s.counts), _MOST_INDICATORS) if s.scale == 0 else 1 for s in scalers]
+        self.owners: Integers = np.repeat(np.arange(len(scalers)), np.maximum(widths, 1))
+
+    def scaled(self, values: Floats) -> tuple[Floats, bool]:
+        """Rows in the common scale, and whether all values are known, varying numbers of ordinary size."""
+        z = np.empty(values.shape)
+        ordinary = _standardise.sized(len(values), values.size)(values, self.center, self._divisor, z)
+        return (self._with_categories(values, z), False) if self._discrete_columns else (z, ordinary)
+
+    def scaled_at_once(self, values: Floats) -> Floats:
+        """`scaled` in numpy, for stored rows: loading a model must not set off a compilation."""
+        with np.errstate(over="ignore"):
+            return self._with_categories(values, np.clip((values - self.center) / self._divisor, -FAR, FAR))
+
+    def _with_categories(self, values: Floats, z: Floats) -> Floats:
+        for at in self._discrete_columns:
+            column, missing = values[:, at], np.isnan(values[:, at])
+            if not self._scalers[at].counts:
+                z[:, at] = math.nan
+            elif self._is_category[at]:
+                z[:, at] = np.where(
+                    missing, math.nan, self._ranks[at][np.where(missing, 0, column).astype(np.intp)]
+                )
+            else:
+                z[:, at] = np.where(missing, math.nan, np.where(column == self.center[at], 0.0, UNSEEN))
+        return z
+
+    def unscaled(self, z: Floats) -> Floats:
+        """One row back in the model's own units and category codes; NaN where nothing was ever seen."""
+        values: Floats = np.clip(self.center + z * self.scale, -LARGEST, LARGEST)
+        for at in self._discrete_columns:
+            if not self._scalers[at].counts:
+                values[at] = math.nan
+            elif self._is_category[at]:
+                values[at] = self._scalers[at].categories[max(0, int(z[at] / MISMATCH))]
+        return values
+
+    def surprise(self, z: Floats, *, held_out: bool = False) -> Floats | None:
+        """A factor >= 1 for each row, by how seldom the baseline met a new category where the row has one.
+
+        That chance is estimated from the categories seen just once (Good and Turing). For a baseline row that is
+        `held_out`, such a category is itself new. None stands for all ones.
+        """
+        if not self._discrete_columns:
+            return None
+        factor = np.ones(len(z))
+        for at in self._discrete_columns:
+            if counts := self._scalers[at].counts:
+                singles, total = counts.count(1), sum(counts)
+                new = z[:, at] == UNSEEN
+                if held_out and total > 1:
+                    new |= z[:, at] >= MISMATCH * (len(counts) - singles)
+                factor += new * (math.log((total + 2) / (singles + 1)) / 2)
+        return factor
+
+    def indicators(self, z: Floats) -> Floats:
+        """For methods that need coordinates: a column for each category, which `owners` maps to its attribute.
+
+        The most frequent category lies at the origin, and an unseen one away from all.
+        """
+        if not self._discrete_columns:
+            return z
+        columns = z[:, self.owners]
+        for at in self._discrete_columns:
+            block = np.flatnonzero(self.owners == at)
+            matches = np.minimum(z[:, at, None] / MISMATCH, len(block) - 1) == np.arange(len(block))
+            lit = (matches - (np.arange(len(block)) == 0).astype(float)) * (MISMATCH / math.sqrt(2))
+            columns[:, block] = np.where(np.isnan(z[:, at, None]), math.nan, lit)
+        return np.ascontiguousarray(columns)
+
+    def from_indicators(self, columns: Floats, attribute: int) -> float:
+        """One attribute's z from a row of (possibly estimated) indicator columns."""
+        block = columns[self.owners == attribute]
+        if not self.discrete[attribute]:
+            return float(block[0])
+        block[0] += MISMATCH / math.sqrt(2)
+        return MISMATCH * int(np.argmax(block))
+
+
+def encoded_baseline(baseline: Baseline) -> tuple[tuple[Scaler, ...], Encoding, Floats]:
+    """A baseline's scalers, their encoding, and its rows in the common scale."""
+    scalers = Scaler.of_baseline(baseline)
+    encoding = Encoding(scalers, baseline.schema)
+    return scalers, encoding, encoding.scaled_at_once(baseline.values)
+
+
+@Kernel
+def _standardise(values: Floats, center: Floats, scale: Floats, z: Floats) -> bool:
+    odd = 0
+    for row in range(len(values)):
+        for column in range(values.shape[1]):
+            value = (values[row, column] - center[column]) / scale[column]
+            odd += not abs(value) < FAR
+            z[row, column] = FAR if value > FAR else -FAR if value < -FAR else value
+    return odd == 0

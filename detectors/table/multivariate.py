@@ -1,0 +1,102 @@
+"""What the multivariate detectors share: mixed attributes, missing values, and a way to explain."""
+
+import math
+from abc import abstractmethod
+from functools import cached_property
+from typing import Annotated, ClassVar, Generic, TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.errors import DataError
+from anomaly_protocols.frozen import Floats, Mask, read_only, require
+from anomaly_protocols.options import Search
+from detectors.table.base import TableDetector, TableModel
+from detectors.table.encoding import Encoding, Scaler
+
+Seed = Annotated[int, Field(ge=0, lt=2**63, description="Fixes every random choice.")]
+
+
+class MultivariateDetector(TableDetector):
+    """A detector that looks at attributes together. Its limit always comes from `false_alarm_rate`."""
+
+    takes_categories: ClassVar[bool] = True
+
+    false_alarm_rate: Annotated[float, Search(1e-4, 0.2, log=True)] = Field(
+        default=0.01,
+        gt=0,
+        le=0.5,
+        description="The share of fresh normal rows that may alarm; sets the limit.",
+    )
+
+    def check_baseline(self, baseline: Baseline) -> None:
+        if np.isnan(baseline.values[0]).all() and np.isnan(baseline.values).all():
+            raise DataError("known_attribute_values", "every value of the baseline is missing")
+
+
+def sampled(baseline: Baseline, most: int | None, seed: int) -> Baseline:
+    """The rows that have a known value, or a random `most` of them, in order."""
+    rows = np.flatnonzero(~np.isnan(baseline.values).all(axis=1))
+    if most is not None and len(rows) > most:
+        rows = np.sort(np.random.default_rng(seed).choice(rows, most, replace=False))
+    return baseline if len(rows) == len(baseline.values) else baseline.take(rows)
+
+
+MultivariateT = TypeVar("MultivariateT", bound=MultivariateDetector)
+
+
+class MultivariateModel(TableModel[MultivariateT], Generic[MultivariateT]):
+    """A subclass implements `statistic` on rows in the common scale."""
+
+    scalers: tuple[Scaler, ...]
+
+    def check_state(self) -> None:
+        require(len(self.scalers) == len(self.attribute_schema), "there must be one scaler an attribute")
+        for scaler, attribute in zip(self.scalers, self.attribute_schema, strict=True):
+            scaler.check(attribute)
+
+    @cached_property
+    def encoding(self) -> Encoding:
+        return Encoding(self.scalers, self.attribute_schema)
+
+    @abstractmethod
+    def statistic(self, z: Floats) -> Floats:
+        """A new array of the method's own statistic. Values may be missing, but none is infinite."""
+
+    def typical(self, knocked_out: Floats, attributes: list[int]) -> Floats:
+        """For each row, in the common scale, the value to expect of the attribute that was taken out of it."""
+        return np.zeros(len(attributes))
+
+    def raw(self, values: Floats) -> Floats:
+        z, ordinary = self.encoding.scaled(values)
+        raw = self.statistic(z)
+        if (surprise := self.encoding.surprise(z)) is not None:
+            raw *= surprise
+        if not ordinary:
+            # A row that knows only what no baseline row knew is like none of them.
+            raw[np.isinf(values).any(axis=1) | np.isnan(z).all(axis=1)] = math.inf
+            raw[np.isnan(values).all(axis=1)] = math.nan
+        return raw
+
+    def blame(self, row: Floats) -> tuple[Floats, Floats]:
+        """An attribute weighs as much as the statistic falls when it is left out."""
+        known = np.flatnonzero(~np.isnan(row)).tolist()
+        knocked_out = np.tile(row, (len(known), 1))
+        knocked_out[range(len(known)), known] = math.nan
+        typical = np.zeros(len(row))
+        typical[known] = self.typical(self.encoding.scaled(read_only(knocked_out))[0], known)
+        raw = self.raw(read_only(np.vstack([row, knocked_out])))
+        weights = np.zeros(len(row))
+        weights[known] = raw[0] - np.nan_to_num(raw[1:], nan=0.0, posinf=math.inf)
+        if np.isinf(raw[0]) or not (weights > 0).any():
+            weights = self._plain_deviations(row, typical)
+        return self.encoding.unscaled(typical), weights
+
+    def _plain_deviations(self, row: Floats, typical: Floats) -> Floats:
+        """For when no single attribute makes a difference."""
+        z = self.encoding.scaled(read_only(row[None].copy()))[0][0]
+        infinite: Mask = np.isinf(row) | (np.isnan(z).all() & ~np.isnan(row))
+        return np.where(
+            infinite, math.inf, np.where(self.encoding.discrete, z != typical, np.square(z - typical))
+        )

@@ -1,0 +1,56 @@
+"""Explanations in words."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from anomaly_protocols.columns import as_array
+from anomaly_protocols.frozen import Mask
+from anomaly_protocols.model import Contribution, Model
+from anomaly_protocols.progress import progress
+from anomaly_protocols.stream import StreamModel
+from anomaly_protocols.tables import Table
+
+_MOST_CAUSES = 3
+# A cause is named if its share is at least this part of the largest.
+_NOTABLE = 0.4
+
+
+def shown(value: Any) -> str:
+    return f"{value:,.6g}" if isinstance(value, float) else str(value)
+
+
+def in_words(contributions: Sequence[Contribution]) -> str:
+    """
+    >>> in_words([Contribution("flow", 2.0, 31.5, 0.9), Contribution("valve", "open", "shut", 0.1)])
+    'flow is 2, expected 31.5'
+    """
+    causes = [c for c in contributions[:_MOST_CAUSES] if c.share >= _NOTABLE * contributions[0].share]
+    return "; ".join(
+        f"{cause.attribute} is {shown(cause.value)}"
+        + ("" if cause.expected is None else f", expected {shown(cause.expected)}")
+        for cause in causes
+    )
+
+
+def reasons(model: Model[Any], table: Table, alarms: Mask) -> list[str | None]:
+    """The reason for each alarm among the table's rows, and None for the other rows."""
+    rows, attributes = np.flatnonzero(alarms), model.attribute_schema
+    words: list[str | None] = [None] * len(alarms)
+    if not len(rows):
+        return words
+    columns = [
+        as_array(table.column(name)[rows]).tolist() for name in table.names_for([a.name for a in attributes])
+    ]
+    expected = model.expected_values(table) if isinstance(model, StreamModel) else None
+    with progress("explaining", len(rows)) as advance:
+        for row, cells in zip(rows, zip(*columns, strict=True), strict=True):
+            if expected is None:
+                words[row] = in_words(model.explain(cells))
+            else:
+                words[row] = in_words(
+                    [Contribution(attributes[0].name, cells[0], attributes[0].decode(expected[row]), 1)]
+                )
+            advance(1)
+    return words
