@@ -34,6 +34,7 @@ METHODS: dict[str, Callable[..., np.ndarray]] = {
     "adaptive_ewma": partial(ours, {"detector": "adaptive_ewma"}),
     "xtreme": partial(ours, {"detector": "xtreme"}),
     "spot, both sides": partial(ours, {"detector": "spot", "side": "both"}),
+    "isolation_forest": partial(ours, {"detector": "isolation_forest", "false_alarm_rate": 0.001}),
     "rolling z-score": rolling_z_score,
     "Prophet residuals": prophet_residuals,
 }

@@ -14,6 +14,9 @@ from detectors import neighbours_kernel
 from detectors.kernels import for_each_block
 
 QUERY_BLOCK = 1024
+# From this many complete, numeric columns, Euclidean bounds come from a matrix product, so many cells at a time.
+_WIDE = 64
+_PRODUCT_CELLS = 1 << 22
 # The plain search does this many steps in the time that uncompiled Python takes for one.
 _NUMPY_ADVANTAGE = 300
 
@@ -25,6 +28,8 @@ class NeighbourIndex:
         self.rows, self.k, self._power = np.ascontiguousarray(rows), min(k, len(rows)), power
         self._caps = np.full(rows.shape[1], math.inf) if caps is None else caps
         self._width = max(1, int(np.count_nonzero(~np.isnan(rows).all(axis=0))))
+        self._plain: Mask = np.isinf(self._caps) & ~np.isnan(rows).any(axis=0)
+        self._suits_products = power == 2 and self._plain.sum() >= max(_WIDE, 0.7 * rows.shape[1])
 
     def nearest(self, queries: Floats) -> tuple[Floats, Integers]:
         """Distances and row numbers of the k nearest. Rows that share no column with a query are infinitely far."""
@@ -42,15 +47,28 @@ class NeighbourIndex:
         for_each_block(search, count, QUERY_BLOCK, "finding neighbours")
         if count == 1:
             return distances, positions
-        itself = positions == np.arange(count)[:, None]
+        itself = (positions == np.arange(count)[:, None]) & np.isfinite(distances)
         itself[~itself.any(axis=1), -1] = True  # Enough earlier copies crowded it out.
         return distances[~itself].reshape(count, -1), positions[~itself].reshape(count, -1)
 
     def _search(self, queries: Floats, k: int) -> tuple[Floats, Integers]:
         sums, positions = np.full((len(queries), k), math.inf), np.zeros((len(queries), k), dtype=np.int64)
         steps = len(queries) * self.rows.size // _NUMPY_ADVANTAGE
-        if search := neighbours_kernel.search.compiled_if_worth_it(len(queries), steps):
-            queries = np.require(queries, requirements=("C", "W"))
+        queries = np.require(queries, requirements=("C", "W"))
+        by_products = self._suits_products and not np.isnan(queries[:, self._plain]).any()
+        if by_products and (
+            refine := neighbours_kernel.search_by_products.compiled_if_worth_it(len(queries), steps)
+        ):
+            (singles, norms), step = self._product_form, max(1, _PRODUCT_CELLS // len(self._members))
+            for part in (slice(start, start + step) for start in range(0, len(queries), step)):
+                points, point_norms = neighbours_kernel.product_form(queries[part], self._plain)
+                bounds = (self._members, points @ singles.T, point_norms, norms)
+                refine(
+                    queries[part], self.rows, self._caps, self._width, *bounds, sums[part], positions[part]
+                )
+        elif not by_products and (
+            search := neighbours_kernel.search.compiled_if_worth_it(len(queries), steps)
+        ):
             search(queries, self.rows, self._caps, self._power, self._width, self._leaves, sums, positions)
         else:
             for at, query in enumerate(queries):
@@ -74,10 +92,16 @@ class NeighbourIndex:
             )
 
     @cached_property
+    def _members(self) -> Integers:
+        return np.flatnonzero(_first_copies(self.rows, self.k + 1))
+
+    @cached_property
     def _leaves(self) -> neighbours_kernel.Leaves:
-        return neighbours_kernel.build_leaves(
-            self.rows, np.flatnonzero(_first_copies(self.rows, self.k + 1)), self._caps
-        )
+        return neighbours_kernel.build_leaves(self.rows, self._members, self._caps, self._plain)
+
+    @cached_property
+    def _product_form(self) -> tuple[neighbours_kernel.Singles, neighbours_kernel.Singles]:
+        return neighbours_kernel.product_form(self.rows[self._members], self._plain)
 
 
 def row_groups(rows: Floats) -> Integers:

@@ -23,7 +23,7 @@ _SINGLE_ERROR = 2.0**-22
 _SUM, _SQUARES, _LARGEST = range(3)
 
 
-def build_leaves(rows: Floats, members: Integers, caps: Floats) -> Leaves:
+def build_leaves(rows: Floats, members: Integers, caps: Floats, plain: Mask) -> Leaves:
     width = rows.shape[1]
     size = 32 if width <= 4 else 128 if width <= 12 else 256
     singles = np.clip(rows, -_SINGLE_RANGE, _SINGLE_RANGE).astype(np.float32)
@@ -44,7 +44,6 @@ def build_leaves(rows: Floats, members: Integers, caps: Floats) -> Leaves:
     )
     low = np.nan_to_num(values.min(axis=2).T, nan=-math.inf)
     high = np.nan_to_num(values.max(axis=2).T, nan=math.inf)
-    plain = np.isinf(caps) & ~np.isnan(singles).any(axis=0)
     return positions, values, np.ascontiguousarray(low), np.ascontiguousarray(high), plain
 
 
@@ -209,3 +208,35 @@ def search(
                             cutoffs[at] = cutoff = _cutoff(
                                 sums[start + at, -1], power, width, slacks[at], norm
                             )
+
+
+def product_form(rows: Floats, plain: Mask) -> tuple[Singles, Singles]:
+    """The plain columns in single precision, and their squared norms, shrunk by more than any rounding error."""
+    singles = np.clip(rows[:, plain], -_SINGLE_RANGE, _SINGLE_RANGE).astype(np.float32)
+    return singles, np.einsum("ij,ij->i", singles, singles) * np.float32(1 - (len(plain) + 8) * _SINGLE_ERROR)
+
+
+@Kernel
+def search_by_products(
+    queries: Floats,
+    rows: Floats,
+    caps: Floats,
+    width: int,
+    members: Integers,
+    products: Singles,
+    query_norms: Singles,
+    row_norms: Singles,
+    sums: Floats,
+    positions: Integers,
+) -> None:
+    """Euclidean bounds from |q|² + |r|² - 2 q·r: with many columns, a matrix product beats any scan."""
+    for query in range(len(queries)):
+        cutoff = np.float32(math.inf)
+        for slot in range(len(members)):
+            if (
+                query_norms[query] + row_norms[slot] - (products[query, slot] + products[query, slot])
+                <= cutoff
+            ):
+                total = exact_sum(queries, query, rows, members[slot], caps, 2.0, width)
+                _insert(sums, positions, query, total, members[slot])
+                cutoff = _cutoff(sums[query, -1], 2.0, width, 1e-15, _SQUARES)

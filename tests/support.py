@@ -15,6 +15,7 @@ PUMPS = ROOT / "examples/data/pumps.csv"
 TODAY = ROOT / "examples/data/today.csv"
 DETECTORS = hw.detector_names()
 TABLE_DETECTORS = [name for name in DETECTORS if detector_class(name).family == "table"]
+MULTIVARIATE = [name for name in TABLE_DETECTORS if detector_class(name).takes_categories]
 STREAM_DETECTORS = [name for name in DETECTORS if detector_class(name).family == "stream"]
 
 
@@ -47,3 +48,15 @@ def run_python(*arguments, env=(), **options):
     )
     assert done.returncode == 0, done.stderr + done.stdout
     return done.stdout
+
+
+def correlated(random, shape):
+    return random.normal(size=shape) @ (0.9 ** np.abs(np.subtract.outer(range(shape[1]), range(shape[1]))))
+
+
+LAWS = {
+    "gaussian": lambda random, shape: random.normal(size=shape),
+    "heavy-tailed": lambda random, shape: random.standard_t(2, size=shape),
+    "correlated": correlated,
+    "badly scaled": lambda random, shape: random.lognormal(size=shape) * np.logspace(-6, 9, shape[1]) + 1e3,
+}

@@ -156,3 +156,17 @@ def test_standard_input_and_a_closed_pipe(pumps):
     )
     assert (done.returncode, done.stdout) == (0, f"{header},anomaly_score,prediction\n")
     assert "Error" not in done.stderr
+
+
+def test_the_default_detector_explains_its_alarms(cli):
+    assert "learned auto" in cli(*LEARN_PUMPS).err
+    scored = pl.read_csv(cli("score", "pumps.json", TODAY, "--explain").out.encode())
+    assert scored["reason"][9].startswith("vibration is 0.43, expected 0.2")
+    assert scored["reason"].is_null().to_list() == (scored["prediction"] == "normal").to_list()
+
+
+def test_a_stream_model_explains_by_what_came_before(cli):
+    Path("old.csv").write_text("x\n" + "1\n2\n" * 20)
+    Path("new.csv").write_text("x\n" + "51\n52\n" * 100 + "1.5\n")
+    cli("learn", "old.csv", "--detector", "adaptive_ewma", "-o", "m.json")
+    assert "x is 1.5, expected 51.5" in cli("score", "m.json", "new.csv", "--explain").out.splitlines()[-1]

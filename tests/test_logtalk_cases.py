@@ -39,7 +39,20 @@ def check(case, source):
             pytest.fail(f"unknown check {unknown}")
 
 
-@pytest.mark.parametrize("name", ["z_score", "modified_z_score", "iqr", "ewma", "cusum"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "z_score",
+        "modified_z_score",
+        "iqr",
+        "ewma",
+        "cusum",
+        "knn_distance",
+        "lof",
+        "isolation_forest",
+        "one_class_svm",
+    ],
+)
 def test_cases(name, public_data, subtests):
     document = json.loads((public_data / "logtalk-cases.json").read_text())
     cases = [case for case in document["cases"] if case["detector"] == name]

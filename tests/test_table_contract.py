@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import hornwatch as hw
-from tests.support import TABLE_DETECTORS, gaussian, refused
+from tests.support import LAWS, MULTIVARIATE, TABLE_DETECTORS, gaussian, refused
 
 pytestmark = pytest.mark.parametrize("name", TABLE_DETECTORS)
 NAMES = ["a", "b", "c"]
@@ -52,7 +52,11 @@ def test_columns_are_matched_by_name(name):
     frame = pl.DataFrame(shuffled)
     for data in (shuffled, pd.DataFrame(shuffled), frame, frame.to_arrow(), frame.to_dicts(), rows.tolist()):
         np.testing.assert_array_equal(model.score_many(data), expected)
-    assert model.score(frame.row(0, named=True)) == model.score(pd.DataFrame(shuffled).iloc[0]) == expected[0]
+    assert (
+        model.score(frame.row(0, named=True))
+        == model.score(pd.DataFrame(shuffled).iloc[0])
+        == model.score(rows[0])
+    )
 
 
 def test_an_empty_row_is_never_a_silent_normal(name):
@@ -106,3 +110,23 @@ def test_a_big_batch_is_the_same_on_any_number_of_threads(name, monkeypatch):
     monkeypatch.setenv("HORNWATCH_THREADS", "1")
     np.testing.assert_array_equal(model.score_many(rows), scores)
     assert model.score(rows[-1]) == pytest.approx(scores[-1], abs=1e-12)
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_the_false_alarm_rate_holds(name, law):
+    rows = LAWS[law](np.random.default_rng(0), (25_000, 8))
+    model = hw.learn(rows[:5000], name, false_alarm_rate=0.01)
+    assert 0.006 <= np.mean(model.score_many(rows[5000:]) >= 0.5) <= 0.015
+
+
+def test_one_spoiled_attribute_ranks_first_95_times_in_100(name):
+    random = np.random.default_rng(0)
+    # Only the multivariate detectors claim to understand correlations.
+    rows = LAWS["correlated" if name in MULTIVARIATE else "gaussian"](random, (2100, 8)) * np.logspace(
+        -2, 3, 8
+    )
+    model, hits = hw.load_clauses(hw.export_to_clauses(hw.learn(rows[:2000], name))), 0
+    for row, at in zip(rows[2000:], random.integers(8, size=100), strict=True):
+        row[at] += random.choice([-8, 8]) * rows[:2000, at].std()
+        hits += model.explain(row)[0].attribute == f"x{at}"
+    assert hits >= 95

@@ -7,7 +7,6 @@
    tight cluster.
 """
 
-import os
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -27,7 +26,7 @@ _DENSITY_NEIGHBOURS = 5
 # The ridge that keeps the rebuilding weights small, as a share of the mean squared distance to the neighbours.
 _RIDGE = 0.1
 # Added to each row's spacing, as a share of the mean, so that duplicates are not infinitely dense.
-_SPACING_FLOOR = float(os.environ.get("FLOOR", 0.1))
+_SPACING_FLOOR = 0.1
 # The range, in deviations, of an attribute that is neither stretched nor shrunk.
 _USUAL_RANGE = 5.0
 

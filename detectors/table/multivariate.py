@@ -84,11 +84,15 @@ class MultivariateModel(TableModel[MultivariateT], Generic[MultivariateT]):
         known = np.flatnonzero(~np.isnan(row)).tolist()
         knocked_out = np.tile(row, (len(known), 1))
         knocked_out[range(len(known)), known] = math.nan
-        typical = np.zeros(len(row))
-        typical[known] = self.typical(self.encoding.scaled(read_only(knocked_out))[0], known)
-        raw = self.raw(read_only(np.vstack([row, knocked_out])))
-        weights = np.zeros(len(row))
-        weights[known] = raw[0] - np.nan_to_num(raw[1:], nan=0.0, posinf=math.inf)
+        rows = read_only(np.vstack([row, knocked_out]))
+        z, typical, weights = self.encoding.scaled(rows)[0], np.zeros(len(row)), np.zeros(len(row))
+        typical[known] = self.typical(z[1:], known)
+        surprise = self.encoding.surprise(z)
+        factor = np.ones(len(rows)) if surprise is None else surprise
+        raw = self.raw(rows) / factor
+        weights[known] = raw[0] * (1 + factor[0] - factor[1:]) - np.nan_to_num(
+            raw[1:], nan=0.0, posinf=math.inf
+        )
         if np.isinf(raw[0]) or not (weights > 0).any():
             weights = self._plain_deviations(row, typical)
         return self.encoding.unscaled(typical), weights

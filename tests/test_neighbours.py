@@ -1,0 +1,46 @@
+import math
+
+import numpy as np
+import pytest
+
+from detectors.kernels import running
+from detectors.neighbours import NeighbourIndex
+
+
+def distance(a, b, power, caps):
+    sizes = [min(abs(x - y), cap) for x, y, cap in zip(a, b, caps, strict=True) if x == x and y == y]
+    if not sizes or power == math.inf:
+        return max(sizes, default=math.inf)
+    return (sum(size**power for size in sizes) * len(a) / len(sizes)) ** (1 / power)
+
+
+def awkward(random, count, width, gaps):
+    """Ties, a far cluster that single precision cannot resolve, a column of categories, and missing values."""
+    rows = random.normal(size=(count, width))
+    rows[::3] = np.round(rows[::3])
+    rows[1::3] = 1000 + rows[1::3] * 1e-5
+    rows[:, -1] = 2 * random.integers(4, size=count)
+    rows[random.random(rows.shape) < gaps] = np.nan
+    return rows
+
+
+@pytest.mark.parametrize("power", [1.0, 1.5, 2.0, 3.0, math.inf])
+@pytest.mark.parametrize(("width", "gaps"), [(2, 0), (2, 0.3), (9, 0), (9, 0.1), (70, 0)])
+def test_both_searches_match_the_definition(power, width, gaps):
+    random, caps = np.random.default_rng(width), np.array([math.inf] * (width - 1) + [2.0])
+    rows, queries = awkward(random, 700, width, gaps), awkward(random, 70, width, gaps)
+    queries[-1, 0] = 1e14
+    with running("compiled"):
+        distances, positions = NeighbourIndex(rows, 7, power, caps).nearest(queries)
+    with running("uncompiled"):
+        plain_distances, plain_positions = NeighbourIndex(rows, 7, power, caps).nearest(queries)
+    np.testing.assert_allclose(distances, plain_distances, rtol=1e-14)
+    np.testing.assert_array_equal(positions, plain_positions)
+    for query, found in zip(queries[:4].tolist(), distances, strict=False):
+        assert found == pytest.approx(sorted(distance(query, row, power, caps) for row in rows.tolist())[:7])
+
+
+def test_own_rows_are_left_out_even_among_copies(either_kernels):
+    distances, positions = NeighbourIndex(np.array([[0.0]] * 6 + [[1.0], [3.0]]), 2).nearest_to_own_rows()
+    assert distances.tolist() == [[0, 0]] * 6 + [[1, 1], [2, 3]]
+    assert not (positions == np.arange(8)[:, None]).any()
