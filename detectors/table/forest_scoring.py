@@ -9,7 +9,7 @@ from anomaly_protocols.frozen import Floats, Integers
 from detectors.kernels import Kernel
 from detectors.table.forest_growth import LEAF, project
 
-_ROWS_A_SWEEP = 256
+_ROWS_A_SWEEP = 512
 # A sweep pays from this many rows, and up to this many nodes a tree.
 _FEWEST_ROWS_TO_SWEEP = 32
 _MOST_NODES_TO_SWEEP = 1000
@@ -86,15 +86,11 @@ def _sweep(columns: Floats, bounds: Integers, links: Integers, numbers: Floats, 
         nodes[:] = bounds[tree]
         for node in range(bounds[tree], bounds[tree + 1]):
             if links[node, _CHILD] != LEAF:
-                here, first, second = (
-                    np.int32(node),
-                    np.int32(links[node, _CHILD]),
-                    np.int32(links[node, _CHILD] + 1),
-                )
+                here, step = np.int32(node), np.int32(links[node, _CHILD] - node)
                 tested, threshold = np.uintp(links[node, _COLUMN]), np.float32(numbers[node, _THRESHOLD])
                 for row in range(count):
-                    moved = second if across[tested, row] > threshold else first
-                    nodes[row] = moved if nodes[row] == here else nodes[row]
+                    at_node = -np.int32(nodes[row] == here)  # All ones or all zeros.
+                    nodes[row] += at_node & (step + np.int32(across[tested, row] > threshold))
         for row in range(count):
             totals[row] += numbers[np.uintp(nodes[row]), _PATH]
 
