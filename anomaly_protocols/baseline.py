@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from anomaly_protocols.attributes import UNSEEN_CATEGORY, Attribute
 from anomaly_protocols.cells import Category, spelling_key
@@ -18,11 +19,16 @@ Policy = Literal["reject", "filter"]
 
 @dataclass(frozen=True)
 class Baseline:
-    """The rows to learn from, checked: finite numbers, category positions, and NaN where missing."""
+    """The rows to learn from, checked: finite numbers, category positions, and NaN where missing.
+
+    `rows` gives their places in the data if some were dropped. Only series detectors are given `times`.
+    """
 
     name: str
     schema: tuple[Attribute, ...]
     values: Floats
+    rows: Integers | None = None
+    times: NDArray[np.datetime64] | None = None
 
     def take(self, rows: Integers | Mask) -> "Baseline":
         return Baseline(self.name, self.schema, read_only(self.values[rows]))
@@ -53,7 +59,7 @@ def select_baseline(dataset: Dataset, classes: Sequence[Category], policy: Polic
             "unknown_category",
             "has a value that is not among its declared categories; declare it or correct it",
         )
-    return Baseline(dataset.name, dataset.schema, read_only(values))
+    return Baseline(dataset.name, dataset.schema, read_only(values), rows)
 
 
 def _baseline_rows(dataset: Dataset, classes: Sequence[Category], policy: Policy) -> Integers | None:

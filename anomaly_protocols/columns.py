@@ -50,8 +50,10 @@ def column_from_cells(cells: Sequence[Any]) -> Column:
         return np.array(cells, dtype=np.float64)
     if kinds == {int} and max(map(abs, cells)) < 2**63:
         return np.array(cells, dtype=np.int64)
-    if kinds <= {datetime.datetime, datetime.date, np.datetime64, type(None)}:
-        return np.array([_naive_utc(cell) for cell in cells], dtype="datetime64[us]")
+    if all(issubclass(kind, datetime.date | np.datetime64 | None) for kind in kinds):
+        return np.array(
+            [None if is_missing(cell) else _naive_utc(cell) for cell in cells], dtype="datetime64[us]"
+        )
     positions: dict[object, int] = {}
     levels: list[object] = []
     codes = np.full(len(cells), MISSING_CODE)

@@ -19,7 +19,7 @@ from anomaly_protocols.columns import (
     holds_times,
     infer_attribute,
 )
-from anomaly_protocols.errors import DataError, listing, quoted, suggestion
+from anomaly_protocols.errors import DataError, listing, quoted
 from anomaly_protocols.frozen import Integers
 from anomaly_protocols.rows import RowEncoder
 from anomaly_protocols.tables import Table, as_table, check_width, table_from_columns
@@ -127,11 +127,7 @@ class Dataset:
         if source.row_count == 0 and source.by_position:
             source = table_from_columns({column: np.empty(0) for column in (*source.names, *reserved)})
         for column in reserved:
-            if column not in source.names:
-                raise DataError(
-                    "missing_attribute",
-                    f"there is no column {column!r}; {suggestion(str(column), source.names)}",
-                )
+            source.require_column(column)
         kept = [c for c in source.names if c not in reserved and (attributes is None or c in attributes)]
         columns = {column: deepcopy(source.column(column)) for column in kept}
         index = source.index if id_attribute is None else as_array(source.column(id_attribute))

@@ -23,6 +23,7 @@ class Detector(Options):
 
     family: ClassVar[str]
     takes_categories: ClassVar[bool] = False
+    takes_one_attribute: ClassVar[bool] = False
 
     anomaly_threshold: float = Field(
         default=ALARM_LINE, ge=0, le=1, description="The score from which a prediction is an anomaly."
@@ -68,6 +69,12 @@ class Detector(Options):
             )
         if not dataset.schema:
             raise DataError("non_empty_features", f"{dataset.name!r} has no attribute to learn from")
+        if self.takes_one_attribute and len(dataset.schema) > 1:
+            raise DataError(
+                "attribute_count",
+                f"{self.name} watches one attribute, but the data has {listing(dataset.attributes)}; "
+                "leave the others out (--ignore)",
+            )
         baseline = select_baseline(dataset, self.baseline_class_values, self.baseline_selection_policy)
         self.check_baseline(baseline)
         return baseline

@@ -1,7 +1,7 @@
 """The model protocol: a learned detector as a plain value that scores, predicts and explains."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self
 
@@ -11,12 +11,14 @@ from pydantic import Field, model_validator
 
 from anomaly_protocols.attributes import Attribute
 from anomaly_protocols.baseline import Baseline
-from anomaly_protocols.cells import Category, is_number
+from anomaly_protocols.cells import Category, is_missing, is_number
+from anomaly_protocols.columns import as_array
 from anomaly_protocols.dataset import as_dataset
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.diagnostics import DetectorT, Diagnostics
 from anomaly_protocols.errors import OptionError, listing, quoted
 from anomaly_protocols.frozen import Floats, Frozen, read_only, require
+from anomaly_protocols.progress import progress
 from anomaly_protocols.rows import RowEncoder, no_known_value
 from anomaly_protocols.scores import Label, labels_from_scores
 
@@ -56,10 +58,15 @@ def _diagnostics(detector: Detector, dataset: str, schema: tuple[Attribute, ...]
     }
 
 
-class Model(Frozen, Generic[DetectorT]):
-    """A learned detector. Its fields are its whole state, and are what a model file holds."""
+class Exportable(Frozen):
+    """A value that a model file can hold. `term` names its class there."""
 
     term: str
+
+
+class Model(Exportable, Generic[DetectorT]):
+    """A learned detector. Its fields are its whole state, and are what a model file holds."""
+
     training_dataset: str
     attribute_schema: tuple[Attribute, ...] = Field(min_length=1)
     diagnostics: Diagnostics[DetectorT]
@@ -88,6 +95,10 @@ class Model(Frozen, Generic[DetectorT]):
         require(
             self.options.takes_categories or all(a.is_continuous for a in self.attribute_schema),
             f"{self.options.name} takes only continuous attributes",
+        )
+        require(
+            len(names) == 1 or not self.options.takes_one_attribute,
+            f"{self.options.name} takes one attribute",
         )
         self.check_state()
         return self
@@ -164,7 +175,29 @@ class Model(Frozen, Generic[DetectorT]):
         cells = self._row_encoder.cells(row)
         values = self._row_encoder.encode(cells)[0]
         with np.errstate(all="ignore"):
-            expected, weights = self.blame(values)
+            return self.contributions(cells, values, *self.blame(values))
+
+    def explain_many(self, data: Any, rows: Iterable[int] | None = None) -> list[list[Contribution]]:
+        """Explanations of the scores that `score_many` gives, for all rows or for those at these positions."""
+        table = as_dataset(data, infer_schema=False).table
+        chosen = np.arange(table.row_count) if rows is None else np.fromiter(rows, dtype=np.int64)
+        if len(chosen) == 0:
+            return []
+        columns = [
+            as_array(table.column(name)[chosen]).tolist()
+            for name in table.names_for(self.diagnostics.attribute_names)
+        ]
+        explanations = []
+        with progress("explaining", len(chosen)) as advance:
+            for cells in zip(*columns, strict=True):
+                explanations.append([] if all(map(is_missing, cells)) else self.explain(cells))
+                advance(1)
+        return explanations
+
+    def contributions(
+        self, cells: Any, values: Floats, expected: Floats, weights: Floats
+    ) -> list[Contribution]:
+        """An explanation from a row as given and as encoded, and its `blame`."""
         known = ~np.isnan(values)
         shares = _shares(np.where(known & (weights > 0), weights, 0.0))
         return [

@@ -1,7 +1,7 @@
 """The stream protocol: each value is judged on the past alone, and a checkpoint is a model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -12,7 +12,7 @@ from anomaly_protocols.attributes import CONTINUOUS, Attribute
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.dataset import DEFAULT_NAME
 from anomaly_protocols.detector import Detector
-from anomaly_protocols.errors import DataError, listing, warn
+from anomaly_protocols.errors import warn
 from anomaly_protocols.frozen import Floats, Mask, read_only
 from anomaly_protocols.model import Contribution, Model
 from anomaly_protocols.rows import RowEncoder
@@ -61,6 +61,7 @@ class StreamDetector(Detector):
     """A detector of one attribute over time. A subclass implements `start`."""
 
     family: ClassVar[str] = "stream"
+    takes_one_attribute: ClassVar[bool] = True
 
     @abstractmethod
     def start(self, baseline: Baseline) -> "StreamModel[Any]":
@@ -70,15 +71,6 @@ class StreamDetector(Detector):
         """A stream with no history."""
         schema = (Attribute(name=attribute, values=CONTINUOUS),)
         return self.start(Baseline(DEFAULT_NAME, schema, np.empty((0, 1)))).stream()
-
-    def check_baseline(self, baseline: Baseline) -> None:
-        if len(baseline.schema) > 1:
-            raise DataError(
-                "attribute_count",
-                f"{self.name} watches one attribute, but the data has {listing(a.name for a in baseline.schema)}; "
-                "leave the others out (--ignore)",
-            )
-        super().check_baseline(baseline)
 
     def fit(self, baseline: Baseline) -> "StreamModel[Any]":
         stream = self.start(baseline).stream()
@@ -97,7 +89,6 @@ StreamDetectorT = TypeVar("StreamDetectorT", bound=StreamDetector)
 class StreamModel(Model[StreamDetectorT], Generic[StreamDetectorT]):
     """A stream at one moment. `values_seen` counts finite values, those of the history too."""
 
-    attribute_schema: tuple[Attribute, ...] = Field(min_length=1, max_length=1)
     values_seen: int = Field(ge=0, lt=2**53)
 
     @abstractmethod
@@ -115,9 +106,12 @@ class StreamModel(Model[StreamDetectorT], Generic[StreamDetectorT]):
         readings = self.stream().update_encoded(read_only(row))
         return readings.expected, readings.score
 
-    def expected_values(self, data: Any) -> Floats:
-        """What was expected in place of each value, in the stream that `score_many` runs."""
-        return self.stream().update_many(data).expected
+    def explain_many(self, data: Any, rows: Iterable[int] | None = None) -> list[list[Contribution]]:
+        values = self.encode(data)
+        readings = self.stream().update_encoded(values[:, 0])
+        expected, weights = readings.expected[:, None], readings.score[:, None]
+        chosen = range(len(values)) if rows is None else rows
+        return [self.contributions(values[row], values[row], expected[row], weights[row]) for row in chosen]
 
     def summary(self) -> Iterator[tuple[str, str]]:
         yield from super().summary()

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from anomaly_protocols.attributes import Attribute
 from anomaly_protocols.cells import Absent
 from anomaly_protocols.columns import Column, column_from_array, column_from_cells, encode_column
-from anomaly_protocols.errors import DataError, listing, quoted
+from anomaly_protocols.errors import DataError, listing, quoted, suggestion
 from anomaly_protocols.frozen import Floats, Integers
 
 LONE_COLUMN = "value"
@@ -60,6 +60,12 @@ class Table:
             for position, column in enumerate(columns):
                 matrix[start : start + step, position] = column[start : start + step]
         return matrix
+
+    def require_column(self, name: str) -> None:
+        if name not in self.names:
+            raise DataError(
+                "missing_attribute", f"there is no column {name!r}; {suggestion(str(name), self.names)}"
+            )
 
     def names_for(self, wanted: Sequence[str]) -> tuple[str, ...]:
         """The columns that hold the wanted attributes."""

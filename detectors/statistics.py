@@ -10,6 +10,8 @@ from anomaly_protocols.frozen import Floats
 from detectors.kernels import for_each_block
 
 LARGEST = sys.float_info.max
+# A share of a series' largest value that is only rounding noise.
+NEGLIGIBLE = 1e-9
 # From this many cells, columns are summarised on several threads.
 _CELLS_WORTH_THREADS = 1 << 20
 
@@ -64,6 +66,11 @@ def median_and_mad(known: Floats) -> tuple[float, float]:
     with np.errstate(over="ignore"):
         known -= median
     return median, _median_of_ranks(np.abs(known, out=known), 0, len(known))
+
+
+def normal_mad(values: Floats) -> float:
+    """The median absolute deviation, scaled to estimate a Gaussian's standard deviation."""
+    return 1.4826 * median_and_mad(values.copy())[1]
 
 
 def hinges(known: Floats) -> tuple[float, float]:

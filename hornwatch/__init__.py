@@ -12,6 +12,7 @@ from anomaly_protocols.frozen import Matrix, Vector
 from anomaly_protocols.model import Contribution, Model, ScoredExample
 from anomaly_protocols.options import Search
 from anomaly_protocols.scores import Label
+from anomaly_protocols.series import SeriesDetector, SeriesModel
 from anomaly_protocols.stream import Reading, Readings, Stream, StreamDetector, StreamModel
 from detectors.registry import declare, detector_names, register
 from detectors.table.base import TableDetector, TableModel
@@ -22,6 +23,8 @@ from hornwatch.evaluation.metrics import Metrics, RunningMetrics, evaluate_score
 from hornwatch.evaluation.tuning import Tuning, tune
 from hornwatch.reading import read_dataset
 from hornwatch.reading.specs import read_spec
+from hornwatch.trends.fitted import Trends
+from hornwatch.trends.frame import MetricFrame
 from serialization import export_to_clauses, export_to_file, json_schema, load, load_all, load_clauses
 
 __version__ = "0.1.0"
@@ -39,6 +42,7 @@ __all__ = [
     "HornwatchWarning",
     "Label",
     "Matrix",
+    "MetricFrame",
     "Metrics",
     "Model",
     "ModelFileError",
@@ -48,11 +52,14 @@ __all__ = [
     "RunningMetrics",
     "ScoredExample",
     "Search",
+    "SeriesDetector",
+    "SeriesModel",
     "Stream",
     "StreamDetector",
     "StreamModel",
     "TableDetector",
     "TableModel",
+    "Trends",
     "Tuning",
     "Vector",
     "declare",

@@ -5,11 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.columns import as_array
 from anomaly_protocols.frozen import Mask
 from anomaly_protocols.model import Contribution, Model
-from anomaly_protocols.progress import progress
-from anomaly_protocols.stream import StreamModel
 from anomaly_protocols.tables import Table
 
 _MOST_CAUSES = 3
@@ -36,21 +33,8 @@ def in_words(contributions: Sequence[Contribution]) -> str:
 
 def reasons(model: Model[Any], table: Table, alarms: Mask) -> list[str | None]:
     """The reason for each alarm among the table's rows, and None for the other rows."""
-    rows, attributes = np.flatnonzero(alarms), model.attribute_schema
+    rows = np.flatnonzero(alarms).tolist()
     words: list[str | None] = [None] * len(alarms)
-    if not len(rows):
-        return words
-    columns = [
-        as_array(table.column(name)[rows]).tolist() for name in table.names_for([a.name for a in attributes])
-    ]
-    expected = model.expected_values(table) if isinstance(model, StreamModel) else None
-    with progress("explaining", len(rows)) as advance:
-        for row, cells in zip(rows, zip(*columns, strict=True), strict=True):
-            if expected is None:
-                words[row] = in_words(model.explain(cells))
-            else:
-                words[row] = in_words(
-                    [Contribution(attributes[0].name, cells[0], attributes[0].decode(expected[row]), 1)]
-                )
-            advance(1)
+    for row, explanation in zip(rows, model.explain_many(table, rows), strict=True):
+        words[row] = in_words(explanation)
     return words

@@ -7,15 +7,17 @@ from pydantic import ValidationError
 
 from anomaly_protocols.errors import ModelFileError, OptionError, listing, quoted
 from anomaly_protocols.frozen import first_fault
-from anomaly_protocols.model import Model, term_of
-from detectors.registry import detector_class, detector_names, model_class
+from anomaly_protocols.model import Exportable, Model
+from serialization.terms import term_classes
 
 FORMAT_NAME = "hornwatch"
 FORMAT_VERSION = 1
 DEFAULT_FUNCTOR = "detector"
 
 Clause = dict[str, Any]
-Models = Model[Any] | Mapping[str, Model[Any]]
+Models = Exportable | Mapping[str, Exportable]
+# Nearly always a detector's model; `Any` lets callers use fitted trends without a cast.
+Loaded = Model[Any] | Any
 
 
 def invalid(fault: str) -> ModelFileError:
@@ -30,12 +32,12 @@ def export_to_clauses(model: Models, functor: str = DEFAULT_FUNCTOR) -> list[Cla
     for name, each in models.items():
         if not isinstance(name, str) or not name:
             raise OptionError("invalid_option", f"a functor is a non-empty string, not {quoted(name)}")
-        if not isinstance(each, Model):
+        if not isinstance(each, Exportable):
             raise invalid(f"only a learned model can be exported, not {quoted(each)}")
     return [{"functor": name, "args": [each.model_dump(mode="json")]} for name, each in models.items()]
 
 
-def load_clauses(clauses: Sequence[Mapping[str, Any]], functor: str | None = None) -> Model[Any]:
+def load_clauses(clauses: Sequence[Mapping[str, Any]], functor: str | None = None) -> Loaded:
     """The model of the only clause, or of the one with this functor."""
     terms = terms_by_functor(clauses)
     if functor is None and len(terms) > 1:
@@ -62,20 +64,19 @@ def terms_by_functor(clauses: object) -> dict[str, Any]:
     return terms
 
 
-def model_from_term(term: object) -> Model[Any]:
+def model_from_term(term: object) -> Loaded:
     if not isinstance(term, dict) or not isinstance(term.get("term"), str):
         raise invalid("a clause's argument must be an object with a 'term'")
-    names = {term_of(detector_class(name)): name for name in detector_names()}
-    if term["term"] not in names:
+    if (value_class := term_classes().get(term["term"])) is None:
         raise invalid(
             f"the term {quoted(term['term'])} is of no registered detector; "
             "import the module that registers it, or upgrade Hornwatch"
         )
     try:
-        model = model_class(names[term["term"]]).model_validate(term)
+        model: Any = value_class.model_validate(term)
     except ValidationError as error:
         raise invalid(f"not a valid {term['term']}: {first_fault(error)}") from None
     # A default must never stand in for a stored option: it could change between releases.
     if unstored := type(model.options).model_fields.keys() - model.options.model_fields_set:
-        raise invalid(f"not a valid {term['term']}: diagnostics.options lacks {listing(sorted(unstored))}")
+        raise invalid(f"not a valid {term['term']}: its options lack {listing(sorted(unstored))}")
     return model

@@ -9,12 +9,12 @@ from typing import Any
 import orjson
 
 from anomaly_protocols.errors import ModelFileError, listing, quoted
-from anomaly_protocols.model import Model
 from serialization.atomic import atomic_write
 from serialization.clauses import (
     DEFAULT_FUNCTOR,
     FORMAT_NAME,
     FORMAT_VERSION,
+    Loaded,
     Models,
     export_to_clauses,
     invalid,
@@ -48,13 +48,13 @@ def export_to_file(model: Models, path: FilePath, functor: str = DEFAULT_FUNCTOR
         file.write(content)
 
 
-def load(path: FilePath, functor: str | None = None) -> Model[Any]:
+def load(path: FilePath, functor: str | None = None) -> Loaded:
     """The checked model in a file; `functor` picks one of several."""
     with _clauses_in(path) as clauses:
         return load_clauses(clauses, functor)
 
 
-def load_all(path: FilePath) -> dict[str, Model[Any]]:
+def load_all(path: FilePath) -> dict[str, Loaded]:
     """Every model in a file, checked, by functor."""
     with _clauses_in(path) as clauses:
         return {functor: model_from_term(term) for functor, term in terms_by_functor(clauses).items()}

@@ -2,9 +2,8 @@
 
 from typing import Any
 
-from anomaly_protocols.model import term_of
-from detectors.registry import detector_class, detector_names, model_class
 from serialization.clauses import FORMAT_NAME, FORMAT_VERSION
+from serialization.terms import term_classes
 
 
 def _object(**properties: Any) -> dict[str, Any]:
@@ -20,14 +19,13 @@ def json_schema() -> dict[str, Any]:
     """Types and ranges, for editors and other languages. Loading also checks that the parts agree."""
     from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
-    names = detector_names()
-    references, definitions = models_json_schema([(model_class(name), "validation") for name in names])
+    classes = term_classes()
+    references, definitions = models_json_schema(
+        [(value_class, "validation") for value_class in classes.values()]
+    )
     terms = [
-        {
-            **references[model_class(name), "validation"],
-            "properties": {"term": {"const": term_of(detector_class(name))}},
-        }
-        for name in names
+        {**references[value_class, "validation"], "properties": {"term": {"const": term}}}
+        for term, value_class in classes.items()
     ]
     clause = _object(
         functor={"type": "string", "minLength": 1},

@@ -60,3 +60,12 @@ LAWS = {
     "correlated": correlated,
     "badly scaled": lambda random, shape: random.lognormal(size=shape) * np.logspace(-6, 9, shape[1]) + 1e3,
 }
+
+
+def jumps(count, seed):
+    """Three noisy lines, which break at 30% and 70%."""
+    u = np.arange(count) / count
+    return (
+        np.select([u < 0.3, u < 0.7], [100 + 30 * u, 130 - 40 * u], 80 + 20 * u)
+        + gaussian(count, 1, seed)[:, 0]
+    )

@@ -53,8 +53,25 @@ def write_golden(name):
     (CURRENT / f"{name}.scores.json").write_text(json.dumps(record) + "\n")
 
 
+def test_golden_trends_give_their_recorded_anomalies():
+    for path in [*GOLDEN.glob("v*/trends.json")] or pytest.fail("no golden trends"):
+        found = hw.load(path).find_anomalies()
+        assert found.select("cluster", "index").rows() == [("total", 20), ('`site`=="b"', 20)]
+        assert found["fitted_trend_value"].to_list() == pytest.approx([30, 30], abs=1)
+
+
+def write_golden_trends():
+    values = np.round(gaussian(80, 1)[:, 0] / 5 + np.r_[np.zeros(40), 10 + np.arange(40)], 2)
+    values[60] += 50
+    table = {"t": [*range(40)] * 2, "x": values, "site": ["a"] * 40 + ["b"] * 40}
+    trends = hw.MetricFrame(table, index_name="t", metric_name="x", measures_names=["site"]).fit_trends("all")
+    hw.export_to_file(trends, CURRENT / "trends.json")
+
+
 if __name__ == "__main__":
     CURRENT.mkdir(exist_ok=True)
     for detector in DETECTORS:
         if not (CURRENT / f"{detector}.model.json").exists():
             write_golden(detector)
+    if not (CURRENT / "trends.json").exists():
+        write_golden_trends()

@@ -17,6 +17,7 @@ from hornwatch.cli.evaluate import evaluate, tune
 from hornwatch.cli.learn import learn
 from hornwatch.cli.score import score
 from hornwatch.cli.simulate import simulate
+from hornwatch.cli.trends import trends
 from hornwatch.cli.watch import watch
 from hornwatch.progress_bars import progress_bars
 
@@ -37,6 +38,7 @@ app.command()(score)
 app.command()(watch)
 app.command()(evaluate)
 app.command()(tune)
+app.command()(trends)
 app.command()(show)
 app.command()(simulate)
 app.command("detectors")(list_detectors)

@@ -8,9 +8,11 @@ import orjson
 import typer
 
 from anomaly_protocols.detector import Detector
-from anomaly_protocols.errors import OptionError
+from anomaly_protocols.errors import ModelFileError, OptionError
+from anomaly_protocols.model import Model
 from detectors.registry import declare
 from hornwatch.reading.specs import read_spec
+from serialization import load
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -76,6 +78,24 @@ def _parse_value(text: str) -> Any:
             return text
 
 
+def parse_settings(settings: Sequence[str] | None) -> dict[str, Any]:
+    options = {}
+    for setting in settings or ():
+        option, equals, value = setting.partition("=")
+        if not equals:
+            raise OptionError("invalid_option", f"--set takes OPTION=VALUE, not {setting!r}")
+        options[option.strip()] = _parse_value(value.strip())
+    return options
+
+
+def load_model(path: str, functor: str | None = None) -> Model[Any]:
+    """A model that can score, which fitted trends cannot."""
+    model = load(path, functor)
+    if not isinstance(model, Model):
+        raise ModelFileError("anomaly_detector", f"{path} holds a {model}, not a detector's model")
+    return model
+
+
 def declared_detector(
     name: str | None,
     spec: str | None,
@@ -85,12 +105,7 @@ def declared_detector(
     default: str = "auto",
 ) -> Detector:
     """The detector that the flags declare, on top of a spec file if there is one."""
-    options: dict[str, Any] = {}
-    for setting in settings or ():
-        option, equals, value = setting.partition("=")
-        if not equals:
-            raise OptionError("invalid_option", f"--set takes OPTION=VALUE, not {setting!r}")
-        options[option.strip()] = _parse_value(value.strip())
+    options = parse_settings(settings)
     if baseline:
         options["baseline_class_values"] = [
             label if (value := _parse_value(label)) is None or value != value else value

@@ -14,7 +14,6 @@ from hornwatch.cli import common
 from hornwatch.evaluation import comparison, tuning
 from hornwatch.reading import read_dataset
 from hornwatch.reading.source import STANDARD_STREAM
-from serialization import load
 
 RequiredLabel = Annotated[str, typer.Option("--label", help="The column that holds each row's class.")]
 
@@ -48,7 +47,7 @@ def evaluate(
             for name in common.split_commas(names)
         },
         **{spec: common.declared_detector(None, spec, settings, baseline) for spec in specs or ()},
-        **{path: load(path) for path in models or ()},
+        **{path: common.load_model(path) for path in models or ()},
     }
     dataset = read_dataset(data, class_attribute=label, ignore=common.split_commas(ignore))
     evaluation = comparison.evaluate(

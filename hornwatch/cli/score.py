@@ -10,7 +10,6 @@ from anomaly_protocols.scores import labels_from_scores
 from hornwatch.cli import common
 from hornwatch.reading.source import STANDARD_STREAM
 from hornwatch.reasons import reasons
-from serialization import load
 
 
 def score(
@@ -28,7 +27,7 @@ def score(
     from hornwatch.reading.formats import read_sheet
     from hornwatch.writing import write_frame
 
-    model = load(model_file, functor)
+    model = common.load_model(model_file, functor)
     threshold = model.threshold(threshold)
     sheet = read_sheet(data)
     table = sheet.table([a.name for a in model.attribute_schema if not a.is_continuous])

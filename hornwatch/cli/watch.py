@@ -20,7 +20,6 @@ from hornwatch.watching.arrivals import arriving_lines
 from hornwatch.watching.live import LiveView
 from hornwatch.watching.parsing import Batch, LineParser
 from hornwatch.watching.watcher import Watcher, stop_requests
-from serialization import load
 
 _VALUES_A_FRAME = 5
 _SAVED_FRAMES = 100
@@ -129,10 +128,10 @@ def _starting_model(
             "invalid_option", "a model's options are fixed; give --model or a detector, not both"
         )
     else:
-        model = load(model_file)
+        model = common.load_model(model_file)
     if checkpoint is None or not Path(checkpoint).exists():
         return model
-    resumed = load(checkpoint)
+    resumed = common.load_model(checkpoint)
     if asked and resumed.options != model.options:
         raise OptionError(
             "invalid_option",

@@ -16,6 +16,7 @@ from hornwatch.evaluation.splits import (
     fitted_to_labels,
     is_ordered,
     learn_from,
+    score_after,
     time_order,
     true_anomalies,
 )
@@ -98,16 +99,16 @@ def evaluate(
         train_fraction = 0.0 if all(isinstance(contender, Model) for contender in named.values()) else 0.4
     shuffled = not is_ordered(dataset, declared.values()) if shuffle is None else shuffle
     split = Split.of(time_order(dataset), truths[0], train_fraction, shuffle=shuffled, seed=seed)
-    train, test, truth = dataset.take(split.train), dataset.take(split.test), truths[0][split.test]
+    train, truth = dataset.take(split.train), truths[0][split.test]
     metrics = {}
     with progress("evaluating", len(named)) as advance:
         for name, contender in named.items():
             model = contender if isinstance(contender, Model) else learn_from(declared[name], train)
-            metrics[name] = evaluate_scores(truth, model.score_many(test), model.threshold())
+            metrics[name] = evaluate_scores(truth, score_after(model, dataset, split), model.threshold())
             advance(1)
     which = "all" if not len(train) else "a random" if shuffled else "the last"
     return Evaluation(
-        metrics, f"judged on {which} {len(test):,} of {len(dataset):,} rows; {truth.sum():,} anomalous"
+        metrics, f"judged on {which} {len(truth):,} of {len(dataset):,} rows; {truth.sum():,} anomalous"
     )
 
 

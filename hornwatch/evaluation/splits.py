@@ -12,8 +12,9 @@ from anomaly_protocols.columns import MISSING_CODE
 from anomaly_protocols.dataset import Dataset
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError, listing
-from anomaly_protocols.frozen import Integers, Mask
+from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.model import Model
+from anomaly_protocols.series import SeriesModel
 from anomaly_protocols.stream import StreamDetector
 
 
@@ -82,3 +83,10 @@ def learn_from(detector: Detector, train: Dataset) -> Model[Any]:
         cold: Model[Any] = detector.stream(train.schema[0].name).snapshot()
         return cold
     return detector.learn(train)
+
+
+def score_after(model: Model[Any], dataset: Dataset, split: Split) -> Floats:
+    """Scores of the test rows. A series model is also shown what came before them."""
+    if not isinstance(model, SeriesModel):
+        return model.score_many(dataset.take(split.test))
+    return model.score_many(dataset.take(np.append(split.train, split.test)))[len(split.train) :]

@@ -16,7 +16,14 @@ from anomaly_protocols.options import Search
 from anomaly_protocols.progress import progress
 from detectors.registry import Declaration, declare
 from hornwatch.evaluation.metrics import Metrics, RunningMetrics, checked_pair, evaluate_scores
-from hornwatch.evaluation.splits import Split, fitted_to_labels, is_ordered, time_order, true_anomalies
+from hornwatch.evaluation.splits import (
+    Split,
+    fitted_to_labels,
+    is_ordered,
+    score_after,
+    time_order,
+    true_anomalies,
+)
 from hornwatch.progress_bars import progress_bars
 
 if TYPE_CHECKING:
@@ -83,17 +90,14 @@ def tune(
             raise DataError(
                 "no_anomalies", f"the {len(rows):,} {part} rows hold no anomaly, so F1 cannot judge them"
             )
-    objective = _Objective(
-        dataset.take(trial.train),
-        dataset.take(trial.test),
-        truth[trial.test],
-        regimes[trial.test] if regimes is not None else None,
-    )
+    objective = _Objective(dataset, trial, truth, regimes)
     with progress_bars(show_progress):
         best, score, trials = _search(start, objective, n_trials, timeout, seed)
-    train, test = dataset.take(final.train), dataset.take(final.test)
+    train = dataset.take(final.train)
     held_out, untuned = (
-        evaluate_scores(truth[final.test], each.learn(train).score_many(test), each.anomaly_threshold)
+        evaluate_scores(
+            truth[final.test], score_after(each.learn(train), dataset, final), each.anomaly_threshold
+        )
         for each in (best, start)
     )
     return Tuning(best, held_out, untuned, score, trials)
@@ -101,21 +105,23 @@ def tune(
 
 @dataclass(frozen=True)
 class _Objective:
-    train: Dataset
-    test: Dataset
+    dataset: Dataset
+    split: Split
     truth: Mask
     regimes: Mask | None
 
     def __call__(self, detector: Detector) -> float:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", HornwatchWarning)
-            model = detector.learn(self.train)
+            model = detector.learn(self.dataset.take(self.split.train))
         points = RunningMetrics()
-        points.update(self.truth, model.score_many(self.test) >= model.threshold())
+        points.update(
+            self.truth[self.split.test], score_after(model, self.dataset, self.split) >= model.threshold()
+        )
         if self.regimes is None:
             return points.f1
-        changes = model.stream().update_many(self.test).regime_change
-        return float(np.mean([points.f1, evaluate_scores(self.regimes, changes).event_f1]))
+        changes = model.stream().update_many(self.dataset.take(self.split.test)).regime_change
+        return float(np.mean([points.f1, evaluate_scores(self.regimes[self.split.test], changes).event_f1]))
 
 
 def _search(

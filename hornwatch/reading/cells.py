@@ -5,8 +5,7 @@ import polars as pl
 from anomaly_protocols.columns import Column, column_from_cells
 from anomaly_protocols.tables import as_table
 from hornwatch.reading.spellings import MISSING_SPELLINGS
-
-_STARTS_WITH_DATE = r"^\d{4}-\d\d-\d\d"
+from hornwatch.reading.times import looks_like_times, parse_times
 
 
 def interpret(written: pl.Series, *, keep_text: bool = False) -> Column:
@@ -22,11 +21,8 @@ def interpret(written: pl.Series, *, keep_text: bool = False) -> Column:
         return _column_of(numbers)
     if 2 * numbers.count() >= known.count():
         return column_from_cells([word if n is None else n for n, word in zip(numbers, known, strict=True)])
-    if known.str.contains(_STARTS_WITH_DATE).all():
-        try:
-            return _column_of(known.str.to_datetime(time_zone="UTC"))
-        except pl.exceptions.PolarsError:
-            pass
+    if looks_like_times(known) and (times := parse_times(known)).count() == known.count():
+        return _column_of(times)
     return _column_of(text)
 
 

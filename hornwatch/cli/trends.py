@@ -1,0 +1,136 @@
+"""`hornwatch trends`."""
+
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import typer
+
+from anomaly_protocols.errors import OptionError
+from detectors.series.segments import repeating_pattern
+from hornwatch import plotting
+from hornwatch.cli import common
+from hornwatch.trends import findings
+from hornwatch.trends.frame import MetricFrame
+from hornwatch.trends.names import TOTAL
+from serialization import export_to_file
+
+_CLUSTERS_PLOTTED = 5
+
+
+def trends(
+    data: common.DataFile,
+    time: Annotated[str, typer.Option(help="The time column.")],
+    metric: Annotated[str, typer.Option(help="The column to analyse.")],
+    by: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="Columns that define segments.")
+    ] = None,
+    continuous: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="Of those, ones to cut into ranges.")
+    ] = None,
+    agg: Annotated[Literal["sum", "avg", "count"], typer.Option(help="How a step's rows combine.")] = "sum",
+    step: Annotated[
+        str | None, typer.Option(help="Such as day, week or '15 minutes'. [default: inferred]")
+    ] = None,
+    fill: Annotated[
+        Literal["zeros", "ffill"] | None, typer.Option(help="What a step with no row holds.")
+    ] = None,
+    settings: common.Settings = None,
+    compare: Annotated[
+        tuple[str, str] | None,
+        typer.Option(metavar="START..END START..END", help="Two periods; ends are excluded."),
+    ] = None,
+    top: Annotated[int, typer.Option(min=1, help="How many findings to print.")] = 10,
+    plot: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Draw the total and the top segments.")
+    ] = None,
+    save_model: Annotated[str | None, typer.Option(metavar="FILE", help="Export the fitted trends.")] = None,
+    output: Annotated[
+        str | None, typer.Option("--output", "-o", help="Write the segments, or the comparison.")
+    ] = None,
+) -> None:
+    """Say when a metric changed or spiked, and which segments were behind it."""
+    from hornwatch.reading.formats import read_sheet
+    from hornwatch.writing import write_frame
+
+    ranged = common.split_commas(continuous)
+    measures = list(dict.fromkeys([*common.split_commas(by), *ranged]))
+    table = read_sheet(data).table(categorical=set(measures) - set(ranged))
+    roles: dict[str, Any] = {
+        "index_name": time,
+        "metric_name": metric,
+        "measures_names": measures,
+        "agg_func": agg,
+    }
+    frame = _with_useful_step(
+        MetricFrame(table, **roles, measures_types={"continuous": ranged}, step=step), step
+    )
+    comparison = (
+        None if compare is None else frame.compare_clusters(_period(compare[0]), _period(compare[1]), "all")
+    )
+    fitted = frame.fit_trends(
+        "all", fill, **{"period": _weekly_period(frame)} | common.parse_settings(settings)
+    )
+    groups, remaining = findings.events(fitted, additive=agg != "avg", most=top)
+    if plot is not None:
+        shown = list(dict.fromkeys([TOTAL, *(group[0].cluster for group in groups)]))[:_CLUSTERS_PLOTTED]
+        axes = plotting.offscreen_axes()
+        fitted.plot(shown if fitted.clusters else None, ax=axes)
+        plotting.save_figure(axes.figure, plot)
+    if save_model is not None:
+        export_to_file(fitted, save_model, "trends")
+    if output is not None:
+        write_frame(fitted.table if comparison is None else comparison, output)
+    print(
+        f"{metric}: {agg} of {table.row_count:,} rows at a step of {frame.step}, in {len(fitted.clusters):,} segment(s)"
+    )
+    if fitted.options.period:
+        print(
+            f"A pattern that repeats every {fitted.options.period} steps is set aside (--set period=none keeps it)."
+        )
+    for name, intervals in (frame.discretized_measures_mapping or {}).items():
+        for label, spans in intervals.items():
+            print(
+                f"{name} {label} is", " or ".join(" to ".join(map(findings.number, span)) for span in spans)
+            )
+    print("\nMost important first:" if groups else "\nNo trend change or anomaly was found.")
+    for rank, group in enumerate(groups, start=1):
+        print(f"{rank:2}. {findings.describe(group, fitted)}")
+    if remaining:
+        print(f"    {remaining:,} smaller findings are left out; raise --top to see them.")
+    if compare is not None and comparison is not None:
+        print(f"\n{compare[0]} against {compare[1]}:")
+        rows = sorted(comparison.to_dicts(), key=lambda row: row["cluster"] != TOTAL)[: top + 1]
+        for line in findings.describe_comparison(rows, fitted.measures_names, additive=agg != "avg"):
+            print(f"    {line}")
+
+
+def _with_useful_step(frame: MetricFrame, given: str | None) -> MetricFrame:
+    """Raw event times leave most steps of their own grid empty, and only say something when pooled."""
+    axis, positions = frame.calendar.axis, frame.events.positions
+    if given is not None or axis.unit != "microsecond" or 2 * len(positions) > positions[-1]:
+        return frame
+    hours = int(positions[-1]) * axis.step / 3.6e9
+    return frame.replace(step="day" if hours > 24 * 20 else "hour" if hours > 20 else "minute")
+
+
+def _weekly_period(frame: MetricFrame) -> int | None:
+    """The steps in a week, or else in a day, if that pattern explains much of the total's changes from step to step."""
+    axis = frame.calendar.axis
+    hours = {"day": 24, "microsecond": 1 / 3.6e9}.get(axis.unit, 0) * axis.step
+    for total in frame.events.series([()]) if hours else ():
+        for period in (round(span / hours) for span in (168, 24) if 2 <= span / hours <= 10_000):
+            if len(cycle := repeating_pattern(total.positions.astype(float), total.values, period)):
+                rest = total.values - cycle[total.positions % period]
+                chance = 1 - period / len(rest)
+                if np.abs(np.diff(rest)).mean() < 0.85 * chance * np.abs(np.diff(total.values)).mean():
+                    return period
+    return None
+
+
+def _period(text: str) -> tuple[str | None, str | None]:
+    start, dots, end = text.partition("..")
+    if not dots:
+        raise OptionError(
+            "invalid_option", f"write a period as START..END, with either left out if open, not {text!r}"
+        )
+    return start or None, end or None

@@ -1,0 +1,1 @@
+"""Trends by segment: which part of a table of events changed, and when."""

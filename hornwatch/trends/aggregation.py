@@ -1,0 +1,199 @@
+"""Rows of events as one series for each cluster."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from anomaly_protocols.cells import to_category
+from anomaly_protocols.columns import Coded
+from anomaly_protocols.errors import DataError, OptionError, quoted
+from anomaly_protocols.frozen import Floats, Integers, Mask
+from hornwatch.trends.breakdowns import Selector
+from hornwatch.trends.names import SKIPPED, Terms, format_name
+
+Aggregation = Literal["sum", "avg", "count"] | Callable[[Floats], float]
+Propagation = Literal["zeros", "ffill"] | None
+
+MOST_CLUSTERS = 100_000
+MOST_FILLED_POINTS = 20_000_000
+
+
+class ClusterSeries(NamedTuple):
+    """`rows` counts the events behind the series."""
+
+    name: str
+    positions: Integers
+    values: Floats
+    rows: int
+
+
+def _compact(keys: Integers) -> tuple[Integers, Integers]:
+    """`numpy.unique` with the inverse, for keys from 0; without a sort where they are dense."""
+    if len(keys) == 0 or keys.max() > 4 * len(keys) + 1000:
+        return np.unique(keys, return_inverse=True)
+    used = np.bincount(keys) > 0
+    return np.flatnonzero(used), (np.cumsum(used) - 1)[keys]
+
+
+def _combinations(columns: Sequence[Integers], count: int) -> tuple[Integers, Integers]:
+    """A number for each row's combination of codes, in their order, and one row of each combination."""
+    numbers = np.zeros(count, dtype=np.int64)
+    for codes in columns:
+        numbers = _compact(numbers * (int(codes.max(initial=0)) + 1) + codes)[1]
+    examples = np.zeros(int(numbers.max(initial=-1)) + 1, dtype=np.int64)
+    examples[numbers] = np.arange(count)
+    return numbers, examples
+
+
+def _in_order(column: Coded) -> tuple[Integers, list[Any]]:
+    """Codes that do not depend on row order: numbers, then text, then None."""
+    values = [*map(to_category, column.levels), None]
+    levels = [*sorted(set(values[:-1]), key=lambda value: (isinstance(value, str), value)), None]
+    codes = {level: code for code, level in enumerate(levels)}
+    return np.array([codes[value] for value in values])[column.codes], levels
+
+
+@dataclass(frozen=True)
+class Events:
+    """Rows in the order of their values, so that every sum is the same whatever order they came in.
+
+    Rows with the same measures share a cell, and clusters are chosen among cells, which are far fewer.
+    """
+
+    values: Floats
+    moments: Integers
+    cells: Integers
+    positions: Integers
+    cell_codes: dict[str, Integers]
+    levels: dict[str, list[Any]]
+    cell_count: int
+    aggregation: Aggregation
+
+    @classmethod
+    def of(
+        cls, positions: Integers, values: Floats, measures: Mapping[str, Coded], aggregation: Aggregation
+    ) -> "Events":
+        ordered = {name: _in_order(column) for name, column in measures.items()}
+        cells, examples = _combinations([codes for codes, _ in ordered.values()], len(values))
+        rows = (
+            np.arange(len(values))
+            if aggregation == "count"
+            else np.argsort(values)[: np.count_nonzero(values == values)]
+        )
+        distinct, moments = _compact(positions)
+        cell_codes = {name: codes[examples] for name, (codes, _) in ordered.items()}
+        levels = {name: levels for name, (_, levels) in ordered.items()}
+        return cls(
+            values[rows], moments[rows], cells[rows], distinct, cell_codes, levels, len(examples), aggregation
+        )
+
+    def between(self, start: float, end: float) -> "Events":
+        """The rows from one position up to, but not including, another."""
+        kept = ((self.positions >= start) & (self.positions < end))[self.moments]
+        return replace(self, values=self.values[kept], moments=self.moments[kept], cells=self.cells[kept])
+
+    def series(
+        self, chosen: Sequence[Selector], smallest: int | None = None, largest: int | None = None
+    ) -> list[ClusterSeries]:
+        """Each cluster once. Those with too few or too many distinct times are pooled as `skipped`."""
+        groupings, count = [], 0
+        for selector in chosen:
+            groupings.append(grouping := self._grouping(selector))
+            if (count := count + len(grouping[1])) > MOST_CLUSTERS:
+                raise DataError(
+                    "too_large",
+                    f"this breakdown gives {count:,} clusters or more, and the limit is {MOST_CLUSTERS:,}; "
+                    "use fewer measures, or declare a numeric one continuous so that it is cut into ranges",
+                )
+        found: dict[str, ClusterSeries] = {}
+        excluded = np.zeros(self.cell_count, dtype=bool)
+        for selector, (clusters, examples) in zip(chosen, groupings, strict=True):
+            left_out = np.zeros(len(examples) + 1, dtype=bool)
+            for cluster, positions, values, rows in self._aggregate(clusters):
+                if (smallest or 0) <= len(values) <= (math.inf if largest is None else largest):
+                    cell = examples[cluster]
+                    name = format_name({m: self.levels[m][self.cell_codes[m][cell]] for m in selector})
+                    found[name] = ClusterSeries(name, positions, values, rows)
+                else:
+                    left_out[cluster] = True
+            excluded |= left_out[clusters]
+        pooled = self._aggregate(np.where(excluded, 0, -1)) if excluded.any() else ()
+        return [*found.values(), *(ClusterSeries(SKIPPED, *series[1:]) for series in pooled)]
+
+    def _grouping(self, selector: Selector) -> tuple[Integers, Integers]:
+        """Each cell's cluster, or -1, and one cell of each cluster."""
+        if isinstance(selector, tuple):
+            return _combinations([self.cell_codes[measure] for measure in selector], self.cell_count)
+        members = self._cells_with(selector)
+        if selector and not members.any():
+            raise DataError("unknown_cluster", f"no row is in the cluster {format_name(selector)}")
+        return np.where(members, 0, -1), np.flatnonzero(members)[:1]
+
+    def _cells_with(self, terms: Terms) -> Mask:
+        members = np.ones(self.cell_count, dtype=bool)
+        for measure, value in terms.items():
+            members &= np.array([level == value for level in self.levels[measure]])[self.cell_codes[measure]]
+        return members
+
+    def _aggregate(self, cluster_of_cell: Integers) -> Iterator[tuple[int, Integers, Floats, int]]:
+        clusters, moments, values = cluster_of_cell[self.cells], self.moments, self.values
+        if (cluster_of_cell < 0).any():
+            kept = clusters >= 0
+            clusters, moments, values = clusters[kept], moments[kept], values[kept]
+        keys, slots = _compact(clusters * len(self.positions) + moments)
+        if len(keys) == 0:
+            return
+        counts = np.bincount(slots)
+        results = self._reduce(slots, values, counts)
+        owners, moments = np.divmod(keys, len(self.positions))
+        bounds = [0, *(np.flatnonzero(np.diff(owners)) + 1).tolist(), len(keys)]
+        for part in map(slice, bounds, bounds[1:]):
+            yield (
+                int(owners[part.start]),
+                self.positions[moments[part]],
+                results[part],
+                int(counts[part].sum()),
+            )
+
+    def _reduce(self, slots: Integers, values: Floats, counts: Integers) -> Floats:
+        if not callable(self.aggregation):
+            sums = counts if self.aggregation == "count" else np.bincount(slots, weights=values)
+            return np.asarray(sums / (counts if self.aggregation == "avg" else 1.0), dtype=np.float64)
+        groups = np.split(values[np.argsort(slots, kind="stable")], np.cumsum(counts)[:-1])
+        results = [self.aggregation(group) for group in groups]
+        for result in results:
+            if not (np.isscalar(result) and not isinstance(result, str) and np.isfinite(result)):
+                raise DataError(
+                    "finite_number", f"agg_func must give a finite number, but gave {quoted(result)}"
+                )
+        return np.array(results, dtype=np.float64)
+
+
+def filled(series: list[ClusterSeries], propagation: Propagation, step: str) -> list[ClusterSeries]:
+    """Each series with the steps that it lacks between its own first and last."""
+    if propagation is None:
+        return series
+    if propagation not in ("zeros", "ffill"):
+        raise OptionError(
+            "invalid_option", f"metric_propagate must be None, 'zeros' or 'ffill', not {quoted(propagation)}"
+        )
+    if (points := sum(int(one.positions[-1] - one.positions[0]) + 1 for one in series)) > MOST_FILLED_POINTS:
+        raise DataError(
+            "too_large",
+            f"filling the gaps at a step of {step} gives {points:,} points, and the limit is {MOST_FILLED_POINTS:,}; "
+            "set a longer step (--step), or leave the gaps",
+        )
+    results = []
+    for one in series:
+        positions = np.arange(one.positions[0], one.positions[-1] + 1)
+        last = np.searchsorted(one.positions, positions, side="right") - 1
+        values = (
+            one.values[last]
+            if propagation == "ffill"
+            else np.where(one.positions[last] == positions, one.values[last], 0.0)
+        )
+        results.append(one._replace(positions=positions, values=values))
+    return results

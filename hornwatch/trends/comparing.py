@@ -1,0 +1,63 @@
+"""Two periods side by side, with the clusters that moved the total most first."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anomaly_protocols.errors import DataError, OptionError, quoted
+from anomaly_protocols.frozen import Mask
+from hornwatch.trends.aggregation import ClusterSeries, Events
+from hornwatch.trends.breakdowns import Selector
+from hornwatch.trends.calendars import Calendar
+from hornwatch.trends.fitted import FittedCluster, placeholder, stacked
+from hornwatch.trends.names import TOTAL
+
+Period = tuple[Any, Any]
+
+
+def _in_period(
+    events: Events, calendar: Calendar, period: Period, chosen: Sequence[Selector]
+) -> dict[str, ClusterSeries]:
+    if not isinstance(period, tuple | list) or len(period) != 2:
+        raise OptionError("invalid_option", f"a period is a (start, end) pair, not {quoted(period)}")
+    start, end = (
+        bound if time is None else calendar.first_position_from(time)
+        for time, bound in zip(period, (-math.inf, math.inf), strict=True)
+    )
+    within = events.between(start, end)
+    if len(within.values) == 0:
+        raise DataError("empty_period", f"no row lies in the period from {period[0]} to {period[1]}")
+    return {series.name: series for series in within.series([*chosen, ()])}
+
+
+def compare(
+    events: Events, calendar: Calendar, periods: tuple[Period, Period], chosen: Sequence[Selector]
+) -> tuple[dict[str, NDArray[Any]], dict[str, Mask]]:
+    """The comparison's columns, and which of their cells are absent."""
+    sides = [_in_period(events, calendar, period, chosen) for period in periods]
+    names = list(dict.fromkeys([TOTAL, *sides[0], *sides[1]]))
+    columns: dict[str, NDArray[Any]] = {"cluster": np.array(names, dtype=object)}
+    absent, blank = {}, placeholder().segments()
+    for suffix, side in zip(("_x", "_y"), sides, strict=True):
+        parts = [FittedCluster.of(side[name], None).segments() if name in side else blank for name in names]
+        for column, values in list(stacked([blank, *parts], calendar).items())[1:]:
+            columns[column + suffix], absent[column + suffix] = (
+                values,
+                np.array([name not in side for name in names]),
+            )
+    if events.aggregation in ("sum", "count"):
+        change = effect = columns["sum_y"] - columns["sum_x"]
+    else:
+        # An average moves the total in proportion to its share of the rows.
+        change = np.where(
+            absent["mean_x"] | absent["mean_y"], math.nan, columns["mean_y"] - columns["mean_x"]
+        )
+        rows = np.array([sum(side[name].rows for side in sides if name in side) for name in names])
+        effect = change * rows / rows[0]
+    columns |= {"change": change, "share_of_change": effect / (effect[0] or math.nan)}
+    order = np.argsort(-np.abs(effect), kind="stable")
+    order = order if not all(chosen) else order[order != 0]
+    return {name: v[order] for name, v in columns.items()}, {name: v[order] for name, v in absent.items()}

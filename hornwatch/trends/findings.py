@@ -1,0 +1,142 @@
+"""Fitted trends as a short list of what happened, most important first, in an analyst's words."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from anomaly_protocols.scores import ALARM_LINE
+from detectors.series.residuals import ResidualSearch
+from hornwatch.trends.fitted import FittedCluster, Trends
+from hornwatch.trends.names import TOTAL, Terms, in_plain_words, parse_name
+
+# Changes this many steps apart, in clusters that contain one another, are one event.
+_SAME_TIME = 2
+# A narrower cluster heads an event if it accounts for this share of the widest one's effect.
+_ACCOUNTS_FOR = 0.7
+
+
+def number(value: float) -> str:
+    """
+    >>> number(12345.678), number(-0.012345)
+    ('12,346', '-0.0123')
+    """
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def _percent(change: float, base: float) -> str:
+    return f" ({change / abs(base):+.0%})" if abs(base) > abs(change) / 100 else ""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`effect` is what the event added to the whole metric, over the steps in which it can be measured."""
+
+    cluster: str
+    terms: Terms
+    position: int
+    lasting: bool
+    effect: float
+    rate: float
+    text: str
+
+    def overlaps(self, other: "Finding") -> bool:
+        nested = self.terms.items() <= other.terms.items() or other.terms.items() <= self.terms.items()
+        near = abs(self.position - other.position) <= _SAME_TIME * self.lasting
+        return near and nested and self.lasting == other.lasting and self.rate * other.rate > 0
+
+
+def _changes(cluster: FittedCluster, step: str) -> Iterator[tuple[int, float, float, str]]:
+    lines = cluster.lines
+    lengths = np.diff(lines.starts, append=cluster.positions[-1] + 1)
+    for at in range(1, len(lengths)):
+        before = lines.intercepts[at - 1] + lines.slopes[at - 1] * lengths[at - 1]
+        jump, bend = lines.intercepts[at] - before, lines.slopes[at] - lines.slopes[at - 1]
+        horizon = min(lengths[at - 1], lengths[at])
+        parts = []
+        if abs(jump) >= abs(bend) * horizon / 4:
+            levels = f"from {number(before)} to {number(lines.intercepts[at])}"
+            parts.append(f"{'rose' if jump > 0 else 'fell'} {levels}{_percent(jump, before)}")
+        if abs(bend) * horizon > abs(jump):
+            slopes = " to ".join(
+                ("+" if slope > 0 else "") + number(slope) for slope in lines.slopes[at - 1 : at + 1]
+            )
+            parts.append(f"turned from {slopes} per {step}")
+        rate = jump + bend * horizon / 2
+        yield int(lines.starts[at]), rate * lengths[at], rate, " and ".join(parts)
+
+
+def _anomalies(cluster: FittedCluster) -> Iterator[tuple[int, float, float, str]]:
+    trend = cluster.trend
+    for at in np.flatnonzero(cluster.scores(ResidualSearch()) >= ALARM_LINE):
+        value, miss = cluster.values[at], cluster.values[at] - trend[at]
+        text = f"was {number(value)} where {number(trend[at])} was expected{_percent(miss, trend[at])}"
+        yield int(cluster.positions[at]), miss, miss, text
+
+
+def events(trends: Trends, *, additive: bool, most: int) -> tuple[list[list[Finding]], int]:
+    """The largest events, each as the finding that places it best and then its echoes; and how many findings remain."""
+    step, all_rows = (
+        str(trends.calendar.axis).removeprefix("1 "),
+        max((c.rows for c in trends.clusters), default=1),
+    )
+    step = "step" if trends.calendar.axis.unit == "integer" else step
+    findings = []
+    for cluster in trends.clusters:
+        terms, weight = (
+            parse_name(cluster.name, trends.measures_names),
+            1 if additive else cluster.rows / all_rows,
+        )
+        for lasting, found in ((True, _changes(cluster, step)), (False, _anomalies(cluster))):
+            findings += [
+                Finding(cluster.name, terms, at, lasting, e * weight, r * weight, text)
+                for at, e, r, text in found
+            ]
+    findings.sort(key=lambda finding: -abs(finding.effect))
+    groups: list[list[Finding]] = []
+    while findings and len(groups) < most:
+        widest = findings[0]
+        enough = [
+            f
+            for f in findings
+            if f is widest or (f.overlaps(widest) and abs(f.rate) >= _ACCOUNTS_FOR * abs(widest.rate))
+        ]
+        head = max(enough, key=lambda finding: len(finding.terms))
+        echoes = [f for f in findings if f is not head and (f is widest or f.overlaps(head))]
+        groups.append([head, *echoes])
+        taken = set(map(id, groups[-1]))
+        findings = [finding for finding in findings if id(finding) not in taken]
+    return groups, len(findings)
+
+
+def describe(group: list[Finding], trends: Trends) -> str:
+    head, *echoes = group
+    when = f"{'From' if head.lasting else 'On'} {trends.calendar.label(head.position)}"
+    where = "overall" if head.cluster == TOTAL else f"in {in_plain_words(head.terms)}"
+    text = f"{when}, {trends.metric_name} {where} {head.text}."
+    if echoes:
+        more = f"; and {len(echoes) - 4} more" if len(echoes) > 4 else ""
+        text += (
+            f"\n    It also shows in: {'; '.join(in_plain_words(echo.terms) for echo in echoes[:4])}{more}."
+        )
+    return text
+
+
+def describe_comparison(
+    rows: list[dict[str, Any]], measures: tuple[str, ...], *, additive: bool
+) -> Iterator[str]:
+    figure = "sum" if additive else "mean"
+    for row in rows:
+        before, after = (row[f"{figure}_{side}"] for side in "xy")
+        levels = " to ".join("nothing" if level is None else number(level) for level in (before, after))
+        where = in_plain_words(parse_name(row["cluster"], measures))
+        text = f"{where}: {levels}{_percent(row['change'] or 0, before or 0)}"
+        if row["cluster"] == TOTAL:
+            yield text + (
+                f", over {row['cnt_x']:,} and {row['cnt_y']:,} steps" if row["cnt_x"] != row["cnt_y"] else ""
+            )
+        else:
+            yield text + (
+                "" if row["share_of_change"] is None else f", {row['share_of_change']:.0%} of the change"
+            )

@@ -1,0 +1,220 @@
+"""Fitted trends: a frozen value that holds each cluster's series and lines."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from anomaly_protocols.errors import DataError, listing
+from anomaly_protocols.frozen import Floats, Frozen, IndexVector, Vector, require
+from anomaly_protocols.model import Exportable
+from anomaly_protocols.scores import ALARM_LINE
+from detectors.series.residuals import ResidualSearch
+from detectors.series.segments import LARGEST_VALUE, Lines, TrendFitting
+from hornwatch.trends.aggregation import ClusterSeries
+from hornwatch.trends.breakdowns import Breakdowns, selectors
+from hornwatch.trends.calendars import Calendar
+from hornwatch.trends.names import SKIPPED, TOTAL, format_name, parse_name
+from hornwatch.trends.results import TableKind, result_table
+from serialization.terms import register_term
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class FittedCluster(Frozen):
+    """A cluster's series as it was fitted, the number of events behind it, and its lines."""
+
+    name: str
+    rows: int = Field(ge=1)
+    positions: IndexVector
+    values: Vector
+    lines: Lines
+
+    @classmethod
+    def of(cls, series: ClusterSeries, fitting: TrendFitting | None) -> Self:
+        """With no options, one plain least-squares line."""
+        x = series.positions.astype(np.float64)
+        lines = Lines.through(x, series.values) if fitting is None else fitting.fit_lines(x, series.values)
+        return cls(**series._asdict(), lines=lines)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        require(len(self.positions) == len(self.values) > 0, "positions and values must be of one length")
+        require(self.positions[0] >= 0 and (np.diff(self.positions) > 0).all(), "positions must rise from 0")
+        require((np.abs(self.values) <= LARGEST_VALUE).all(), "a value is out of range")
+        starts = self.lines.starts
+        require(
+            starts[0] == self.positions[0] and np.isin(starts, self.positions).all(),
+            "lines must start at points",
+        )
+        return self
+
+    @property
+    def trend(self) -> Floats:
+        return self.lines.at(self.positions.astype(np.float64))
+
+    def scores(self, search: ResidualSearch) -> Floats:
+        residuals = self.values - self.trend
+        return search.band(residuals, float(np.abs(self.values).max())).scores(residuals)
+
+    def segments(self) -> dict[str, NDArray[Any]]:
+        """The columns of the trend table, with times as positions."""
+        firsts = np.searchsorted(self.positions, self.lines.starts)
+        counts, sums = np.diff(firsts, append=len(self.values)), np.add.reduceat(self.values, firsts)
+        errors = np.abs(self.values - self.trend)
+        errors -= np.repeat(np.add.reduceat(errors, firsts) / counts, counts)
+        return {
+            "cluster": np.full(len(firsts), self.name, dtype=object),
+            "trend_start_dt": self.positions[firsts],
+            "trend_end_dt": np.append(self.positions[firsts[1:]], self.positions[-1] + 1),
+            "slope": self.lines.slopes,
+            "intercept": self.lines.intercepts,
+            "cnt": counts,
+            "mean": sums / counts,
+            "mae_var": np.add.reduceat(errors * errors, firsts) / counts,
+            "sum": sums,
+        }
+
+    def points(self, search: ResidualSearch) -> dict[str, NDArray[Any]]:
+        """The columns of the anomaly table, with times as positions."""
+        scores = self.scores(search)
+        return {
+            "cluster": np.full(len(scores), self.name, dtype=object),
+            "index": self.positions,
+            "metric_value": self.values,
+            "fitted_trend_value": self.trend,
+            "score": scores,
+            "anomaly": scores >= ALARM_LINE,
+        }
+
+
+def placeholder() -> FittedCluster:
+    """Gives the columns of a table that has no rows, or of a cluster that is absent."""
+    return FittedCluster.of(ClusterSeries("", np.zeros(1, dtype=np.int64), np.zeros(1), 1), None)
+
+
+def stacked(parts: Sequence[Mapping[str, NDArray[Any]]], calendar: Calendar) -> dict[str, NDArray[Any]]:
+    """Clusters' columns end to end, with positions as times. The first part only sets the types."""
+    columns = {
+        name: np.concatenate([values[:0], *(part[name] for part in parts[1:])])
+        for name, values in parts[0].items()
+    }
+    return {name: calendar.times(v) if name.endswith(("index", "_dt")) else v for name, v in columns.items()}
+
+
+@register_term
+class Trends(Exportable):
+    """The result of `MetricFrame.fit_trends`. It exports and loads like any model."""
+
+    term: Literal["trends"] = "trends"
+    index_name: str | None
+    metric_name: str
+    measures_names: tuple[str, ...]
+    calendar: Calendar
+    options: TrendFitting
+    clusters: tuple[FittedCluster, ...]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        names = [cluster.name for cluster in self.clusters]
+        require(len(set(names)) == len(names), "clusters must be distinct")
+        last = max((int(cluster.positions[-1]) for cluster in self.clusters), default=0)
+        axis = self.calendar.axis
+        reach = {"integer": 2**62, "microsecond": 2**58, "day": 3_000_000}.get(axis.unit, 100_000)
+        require(
+            -reach < axis.origin + axis.step * (last + 1) < reach and axis.origin > -reach,
+            "a time is out of range",
+        )
+        return self
+
+    @cached_property
+    def _kind(self) -> TableKind:
+        return "polars"
+
+    def giving(self, kind: TableKind) -> Self:
+        """The same trends, with result tables of this kind: "pandas" or "polars"."""
+        twin = self.model_copy()
+        twin.__dict__["_kind"] = kind
+        return twin
+
+    @property
+    def table(self) -> Any:
+        """One row a segment, in time order within each cluster."""
+        parts = [cluster.segments() for cluster in (placeholder(), *self.clusters)]
+        return result_table(stacked(parts, self.calendar), self._kind, self.calendar.zone)
+
+    def select(self, breakdowns: Breakdowns | None = None) -> list[FittedCluster]:
+        """The fitted clusters that `breakdowns` names; all of them for None."""
+        if breakdowns is None or breakdowns == "all":
+            return list(self.clusters)
+        wanted: Any = [SKIPPED] if breakdowns == SKIPPED else breakdowns
+        names = [SKIPPED] if isinstance(wanted, list | tuple) and SKIPPED in wanted else []
+        others = [item for item in wanted if item != SKIPPED] if names else wanted
+        for selector in selectors(others, self.measures_names) if others or not names else ():
+            matches = (
+                self._by_measures.get(selector, [])
+                if isinstance(selector, tuple)
+                else [format_name(selector)]
+            )
+            if not matches:
+                raise DataError(
+                    "unknown_cluster", f"no cluster by {listing(selector) if selector else TOTAL} was fitted"
+                )
+            names += matches
+        if unknown := [name for name in names if name not in self._by_name]:
+            raise DataError("unknown_cluster", f"the cluster {unknown[0]} was not fitted")
+        return [self._by_name[name] for name in dict.fromkeys(names)]
+
+    @cached_property
+    def _by_name(self) -> dict[str, FittedCluster]:
+        return {cluster.name: cluster for cluster in self.clusters}
+
+    @cached_property
+    def _by_measures(self) -> dict[tuple[str, ...], list[str]]:
+        groups: dict[tuple[str, ...], list[str]] = {}
+        for name in self._by_name:
+            if name != SKIPPED:
+                groups.setdefault(tuple(parse_name(name, self.measures_names)), []).append(name)
+        return groups
+
+    def find_anomalies(
+        self, breakdowns: Breakdowns | None = None, return_all_points: bool = False, **options: Any
+    ) -> Any:
+        """One row for each point that lies oddly far from its trend. Options: p_large, p_low, n_neighbors, min_z."""
+        search = ResidualSearch(**options)
+        parts = [cluster.points(search) for cluster in (placeholder(), *self.select(breakdowns))]
+        if not return_all_points:
+            parts = [{name: values[part["anomaly"]] for name, values in part.items()} for part in parts]
+        return result_table(stacked(parts, self.calendar), self._kind, self.calendar.zone)
+
+    def plot(
+        self,
+        breakdowns: Breakdowns | None = None,
+        show_metric: bool = True,
+        show_anomalies: bool = True,
+        colors: Mapping[str, Any] | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Each cluster's segments, dashed, over its series in the same colour."""
+        from hornwatch.trends.plots import Canvas
+
+        canvas = Canvas(ax, self.calendar, self.index_name, self.metric_name, self.measures_names, colors)
+        for cluster in self.select(breakdowns):
+            if show_metric:
+                canvas.series(cluster.name, cluster.positions, cluster.values)
+            canvas.segments(cluster, labelled=not show_metric)
+            if show_anomalies:
+                canvas.anomalies(cluster, cluster.scores(ResidualSearch()) >= ALARM_LINE)
+        return canvas.finish()
+
+    def __repr__(self) -> str:
+        segments = sum(len(cluster.lines.starts) for cluster in self.clusters)
+        return (
+            f"set of trends of {self.metric_name!r}: {segments:,} segments in {len(self.clusters):,} clusters"
+        )
+
+    __str__ = __repr__

@@ -1,0 +1,238 @@
+"""`MetricFrame`: a table of events, and what its columns mean."""
+
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from anomaly_protocols.attributes import CONTINUOUS, Attribute
+from anomaly_protocols.columns import Coded, as_array, as_coded, column_from_array, encode_column
+from anomaly_protocols.dataset import as_dataset
+from anomaly_protocols.errors import DataError, OptionError, listing, quoted, suggestion
+from anomaly_protocols.frozen import Floats, Integers
+from anomaly_protocols.progress import progress
+from anomaly_protocols.tables import Table, as_table
+from detectors.series.segments import LARGEST_VALUE, TrendFitting
+from hornwatch.trends import comparing, discretising
+from hornwatch.trends.aggregation import Aggregation, Events, Propagation, filled
+from hornwatch.trends.breakdowns import Breakdowns, selectors
+from hornwatch.trends.calendars import Calendar, zone_of
+from hornwatch.trends.fitted import FittedCluster, Trends
+from hornwatch.trends.names import require_measure
+from hornwatch.trends.results import kind_of, result_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MetricFrame:
+    """An immutable view of a pandas or polars frame, or of a mapping of columns. The columns in use are copied.
+
+    After checking, `measures_types`, `discretized_measures_mapping`, `discretized_measures` and `step` also hold
+    what was derived.
+    """
+
+    table: Any
+    _: KW_ONLY
+    index_name: str | None = None
+    metric_name: str | None = None
+    measures_names: Sequence[str] = ()
+    measures_types: Mapping[str, Sequence[str]] | None = None
+    agg_func: Aggregation = "sum"
+    discretized_measures_mapping: Mapping[str, Mapping[Any, Any]] | None = None
+    discretized_measures: Mapping[str, Any] | None = None
+    discretizer: discretising.Discretizer = discretising.gaussian_mixture
+    step: Any = None
+
+    def __post_init__(self) -> None:
+        given = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        names = (
+            [self.measures_names] if isinstance(self.measures_names, str) else list(self.measures_names or ())
+        )
+        self.__dict__.update(_given=given, measures_names=names)
+        source = as_dataset(self.table, infer_schema=False).table
+        self._check_metadata(source)
+        calendar, positions = self._read_times(source)
+        continuous = self._continuous_measures()
+        mappings = {
+            name: self._intervals(source, name)
+            for name in continuous
+            if name not in (self.discretized_measures or {})
+        }
+        measures = {name: self._read_measure(source, name, mappings.get(name)) for name in names}
+        values = None if self.metric_name is None else self._read_metric(source, self.metric_name)
+        self.__dict__.update(
+            _parts=(calendar, positions, values, measures),
+            step=str(calendar.axis),
+            measures_types={
+                "categorical": [name for name in names if name not in continuous],
+                "continuous": continuous,
+            },
+            discretized_measures_mapping=mappings,
+            discretized_measures={name: as_array(measures[name]) for name in continuous},
+        )
+
+    def replace(self, **changes: Any) -> "MetricFrame":
+        """A new, checked frame with another `table` or other metadata. What was derived is derived again."""
+        given = self.__dict__["_given"]
+        for name in changes.keys() - given.keys():
+            raise OptionError("invalid_option", f"a frame has no {name!r}; {suggestion(name, given)}")
+        return MetricFrame(**given | changes)
+
+    def _check_metadata(self, source: Table) -> None:
+        index = None if self._uses_own_index(source) else self.index_name
+        used = [name for name in (index, self.metric_name, *self.measures_names) if name is not None]
+        for name in used:
+            source.require_column(name)
+        if repeated := {name for name in used if used.count(name) > 1}:
+            raise OptionError(
+                "invalid_option", f"{listing(repeated)} is named twice among the time, metric and measures"
+            )
+        if not (callable(self.agg_func) or self.agg_func in ("sum", "avg", "count")):
+            raise OptionError(
+                "invalid_option",
+                f"agg_func must be 'sum', 'avg', 'count' or a function, not {quoted(self.agg_func)}",
+            )
+
+    def _uses_own_index(self, source: Table) -> bool:
+        own_name = getattr(getattr(self.table, "index", None), "name", None)
+        return self.index_name is None or (self.index_name == own_name and own_name not in source.names)
+
+    def _read_times(self, source: Table) -> tuple[Calendar, Integers]:
+        if self._uses_own_index(source):
+            column = column_from_array(np.arange(source.row_count) if source.index is None else source.index)
+            return Calendar.of(column, zone_of(getattr(self.table, "index", None)), self.step, source)
+        name = str(self.index_name)
+        native = (
+            self.table[name] if hasattr(self.table, "columns") or isinstance(self.table, Mapping) else None
+        )
+        return Calendar.of(source.column(name), zone_of(native), self.step, source)
+
+    def _continuous_measures(self) -> list[str]:
+        types, mapped, labelled = (
+            self.measures_types or {},
+            self.discretized_measures_mapping or {},
+            self.discretized_measures or {},
+        )
+        if strays := types.keys() - {"categorical", "continuous"}:
+            raise OptionError(
+                "invalid_option", f"measures are 'categorical' or 'continuous', not {listing(strays)}"
+            )
+        continuous = [*types.get("continuous", ()), *mapped, *labelled]
+        for name in (*types.get("categorical", ()), *continuous):
+            require_measure(name, self.measures_names)
+        if both := set(types.get("categorical", ())) & set(continuous):
+            raise OptionError("invalid_option", f"{listing(both)} cannot be both categorical and continuous")
+        if both := mapped.keys() & labelled.keys():
+            raise OptionError("invalid_option", f"{listing(both)} has both a mapping and labels; give one")
+        return [name for name in self.measures_names if name in continuous]
+
+    def _intervals(self, source: Table, name: str) -> discretising.Intervals:
+        if name in (mappings := self.discretized_measures_mapping or {}):
+            return discretising.checked_intervals(name, mappings[name])
+        return discretising.derive_intervals(_numbers(source, name), self.discretizer)
+
+    def _read_measure(self, source: Table, name: str, intervals: discretising.Intervals | None) -> Coded:
+        if intervals is not None:
+            return discretising.label_values(_numbers(source, name), intervals)
+        if name not in (self.discretized_measures or {}):
+            return deepcopy(as_coded(source.column(name)))
+        labels = as_table((self.discretized_measures or {})[name])
+        if labels.row_count != source.row_count or len(labels.names) != 1:
+            raise OptionError(
+                "invalid_option", f"{name!r} needs {source.row_count:,} labels, not {labels.row_count:,}"
+            )
+        return deepcopy(as_coded(labels.column(labels.names[0])))
+
+    def _read_metric(self, source: Table, name: str) -> Floats:
+        values = np.zeros(source.row_count) if self.agg_func == "count" else _numbers(source, name).copy()
+        if (huge := np.abs(values) > LARGEST_VALUE / 1e10).any():
+            raise DataError(
+                "finite_number", f"{source.place_of(int(np.argmax(huge)))}: {name!r} is infinite, or nearly"
+            )
+        return values
+
+    @property
+    def calendar(self) -> Calendar:
+        calendar: Calendar = self.__dict__["_parts"][0]
+        return calendar
+
+    @cached_property
+    def events(self) -> Events:
+        _, positions, values, measures = self.__dict__["_parts"]
+        if values is None:
+            raise OptionError(
+                "invalid_option", "name the column to analyse first: frame.replace(metric_name=...)"
+            )
+        return Events.of(positions, values, measures, self.agg_func)
+
+    def fit_trends(
+        self,
+        breakdowns: Breakdowns = "no",
+        metric_propagate: Propagation = None,
+        min_cluster_size: int | None = None,
+        max_cluster_size: int | None = None,
+        **fitting: Any,
+    ) -> Trends:
+        """Cut each cluster's series into straight segments. The sizes count distinct times, before filling."""
+        options = TrendFitting(**fitting)
+        for size in (min_cluster_size, max_cluster_size):
+            if not (size is None or (isinstance(size, int | np.integer) and size >= 0)):
+                raise OptionError(
+                    "invalid_option", f"a cluster size is a whole number or None, not {quoted(size)}"
+                )
+        series = self.events.series(
+            selectors(breakdowns, self.measures_names), min_cluster_size, max_cluster_size
+        )
+        clusters = []
+        with progress("fitting trends", len(series)) as advance:
+            for one in filled(series, metric_propagate, self.step):
+                clusters.append(FittedCluster.of(one, options))
+                advance(1)
+        return Trends(
+            index_name=self.index_name,
+            metric_name=str(self.metric_name),
+            measures_names=tuple(self.measures_names),
+            calendar=self.calendar,
+            options=options,
+            clusters=tuple(clusters),
+        ).giving(kind_of(self.table))
+
+    def compare_clusters(
+        self, period1: comparing.Period, period2: comparing.Period, breakdowns: Breakdowns = "no"
+    ) -> Any:
+        """One line for each cluster in each (start, end) period, with `change` and `share_of_change`."""
+        chosen = selectors(breakdowns, self.measures_names)
+        columns, absent = comparing.compare(self.events, self.calendar, (period1, period2), chosen)
+        return result_table(columns, kind_of(self.table), self.calendar.zone, absent)
+
+    def plot(
+        self,
+        breakdowns: Breakdowns = "no",
+        metric_propagate: Propagation = None,
+        colors: Mapping[str, Any] | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Each cluster's series, with no fit."""
+        from hornwatch.trends.plots import Canvas
+
+        series = filled(
+            self.events.series(selectors(breakdowns, self.measures_names)), metric_propagate, self.step
+        )
+        canvas = Canvas(
+            ax, self.calendar, self.index_name, str(self.metric_name), self.measures_names, colors
+        )
+        for one in series:
+            canvas.series(one.name, one.positions, one.values)
+        return canvas.finish()
+
+    def __repr__(self) -> str:
+        return f"<MetricFrame of {self.metric_name!r} at a step of {self.step}, by {listing(self.measures_names)}>"
+
+
+def _numbers(source: Table, name: str) -> Floats:
+    return encode_column(Attribute(name=name, values=CONTINUOUS), source.column(name), source.place_of)
