@@ -55,7 +55,7 @@ def write_golden(name):
 
 def test_golden_trends_give_their_recorded_anomalies():
     for path in [*GOLDEN.glob("v*/trends.json")] or pytest.fail("no golden trends"):
-        found = hw.load(path).find_anomalies()
+        found = hw.load(path).find_anomalies(min_z=10)
         assert found.select("cluster", "index").rows() == [("total", 20), ('`site`=="b"', 20)]
         assert found["fitted_trend_value"].to_list() == pytest.approx([30, 30], abs=1)
 

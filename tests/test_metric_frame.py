@@ -104,7 +104,10 @@ def test_p_large_and_p_low_keep_the_most_extreme():
 def test_a_wednesday_at_the_weekend_level_is_flagged_with_its_expected_value():
     days = pd.date_range("2026-01-05", periods=56)
     table = pd.DataFrame(
-        {"weekend": days.dayofweek > 4, "y": np.where(days.dayofweek > 4, 20, 100) + gaussian(56, 1)[:, 0]},
+        {
+            "weekend": days.day_of_week > 4,
+            "y": np.where(days.day_of_week > 4, 20, 100) + gaussian(56, 1)[:, 0],
+        },
         days,
     )
     table.loc["2026-01-28", "y"] = 20

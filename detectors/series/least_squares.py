@@ -24,7 +24,8 @@ def without_spikes(x: Floats, y: Floats) -> tuple[Floats, float]:
         return y, 0.0
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(level, 3, mode="reflect"), 7)
     medians = np.sort(windows, axis=1)[:, 3]
-    local_noise = 1.4826 * np.sort(np.abs(windows - medians[:, None]), axis=1)[:, 3]
+    # Half the local deviation: estimated from 7 points, the whole of it often hides a spike from this test.
+    local_noise = 0.7413 * np.sort(np.abs(windows - medians[:, None]), axis=1)[:, 3]
     return np.where(
         np.abs(level - medians) > 4 * np.maximum(noise, local_noise), medians + across_gaps, y
     ), noise

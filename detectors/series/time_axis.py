@@ -92,7 +92,9 @@ class TimeAxis(Frozen):
         """Where each step starts: on the local calendar if `is_calendar`, and otherwise in UTC."""
         ticks: Integers = self.origin + np.asarray(positions, dtype=np.int64) * self.step
         if self.unit == "month_end":
-            return ((ticks + 1).astype("datetime64[M]") - np.timedelta64(1, "D")).astype("datetime64[us]")
+            return np.asarray(
+                (ticks + 1).astype("datetime64[M]") - np.timedelta64(1, "D"), dtype="datetime64[us]"
+            )
         code = {"microsecond": "us", "day": "D", "month": "M"}.get(self.unit)
         return ticks if code is None else ticks.astype(f"datetime64[{code}]").astype("datetime64[us]")
 

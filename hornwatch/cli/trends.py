@@ -80,9 +80,7 @@ def trends(
         export_to_file(fitted, save_model, "trends")
     if output is not None:
         write_frame(fitted.table if comparison is None else comparison, output)
-    print(
-        f"{metric}: {agg} of {table.row_count:,} rows at a step of {frame.step}, in {len(fitted.clusters):,} segment(s)"
-    )
+    print(f"{metric}: {agg} of {table.row_count:,} rows at a step of {frame.step}")
     if fitted.options.period:
         print(
             f"A pattern that repeats every {fitted.options.period} steps is set aside (--set period=none keeps it)."

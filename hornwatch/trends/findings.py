@@ -2,17 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from anomaly_protocols.scores import ALARM_LINE
 from detectors.series.residuals import ResidualSearch
+from detectors.statistics import normal_mad
 from hornwatch.trends.fitted import FittedCluster, Trends
 from hornwatch.trends.names import TOTAL, Terms, in_plain_words, parse_name
 
 # Changes this many steps apart, in clusters that contain one another, are one event.
 _SAME_TIME = 2
+_EPISODE_STEPS = 10
 # A narrower cluster heads an event if it accounts for this share of the widest one's effect.
 _ACCOUNTS_FOR = 0.7
 
@@ -48,23 +51,36 @@ class Finding:
 
 
 def _changes(cluster: FittedCluster, step: str) -> Iterator[tuple[int, float, float, str]]:
-    lines = cluster.lines
-    lengths = np.diff(lines.starts, append=cluster.positions[-1] + 1)
-    for at in range(1, len(lengths)):
-        before = lines.intercepts[at - 1] + lines.slopes[at - 1] * lengths[at - 1]
-        jump, bend = lines.intercepts[at] - before, lines.slopes[at] - lines.slopes[at - 1]
-        horizon = min(lengths[at - 1], lengths[at])
-        parts = []
+    """Changes from one long segment to the next. The short ones between them are told as one episode."""
+    lines, positions = cluster.lines, cluster.positions
+    lengths = np.diff(lines.starts, append=positions[-1] + 1)
+    ends = lines.intercepts + lines.slopes * lengths
+    long = np.flatnonzero(lengths >= min(_EPISODE_STEPS, lengths.sum() / 10, lengths.max())).tolist()
+    straight = lines.straight_at(positions.astype(np.float64))
+    noise = normal_mad(cluster.values - cluster.trend)
+    for before, at in pairwise([-1, *long, len(lengths)]):
+        if at > before + 1:
+            start, length = lines.starts[before + 1], lengths[before + 1 : at].sum()
+            usual = ends[before] if before >= 0 else lines.intercepts[at]
+            level = straight[(positions >= start) & (positions < start + length)].mean()
+            steps = "steps" if " " in step else f"{step}s"
+            text = f"averaged {number(level)} for {length:.0f} {steps}, against a usual {number(usual)}"
+            yield int(start), (level - usual) * length, level - usual, text + _percent(level - usual, usual)
+        if before < 0 or at == len(lengths):
+            continue
+        jump, bend = lines.intercepts[at] - ends[before], lines.slopes[at] - lines.slopes[before]
+        horizon, parts = min(lengths[before], lengths[at]), []
         if abs(jump) >= abs(bend) * horizon / 4:
-            levels = f"from {number(before)} to {number(lines.intercepts[at])}"
-            parts.append(f"{'rose' if jump > 0 else 'fell'} {levels}{_percent(jump, before)}")
+            levels = f"from {number(ends[before])} to {number(lines.intercepts[at])}"
+            parts.append(f"{'rose' if jump > 0 else 'fell'} {levels}{_percent(jump, ends[before])}")
         if abs(bend) * horizon > abs(jump):
             slopes = " to ".join(
-                ("+" if slope > 0 else "") + number(slope) for slope in lines.slopes[at - 1 : at + 1]
+                ("+" if slope > 0 else "") + number(slope) for slope in lines.slopes[[before, at]]
             )
             parts.append(f"turned from {slopes} per {step}")
         rate = jump + bend * horizon / 2
-        yield int(lines.starts[at]), rate * lengths[at], rate, " and ".join(parts)
+        if at == before + 1 or abs(rate) > 3 * noise:
+            yield int(lines.starts[at]), rate * lengths[at], rate, " and ".join(parts)
 
 
 def _anomalies(cluster: FittedCluster) -> Iterator[tuple[int, float, float, str]]:
@@ -104,6 +120,14 @@ def events(trends: Trends, *, additive: bool, most: int) -> tuple[list[list[Find
         ]
         head = max(enough, key=lambda finding: len(finding.terms))
         echoes = [f for f in findings if f is not head and (f is widest or f.overlaps(head))]
+        # A cluster that merely contains an echo is one too, such as a device that a country's rows fall under.
+        through = [e for e in echoes if len(e.terms) > len(head.terms)]
+        direct = {id(head), *map(id, echoes)}
+        echoes += [
+            f
+            for f in findings
+            if id(f) not in direct and abs(f.rate) <= abs(head.rate) and any(map(f.overlaps, through))
+        ]
         groups.append([head, *echoes])
         taken = set(map(id, groups[-1]))
         findings = [finding for finding in findings if id(finding) not in taken]
