@@ -103,7 +103,7 @@ class Dataset:
         dataset = cls(str(name), schema, table)
         if class_attribute is None:
             return dataset
-        return dataset._with_classes(class_attribute, as_coded(column_from_cells(labels)), class_values)
+        return dataset.with_classes(class_attribute, as_coded(column_from_cells(labels)), class_values)
 
     @classmethod
     def from_frame(
@@ -143,7 +143,7 @@ class Dataset:
         )
         if class_attribute is None:
             return dataset
-        return dataset._with_classes(class_attribute, as_coded(source.column(class_attribute)), class_values)
+        return dataset.with_classes(class_attribute, as_coded(source.column(class_attribute)), class_values)
 
     @classmethod
     def from_records(cls, records: Iterable[Mapping[str, Any]], **details: Any) -> Self:
@@ -176,9 +176,12 @@ class Dataset:
                 f"expected one label for each of {source.row_count:,} rows, "
                 f"but got {classes.row_count:,} × {len(classes.names)}",
             )
-        return dataset._with_classes("class", as_coded(classes.column(classes.names[0])), class_values)
+        return dataset.with_classes("class", as_coded(classes.column(classes.names[0])), class_values)
 
-    def _with_classes(self, attribute: str, classes: Coded, declared: Sequence[Category] | None) -> Self:
+    def with_classes(
+        self, attribute: str, classes: Coded, declared: Sequence[Category] | None = None
+    ) -> Self:
+        """The same rows with a class each."""
         if Absent.KEY in classes.levels:
             place = self.table.place_of(int(np.argmax(classes.codes == classes.levels.index(Absent.KEY))))
             raise DataError("missing_attribute", f"{place}: the class attribute {attribute!r} is absent")

@@ -1,7 +1,9 @@
 """The detectors. Importing a detector's module registers it, so the lines below are the registry."""
 
+from detectors.series.subsequence import Subsequence as Subsequence
 from detectors.series.trend import Trend as Trend
 from detectors.stream.adaptive_ewma import AdaptiveEwma as AdaptiveEwma
+from detectors.stream.novelty import Novelty as Novelty
 from detectors.stream.spot import Spot as Spot
 from detectors.stream.xtreme import Xtreme as Xtreme
 from detectors.table.auto import Auto as Auto

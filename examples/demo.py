@@ -1,4 +1,4 @@
-"""The main job on simulated pump readings: learn, export, load, score, and say why each alarm fired."""
+"""On simulated data: find a series' incidents; then learn, export, load, score and explain pump readings."""
 
 import tempfile
 from pathlib import Path
@@ -6,6 +6,8 @@ from pathlib import Path
 import hornwatch as hw
 
 DATA = Path(__file__).parent / "data"
+
+print(hw.detect(DATA / "traffic.csv"), end="\n\n")
 
 history = hw.read_dataset(DATA / "pumps.csv", class_attribute="label")
 learned = hw.learn(history, "z_score", baseline_selection_policy="filter")

@@ -18,7 +18,11 @@ from detectors.registry import declare, detector_names, register
 from detectors.table.base import TableDetector, TableModel
 from hornwatch import simulate
 from hornwatch.api import learn, stream
+from hornwatch.detecting.detection import Detection
+from hornwatch.detecting.incidents import Incident
+from hornwatch.detecting.run import detect
 from hornwatch.evaluation.comparison import Evaluation, evaluate
+from hornwatch.evaluation.leaderboards import nab_score, vus_buffer, vus_pr
 from hornwatch.evaluation.metrics import Metrics, RunningMetrics, evaluate_scores
 from hornwatch.evaluation.tuning import Tuning, tune
 from hornwatch.reading import read_dataset
@@ -35,11 +39,13 @@ __all__ = [
     "DataError",
     "Dataset",
     "DatasetProtocol",
+    "Detection",
     "Detector",
     "Evaluation",
     "Example",
     "HornwatchError",
     "HornwatchWarning",
+    "Incident",
     "Label",
     "Matrix",
     "MetricFrame",
@@ -63,6 +69,7 @@ __all__ = [
     "Tuning",
     "Vector",
     "declare",
+    "detect",
     "detector_names",
     "detectors",
     "evaluate",
@@ -74,10 +81,13 @@ __all__ = [
     "load",
     "load_all",
     "load_clauses",
+    "nab_score",
     "read_dataset",
     "read_spec",
     "register",
     "simulate",
     "stream",
     "tune",
+    "vus_buffer",
+    "vus_pr",
 ]

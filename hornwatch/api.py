@@ -20,7 +20,7 @@ def learn(data: Any, detector: Declaration = "auto", **options: Any) -> Model[An
     return declare(detector, **options).learn(data)
 
 
-def stream(detector: Declaration, **options: Any) -> Stream[Any]:
+def stream(detector: Declaration = "novelty", **options: Any) -> Stream[Any]:
     """A stream with no history, which warms up on its first values.
 
     >>> stream("adaptive_ewma").update_many([1, 2] * 20 + [9]).is_anomaly.nonzero()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.frozen import Mask
+from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.model import Contribution, Model
 from anomaly_protocols.tables import Table
 
@@ -18,16 +18,26 @@ def shown(value: Any) -> str:
     return f"{value:,.6g}" if isinstance(value, float) else str(value)
 
 
+def notable(weights: Sequence[float] | Floats) -> list[int]:
+    """The positions of the few weights that are worth naming, largest first."""
+    largest = sorted(range(len(weights)), key=lambda at: -weights[at])[:_MOST_CAUSES]
+    return [at for at in largest if weights[at] >= _NOTABLE * weights[largest[0]]]
+
+
+def causes(contributions: Sequence[Contribution]) -> list[Contribution]:
+    telling = [part for part in contributions if part.value != part.expected] or contributions
+    return [telling[at] for at in notable([part.share for part in telling])]
+
+
 def in_words(contributions: Sequence[Contribution]) -> str:
     """
     >>> in_words([Contribution("flow", 2.0, 31.5, 0.9), Contribution("valve", "open", "shut", 0.1)])
     'flow is 2, expected 31.5'
     """
-    causes = [c for c in contributions[:_MOST_CAUSES] if c.share >= _NOTABLE * contributions[0].share]
     return "; ".join(
         f"{cause.attribute} is {shown(cause.value)}"
         + ("" if cause.expected is None else f", expected {shown(cause.expected)}")
-        for cause in causes
+        for cause in causes(contributions)
     )
 
 

@@ -8,6 +8,8 @@ from hypothesis import HealthCheck, settings
 from detectors.kernels import running
 from hornwatch.cli import main
 
+os.environ.setdefault("MPLBACKEND", "Agg")
+
 settings.register_profile(
     "quick",
     max_examples=25,

@@ -88,3 +88,7 @@ def _score_all(residuals: Floats, center: float, lower: float, upper: float, sco
         scores[at] = (
             math.nan if math.isnan(residuals[at]) else score_within(residuals[at], center, lower, upper)
         )
+
+
+def scores_from_raw(raw: Floats, limit: float) -> Floats:
+    return Band(0.0, -math.inf, limit).scores(raw)

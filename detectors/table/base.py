@@ -74,7 +74,9 @@ class TableModel(Model[TableDetectorT], Generic[TableDetectorT]):
 
     def raw_many(self, data: Any) -> Floats:
         """The statistic behind `score_many`, before it is compared with `limit`; NaN for an empty row."""
-        values = self.encode(data)
+        return self.raw_encoded(self.encode(data))
+
+    def raw_encoded(self, values: Floats) -> Floats:
         raw = np.empty(len(values))
         for_each_block(
             lambda block: np.copyto(raw[block], self.raw(values[block])), len(values), self.block_rows()

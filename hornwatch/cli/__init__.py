@@ -13,6 +13,7 @@ from anomaly_protocols.errors import HornwatchError, HornwatchWarning
 from hornwatch import __version__
 from hornwatch.cli.common import BAD_INPUT, say
 from hornwatch.cli.describe import list_detectors, show
+from hornwatch.cli.detect import detect
 from hornwatch.cli.evaluate import evaluate, tune
 from hornwatch.cli.learn import learn
 from hornwatch.cli.score import score
@@ -33,6 +34,7 @@ class _Commands(TyperGroup):
 
 
 app = typer.Typer(cls=_Commands, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command()(detect)
 app.command()(learn)
 app.command()(score)
 app.command()(watch)

@@ -96,6 +96,20 @@ def load_model(path: str, functor: str | None = None) -> Model[Any]:
     return model
 
 
+def option_flags(
+    settings: Sequence[str] | None, baseline: Sequence[str] | None = None, policy: str | None = None
+) -> dict[str, Any]:
+    options = parse_settings(settings)
+    if baseline:
+        options["baseline_class_values"] = [
+            label if (value := _parse_value(label)) is None or value != value else value
+            for label in split_commas(baseline)
+        ]
+    if policy is not None:
+        options["baseline_selection_policy"] = policy
+    return options
+
+
 def declared_detector(
     name: str | None,
     spec: str | None,
@@ -105,14 +119,7 @@ def declared_detector(
     default: str = "auto",
 ) -> Detector:
     """The detector that the flags declare, on top of a spec file if there is one."""
-    options = parse_settings(settings)
-    if baseline:
-        options["baseline_class_values"] = [
-            label if (value := _parse_value(label)) is None or value != value else value
-            for label in split_commas(baseline)
-        ]
-    if policy is not None:
-        options["baseline_selection_policy"] = policy
+    options = option_flags(settings, baseline, policy)
     if spec is None:
         return declare(name or default, **options)
     declared = read_spec(spec)

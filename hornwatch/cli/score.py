@@ -5,8 +5,6 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from anomaly_protocols.errors import DataError, listing
-from anomaly_protocols.scores import labels_from_scores
 from hornwatch.cli import common
 from hornwatch.reading.source import STANDARD_STREAM
 from hornwatch.reasons import reasons
@@ -22,9 +20,8 @@ def score(
     output: common.Output = STANDARD_STREAM,
 ) -> int:
     """Write the input's columns plus anomaly_score and prediction."""
-    import polars as pl
-
     from hornwatch.reading.formats import read_sheet
+    from hornwatch.scoring import with_verdicts
     from hornwatch.writing import write_frame
 
     model = common.load_model(model_file, functor)
@@ -32,17 +29,8 @@ def score(
     sheet = read_sheet(data)
     table = sheet.table([a.name for a in model.attribute_schema if not a.is_continuous])
     scores = model.score_many(table)
-    added = [
-        pl.Series("anomaly_score", scores, nan_to_null=True),
-        pl.Series("prediction", labels_from_scores(scores, threshold)),
-    ]
-    if explain:
-        added.append(pl.Series("reason", reasons(model, table, scores >= threshold), dtype=pl.String))
-    if taken := [column.name for column in added if column.name in sheet.frame.columns]:
-        raise DataError(
-            "duplicate_attribute", f"{sheet.name} already has the column {listing(taken)}; rename it"
-        )
-    write_frame(sheet.frame.with_columns(added), output)
+    words = reasons(model, table, scores >= threshold) if explain else None
+    write_frame(with_verdicts(sheet, scores, threshold, words), output)
     anomalies, unknown = np.count_nonzero(scores >= threshold), np.count_nonzero(np.isnan(scores))
     common.say(
         f"scored {len(scores):,} rows: {anomalies:,} anomalous"

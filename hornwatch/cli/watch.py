@@ -67,7 +67,9 @@ def watch(
         simulation = simulation or "energy"
     if save is not None and (simulation is not None or save.lower().endswith(".gif")):
         frames = frames or _SAVED_FRAMES
-    model = _starting_model(detector, spec, settings, model_file, checkpoint).stream().snapshot()
+    # The simulations hold lone spikes a few steps apart, which `novelty` would tell as one incident.
+    default = "adaptive_ewma" if simulation else "novelty"
+    model = _starting_model(detector, spec, settings, model_file, checkpoint, default).stream().snapshot()
     watcher = Watcher(model.stream(), checkpoint, interval)
     normal = common.split_commas(baseline) or (*model.options.baseline_class_values, 0)
     parser = LineParser(common.say, column, model.attribute_schema[0].name, label, normal)
@@ -117,11 +119,12 @@ def _starting_model(
     settings: list[str] | None,
     model_file: str | None,
     checkpoint: str | None,
+    default: str,
 ) -> Model[Any]:
     """The checkpoint if there is one, which must agree with whatever else was asked for."""
     asked = bool(name or spec or settings or model_file)
     if model_file is None:
-        fresh = api.stream(common.declared_detector(name, spec, settings, default="adaptive_ewma"))
+        fresh = api.stream(common.declared_detector(name, spec, settings, default=default))
         model: Model[Any] = fresh.snapshot()
     elif name or spec or settings:
         raise OptionError(

@@ -16,11 +16,4 @@ def read_dataset(
     """A CSV, Parquet or JSON Lines file as a dataset; "-" is standard input. Time columns are not attributes."""
     from hornwatch.reading.formats import read_sheet
 
-    sheet = read_sheet(path)
-    return Dataset.from_frame(
-        sheet.table(),
-        name=sheet.name,
-        class_attribute=class_attribute,
-        id_attribute=id_attribute,
-        ignore=ignore,
-    )
+    return read_sheet(path).dataset(class_attribute, ignore, id_attribute)

@@ -1,12 +1,13 @@
 """A file's columns as they were written, and their meaning as a table."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cache
 
 import polars as pl
 
 from anomaly_protocols.columns import Column
+from anomaly_protocols.dataset import Dataset
 from anomaly_protocols.frozen import Integers
 from anomaly_protocols.tables import Table
 from hornwatch.reading.cells import interpret
@@ -31,3 +32,14 @@ class Sheet:
             return interpret(self.frame[name], keep_text=name in categorical)
 
         return Table(tuple(self.frame.columns), self.frame.height, column, place_of=self.place_of)
+
+    def dataset(
+        self, class_attribute: str | None, ignore: Sequence[str], id_attribute: str | None = None
+    ) -> Dataset:
+        return Dataset.from_frame(
+            self.table(),
+            name=self.name,
+            class_attribute=class_attribute,
+            id_attribute=id_attribute,
+            ignore=ignore,
+        )

@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+import numpy as np
 import polars as pl
 
 from anomaly_protocols.errors import DataError, quoted
@@ -99,3 +100,11 @@ def _evident_order(parts: pl.DataFrame, text: pl.Series) -> DateOrder:
         f"the date {quoted(unclear[0])} in column {text.name!r} may have the day or the month first; "
         "say which with --date-order dmy or mdy",
     )
+
+
+def one_time(time: object) -> np.datetime64:
+    """A date or time given as an option: an object, or text."""
+    parsed = parse_times(pl.Series("time", [str(time).strip()])).to_numpy()
+    if np.isnat(parsed[0]):
+        raise DataError("unparsable_time", f"{quoted(time)} is not a time; write it as 2026-03-01 12:00")
+    return np.datetime64(parsed[0])

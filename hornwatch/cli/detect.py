@@ -1,0 +1,57 @@
+"""`hornwatch detect`."""
+
+from typing import Annotated
+
+import typer
+
+from hornwatch.cli import common
+from hornwatch.detecting import run
+from hornwatch.detecting.detection import MOST_PRINTED
+from hornwatch.reading.source import STANDARD_STREAM
+from serialization import export_to_file
+
+
+def detect(
+    data: common.DataFile,
+    detector: common.DetectorName = None,
+    spec: common.Spec = None,
+    settings: common.Settings = None,
+    label: common.LabelColumn = None,
+    baseline: common.BaselineClasses = None,
+    baseline_until: Annotated[
+        str | None,
+        typer.Option(metavar="TIME|ROWS", help="Learn from what precedes this time, or from so many rows."),
+    ] = None,
+    ignore: common.Ignored = None,
+    top: Annotated[int, typer.Option(min=1, help="How many incidents to print.")] = MOST_PRINTED,
+    report: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Write an HTML page with pictures.")
+    ] = None,
+    save_model: Annotated[str | None, typer.Option(metavar="FILE", help="Export the model.")] = None,
+    fail_on_anomaly: common.FailOnAnomaly = False,
+    output: Annotated[
+        str | None, typer.Option("--output", "-o", help="Write every row with its score.")
+    ] = None,
+) -> int:
+    """Find the incidents in a file. No flag is needed."""
+    from hornwatch.reading.formats import read_sheet
+    from hornwatch.scoring import with_verdicts
+    from hornwatch.writing import write_frame
+
+    sheet = read_sheet(data)
+    until = int(baseline_until) if baseline_until and baseline_until.isdecimal() else baseline_until
+    detection = run.detect(
+        sheet.dataset(label, common.split_commas(ignore)),
+        common.declared_detector(detector, spec, None) if detector or spec else None,
+        baseline_until=until,
+        **common.option_flags(settings, baseline),
+    )
+    common.say("\n".join(detection.notes))
+    if output is not None:
+        write_frame(with_verdicts(sheet, detection.scores, detection.model.threshold()), output)
+    if save_model is not None:
+        export_to_file(detection.model, save_model)
+    if report is not None:
+        detection.save_report(report)
+    (common.say if output == STANDARD_STREAM else print)(detection.incident_table(top))
+    return common.ANOMALIES_FOUND if fail_on_anomaly and detection.incidents else 0

@@ -1,0 +1,116 @@
+"""What `detect` works out by looking at the data: the columns' roles, and whether the rows form a series."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from anomaly_protocols.cells import Category, spelling_key
+from anomaly_protocols.columns import as_coded, holds_times
+from anomaly_protocols.dataset import Dataset
+from anomaly_protocols.detector import Detector
+from anomaly_protocols.errors import DataError, listing
+from anomaly_protocols.frozen import Floats
+from anomaly_protocols.series import Times
+from detectors.registry import declare
+from detectors.series.gaps import steps_between
+from detectors.series.subsequence import FEWEST_VALUES
+from hornwatch.reading.roles import counts_rows, is_identifier, label_columns
+
+FEWEST_ROWS = 5
+
+_NORMAL_CLASSES: tuple[Category, ...] = ("normal", 0)
+# Without regular times, rows are a series if each is correlated this much with the one before.
+_PERSISTENT = 0.6
+
+
+def normal_classes(dataset: Dataset, given: Sequence[Category] | None) -> Sequence[Category]:
+    present = set(map(spelling_key, dataset.class_values))
+    return given or [value for value in _NORMAL_CLASSES if value in present] or _NORMAL_CLASSES[:1]
+
+
+def with_roles(dataset: Dataset, notes: list[str], *, find_labels: bool) -> Dataset:
+    """The dataset with only measurements as attributes, and with its labels if it has recognisable ones."""
+    table, names = dataset.table, list(dataset.attributes)
+    labels = label_columns(table, names) if len(names) > 1 else []
+    for name in labels if find_labels and dataset.classes is None else ():
+        classes = as_coded(table.column(name))
+        if any(spelling_key(level) in _NORMAL_CLASSES for level in classes.levels):
+            dataset = dataset.with_classes(name, classes)
+            break
+    causes = dict.fromkeys(labels, "labels")
+    for attribute in dataset.schema:
+        column = table.column(attribute.name)
+        if is_identifier(attribute.name, column) or (counts_rows(column) and len(names) > 1):
+            causes[attribute.name] = "identifier"
+        elif isinstance(column, np.ndarray) and np.isnan(column).all():
+            causes[attribute.name] = "empty"
+    return leaving_out(dataset, causes, notes)
+
+
+def leaving_out(dataset: Dataset, causes: dict[str, str], notes: list[str]) -> Dataset:
+    if told := [f"{name!r} ({cause})" for name, cause in causes.items() if name != dataset.class_attribute]:
+        notes.append(f"Left out: {', '.join(told)}.")
+    schema = tuple(attribute for attribute in dataset.schema if attribute.name not in causes)
+    if not schema:
+        raise DataError(
+            "non_empty_features", " ".join([f"{dataset.name} has no column to judge.", *notes[-1:]])
+        )
+    return replace(dataset, schema=schema)
+
+
+def choose_detector(dataset: Dataset, times: Times | None, baseline_rows: int) -> tuple[Detector, str]:
+    """The default for this data, and what the data was taken for."""
+    numeric = [attribute for attribute in dataset.schema if attribute.is_continuous]
+    values = dataset.table.encode(numeric)
+    if numeric and min(baseline_rows, np.count_nonzero(values == values, axis=0).min()) < FEWEST_VALUES:
+        if len(numeric) == len(dataset.schema):
+            return declare("modified_z_score", score_mode="any_feature_extreme"), "a short table"
+        return declare("auto"), "a short table"
+    if not numeric:
+        return declare("auto"), "a table"
+    if times is not None:
+        order = np.argsort(times, kind="stable")
+        if 2 * len(np.unique(times)) <= len(times):
+            return declare("auto"), "a table (most times repeat; --by would part it into series)"
+        if steps_between(times[order]) is not None:
+            return declare("subsequence"), "a series"
+        values = values[order]
+    is_series = len(dataset.schema) == 1 or _persistence(values) > _PERSISTENT
+    return (declare("subsequence"), "a series") if is_series else (declare("auto"), "a table")
+
+
+def _persistence(values: Floats) -> float:
+    """The median correlation of neighbouring ranks. A sorted column says nothing, and counts as 0."""
+    correlations = []
+    for column in values[:100_000].T:
+        ranks = np.unique(column[column == column], return_inverse=True)[1]
+        if len(ranks) > 2 and ranks[1:].std() and ranks[:-1].std():
+            is_sorted = (np.diff(ranks) >= 0).all() or (np.diff(ranks) <= 0).all()
+            correlations.append(0.0 if is_sorted else np.corrcoef(ranks[1:], ranks[:-1])[0, 1])
+    return float(np.median(correlations or [0.0]))
+
+
+def describe_times(dataset: Dataset, times: Times | None) -> str:
+    if times is None:
+        return "There is no time column, so the rows are taken in the order given."
+    name = next((n for n in dataset.table.names if holds_times(dataset.table.column(n))), "the index")
+    ordered = np.sort(times)
+    spans, steps = np.diff(ordered), steps_between(ordered)
+    facts = [
+        "unevenly spaced" if steps is None else f"every {_duration(np.median(spans[spans > spans[:1] * 0]))}"
+    ]
+    if (times[1:] < times[:-1]).any():
+        facts.append("unsorted, and judged in time order")
+    if repeats := np.count_nonzero(spans.astype(np.int64) == 0):
+        facts.append(f"repeated times: {repeats:,}, kept in the order given")
+    if steps is not None and (gaps := np.count_nonzero(steps > 1)):
+        facts.append(f"gaps: {gaps:,}, the longest {_duration(spans.max())}")
+    return f"Time is {listing([name])}: {'; '.join(facts)}."
+
+
+def _duration(span: np.timedelta64) -> str:
+    seconds = float(span / np.timedelta64(1, "s"))
+    units = ((86_400, "d"), (3600, "h"), (60, "min"), (1, "s"))
+    size, unit = next(((size, unit) for size, unit in units if seconds >= size), (0.001, "ms"))
+    return f"{seconds / size:.3g} {unit}"

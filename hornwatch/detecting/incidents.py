@@ -1,0 +1,81 @@
+"""Alarms gathered into incidents, each with its reason."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from anomaly_protocols.frozen import Floats, Mask
+from hornwatch.detecting.traces import Trace
+from hornwatch.evaluation.metrics import runs
+from hornwatch.reasons import notable, shown
+
+# Alarms with no more than this many calm points between them are one incident.
+_LONGEST_LULL = 16
+
+
+@dataclass(frozen=True)
+class Incident:
+    """`start` and `end` are times, or row positions from 0; both are included. `key` is set with `by`."""
+
+    start: Any
+    end: Any
+    peak_score: float
+    reason: str
+    attributes: tuple[str, ...]
+    key: Any = None
+    # Where it lies in its trace, for drawing.
+    _span: tuple[int, int] = field(default=(0, 0), repr=False, compare=False)
+
+
+def place_names(places: Sequence[Any]) -> list[str]:
+    """Times without the parts that are zero in all of them, or row numbers."""
+    names = [f"row {place}" if isinstance(place, int) else str(place) for place in places]
+    for idle in (":00", " 00:00"):
+        if all(name.endswith(idle) for name in names):
+            names = [name.removesuffix(idle) for name in names]
+    return names
+
+
+def incident_at(trace: Trace, first: int, last: int, reason: str, attributes: tuple[str, ...]) -> Incident:
+    peak = float(np.nanmax(trace.scores[first : last + 1]))
+    start, end = trace.places[[first, last]].tolist()
+    return Incident(start, end, peak, reason, attributes, trace.key, (first, last))
+
+
+def series_incidents(trace: Trace, weights: Floats) -> Iterator[Incident]:
+    """`weights` holds each channel's part in each score."""
+    alarms = trace.scores >= trace.threshold
+    starts, stops = runs(alarms)
+    apart = np.flatnonzero(starts[1:] - stops[:-1] > _LONGEST_LULL)
+    usual_steps = [_mean_step(channel.values, ~alarms) for channel in trace.channels]
+    for start, stop in zip([*starts[:1], *starts[apart + 1]], [*stops[apart], *stops[-1:]], strict=True):
+        blamed = notable(np.nan_to_num(np.fmax.reduce(weights[start:stop])))
+        reason = "; ".join(_what_differs(trace, at, slice(start, stop), usual_steps[at]) for at in blamed)
+        yield incident_at(
+            trace, int(start), int(stop) - 1, reason, tuple(trace.channels[at].name for at in blamed)
+        )
+
+
+def _mean_step(values: Floats, chosen: Mask | None = None) -> float:
+    steps = np.abs(np.diff(values if chosen is None else values[chosen]))
+    return float(steps[np.isfinite(steps)].mean()) if np.isfinite(steps).any() else np.nan
+
+
+def _what_differs(trace: Trace, channel: int, span: slice, usual_step: float) -> str:
+    """The plainest true account: a value out of range, a level, a roughness, or else the shape."""
+    name, *arrays = trace.channels[channel]
+    values, expected, lower, upper = (array[span] for array in arrays)
+    errors = values - expected
+    worst = int(np.argmax(np.where(errors == errors, np.abs(errors), -1)))
+    when = f" at {place_names(trace.places[span][[worst]].tolist())[0]}" if len(values) > 1 else ""
+    seen = f"{shown(float(values[worst]))}{when}, expected {shown(float(expected[worst]))}"
+    if len(values) < 8 or not lower[worst] <= values[worst] <= upper[worst]:
+        return f"{name} is {seen}"
+    step = _mean_step(values)
+    if not usual_step / 2 <= step <= 2 * usual_step:
+        return f"{name} moves by {step:.3g} a step, expected {usual_step:.3g}"
+    if abs(np.nanmean(errors)) > np.nanstd(errors):
+        return f"{name} averages {shown(float(np.nanmean(values)))}, expected {shown(float(np.nanmean(expected)))}"
+    return f"{name} has an unusual shape, and reaches {seen}"

@@ -1,0 +1,137 @@
+"""Learning and scoring one dataset, in the way of its detector's family."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from anomaly_protocols.dataset import Dataset
+from anomaly_protocols.detector import Detector
+from anomaly_protocols.errors import DataError
+from anomaly_protocols.frozen import Floats, Integers, Mask
+from anomaly_protocols.model import Model
+from anomaly_protocols.series import SeriesModel, Times
+from anomaly_protocols.stream import StreamDetector
+from detectors.table.base import TableDetector
+from hornwatch.detecting.incidents import Incident, incident_at, series_incidents
+from hornwatch.detecting.screening import ordinary_rows
+from hornwatch.detecting.traces import Channel, Trace
+from hornwatch.reasons import causes, in_words
+
+# The usual range holds all but this share of the calm points on each side.
+_UNUSUAL_SHARE = 0.005
+
+
+class Judgement(NamedTuple):
+    model: Model[Any]
+    trace: Trace
+    incidents: list[Incident]
+
+
+@dataclass(frozen=True)
+class _Ordered:
+    """A dataset in time order, without its labels. `usable` marks the rows that may be learned from."""
+
+    dataset: Dataset
+    rows: Integers
+    times: Times | None
+    values: Floats
+    usable: Mask
+    threshold: float
+    key: Any
+
+    def trace(
+        self, scores: Floats, expected: Floats | None, limits: tuple[Floats, Floats] | None = None
+    ) -> Trace:
+        channels = []
+        for at, attribute in enumerate(self.dataset.schema):
+            values = self.values[:, at]
+            center = np.full(len(values), np.nan) if expected is None else expected[:, at]
+            if attribute.is_continuous:
+                usual = limits or _usual(values, center, scores < self.threshold)
+                channels.append(Channel(attribute.name, values, center, *usual))
+        places = self.dataset.ids if self.dataset.ids.dtype.kind == "i" else self.rows
+        places = places if self.times is None else self.times
+        return Trace(
+            self.rows, places, scores, tuple(channels), self.threshold, expected is not None, self.key
+        )
+
+
+def judge(
+    dataset: Dataset, times: Times | None, detector: Detector, baseline: Mask | None, key: Any
+) -> Judgement:
+    """With no `baseline`, the data is its own."""
+    rows = np.arange(len(dataset)) if times is None else np.argsort(times, kind="stable")
+    dataset = replace(dataset, classes=None, declared_class_values=None).take(rows)
+    values = dataset.table.encode(dataset.schema)
+    usable = np.asarray(~np.isinf(values).any(axis=1) & (True if baseline is None else baseline[rows]))
+    data = _Ordered(
+        dataset, rows, None if times is None else times[rows], values, usable, detector.anomaly_threshold, key
+    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        if isinstance(detector, StreamDetector):
+            return _as_stream(data, detector)
+        if isinstance(detector, TableDetector):
+            return _as_table(data, _for_so_many_rows(detector, len(rows)), screen=baseline is None)
+        return _as_series(data, detector)
+
+
+def _as_stream(data: _Ordered, detector: StreamDetector) -> Judgement:
+    baseline = detector.select_baseline(data.dataset.take(np.flatnonzero(data.usable)))
+    stream = detector.stream(baseline.schema[0].name)
+    readings = stream.update_many(data.values)
+    trace = data.trace(readings.score, readings.expected[:, None], (readings.lower, readings.upper))
+    return Judgement(stream.snapshot(), trace, list(series_incidents(trace, readings.score[:, None])))
+
+
+def _as_series(data: _Ordered, detector: Detector) -> Judgement:
+    # Rows that are not baseline are blanked, not dropped, so that a cycle keeps its phase.
+    first, last = np.flatnonzero(data.usable)[[0, -1]] if data.usable.any() else (0, -1)
+    baseline = detector.select_baseline(data.dataset.take(np.flatnonzero(data.usable)))
+    if data.times is None and 1.5 * len(baseline.values) >= last + 1 - first:
+        baseline = replace(
+            baseline, values=np.where(data.usable[:, None], data.values, np.nan)[first : last + 1]
+        )
+    model = detector.fit(baseline)
+    assert isinstance(model, SeriesModel)
+    scores, expected, weights = model.judge(data.values, data.times)
+    trace = data.trace(scores, expected)
+    return Judgement(model, trace, list(series_incidents(trace, weights)))
+
+
+def _as_table(data: _Ordered, detector: TableDetector, *, screen: bool) -> Judgement:
+    rows = np.flatnonzero(data.usable)
+    if screen:
+        rows = rows[ordinary_rows(detector, detector.select_baseline(data.dataset.take(rows)))]
+    model = detector.learn(data.dataset.take(rows))
+    scores = model.score_many(data.dataset)
+    # A model finds its own rows perfectly normal. To rank them, each half is scored by a model of the other.
+    halves = np.array_split(np.random.default_rng(0).permutation(rows), 2)
+    with suppress(DataError):
+        for own, other in (halves, halves[::-1]):
+            calm = own[scores[own] < data.threshold]
+            fresh = detector.learn(data.dataset.take(other)).score_many(data.dataset.take(calm))
+            scores[calm] = np.minimum(fresh, np.nextafter(data.threshold, 0))
+    trace, alarms = data.trace(scores, None), np.flatnonzero(scores >= data.threshold)
+    incidents = [
+        incident_at(trace, row, row, in_words(parts), tuple(cause.attribute for cause in causes(parts)))
+        for row, parts in zip(alarms.tolist(), model.explain_many(data.dataset, alarms), strict=True)
+    ]
+    return Judgement(model, trace, incidents)
+
+
+def _for_so_many_rows(detector: TableDetector, rows: int) -> TableDetector:
+    """A default rate would report one row in a hundred of clean data, so it is cut to half a row in all."""
+    if detector.false_alarm_rate is None or "false_alarm_rate" in detector.model_fields_set:
+        return detector
+    return detector.replace(false_alarm_rate=min(0.002, 0.5 / rows))
+
+
+def _usual(values: Floats, expected: Floats, calm: Mask) -> tuple[Floats, Floats]:
+    center, calm = np.nan_to_num(expected), calm & np.isfinite(values)
+    if not calm.any():
+        return center + np.nan, center + np.nan
+    low, high = np.quantile((values - center)[calm], [_UNUSUAL_SHARE, 1 - _UNUSUAL_SHARE])
+    seen = values[calm].min(), values[calm].max()
+    return np.clip(center + low, *seen), np.clip(center + high, *seen)

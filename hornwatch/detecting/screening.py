@@ -1,0 +1,32 @@
+"""A baseline out of unlabelled rows: those that other rows do not find grossly odd."""
+
+import math
+
+import numpy as np
+
+from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.frozen import Floats, Integers, read_only
+from detectors.table.base import TableDetector
+
+_MOST_ROWS = 20_000
+# A small sample seldom holds enough of a clump of anomalies for them to vouch for each other.
+_SMALL_SAMPLE = 128
+
+
+def ordinary_rows(detector: TableDetector, baseline: Baseline) -> Integers:
+    """Each half of the rows is judged by the other: first by a small sample of it, then by all that passed."""
+    known = np.flatnonzero(~np.isnan(baseline.values).all(axis=1))
+    rows = np.random.default_rng(0).permutation(known)[:_MOST_ROWS]
+    in_first_half, passed = np.arange(len(rows)) % 2 == 0, np.ones(len(rows), dtype=bool)
+    for sample in (_SMALL_SAMPLE, len(rows)):
+        for half in (in_first_half, ~in_first_half):
+            model = detector.fit(baseline.take(rows[~half & passed][:sample]))
+            raw = model.raw_encoded(read_only(baseline.values[rows[half]]))
+            passed[half] = raw <= _fence(raw)
+    return np.sort(rows[passed])
+
+
+def _fence(raw: Floats) -> float:
+    """Where an exponential tail through the 60th and 90th percentiles leaves a tenth of a row beyond."""
+    low, high = np.quantile(raw, [0.6, 0.9], method="lower")
+    return float(high + (high - low) / math.log(4) * math.log(len(raw)))
