@@ -34,15 +34,13 @@ def main() -> None:
         )
     for count in (100_000, 300_000, 1_000_000):
         taken = seconds(lambda count=count: subsequence(signal(count)))
-        print(
-            f"subsequence, {count:,} points: {taken:.1f} s; process peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:,.0f} MB"
-        )
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+        print(f"subsequence, {count:,} points: {taken:.1f} s; process peak {peak:,.0f} MB")
     detection = hw.detect(signal(1_000_000) + 4 * (np.arange(1_000_000) % 100_000 == 70_000))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "report.html")
-        print(
-            f"report of 1M points: {seconds(lambda: detection.save_report(path)):.2f} s, {path.stat().st_size / 1e3:,.0f} kB"
-        )
+        taken = seconds(lambda: detection.save_report(path))
+        print(f"report of 1M points: {taken:.2f} s, {path.stat().st_size / 1e3:,.0f} kB")
 
     import stumpy
 

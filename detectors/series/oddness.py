@@ -70,7 +70,7 @@ def _steady_growth(series: Floats, known: int) -> Floats:
     """The straight line through the series if it is most of it and fits the baseline too, or else zeros."""
     steps = np.linspace(-1, 1, len(series))
     line: Floats = steps * (steps * series).sum() / (steps * steps).sum()
-    return line * (
+    return line * bool(
         line.var() > _STEADY * series.var() and (series - line)[:known].var() < series[:known].var()
     )
 

@@ -122,10 +122,10 @@ def _as_table(data: _Ordered, detector: TableDetector, *, screen: bool) -> Judge
 
 
 def _for_so_many_rows(detector: TableDetector, rows: int) -> TableDetector:
-    """A default rate would report one row in a hundred of clean data, so it is cut to half a row in all."""
+    """A default rate would report one row in a hundred of clean data, so it is cut to a tenth of a row in all."""
     if detector.false_alarm_rate is None or "false_alarm_rate" in detector.model_fields_set:
         return detector
-    return detector.replace(false_alarm_rate=min(0.002, 0.5 / rows))
+    return detector.replace(false_alarm_rate=0.1 / rows)
 
 
 def _usual(values: Floats, expected: Floats, calm: Mask) -> tuple[Floats, Floats]:
