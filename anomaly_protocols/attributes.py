@@ -7,6 +7,7 @@ from typing import Literal, Self
 
 from pydantic import ValidationError, model_validator
 
+from anomaly_protocols import limits
 from anomaly_protocols.cells import (
     Absent,
     Category,
@@ -33,6 +34,9 @@ class Attribute(Frozen):
 
     @model_validator(mode="after")
     def _check_categories(self) -> Self:
+        require(
+            len(self.categories) <= limits.CATEGORIES, f"there are more than {limits.CATEGORIES:,} categories"
+        )
         require(
             self.values and len(set(self.categories)) == len(self.categories), "categories must be distinct"
         )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from anomaly_protocols import limits
 from anomaly_protocols.attributes import CONTINUOUS, Attribute
 from anomaly_protocols.cells import Absent, is_missing, is_number, to_category
 from anomaly_protocols.errors import DataError
@@ -105,6 +106,9 @@ def infer_attribute(name: str, column: Column) -> Attribute:
     if isinstance(column, Coded):
         levels = [level for level in column.levels if level is not Absent.KEY]
         if levels and not any(map(is_number, levels)):
+            limits.check_size(
+                len(levels), limits.CATEGORIES, f"column {name!r}", "categories", "leave it out (--ignore)"
+            )
             return Attribute(name=name, values=tuple(sorted(set(map(to_category, levels)), key=str)))
     return Attribute(name=name, values=CONTINUOUS)
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 import numpy as np
 from numpy.typing import NDArray
 
+from anomaly_protocols import limits
 from anomaly_protocols.attributes import Attribute, AttributeDeclarations, declare_attributes
 from anomaly_protocols.cells import Absent, Category, spelling_key, to_category
 from anomaly_protocols.columns import (
@@ -126,8 +127,10 @@ class Dataset:
         reserved = [column for column in (class_attribute, id_attribute, *ignored) if column is not None]
         if source.row_count == 0 and source.by_position:
             source = table_from_columns({column: np.empty(0) for column in (*source.names, *reserved)})
-        for column in reserved:
-            source.require_column(column)
+        reserved = list(map(source.require_column, reserved))
+        class_attribute, id_attribute = (
+            c and source.require_column(c) for c in (class_attribute, id_attribute)
+        )
         kept = [c for c in source.names if c not in reserved and (attributes is None or c in attributes)]
         columns = {column: deepcopy(source.column(column)) for column in kept}
         index = source.index if id_attribute is None else as_array(source.column(id_attribute))
@@ -257,6 +260,7 @@ class _ExamplePlace:
 
 
 def _infer_schema(table: Table) -> tuple[Attribute, ...]:
+    limits.check_size(len(table.names), limits.COLUMNS, "the data", "columns")
     columns = ((name, table.column(name)) for name in table.names)
     return tuple(infer_attribute(name, column) for name, column in columns if not holds_times(column))
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
+from anomaly_protocols import limits
 from anomaly_protocols.attributes import Attribute
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.cells import Category, is_missing, is_number
@@ -68,7 +69,7 @@ class Model(Exportable, Generic[DetectorT]):
     """A learned detector. Its fields are its whole state, and are what a model file holds."""
 
     training_dataset: str
-    attribute_schema: tuple[Attribute, ...] = Field(min_length=1)
+    attribute_schema: tuple[Attribute, ...] = Field(min_length=1, max_length=limits.COLUMNS)
     diagnostics: Diagnostics[DetectorT]
 
     @classmethod

@@ -6,7 +6,7 @@ from enum import StrEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from anomaly_protocols.frozen import Floats
+from anomaly_protocols.frozen import Floats, Integers
 
 ALARM_LINE = 0.5
 HIGHEST_SCORE = math.nextafter(1.0, 0.0)
@@ -59,8 +59,12 @@ def on_its_side(score: float, is_alarm: bool) -> float:
     return score if score < ALARM_LINE else _BELOW_ALARM_LINE
 
 
+def label_codes(scores: Floats, threshold: float) -> Integers:
+    """Positions in `Label`: `anomaly` at or above the threshold, `normal` below it, and `unknown` for NaN."""
+    codes: Integers = (scores >= threshold) + 2 * np.isnan(scores)
+    return codes
+
+
 def labels_from_scores(scores: Floats, threshold: float) -> NDArray[np.str_]:
-    """`anomaly` at or above the threshold, `normal` below it, and `unknown` for NaN."""
-    verdicts = np.array([Label.NORMAL.value, Label.ANOMALY.value, Label.UNKNOWN.value])
-    labels: NDArray[np.str_] = verdicts.take((scores >= threshold) + 2 * np.isnan(scores))
+    labels: NDArray[np.str_] = np.array([label.value for label in Label]).take(label_codes(scores, threshold))
     return labels

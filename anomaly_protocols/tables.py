@@ -1,8 +1,9 @@
 """Arrays, records, mappings and data frames, all seen as named columns."""
 
+import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import PurePath
 from typing import Any
 
@@ -61,11 +62,24 @@ class Table:
                 matrix[start : start + step, position] = column[start : start + step]
         return matrix
 
-    def require_column(self, name: str) -> None:
-        if name not in self.names:
+    def require_column(self, name: str) -> str:
+        """The column's own spelling of the name."""
+        if (found := matching_name(name, self.names)) is None:
             raise DataError(
                 "missing_attribute", f"there is no column {name!r}; {suggestion(str(name), self.names)}"
             )
+        return found
+
+    def spelled_as(self, wanted: Sequence[str]) -> "Table":
+        """Just these columns, under these spellings of their names."""
+        own = {name: self.require_column(name) for name in wanted}
+        return replace(
+            self,
+            names=tuple(own),
+            column=lambda name: self.column(own[name]),
+            by_position=False,
+            numbers=None,
+        )
 
     def names_for(self, wanted: Sequence[str]) -> tuple[str, ...]:
         """The columns that hold the wanted attributes."""
@@ -73,12 +87,27 @@ class Table:
             check_width(len(self.names), wanted)
             return self.names
         present = set(self.names)
-        if absent := [name for name in wanted if name not in present]:
+        unclaimed = present.difference(wanted)
+        found = {name: name if name in present else matching_name(name, unclaimed) for name in wanted}
+        if absent := [name for name, column in found.items() if column is None]:
             raise DataError(
                 "missing_attribute",
                 f"the data has no column {listing(absent)}; its columns are {listing(self.names)}",
             )
-        return tuple(wanted)
+        return tuple(str(found[name]) for name in wanted)
+
+
+def matching_name(wanted: str, names: Collection[str]) -> str | None:
+    """The name itself, or else the only one that differs just in case, spaces around it or Unicode form."""
+    if wanted in names:
+        return wanted
+    key = _name_key(wanted)
+    similar = [name for name in names if _name_key(name) == key]
+    return similar[0] if len(similar) == 1 else None
+
+
+def _name_key(name: object) -> str:
+    return unicodedata.normalize("NFKC", str(name)).strip().casefold()
 
 
 def check_distinct(names: Iterable[str]) -> None:

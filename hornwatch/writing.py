@@ -1,39 +1,28 @@
-"""Result tables to standard output, or to a file in the format of its suffix."""
+"""Result tables to standard output, or to a file in the format of its suffix, a chunk at a time."""
 
+import gzip
 import io
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 import polars as pl
 
 from anomaly_protocols.errors import HornwatchError, OptionError, listing
+from anomaly_protocols.extras import require_extra
+from anomaly_protocols.limits import check_size
 from hornwatch.reading.source import STANDARD_STREAM
 from serialization.atomic import atomic_write
 
 # Digits that survive a trip through a float: no leading zeros, and no long identifiers.
-_PLAIN_NUMBER = r"^-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d+)?$"
-
-
-def _typed(frame: pl.DataFrame) -> pl.DataFrame:
-    """For formats with types, text columns of plain numbers become numbers."""
-    return frame.with_columns(
-        column.cast(pl.Float64 if column.str.contains("[.eE]").any() else pl.Int64)
-        for column in frame
-        if column.dtype == pl.String and column.count() and column.str.contains(_PLAIN_NUMBER).all()
-    )
-
-
-_WRITERS: dict[str, Callable[[pl.DataFrame, io.BytesIO], None]] = {
-    ".csv": lambda frame, file: frame.write_csv(file),
-    ".tsv": lambda frame, file: frame.write_csv(file, separator="\t"),
-    ".parquet": lambda frame, file: _typed(frame).write_parquet(file),
-    ".jsonl": lambda frame, file: _typed(frame).write_ndjson(file),
-    ".ndjson": lambda frame, file: _typed(frame).write_ndjson(file),
-    ".json": lambda frame, file: _typed(frame).write_json(file),
-}
+_PLAIN_NUMBER = r"^-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d{1,2})?$"
+_FORMULA = r"^(\s*[=+\-@]|[\t\r])"
+_SEPARATORS = {".csv": ",", ".tsv": "\t"}
+_EXCEL_ROWS = 1_048_575
+_EXCEL_CELL_LENGTH = 32_767
 
 
 @contextmanager
@@ -47,15 +36,145 @@ def open_output(path: str) -> Iterator[BinaryIO]:
 
 
 def write_frame(frame: pl.DataFrame, path: str) -> None:
-    suffix = Path(path).suffix.lower() or ".csv"
-    if suffix not in _WRITERS:
+    write_frames([frame], path)
+
+
+def write_frames(
+    frames: Iterable[pl.DataFrame], path: str, own: Callable[[], Mapping[str, str]] = dict
+) -> None:
+    """`own` gives the columns that are the user's, which stay as they are, each with its name as it was written."""
+    packed = path.lower().endswith(".gz")
+    suffix = Path(path[:-3] if packed else path).suffix.lower() or ".csv"
+    if suffix not in _SEPARATORS | _TYPED_WRITERS:
         raise OptionError(
-            "invalid_option", f"cannot write {suffix} files; end the name in {listing(_WRITERS)}"
+            "invalid_option",
+            f"cannot write {suffix} files; end the name in {listing(_SEPARATORS | _TYPED_WRITERS)}",
         )
-    buffer = io.BytesIO()
+    if suffix == ".xlsx":
+        require_extra("excel", "xlsxwriter")
     try:
-        _WRITERS[suffix](frame, buffer)
+        with (
+            open_output(path) as stored,
+            gzip.GzipFile("", "wb", 6, stored, mtime=0) if packed else nullcontext(stored) as opened,
+        ):
+            file = cast(BinaryIO, opened)
+            if suffix in _SEPARATORS:
+                _write_delimited(frames, file, _SEPARATORS[suffix], own)
+            else:
+                with tempfile.TemporaryDirectory(prefix=".hornwatch", dir=Path(path).parent) as folder:
+                    _TYPED_WRITERS[suffix](_typed_parts(frames, Path(folder)), file)
     except pl.exceptions.PolarsError as error:
         raise HornwatchError("unwritable_file", f"cannot write these columns as {suffix}: {error}") from None
-    with open_output(path) as file:
+
+
+def _write_delimited(
+    frames: Iterable[pl.DataFrame], file: BinaryIO, separator: str, own: Callable[[], Mapping[str, str]]
+) -> None:
+    names: list[str] | None = None
+    for frame in frames:
+        buffer, theirs = io.BytesIO(), own()
+        if names is None:
+            names = frame.columns
+            header = [
+                theirs.get(name, inert) for name, inert in zip(names, _inert(pl.Series(names)), strict=True)
+            ]
+            pl.DataFrame([[name or None for name in header]], orient="row").write_csv(
+                buffer, include_header=False, separator=separator
+            )
+        if frame.columns != names:
+            late = listing(name for name in frame.columns if name not in names)
+            raise HornwatchError(
+                "unwritable_file",
+                f"the column {late} appears after the header was written; write .jsonl or .parquet",
+            )
+        added = [
+            _inert(column) for column in frame if column.dtype == pl.String and column.name not in theirs
+        ]
+        frame.with_columns(added).write_csv(buffer, include_header=False, separator=separator)
         file.write(buffer.getbuffer())
+
+
+def _inert(text: pl.Series) -> pl.Series:
+    """A spreadsheet takes text that starts with an apostrophe for text, whatever follows."""
+    return text.str.replace(_FORMULA, "'$1")
+
+
+def _typed_parts(frames: Iterable[pl.DataFrame], folder: Path) -> list[pl.LazyFrame]:
+    """Chunks wait on disk until all are seen: only then is it known which text columns hold plain numbers."""
+    parts, kinds = [], dict[str, set[type[pl.DataType]]]()
+    for number, frame in enumerate(frames):
+        for column in frame:
+            if column.dtype == pl.String and column.count():
+                plain = column.str.contains(_PLAIN_NUMBER).all()
+                kind = (
+                    pl.String if not plain else pl.Float64 if column.str.contains("[.eE]").any() else pl.Int64
+                )
+                kinds.setdefault(column.name, set()).add(kind)
+        frame.write_ipc(folder / str(number), compression="lz4")
+        parts.append(pl.scan_ipc(folder.resolve() / str(number), glob=False))
+    empty = pl.concat([part.clear() for part in parts], how="diagonal_relaxed")
+    numeric = {
+        name: pl.Float64() if pl.Float64 in seen else pl.Int64()
+        for name, seen in kinds.items()
+        if pl.String not in seen
+    }
+    schema = empty.collect_schema()
+    casts = [
+        pl.nth(at).cast(numeric[name])
+        for at, name in enumerate(schema)
+        if name in numeric and schema[name] == pl.String
+    ]
+    return [pl.concat([empty, part], how="diagonal_relaxed").with_columns(casts) for part in parts]
+
+
+def _write_parquet(parts: list[pl.LazyFrame], file: BinaryIO) -> None:
+    pl.concat(parts, parallel=False).sink_parquet(file)
+
+
+def _write_json_lines(parts: list[pl.LazyFrame], file: BinaryIO) -> None:
+    for part in parts:
+        file.write(part.collect().write_ndjson().encode())
+
+
+def _write_json(parts: list[pl.LazyFrame], file: BinaryIO) -> None:
+    file.write(b"[")
+    records = (part.collect().write_json()[1:-1] for part in parts)
+    for number, text in enumerate(filter(None, records)):
+        file.write(f"{',' if number else ''}{text}".encode())
+    file.write(b"]\n")
+
+
+def _write_workbook(parts: list[pl.LazyFrame], file: BinaryIO) -> None:
+    from xlsxwriter import Workbook
+
+    check_size(
+        pl.concat(parts).select(pl.len()).collect().item(), _EXCEL_ROWS, "the workbook", "rows", "write .csv"
+    )
+    options = {
+        "constant_memory": True,
+        "nan_inf_to_errors": True,
+        "remove_timezone": True,
+        "default_date_format": "yyyy-mm-dd hh:mm:ss",
+    }
+    with Workbook(file, options) as book:
+        sheet = book.add_worksheet()
+
+        def write_text(_: object, row: int, column: int, text: object, *__: object) -> object:
+            check_size(len(str(text)), _EXCEL_CELL_LENGTH, f"a cell of row {row}", "characters", "write .csv")
+            return sheet.write_string(row, column, str(text))
+
+        # Left to itself, the library takes some text for formulas or links.
+        for kind in (str, list, dict, bytes):
+            sheet.add_write_handler(kind, write_text)
+        sheet.write_row(0, 0, parts[0].collect_schema().names())
+        for number, row in enumerate((row for part in parts for row in part.collect().iter_rows()), start=1):
+            sheet.write_row(number, 0, row)
+
+
+_TYPED_WRITERS: dict[str, Callable[[list[pl.LazyFrame], BinaryIO], None]] = {
+    ".parquet": _write_parquet,
+    ".jsonl": _write_json_lines,
+    ".ndjson": _write_json_lines,
+    ".json": _write_json,
+    ".xlsx": _write_workbook,
+}

@@ -8,6 +8,7 @@ from typing import Any
 
 import orjson
 
+from anomaly_protocols import limits
 from anomaly_protocols.errors import ModelFileError, listing, quoted
 from serialization.atomic import atomic_write
 from serialization.clauses import (
@@ -36,6 +37,7 @@ def export_to_bytes(model: Models, functor: str = DEFAULT_FUNCTOR) -> bytes:
         "clauses": export_to_clauses(model, functor),
     }
     compact = orjson.dumps(document, option=orjson.OPT_APPEND_NEWLINE)
+    _check_size(len(compact), "the model")
     if len(compact) > _LARGEST_INDENTED_BYTES:
         return compact
     return orjson.dumps(document, option=orjson.OPT_APPEND_NEWLINE | orjson.OPT_INDENT_2)
@@ -64,13 +66,23 @@ def load_all(path: FilePath) -> dict[str, Loaded]:
 def _clauses_in(path: FilePath) -> Iterator[Any]:
     """A file's clauses; any fault found in them is given the file's name."""
     try:
-        content = Path(path).read_bytes()
+        with Path(path).open("rb") as file:
+            _check_size(os.fstat(file.fileno()).st_size, path)
+            content = file.read() if Path(path).is_file() else file.read(limits.MODEL_FILE_BYTES + 1)
+            _check_size(len(content), path)
     except OSError as error:
         raise ModelFileError("unreadable_file", f"cannot read {path}: {error.strerror}") from error
     try:
         yield _open_envelope(content)
     except ModelFileError as error:
         raise error.at(str(path)) from None
+
+
+def _check_size(size: int, owner: object) -> None:
+    if size > limits.MODEL_FILE_BYTES:
+        raise ModelFileError(
+            "too_large", f"{owner} has more than {limits.MODEL_FILE_BYTES:,} bytes, the limit of a model file"
+        )
 
 
 def _open_envelope(content: bytes) -> Any:

@@ -10,8 +10,8 @@ import pytest
 from PIL import Image
 
 import hornwatch as hw
+from hornwatch.reading import source
 from hornwatch.simulate import energy_stream
-from hornwatch.watching import arrivals
 from hornwatch.watching.live import LiveView
 
 VALUES, LABELS = zip(*energy_stream(n=600), strict=True)
@@ -42,7 +42,7 @@ def alarms(outcome):
 )
 @pytest.mark.parametrize("read_bytes", [7, 1 << 16])
 def test_every_form_gives_the_same_alarms(cli, monkeypatch, text, encoding, read_bytes):
-    monkeypatch.setattr(arrivals, "_READ_BYTES", read_bytes)
+    monkeypatch.setattr(source, "_LIVE_BYTES", read_bytes)
     Path("in").write_bytes(text.encode(encoding))
     found = alarms(cli(*WATCH, "in"))
     assert [alarm["value"] for alarm in found] == ALARMS

@@ -1,9 +1,11 @@
 """The `hornwatch` command. Data goes to standard output, and messages to standard error."""
 
 import os
+import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 import typer
@@ -11,7 +13,7 @@ from typer.core import TyperGroup
 
 from anomaly_protocols.errors import HornwatchError, HornwatchWarning
 from hornwatch import __version__
-from hornwatch.cli.common import BAD_INPUT, say
+from hornwatch.cli.common import BAD_INPUT, reads_data, say
 from hornwatch.cli.describe import list_detectors, show
 from hornwatch.cli.detect import detect
 from hornwatch.cli.evaluate import evaluate, tune
@@ -34,13 +36,8 @@ class _Commands(TyperGroup):
 
 
 app = typer.Typer(cls=_Commands, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-app.command()(detect)
-app.command()(learn)
-app.command()(score)
-app.command()(watch)
-app.command()(evaluate)
-app.command()(tune)
-app.command()(trends)
+for _command in (detect, learn, score, watch, evaluate, tune, trends):
+    app.command()(reads_data(_command))
 app.command()(show)
 app.command()(simulate)
 app.command("detectors")(list_detectors)
@@ -57,9 +54,19 @@ def _hornwatch(
         raise typer.Exit
 
 
+@contextmanager
+def _tidy_termination() -> Iterator[None]:
+    """SIGTERM unwinds the stack, as Ctrl-C does, so that temporary files are removed."""
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    with warnings.catch_warnings(), progress_bars():
+    with warnings.catch_warnings(), progress_bars(), _tidy_termination():
         warnings.simplefilter("default", HornwatchWarning)
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
         try:

@@ -1,7 +1,9 @@
 """Flags and habits that the commands share."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import wraps
+from inspect import Parameter, Signature, signature
 from typing import TYPE_CHECKING, Annotated, Any
 
 import orjson
@@ -11,6 +13,7 @@ from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import ModelFileError, OptionError
 from anomaly_protocols.model import Model
 from detectors.registry import declare
+from hornwatch.reading.form import Form
 from hornwatch.reading.specs import read_spec
 from serialization import load
 
@@ -20,7 +23,7 @@ if TYPE_CHECKING:
 ANOMALIES_FOUND = 1
 BAD_INPUT = 2
 
-DataFile = Annotated[str, typer.Argument(help="A CSV, Parquet or JSON Lines file; - is standard input.")]
+DataFile = Annotated[str, typer.Argument(help="A CSV, Excel, Parquet or JSON file; - is standard input.")]
 ModelFile = Annotated[str, typer.Argument(help="A model file.")]
 Output = Annotated[str, typer.Option("--output", "-o", help="The file to write; - is standard output.")]
 DetectorName = Annotated[str | None, typer.Option("--detector", help="See `hornwatch detectors`.")]
@@ -45,6 +48,32 @@ Ignored = Annotated[
 Functor = Annotated[str | None, typer.Option("--functor", help="The clause to use, if the file has several.")]
 Seed = Annotated[int, typer.Option("--seed", min=0, help="Fixes what is random.")]
 FailOnAnomaly = Annotated[bool, typer.Option("--fail-on-anomaly", help="Exit with status 1 if any is found.")]
+
+
+def reads_data(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Gives a command one flag for each field of its `form` argument."""
+
+    @wraps(command)
+    def with_form(**arguments: Any) -> Any:
+        given = {field: value for field in Form.model_fields if (value := arguments.pop(field)) is not None}
+        given["categorical"] = split_commas(given.get("categorical"))
+        return command(**arguments, form=Form(**given))
+
+    kinds: dict[str, Any] = {name: field.annotation for name, field in Form.model_fields.items()}
+    kinds["categorical"] = list[str] | None
+    flags = [
+        Parameter(
+            name,
+            Parameter.KEYWORD_ONLY,
+            default=None,
+            annotation=Annotated[kinds[name], typer.Option(help=field.description)],
+        )
+        for name, field in Form.model_fields.items()
+    ]
+    own = [parameter for parameter in signature(command).parameters.values() if parameter.name != "form"]
+    vars(with_form)["__signature__"] = Signature([*own, *flags])
+    with_form.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *flags)}
+    return with_form
 
 
 def say(message: str) -> None:

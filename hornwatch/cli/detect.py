@@ -7,6 +7,7 @@ import typer
 from hornwatch.cli import common
 from hornwatch.detecting import run
 from hornwatch.detecting.detection import MOST_PRINTED
+from hornwatch.reading.form import Form
 from hornwatch.reading.source import STANDARD_STREAM
 from serialization import export_to_file
 
@@ -32,13 +33,14 @@ def detect(
     output: Annotated[
         str | None, typer.Option("--output", "-o", help="Write every row with its score.")
     ] = None,
+    *,
+    form: Form,
 ) -> int:
     """Find the incidents in a file. No flag is needed."""
     from hornwatch.reading.formats import read_sheet
-    from hornwatch.scoring import with_verdicts
-    from hornwatch.writing import write_frame
+    from hornwatch.scoring import Scored, write_scored
 
-    sheet = read_sheet(data)
+    sheet = read_sheet(data, form)
     until = int(baseline_until) if baseline_until and baseline_until.isdecimal() else baseline_until
     detection = run.detect(
         sheet.dataset(label, common.split_commas(ignore)),
@@ -48,7 +50,7 @@ def detect(
     )
     common.say("\n".join(detection.notes))
     if output is not None:
-        write_frame(with_verdicts(sheet, detection.scores, detection.model.threshold()), output)
+        write_scored([Scored(sheet, detection.scores)], detection.model.threshold(), output)
     if save_model is not None:
         export_to_file(detection.model, save_model)
     if report is not None:

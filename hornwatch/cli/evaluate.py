@@ -13,6 +13,7 @@ from anomaly_protocols.extras import require_extra
 from hornwatch.cli import common
 from hornwatch.evaluation import comparison, tuning
 from hornwatch.reading import read_dataset
+from hornwatch.reading.form import Form
 from hornwatch.reading.source import STANDARD_STREAM
 
 RequiredLabel = Annotated[str, typer.Option("--label", help="The column that holds each row's class.")]
@@ -35,6 +36,8 @@ def evaluate(
     shuffle: Annotated[bool | None, typer.Option(help="Split at random, or in order.")] = None,
     seed: common.Seed = 0,
     output: common.Output = STANDARD_STREAM,
+    *,
+    form: Form,
 ) -> None:
     """Compare detectors on labelled data: each learns from one part and is judged on the rest."""
     import polars as pl
@@ -49,7 +52,7 @@ def evaluate(
         **{spec: common.declared_detector(None, spec, settings, baseline) for spec in specs or ()},
         **{path: common.load_model(path) for path in models or ()},
     }
-    dataset = read_dataset(data, class_attribute=label, ignore=common.split_commas(ignore))
+    dataset = read_dataset(data, class_attribute=label, ignore=common.split_commas(ignore), **dict(form))
     evaluation = comparison.evaluate(
         dataset, contenders, train_fraction=train_fraction, shuffle=shuffle, seed=seed
     )
@@ -75,12 +78,14 @@ def tune(
     timeout: Annotated[float | None, typer.Option(help="Stop searching after so many seconds.")] = None,
     seed: common.Seed = 0,
     output: common.Output = STANDARD_STREAM,
+    *,
+    form: Form,
 ) -> None:
     """Search for the options with the best F1, and write a spec for `learn --spec`. Options given stay fixed."""
     from hornwatch.writing import open_output
 
     declared = common.declared_detector(detector, spec, settings, baseline)
-    dataset = read_dataset(data, class_attribute=label, ignore=common.split_commas(ignore))
+    dataset = read_dataset(data, class_attribute=label, ignore=common.split_commas(ignore), **dict(form))
     regimes = None
     if regime_label is not None:
         regimes = dataset.table.column(*dataset.table.names_for([regime_label]))

@@ -7,12 +7,11 @@ import typer
 from anomaly_protocols.dataset import Dataset
 from anomaly_protocols.errors import OptionError, listing, warn
 from hornwatch.cli import common
-from hornwatch.reading import read_dataset
+from hornwatch.reading.form import Form
+from hornwatch.reading.roles import label_columns
 from hornwatch.reading.source import STANDARD_STREAM
 from serialization.clauses import DEFAULT_FUNCTOR
 from serialization.files import export_to_bytes
-
-_USUAL_LABEL_NAMES = {"label", "class", "anomaly", "is_anomaly"}
 
 
 def learn(
@@ -26,8 +25,11 @@ def learn(
     ignore: common.Ignored = None,
     functor: Annotated[str, typer.Option(help="The name of the model's clause.")] = DEFAULT_FUNCTOR,
     output: common.Output = STANDARD_STREAM,
+    *,
+    form: Form,
 ) -> None:
     """Learn a model from baseline data and write it as JSON."""
+    from hornwatch.reading.formats import read_sheet
     from hornwatch.writing import open_output
 
     declared = common.declared_detector(detector, spec, settings, baseline, policy)
@@ -35,7 +37,9 @@ def learn(
         raise OptionError(
             "invalid_option", "--baseline and --policy need --label, the column with the classes"
         )
-    dataset = read_dataset(data, class_attribute=label, ignore=common.split_commas(ignore))
+    dataset = read_sheet(data, form).dataset(
+        label, common.split_commas(ignore), times_matter=declared.family == "series"
+    )
     model = declared.learn(dataset)
     _warn_of_labels_as_attributes(dataset)
     content = export_to_bytes(model, functor)
@@ -48,6 +52,5 @@ def learn(
 
 
 def _warn_of_labels_as_attributes(dataset: Dataset) -> None:
-    for name in dataset.attributes:
-        if dataset.class_attribute is None and name.lower() in _USUAL_LABEL_NAMES:
-            warn(f"{name!r} was learned as an attribute; if it holds the classes, pass it as --label")
+    for name in label_columns(dataset.table, dataset.attributes) if dataset.class_attribute is None else ():
+        warn(f"{name!r} was learned as an attribute; if it holds the classes, pass it as --label")

@@ -2,12 +2,12 @@
 
 from typing import Annotated
 
-import numpy as np
 import typer
 
+from anomaly_protocols.progress import progress
 from hornwatch.cli import common
-from hornwatch.reading.source import STANDARD_STREAM
-from hornwatch.reasons import reasons
+from hornwatch.reading.form import Form
+from hornwatch.reading.source import STANDARD_STREAM, size_of
 
 
 def score(
@@ -18,22 +18,28 @@ def score(
     functor: common.Functor = None,
     fail_on_anomaly: common.FailOnAnomaly = False,
     output: common.Output = STANDARD_STREAM,
+    *,
+    form: Form,
 ) -> int:
     """Write the input's columns plus anomaly_score and prediction."""
-    from hornwatch.reading.formats import read_sheet
-    from hornwatch.scoring import with_verdicts
-    from hornwatch.writing import write_frame
+    from hornwatch.reading.formats import read_sheet, read_sheets
+    from hornwatch.scoring import score_sheets, write_scored
 
     model = common.load_model(model_file, functor)
     threshold = model.threshold(threshold)
-    sheet = read_sheet(data)
-    table = sheet.table([a.name for a in model.attribute_schema if not a.is_continuous])
-    scores = model.score_many(table)
-    words = reasons(model, table, scores >= threshold) if explain else None
-    write_frame(with_verdicts(sheet, scores, threshold, words), output)
-    anomalies, unknown = np.count_nonzero(scores >= threshold), np.count_nonzero(np.isnan(scores))
+    if model.options.family == "series":
+        tally = write_scored(
+            score_sheets(model, [read_sheet(data, form)], threshold, explain=explain), threshold, output
+        )
+    else:
+        with progress("scoring", size_of(data)) as advance:
+            tally = write_scored(
+                score_sheets(model, read_sheets(data, form, advance), threshold, explain=explain),
+                threshold,
+                output,
+            )
     common.say(
-        f"scored {len(scores):,} rows: {anomalies:,} anomalous"
-        + (f", {unknown:,} unknown (every value missing)" if unknown else "")
+        f"scored {tally.rows:,} rows: {tally.anomalous:,} anomalous"
+        + (f", {tally.unknown:,} unknown (every value missing)" if tally.unknown else "")
     )
-    return common.ANOMALIES_FOUND if fail_on_anomaly and anomalies else 0
+    return common.ANOMALIES_FOUND if fail_on_anomaly and tally.anomalous else 0

@@ -9,6 +9,7 @@ from anomaly_protocols.errors import OptionError
 from detectors.series.segments import repeating_pattern
 from hornwatch import plotting
 from hornwatch.cli import common
+from hornwatch.reading.form import Form
 from hornwatch.trends import findings
 from hornwatch.trends.frame import MetricFrame
 from hornwatch.trends.names import TOTAL
@@ -47,6 +48,8 @@ def trends(
     output: Annotated[
         str | None, typer.Option("--output", "-o", help="Write the segments, or the comparison.")
     ] = None,
+    *,
+    form: Form,
 ) -> None:
     """Say when a metric changed or spiked, and which segments were behind it."""
     from hornwatch.reading.formats import read_sheet
@@ -54,7 +57,8 @@ def trends(
 
     ranged = common.split_commas(continuous)
     measures = list(dict.fromkeys([*common.split_commas(by), *ranged]))
-    table = read_sheet(data).table(categorical=set(measures) - set(ranged))
+    table = read_sheet(data, form).table(categorical=[name for name in measures if name not in ranged])
+    table = table.spelled_as([time, metric, *measures])
     roles: dict[str, Any] = {
         "index_name": time,
         "metric_name": metric,

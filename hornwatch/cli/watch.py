@@ -15,10 +15,11 @@ from anomaly_protocols.model import Model
 from hornwatch import api
 from hornwatch.cli import common
 from hornwatch.cli.simulate import Simulation, simulated
-from hornwatch.reading.source import STANDARD_STREAM
+from hornwatch.reading.form import Form
+from hornwatch.reading.source import STANDARD_STREAM, name_of
 from hornwatch.watching.arrivals import arriving_lines
 from hornwatch.watching.live import LiveView
-from hornwatch.watching.parsing import Batch, LineParser
+from hornwatch.watching.parsing import Batch, LineParser, Wanted
 from hornwatch.watching.watcher import Watcher, stop_requests
 
 _VALUES_A_FRAME = 5
@@ -58,6 +59,8 @@ def watch(
     ] = None,
     span: Annotated[int, typer.Option(min=10, help="How many values the live view keeps.")] = 500,
     fail_on_anomaly: common.FailOnAnomaly = False,
+    *,
+    form: Form,
 ) -> int:
     """Judge values as they arrive, and write each alarm at once as a JSON line."""
     drawing = plot or save is not None
@@ -72,11 +75,10 @@ def watch(
     model = _starting_model(detector, spec, settings, model_file, checkpoint, default).stream().snapshot()
     watcher = Watcher(model.stream(), checkpoint, interval)
     normal = common.split_commas(baseline) or (*model.options.baseline_class_values, 0)
-    parser = LineParser(common.say, column, model.attribute_schema[0].name, label, normal)
+    wanted, path = Wanted(column, model.attribute_schema[0].name, label, normal), data or STANDARD_STREAM
+    parser = LineParser(common.say, name_of(path), form, wanted)
     batches = (
-        _simulated_batches(simulation, seed)
-        if simulation
-        else map(parser.parse, arriving_lines(data or STANDARD_STREAM))
+        _simulated_batches(simulation, seed) if simulation else parser.batches(arriving_lines(path, form))
     )
     if skip_seen:
         batches = _after_finite_values(batches, model.values_seen - model.diagnostics.example_count)

@@ -1,6 +1,7 @@
 """The one reader behind every command and `read_dataset`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from anomaly_protocols.dataset import Dataset
 from serialization.files import FilePath
@@ -12,8 +13,14 @@ def read_dataset(
     class_attribute: str | None = None,
     id_attribute: str | None = None,
     ignore: Sequence[str] = (),
+    **form: Any,
 ) -> Dataset:
-    """A CSV, Parquet or JSON Lines file as a dataset; "-" is standard input. Time columns are not attributes."""
+    """A CSV, Excel, Parquet, JSON or JSON Lines file as a dataset; "-" is standard input.
+
+    Times and identifiers are not attributes. Where the file is ambiguous, the error names the keyword that settles
+    it: `encoding`, `separator`, `decimal`, `date_order`, `header_line`, `sheet` or `categorical`.
+    """
+    from hornwatch.reading.form import Form
     from hornwatch.reading.formats import read_sheet
 
-    return read_sheet(path).dataset(class_attribute, ignore, id_attribute)
+    return read_sheet(path, Form(**form)).dataset(class_attribute, ignore, id_attribute)

@@ -1,31 +1,106 @@
 """What a column of text means: numbers, times or categories."""
 
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+
 import polars as pl
 
-from anomaly_protocols.columns import Column, column_from_cells
-from anomaly_protocols.tables import as_table
+from anomaly_protocols.columns import Coded, Column, as_coded
+from anomaly_protocols.frames import column_from_series, lone_series
+from hornwatch.reading import numerals
+from hornwatch.reading.form import DecimalMark, Form
 from hornwatch.reading.spellings import MISSING_SPELLINGS
-from hornwatch.reading.times import looks_like_times, parse_times
+
+_SAMPLE_CELLS = 500
 
 
-def interpret(written: pl.Series, *, keep_text: bool = False) -> Column:
-    """A column that is mostly numbers keeps its stray words, so that using it names them."""
-    if written.dtype != pl.String:
-        return _column_of(written)
-    text = written.str.strip_chars().replace("", None)
-    if keep_text:
-        return _column_of(text)
-    known = text.set(text.str.to_lowercase().is_in(MISSING_SPELLINGS), None)
-    numbers = known.cast(pl.Float64, strict=False)
-    if numbers.count() == known.count():
-        return _column_of(numbers)
-    if 2 * numbers.count() >= known.count():
-        return column_from_cells([word if n is None else n for n, word in zip(numbers, known, strict=True)])
-    if looks_like_times(known) and (times := parse_times(known)).count() == known.count():
-        return _column_of(times)
-    return _column_of(text)
+@dataclass
+class Conventions:
+    """What is settled about a file. Its sheets share one, so that all are read in the same way."""
+
+    form: Form
+    separator: str | None = None
+    marks: dict[str, DecimalMark | None] = field(default_factory=dict)
 
 
-def _column_of(series: pl.Series) -> Column:
-    table = as_table(series)
-    return table.column(table.names[0])
+def as_column(series: pl.Series) -> Column:
+    return column_from_series(lone_series(series))
+
+
+def known_text(written: pl.Series, words: Collection[object] = ()) -> pl.Series:
+    """Trimmed cells, and null for every spelling of missing that is not among the `words`."""
+    text = written.str.strip_chars()
+    short = text.filter(text.str.len_bytes() <= 4).unique().to_list()
+    missing = [cell for cell in short if cell.lower() in MISSING_SPELLINGS and cell not in words]
+    return text.replace(missing, None) if missing else text
+
+
+def categories(written: pl.Series, declared: Collection[object] | None) -> Column:
+    """Without `declared` categories, None is a word among words, and NA a code among codes such as EU."""
+    if declared is None:
+        is_code = known_text(written.head(10_000)).drop_nulls().str.contains(r"^[A-Z]{2,5}$")
+        declared = ["None", "none", *(["NA"] if len(is_code) and is_code.all() else [])]
+    return as_column(known_text(written, declared))
+
+
+def numbers(
+    written: pl.Series, conventions: Conventions, others: Callable[[], pl.DataFrame], *, insist: bool
+) -> Column | None:
+    """None for a column that is not mostly numbers, unless we `insist`. Stray words are kept, to be named on use."""
+    sample = _sample(written)
+    if not insist and 2 * sum(map(numerals.resembles_number, sample)) < len(sample):
+        return None
+    mark = conventions.form.decimal or conventions.marks.get(written.name)
+    if mark is None and written.str.contains_any([".", ",", "\uff0e", "\uff0c"]).any():
+        if numerals.evident_mark(sample) is None:
+            marked = known_text(written.filter(written.str.contains("[.,\uff0e\uff0c]"))).drop_nulls()
+            is_unclear = marked.str.contains(numerals.AMBIGUOUS)
+            sample += [
+                *marked.filter(~is_unclear).head(_SAMPLE_CELLS),
+                *marked.filter(is_unclear).head(_SAMPLE_CELLS),
+            ]
+        mark = numerals.decimal_mark(sample, lambda: _mark_of(others()), conventions.separator, written.name)
+        conventions.marks[written.name] = mark
+    if mark != "," and (plain := written.cast(pl.Float64, strict=False)).null_count() == written.null_count():
+        return plain.to_numpy()
+    text = known_text(written)
+    read = _read_numbers(text, mark or ".")
+    if read.null_count() == text.null_count():
+        return read.to_numpy()
+    is_stray = (read.is_null() & text.is_not_null()).to_numpy()
+    coded, strays = as_coded(read.to_numpy()), as_coded(as_column(text.filter(is_stray)))
+    codes = coded.codes.copy()
+    codes[is_stray] = strays.codes + len(coded.levels)
+    return Coded(codes, coded.levels + strays.levels)
+
+
+def _sample(written: pl.Series) -> list[str]:
+    """Known cells from all over the column."""
+    cells = written.drop_nulls()
+    known = known_text(cells.gather_every(1 + len(cells) // _SAMPLE_CELLS)).drop_nulls()
+    return (known if len(known) else known_text(cells).drop_nulls().head(_SAMPLE_CELLS)).to_list()
+
+
+def _mark_of(frame: pl.DataFrame) -> DecimalMark | None:
+    """The mark on which the numeric columns that show one agree."""
+    samples = [_sample(column) for column in frame.head(200) if column.dtype == pl.String]
+    marks = {
+        numerals.evident_mark(cells)
+        for cells in samples
+        if 2 * sum(map(numerals.resembles_number, cells)) > len(cells)
+    } - {None}
+    return marks.pop() if len(marks) == 1 else None
+
+
+def _read_numbers(text: pl.Series, mark: DecimalMark) -> pl.Series:
+    """`numerals.read_number` for a column."""
+    undotted = text if mark == "." else text.str.replace_many([".", ","], ["!", "."])
+    if (plain := undotted.cast(pl.Float64, strict=False)).null_count() == text.null_count():
+        return plain
+    text = text.str.replace_many(numerals.LOOKALIKES)
+    bare = text.str.replace_all(numerals.ORNAMENTS, "")
+    read = (
+        bare.str.replace_all(numerals.GROUPERS[mark], "").str.replace(",", ".").cast(pl.Float64, strict=False)
+    )
+    read = read / (1 + 99 * text.str.ends_with("%").cast(pl.Int64))
+    return read.zip_with(bare.str.contains(numerals.NUMBER[mark]).fill_null(False), plain)

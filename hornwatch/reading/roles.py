@@ -12,21 +12,28 @@ from hornwatch.reading.spellings import TIME_NAMES
 UNNAMED_INDEX = "index"
 
 _IDENTIFIER_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|guid)$|^(id[\W_].*|unnamed: 0)$)|[a-z](Id|ID)$")
-_COUNTER_NAMES = {UNNAMED_INDEX, "idx", "row", "no", "nr", "#", "t", "step", *TIME_NAMES}
+_COUNTER_NAMES = {"idx", "row", "no", "nr", "#", "t", "step", *TIME_NAMES}
 _LABEL_NAMES = {"label", "class", "anomaly", "is_anomaly", "outlier", "is_outlier", "changepoint"}
 # Fewer rows than this can all differ, or count up, by chance.
 _TELLING_ROWS = 20
+
+
+def is_identifier_name(name: str) -> bool:
+    return name.lower() == UNNAMED_INDEX or bool(_IDENTIFIER_NAME.search(name))
 
 
 def is_identifier(name: str, column: Column) -> bool:
     """Numbers under a name such as `id`, a rising `index` or `time`, or text that never repeats."""
     if holds_times(column):
         return False
-    named = bool(_IDENTIFIER_NAME.search(name))
+    named = is_identifier_name(name)
     if isinstance(column, Coded):
         texts, known = sum(isinstance(level, str) for level in column.levels), np.sum(column.codes >= 0)
-        return bool(texts > (0.5 if named else 0.95) * known and (named or known >= _TELLING_ROWS))
-    return named or name.lower() == UNNAMED_INDEX or (name.lower() in _COUNTER_NAMES and _rises(column))
+        is_numeric = 2 * texts <= len(column.levels)
+        return not is_numeric and bool(
+            texts > (0.5 if named else 0.95) * known and (named or known >= _TELLING_ROWS)
+        )
+    return named or (name.lower() in _COUNTER_NAMES and _rises(column))
 
 
 def _rises(numbers: np.ndarray) -> bool:

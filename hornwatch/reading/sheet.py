@@ -1,45 +1,166 @@
 """A file's columns as they were written, and their meaning as a table."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from functools import cache
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
+import numpy as np
 import polars as pl
 
-from anomaly_protocols.columns import Column
+from anomaly_protocols.attributes import Attribute
+from anomaly_protocols.columns import Coded, Column
 from anomaly_protocols.dataset import Dataset
+from anomaly_protocols.errors import DataError, listing, quoted, warn
 from anomaly_protocols.frozen import Integers
-from anomaly_protocols.tables import Table
-from hornwatch.reading.cells import interpret
+from anomaly_protocols.tables import Table, matching_name
+from hornwatch.reading import cells, roles, times
+from hornwatch.reading.spellings import CLOCK
+
+_TOTAL = re.compile(r"(?i)\s*(grand )?(totals?|sum|summe|gesamt|average|mean)\s*:?\s*")
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """`lines` holds each row's line in the file, where the format has lines."""
+    """Some or all of a file's rows. `lines` numbers them in the file's own `unit`; `written` is its header."""
 
     name: str
     frame: pl.DataFrame
-    lines: Integers | None = None
+    conventions: cells.Conventions
+    lines: Integers
+    written: tuple[str, ...] | None = None
+    has_header: bool = True
+    unit: str = "line"
 
     def place_of(self, row: int) -> str:
-        return f"{self.name}, row {row + 1}" if self.lines is None else f"{self.name}, line {self.lines[row]}"
+        return f"{self.name}, {self.unit} {self.lines[row]}"
 
-    def table(self, categorical: Collection[str] = ()) -> Table:
-        """Text becomes numbers or times where it reads as such, except in the `categorical` columns."""
+    def without_total(self) -> "Sheet":
+        """A spreadsheet's closing row of totals is no observation."""
+        last = zip(self.frame.columns, self.frame.row(-1), strict=True) if self.frame.height > 2 else ()
+        column, word = next(((column, cell) for column, cell in last if cell is not None), ("", None))
+        if (
+            not (isinstance(word, str) and _TOTAL.fullmatch(word) and (self.frame[column] == word).sum() == 1)
+            or self.frame.width == 1
+        ):
+            return self
+        warn(f"{self.place_of(-1)} is left out, as a row of totals ({word.strip()!r})")
+        return replace(self, frame=self.frame[:-1], lines=self.lines[:-1])
+
+    def table(
+        self, schema: Sequence[Attribute] = (), categorical: Sequence[str] = (), *, times_matter: bool = True
+    ) -> Table:
+        """Columns are read as a model's `schema` has them, or else by what they hold."""
+        names = tuple(self.frame.columns)
+        by_position = (
+            not self.has_header and len(names) == len(schema) and {a.name for a in schema} != set(names)
+        )
+        declared = (
+            dict(zip(names, schema, strict=True))
+            if by_position
+            else {matching_name(a.name, names): a for a in schema}
+        )
+        plain = Table(names, 0, lambda _: np.empty(0))
+        as_text = {plain.require_column(name) for name in (*categorical, *self.conventions.form.categorical)}
 
         @cache
         def column(name: str) -> Column:
-            return interpret(self.frame[name], keep_text=name in categorical)
+            written, attribute = self.frame[name], declared.get(name)
+            if name in as_text and attribute is None:
+                return cells.categories(written.cast(pl.String), None)
+            if written.dtype != pl.String:
+                read = cells.as_column(written)
+            elif attribute is not None and not attribute.is_continuous:
+                return cells.categories(written, attribute.categories)
+            elif (
+                found := cells.numbers(
+                    written, self.conventions, lambda: self.frame, insist=attribute is not None
+                )
+            ) is not None:
+                read = found
+            else:
+                moments = self._times(name, times_matter)
+                return cells.categories(written, None) if moments is None else moments
+            return (
+                read
+                if attribute is not None
+                else times.from_numbers(name, read, is_first=not self.has_header and name == names[0])
+            )
 
-        return Table(tuple(self.frame.columns), self.frame.height, column, place_of=self.place_of)
+        return Table(names, self.frame.height, column, by_position=by_position, place_of=self.place_of)
+
+    @cached_property
+    def _date_and_clock(self) -> tuple[str, str] | None:
+        """The names of separate columns for the day and the time of day."""
+        heads = [
+            cells.known_text(column.head(50)).drop_nulls()
+            for column in self.frame[:, :20]
+            if column.dtype == pl.String
+        ]
+        clock = next((head.name for head in heads if len(head) and head.str.contains(CLOCK).all()), None)
+        days = (
+            head.name for head in heads if times.looks_like_times(head) and not head.str.contains(":").any()
+        )
+        return None if clock is None or (day := next(days, None)) is None else (day, clock)
+
+    def _times(self, name: str, they_matter: bool) -> Column | None:
+        text = cells.known_text(self.frame[name])
+        if self._date_and_clock is not None and name in self._date_and_clock:
+            day, clock = (cells.known_text(self.frame[part]) for part in self._date_and_clock)
+            text = (day + " " + clock).alias(day.name)
+        if not times.looks_like_times(text):
+            return None
+        order = self.conventions.form.date_order or times.evident_order(text, required=they_matter)
+        parsed = times.parse_times(text, order)
+        if (unread := parsed.is_null() & text.is_not_null()).any():
+            row = int(unread.arg_true()[0])
+            raise DataError(
+                "unparsable_time",
+                f"{self.place_of(row)}: {quoted(text[row])} in column {name!r} is not a time; "
+                "correct it, or see --date-order",
+            )
+        return cells.as_column(parsed)
 
     def dataset(
-        self, class_attribute: str | None, ignore: Sequence[str], id_attribute: str | None = None
+        self,
+        class_attribute: str | None = None,
+        ignore: Sequence[str] = (),
+        id_attribute: str | None = None,
+        *,
+        keys: Sequence[str] = (),
+        times_matter: bool = True,
     ) -> Dataset:
-        return Dataset.from_frame(
-            self.table(),
+        """Identifiers are left out with a warning, and a stray word among numbers is refused at once."""
+        table = self.table(categorical=[*keys], times_matter=times_matter)
+        ignored = [ignore] if isinstance(ignore, str) else list(ignore)
+        meant = (class_attribute, id_attribute, *ignored, *keys, *self.conventions.form.categorical)
+        others = set(table.names) - {table.require_column(name) for name in meant if name is not None}
+        identifiers = [
+            name for name in table.names if name in others and roles.is_identifier(name, table.column(name))
+        ]
+        if identifiers:
+            warn(
+                f"left out as an identifier: {listing(identifiers)}; to learn from it, rename it or give --categorical"
+            )
+        dataset = Dataset.from_frame(
+            table,
             name=self.name,
             class_attribute=class_attribute,
             id_attribute=id_attribute,
-            ignore=ignore,
+            ignore=[*ignored, *identifiers],
         )
+        for attribute in dataset.schema:
+            if (
+                attribute.name in others
+                and len(dataset.schema) > 1
+                and roles.counts_rows(table.column(attribute.name))
+            ):
+                warn(
+                    f"{attribute.name!r} goes up by 1 in every row; if it is an identifier, leave it out (--ignore)"
+                )
+            if attribute.is_continuous and isinstance(dataset.table.column(attribute.name), Coded):
+                try:
+                    dataset.table.encode([attribute])
+                except DataError as error:
+                    raise DataError(error.kind, f"{error}, or see --categorical and --header-line") from None
+        return dataset

@@ -1,13 +1,17 @@
 """Spec files: a detector's declaration in TOML or JSON."""
 
+import re
 from pathlib import Path
+from typing import Any
 
 import orjson
 
+from anomaly_protocols import limits
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import OptionError
-from detectors.registry import declare
-from hornwatch.reading.source import decode, name_of, read_bytes, unreadable
+from detectors.registry import declare, detector_names
+from hornwatch.reading.encodings import utf8_blocks
+from hornwatch.reading.source import blocks_of, name_of, unreadable, whole
 from serialization.files import FilePath
 
 
@@ -15,15 +19,28 @@ def read_spec(path: FilePath) -> Detector:
     """The detector that a file declares: a `detector` key with its name, beside its options."""
     import tomllib
 
-    text = decode(read_bytes(path), path)
+    name = name_of(path)
+    text = whole(utf8_blocks(blocks_of(path), name, None), name, limits.SPEC_FILE_BYTES).decode()
+    text = re.sub(r"\r\n?", "\n", text)
     is_json = Path(path).suffix.lower() == ".json" or text.lstrip().startswith("{")
     try:
         declaration = orjson.loads(text) if is_json else tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise unreadable(path, f"it is not valid {'JSON' if is_json else 'TOML'} ({error})") from None
+        raise unreadable(name, f"it is not valid {'JSON' if is_json else 'TOML'} ({error})") from None
     if not isinstance(declaration, dict):
-        raise unreadable(path, "a spec is an object with a 'detector' key and its options")
+        raise unreadable(name, "a spec is an object with a 'detector' key and its options")
     try:
-        return declare(declaration)
+        return declare(_in_lower_case(declaration))
     except OptionError as error:
-        raise error.at(name_of(path)) from None
+        raise error.at(name) from None
+
+
+def _in_lower_case(declaration: dict[str, Any]) -> dict[str, Any]:
+    """Names of options and of the detector may be typed in any case."""
+    lowered = {key.strip().lower(): value for key, value in declaration.items()}
+    if len(lowered) < len(declaration):
+        raise OptionError("invalid_option", "an option is given twice, in different letter case")
+    name = lowered.get("detector")
+    return lowered | (
+        {"detector": name.strip().lower()} if isinstance(name, str) and name not in detector_names() else {}
+    )

@@ -1,13 +1,12 @@
 """Dates and times as people write them."""
 
-from typing import Literal
-
 import numpy as np
 import polars as pl
 
+from anomaly_protocols.columns import Coded, Column
 from anomaly_protocols.errors import DataError, quoted
-
-DateOrder = Literal["dmy", "mdy"]
+from hornwatch.reading.form import DateOrder
+from hornwatch.reading.spellings import names_a_time
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = (
@@ -22,7 +21,10 @@ _DATES = (
     _WEEKDAY + r"(?<day>\d\d?)\.?[- ](?<month>[a-z]{3})[a-z]*\.?,?[- ](?<year>\d{4}|\d\d)",
     _WEEKDAY + r"(?<month>[a-z]{3})[a-z]*\.? (?<day>\d\d?),? (?<year>\d{4})",
 )
-_PLAIN_FORMATS = ("%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%d")
+# From 1990 to 2100, and from 1970 to 2100.
+_EPOCH_SECONDS = (631_152_000, 4_102_444_800)
+_EXCEL_DAYS = (25_569, 73_051)
+_PLAIN_FORMATS = ("%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%d %H:%M", "%Y-%m-%d")
 
 
 def looks_like_times(text: pl.Series) -> bool:
@@ -84,22 +86,51 @@ def _parts(text: pl.Series, date: str, order: DateOrder | None) -> pl.DataFrame:
     )
     if "first" not in parts.columns:
         return parts
-    day_first = (order or _evident_order(parts, text)) == "dmy"
+    day_first = (order or evident_order(text)) == "dmy"
     return parts.rename({"first": "day", "next": "month"} if day_first else {"first": "month", "next": "day"})
 
 
-def _evident_order(parts: pl.DataFrame, text: pl.Series) -> DateOrder:
-    if (parts["next"] > 12).sum() > (parts["first"] > 12).sum():
+def evident_order(text: pl.Series, *, required: bool = True) -> DateOrder:
+    """Whether dates such as 13/01/2026 have the day or the month first. If no date tells, either will do or none."""
+    dates = text.filter(text.str.contains(r"^\d\d?[-/.]\d\d?[-/.]"))
+    first, second = (
+        dates.str.extract(r"^(\d+).(\d+)", group).cast(pl.Int64, strict=False) for group in (1, 2)
+    )
+    if (second > 12).sum() > (first > 12).sum():
         return "mdy"
-    unclear = text.filter(parts["first"] != parts["next"])
+    unclear = dates.filter(first != second)
     # Dates written with dots put the day first wherever they are used.
-    if (parts["first"] > 12).any() or unclear.str.contains(r"^\d+\.").all():
+    if (first > 12).any() or unclear.str.contains(r"^\d+\.").all() or not required:
         return "dmy"
     raise DataError(
         "ambiguous_format",
         f"the date {quoted(unclear[0])} in column {text.name!r} may have the day or the month first; "
         "say which with --date-order dmy or mdy",
     )
+
+
+def from_numbers(name: str, column: Column, *, is_first: bool = False) -> Column:
+    """Times, where a column's name and range say that it holds epochs, dates as 20260131, or Excel's day numbers."""
+    if isinstance(column, Coded) or column.dtype.kind == "M" or not (is_first or names_a_time(name)):
+        return column
+    known = column[column == column]
+    if len(known) == 0 or (is_first and (len(known) < 3 or (np.diff(known) <= 0).any())):
+        return column
+    low, high, numbers = (
+        known.min(),
+        known.max(),
+        pl.Series(column).fill_nan(None) if column.dtype.kind == "f" else pl.Series(column),
+    )
+    for per_second in (1, 10**3, 10**6, 10**9):
+        if _EPOCH_SECONDS[0] * per_second <= low and high <= _EPOCH_SECONDS[1] * per_second:
+            return (numbers * (1e6 / per_second)).round().cast(pl.Int64).cast(pl.Datetime("us")).to_numpy()
+    if low >= 19_000_101 and high <= 21_001_231 and (known % 1 == 0).all():
+        days = numbers.cast(pl.Int64).cast(pl.String).str.to_datetime("%Y%m%d", strict=False, time_unit="us")
+        return days.to_numpy() if days.count() == len(known) else column
+    if "date" in name.lower() and _EXCEL_DAYS[0] <= low and high <= _EXCEL_DAYS[1]:
+        seconds = ((numbers - _EXCEL_DAYS[0]) * 86_400).round().cast(pl.Int64)
+        return (seconds * 10**6).cast(pl.Datetime("us")).to_numpy()
+    return column
 
 
 def one_time(time: object) -> np.datetime64:

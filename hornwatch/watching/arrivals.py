@@ -1,65 +1,48 @@
 """Lines from a file or a pipe, as soon as they arrive."""
 
-import codecs
-import io
-import os
-import select
-import sys
+import re
 from collections.abc import Iterator
-from pathlib import Path
+from itertools import chain
 
-from hornwatch.reading.source import STANDARD_STREAM, unreadable
+from anomaly_protocols.limits import LINE_BYTES
+from hornwatch.reading.encodings import utf8_blocks
+from hornwatch.reading.form import Form
+from hornwatch.reading.signatures import PARQUET, WORKBOOKS, is_json
+from hornwatch.reading.source import blocks_of, name_of
 
-LONGEST_LINE = 1_000_000
 
-_READ_BYTES = 1 << 16
-_WAIT_SECONDS = 0.1
-
-
-def arriving_lines(path: str) -> Iterator[list[str]]:
+def arriving_lines(path: str, form: Form) -> Iterator[list[str]]:
     """Batches of whole lines. An empty batch comes whenever the input is quiet, so that the caller can act.
 
-    A line is cut just past `LONGEST_LINE`, which keeps memory bounded and leaves it recognisably too long.
+    A line is cut just past the limit, which keeps memory bounded and leaves it recognisably too long.
     """
-    partial = ""
-    for text in _arriving_text(path):
-        *lines, partial = (partial + text).split("\n")
-        partial = partial[: LONGEST_LINE + 1]
+    blocks = blocks_of(path, live=True)
+    while (start := next(blocks, None)) == b"":
+        yield []
+    if start is None:
+        return
+    blocks = chain([start], blocks)
+    opening = next(utf8_blocks([start[:400]], "", form.encoding or "latin-1", lenient=True))
+    is_document = is_json(opening) and bool(re.match(rb"\s*(\[|\{ *[\r\n])", opening))
+    if start.startswith((PARQUET, *WORKBOOKS)) or is_document:
+        yield from _as_json_lines(blocks, path, form)
+        return
+    partial, after_return = "", False
+    for block in utf8_blocks(blocks, name_of(path), form.encoding, lenient=True):
+        # A carriage return ends its line at once; a line feed that follows it later is dropped.
+        text = block.decode().removeprefix("\n" if after_return else "")
+        after_return = block.endswith(b"\r") if block else after_return
+        *lines, partial = (partial + text.replace("\r\n", "\n").replace("\r", "\n")).split("\n")
+        partial = partial[: LINE_BYTES + 1]
         yield lines
     if partial:
         yield [partial]
 
 
-def _arriving_text(path: str) -> Iterator[str]:
-    decoder, start, after_return = None, b"", False
-    for chunk in _arriving_bytes(path):
-        if decoder is None:
-            start += chunk
-            if start in (b"", b"\xff", b"\xfe"):
-                yield ""
-                continue
-            encoding = "utf-16" if start.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
-            decoder, chunk = codecs.getincrementaldecoder(encoding)(errors="replace"), start
-        text = decoder.decode(chunk)
-        # A carriage return ends its line at once; a line feed that follows it later is dropped.
-        whole = text.removeprefix("\n") if after_return else text
-        after_return = text.endswith("\r") if text else after_return
-        yield whole.replace("\r\n", "\n").replace("\r", "\n")
-    if decoder is not None:
-        yield decoder.decode(b"", final=True)
+def _as_json_lines(blocks: Iterator[bytes], path: str, form: Form) -> Iterator[list[str]]:
+    """Formats without lines: each row counts as one."""
+    from hornwatch.reading.formats import sheets_in
 
-
-def _arriving_bytes(path: str) -> Iterator[bytes]:
-    try:
-        source = sys.stdin.fileno() if path == STANDARD_STREAM else Path(path)
-        with io.FileIO(source, closefd=path != STANDARD_STREAM) as file:
-            while True:
-                # Windows cannot wait on a pipe, and simply blocks in the read.
-                if os.name == "posix" and not select.select([file], [], [], _WAIT_SECONDS)[0]:
-                    yield b""
-                elif chunk := file.read(_READ_BYTES):
-                    yield chunk
-                else:
-                    return
-    except OSError as error:
-        raise unreadable(path, error.strerror or error) from error
+    for sheet in sheets_in(blocks, path, form):
+        for rows in sheet.frame.iter_slices(5000):
+            yield rows.write_ndjson().split("\n")[:-1]

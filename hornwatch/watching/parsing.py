@@ -1,18 +1,23 @@
 """Lines of bare numbers, CSV or JSON as values. A malformed line is reported and skipped."""
 
-import csv
 import math
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-import orjson
-
 from anomaly_protocols.cells import Category, is_number, spelling_key
 from anomaly_protocols.errors import DataError, listing, quoted, suggestion
-from anomaly_protocols.tables import check_distinct
-from hornwatch.reading.spellings import MISSING_SPELLINGS, TIME_NAMES, likeliest_separator
-from hornwatch.watching.arrivals import LONGEST_LINE
+from anomaly_protocols.limits import LINE_BYTES
+from anomaly_protocols.tables import matching_name
+from hornwatch.reading import numerals
+from hornwatch.reading.dialect import Dialect, sniff
+from hornwatch.reading.form import DecimalMark, Form
+from hornwatch.reading.json_text import parse_json
+from hornwatch.reading.layout import SAMPLE_ROWS, Layout
+from hornwatch.reading.roles import is_identifier_name
+from hornwatch.reading.spellings import CLOCK, TIME_NAMES, is_missing_text, resembles_time
 
 
 @dataclass
@@ -25,86 +30,130 @@ class Batch:
     truths: list[bool] = field(default_factory=list)
 
     def __getitem__(self, part: slice) -> "Batch":
-        return Batch(self.lines[part], self.values[part], self.times[part], self.truths[part])
+        return Batch(**{name: column[part] for name, column in vars(self).items()})
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The columns that the user named. `preferred` is watched if no `column` was."""
+
+    column: str | None
+    preferred: str
+    label: str | None
+    baseline: Sequence[Category]
 
 
 class LineParser:
-    """Works out the format from the first line. `preferred` is the column to watch if none was named."""
+    """Holds the first lines back until one has a value, and works out the format from all that have come by then."""
 
-    def __init__(
-        self,
-        report: Callable[[str], None],
-        column: str | None,
-        preferred: str,
-        label: str | None,
-        baseline: Sequence[Category],
-    ) -> None:
-        self.report, self.column, self.preferred, self.label = report, column, preferred, label
+    def __init__(self, report: Callable[[str], None], name: str, form: Form, wanted: Wanted) -> None:
         self.skipped = 0
+        self._report, self._name, self._form, self._wanted = report, name, form, wanted
         self._line_number = 0
-        self._split: Callable[[str], Any] | None = None
-        self._separator, self._width = ",", 1
-        self._header: list[str] | None = None
-        self._keys: tuple[Any, Any, Any] | None = None
-        self._normal = set(map(spelling_key, baseline))
+        self._text: tuple[Dialect, Layout] | None = None
+        self._mark: DecimalMark | None = form.decimal
+        self._sample: list[Any] = []
+        self._value: Any = None
+        self._label: Any = None
+        self._times: list[Any] = []
+        self._normal = set(map(spelling_key, wanted.baseline))
         self._truths: dict[Any, bool] = {}
 
-    def parse(self, lines: Sequence[str]) -> Batch:
-        batch = Batch()
+    def batches(self, arrivals: Iterable[list[str]]) -> Iterator[Batch]:
+        arriving, held = iter(arrivals), list[str]()
+        for lines in arriving:
+            held += lines
+            if len(held) >= SAMPLE_ROWS or any(map(_has_value, lines)):
+                break
+            yield Batch()
+        while not any(map(str.strip, held)) and (more := next(arriving, None)) is not None:
+            self._line_number, held = self._line_number + len(held), more
+            yield Batch()
+        if any(map(str.strip, held)):
+            yield self._parse(self._after_header(held))
+        yield from map(self._parse, arriving)
+
+    def _after_header(self, lines: list[str]) -> list[str]:
+        if not next(filter(str.strip, lines)).lstrip().startswith("{"):
+            head = "\n".join(line if len(line) <= LINE_BYTES else "" for line in lines[: 2 * SAMPLE_ROWS])
+            self._text = sniff("\n" * self._line_number + head, self._name, self._form)
+            lines = lines[self._text[1].first_line - 1 - self._line_number :]
+            self._line_number = self._text[1].first_line - 1
+        for line in lines[:SAMPLE_ROWS]:
+            with suppress(ValueError):
+                self._sample.append(self._split(line))
+        if self._text is not None and self._sample:
+            self._choose_columns(self._sample[0])
+        return lines
+
+    def _parse(self, lines: Sequence[str]) -> Batch:
+        batch, blank = Batch(), " \t" + (self._text[0].separator if self._text else "")
         for line in lines:
             self._line_number += 1
-            if not line or line.isspace():
+            if not line.strip(blank):
                 continue
             try:
-                if len(line) > LONGEST_LINE:
-                    raise ValueError(f"it is longer than {LONGEST_LINE:,} characters")
-                if self._split is not None or not self._take_as_header(line):
-                    self._add(line, batch)
+                self._add(self._split(line), batch)
             except DataError:
                 raise
-            except (ValueError, csv.Error) as error:
+            except ValueError as error:
                 self.skipped += 1
-                self.report(f"line {self._line_number} skipped: {error}")
+                self._report(f"line {self._line_number} skipped: {error}")
         return batch
 
-    def _take_as_header(self, line: str) -> bool:
-        if line.lstrip().startswith("{"):
-            self._split = _json_object
-            return False
-        self._separator, self._split = likeliest_separator(line), self._cells
-        cells = [cell.strip() for cell in next(csv.reader([line], delimiter=self._separator))]
-        self._width = len(cells)
-        if any(_reads_as_number(cell) for cell in cells if cell) or not any(cells):
-            return False
-        check_distinct(cells)
-        self._header = cells
-        return True
+    def _split(self, line: str) -> Any:
+        if len(line) > LINE_BYTES:
+            raise ValueError(f"it is longer than {LINE_BYTES:,} characters")
+        if self._text is None:
+            if not isinstance(record := parse_json(line), dict):
+                raise ValueError("it is not a JSON object")
+            return record
+        dialect, layout = self._text
+        return layout.cells_of(next(dialect.rows(line))[1] if '"' in line else line.split(dialect.separator))
 
-    def _cells(self, line: str) -> list[str]:
-        if '"' in line:
-            cells = next(csv.reader([line], delimiter=self._separator, strict=True))
-        else:
-            cells = line.split(self._separator) if self._width > 1 else [line]
-        if len(cells) != self._width:
-            raise ValueError(f"it has {len(cells)} cells, not {self._width}")
-        return cells
-
-    def _add(self, line: str, batch: Batch) -> None:
-        assert self._split is not None
-        row = self._split(line)
-        if self._keys is None:
-            self._keys = self._choose_columns(row)
-        value_key, time_key, label_key = self._keys
+    def _add(self, row: Any, batch: Batch) -> None:
+        if self._value is None:
+            self._choose_columns(row)
         try:
-            value = _number(row[value_key])
-            if label_key is not None:
-                batch.truths.append(self._is_anomalous(str(row[label_key])))
+            value = self._number(row[self._value])
+            if self._label is not None:
+                batch.truths.append(self._is_anomalous(str(row[self._label])))
         except KeyError as error:
             raise ValueError(f"it has no {error}") from None
-        if time_key is not None:
-            batch.times.append(row.get(time_key) if isinstance(row, dict) else row[time_key].strip())
+        if self._times and self._text is None:
+            batch.times.append(row.get(self._times[0]))
+        elif self._times:
+            batch.times.append(" ".join([row[at].strip() for at in self._times]))
         batch.values.append(value)
         batch.lines.append(self._line_number)
+
+    def _number(self, cell: Any) -> float:
+        if not isinstance(cell, str):
+            if cell is None or type(cell) is float or is_number(cell):
+                return math.nan if cell is None else float(cell)
+            raise ValueError(f"{quoted(cell)} is not a number")
+        if self._mark is None:
+            self._mark = self._decimal_mark(cell)
+        if self._mark != "," and "_" not in cell:
+            try:
+                return float(cell)
+            except ValueError:
+                pass
+        if is_missing_text(cell):
+            return math.nan
+        if (number := numerals.read_number(cell, self._mark or ".")) is None:
+            raise ValueError(f"{quoted(cell)} is not a number")
+        return number
+
+    def _decimal_mark(self, cell: str) -> DecimalMark | None:
+        if "." not in cell and "," not in cell:
+            return None
+        rows = self._sample if self._text else []
+        own, everything = [row[self._value] for row in rows], (other for row in rows for other in row)
+        name, separator = (
+            (self._text[1].names[self._value], self._text[0].separator) if self._text else (self._value, None)
+        )
+        return numerals.decimal_mark([cell, *own], lambda: numerals.evident_mark(everything), separator, name)
 
     def _is_anomalous(self, label: str) -> bool:
         if label not in self._truths:
@@ -113,59 +162,53 @@ class LineParser:
             self._truths[label] = spelling_key(label) not in self._normal
         return self._truths[label]
 
-    def _choose_columns(self, row: Any) -> tuple[Any, Any, Any]:
+    def _choose_columns(self, row: Any) -> None:
         """The keys or positions of the value, the time and the label."""
-        if isinstance(row, dict):
-            keys: dict[str, Any] = {name: name for name in row}
-        else:
-            keys = {name: at for at, name in enumerate(self._header or [f"x{at}" for at in range(len(row))])}
-        for name in (self.column, self.label):
-            if name is not None and name not in keys:
-                raise DataError("missing_attribute", f"there is no column {name!r}; {suggestion(name, keys)}")
-        time = next((name for name in keys if name.lower() in TIME_NAMES), None)
-        others = [name for name in keys if name not in (time, self.label)]
-        numeric = (
-            others if len(others) == 1 else [name for name in others if _reads_as_number(row[keys[name]])]
+        places: dict[str, Any] = (
+            {name: at for at, name in enumerate(self._text[1].names)}
+            if self._text
+            else {key: key for key in row}
         )
-        column = self.column or (
-            self.preferred if self.preferred in keys else numeric[0] if len(numeric) == 1 else None
+
+        def named(wanted: str | None) -> str | None:
+            if wanted is not None and matching_name(wanted, places) is None:
+                raise DataError(
+                    "missing_attribute", f"there is no column {wanted!r}; {suggestion(wanted, places)}"
+                )
+            return wanted and matching_name(wanted, places)
+
+        column, label, text = (
+            named(self._wanted.column),
+            named(self._wanted.label),
+            {n: str(row[at]) for n, at in places.items()},
+        )
+        times = [
+            name
+            for name in places
+            if name != column and (name.lower() in TIME_NAMES or resembles_time(text[name]))
+        ]
+        others = [
+            name for name in places if name != label and name not in times and not is_identifier_name(name)
+        ]
+        numeric = (
+            others
+            if len(others) == 1
+            else [n for n in others if is_missing_text(text[n]) or numerals.resembles_number(text[n])]
+        )
+        column = (
+            column
+            or matching_name(self._wanted.preferred, places)
+            or (numeric[0] if len(numeric) == 1 else None)
         )
         if column is None:
             raise DataError(
-                "attribute_count", f"say which column to watch with --column: {listing(numeric or keys)}"
+                "attribute_count", f"say which column to watch with --column: {listing(numeric or places)}"
             )
-        return (
-            keys[column],
-            None if time is None else keys[time],
-            None if self.label is None else keys[self.label],
-        )
+        clocks = [name for name in times[1:] if re.match(CLOCK, text[name].strip())]
+        self._value, self._label = places[column], None if label is None else places[label]
+        self._times = [places[name] for name in (*times[:1], *clocks[:1])]
 
 
-def _json_object(line: str) -> dict[str, Any]:
-    row = orjson.loads(line)
-    if not isinstance(row, dict):
-        raise ValueError("it is not a JSON object")
-    return row
-
-
-def _number(cell: Any) -> float:
-    if isinstance(cell, str):
-        try:
-            if "_" not in cell:
-                return float(cell)
-        except ValueError:
-            if cell.strip().lower() in MISSING_SPELLINGS:
-                return math.nan
-    elif cell is None:
-        return math.nan
-    elif type(cell) is float or is_number(cell):
-        return float(cell)
-    raise ValueError(f"{quoted(cell)} is not a number")
-
-
-def _reads_as_number(cell: Any) -> bool:
-    try:
-        _number(cell)
-    except ValueError:
-        return False
-    return True
+def _has_value(line: str) -> bool:
+    cells = re.split("[,;|\t]", line[:10_000].replace('"', ""))
+    return line.lstrip().startswith("{") or any(map(numerals.resembles_number, cells))

@@ -1,0 +1,173 @@
+"""Where the table lies among a file's first rows: its header, and the columns that hold anything."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from anomaly_protocols import limits
+from anomaly_protocols.errors import DataError, quoted, warn
+from anomaly_protocols.tables import LONE_COLUMN, check_distinct
+from hornwatch.reading.numerals import resembles_number
+from hornwatch.reading.roles import UNNAMED_INDEX
+from hornwatch.reading.spellings import is_missing_text, resembles_time
+
+SAMPLE_ROWS = 200
+
+# A line number and its cells.
+Row = tuple[int, list[str]]
+
+_SAMPLE_COLUMNS = 30
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`written` holds the header's own cells, or is None without one. `kept` are the columns' positions."""
+
+    names: tuple[str, ...]
+    written: tuple[str, ...] | None
+    kept: tuple[int, ...]
+    first_line: int
+
+    def cells_of(self, row: Sequence[str]) -> list[str]:
+        """A row's cells in the kept columns. Raises ValueError if it is ragged."""
+        if len(row) == len(self.kept) == self.kept[-1] + 1:
+            return list(row)
+        cells = [row[at] for at in self.kept if at < len(row)]
+        if len(cells) < len(self.kept) or _filled(cells) < _filled(row):
+            raise ValueError(f"it has {len(row)} cells, but the table has {len(self.kept)} columns")
+        return cells
+
+
+def _filled(cells: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in cells)
+
+
+def _extent(cells: Sequence[str]) -> int:
+    return max((at + 1 for at, cell in enumerate(cells) if cell.strip()), default=0)
+
+
+def _kind(cells: Sequence[str], at: int) -> str:
+    if at >= len(cells) or is_missing_text(cells[at]):
+        return "missing"
+    return "value" if resembles_number(cells[at]) or resembles_time(cells[at]) else "word"
+
+
+def find_layout(rows: Sequence[Row], name: str, header_line: int | None) -> Layout:
+    rows = [row for row in rows if _filled(row[1]) or row[1] == [""]]
+    if not any(_filled(cells) for _, cells in rows):
+        raise DataError("non_empty_dataset", f"{name} is empty")
+    limits.check_size(max(_extent(cells) for _, cells in rows), limits.COLUMNS, name, "columns")
+    typed = _typed_columns(rows[len(rows) // 2 :])
+    if header_line is None:
+        header, start = _find_header(rows, typed, name)
+    elif header_line and header_line not in (lines := [line for line, _ in rows]):
+        raise DataError(
+            "unreadable_file", f"{name} has no column names on line {header_line} (--header-line)"
+        )
+    else:
+        header = lines.index(header_line) if header_line else None
+        start = 0 if header is None else header + 1
+    if header is not None and len(typed) > 1 and start + 1 < len(rows) and _names_all(rows[start][1], typed):
+        warn(
+            f"{name}, line {rows[start][0]} is skipped, as units or more names; if it is the header, give --header-line"
+        )
+        start += 1
+    body = [cells for _, cells in rows[start:]]
+    first_line = rows[start][0] if body else rows[-1][0] + 1
+    if header is None:
+        kept = range(max(1, min(len(body[0]), max(map(_extent, body)))))
+        return Layout(
+            (LONE_COLUMN,) if len(kept) == 1 else tuple(f"x{at}" for at in kept),
+            None,
+            tuple(kept),
+            first_line,
+        )
+    written = {
+        at: cell
+        for at, cell in enumerate(rows[header][1])
+        if cell.strip() or any(at < len(cells) and cells[at].strip() for cells in body)
+    }
+    if not written:
+        raise DataError("unreadable_file", f"{name} has no column names on line {rows[header][0]}")
+    names = [cell.strip() or (f"x{at}" if at else UNNAMED_INDEX) for at, cell in written.items()]
+    names[0] = (
+        "Unnamed: 0" if not written.get(0, "named").strip() and UNNAMED_INDEX in names[1:] else names[0]
+    )
+    try:
+        check_distinct(names)
+    except DataError as error:
+        raise error.at(f"{name}, line {rows[header][0]}") from None
+    return Layout(tuple(names), tuple(written.values()), tuple(written), first_line)
+
+
+def _typed_columns(rows: Sequence[Row]) -> list[int]:
+    """Columns of numbers or times, in which a word stands out as a name."""
+    width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
+    counts = (
+        Counter(_kind(cells, at) for _, cells in rows[-20:]) for at in range(min(width, _SAMPLE_COLUMNS))
+    )
+    return [at for at, count in enumerate(counts) if count["value"] > count["word"]]
+
+
+def _names_all(cells: Sequence[str], typed: Sequence[int]) -> bool:
+    kinds = [_kind(cells, at) for at in typed]
+    return "value" not in kinds and "word" in kinds
+
+
+def _find_header(rows: Sequence[Row], typed: Sequence[int], name: str) -> tuple[int | None, int]:
+    """The header's place among the rows, if there is one, and that of the first row after it."""
+    width = Counter(_extent(cells) for _, cells in rows[len(rows) // 2 :]).most_common(1)[0][0]
+    kinds = [{_kind(cells, at) for at in typed} for _, cells in rows[:50]]
+    data = next(
+        (
+            at
+            for at, found in enumerate(kinds)
+            if "value" in found
+            and "word" not in found
+            and _extent(rows[at][1]) >= width > 0
+            and 2 * _filled(rows[at][1]) > width
+        ),
+        len(kinds),
+    )
+    fullest = max(
+        (_filled(cells) for _, cells in rows[:data] if not typed or _names_all(cells, typed)), default=0
+    )
+    if not typed:
+        header = next(at for at, (_, cells) in enumerate(rows) if _filled(cells) >= min(2, fullest))
+        return header, header + 1
+    # Titles have fewer cells than the header, or a blank line after them. Units come right after it.
+    named = [
+        at
+        for at in range(data)
+        if _names_all(rows[at][1], typed) and _filled(rows[at][1]) >= max(fullest - 1, min(2, fullest))
+    ]
+    if named and (fullest > 1 or width == 1 or _extent(rows[named[-1]][1]) > 1):
+        header = named[-1]
+        while (
+            header - 1 in named
+            and rows[header - 1][0] == rows[header][0] - 1
+            and _extent(rows[header - 1][1]) >= _extent(rows[header][1])
+        ):
+            header -= 1
+        if above := [line for line, cells in rows[:header] if _filled(cells) > 1]:
+            warn(
+                f"{name}: the header is taken from line {rows[header][0]}; line {above[0]} is skipped (--header-line)"
+            )
+        return header, header + 1
+    start = next(
+        at
+        for at, (_, cells) in enumerate(rows)
+        if _filled(cells) > 1 or at == data or "value" in kinds[min(at, 49)]
+    )
+    line, cells = rows[start]
+    numbered = [cell.strip() for cell in cells if cell.strip()]
+    if (len(numbered) > 1 and numbered == list(map(str, range(len(numbered))))) or "word" in kinds[
+        min(start, 49)
+    ]:
+        warn(f"{name}: line {line} is taken as the header; if it is data, give --header-line 0")
+        return start, start + 1
+    if width > 1:
+        warn(
+            f"{name} seems to have no header; if {quoted(cells[:3])} are column names, give --header-line {line}"
+        )
+    return None, start

@@ -1,0 +1,138 @@
+"""JSON and JSON Lines as sheets. Nested objects become columns with dotted names."""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import orjson
+import polars as pl
+
+from anomaly_protocols import limits
+from anomaly_protocols.errors import DataError
+from anomaly_protocols.tables import LONE_COLUMN, check_distinct
+from hornwatch.reading.cells import Conventions
+from hornwatch.reading.form import Form
+from hornwatch.reading.json_text import parse_json
+from hornwatch.reading.lines import whole_lines
+from hornwatch.reading.sheet import Sheet
+from hornwatch.reading.source import unreadable, whole
+
+
+def holds_json_lines(start: bytes) -> bool:
+    """Whether the first line is a record of its own."""
+    first, _, rest = start.lstrip().replace(b"\r", b"\n").partition(b"\n")
+    try:
+        record = parse_json(first)
+    except ValueError:
+        return False
+    return isinstance(record, dict) and (
+        bool(rest.strip()) or not any(isinstance(v, list | dict) for v in record.values())
+    )
+
+
+def read_json_lines(blocks: Iterable[bytes], name: str, form: Form) -> Iterator[Sheet]:
+    conventions, names = Conventions(form), list[str]()
+    for first_line, block in whole_lines(blocks, name):
+        records, lines = [], []
+        for line, text in enumerate(block.splitlines(), start=first_line):
+            if text.strip():
+                try:
+                    records.append(parse_json(text))
+                except ValueError as error:
+                    raise unreadable(
+                        name, f"line {line} is not valid JSON ({getattr(error, 'msg', error)})"
+                    ) from None
+                if not isinstance(records[-1], dict):
+                    raise unreadable(name, f"line {line} is not a JSON object")
+                lines.append(line)
+        frame = _frame(records, name, names)
+        names = frame.columns
+        yield Sheet(name, frame, conventions, np.array(lines, dtype=np.int64))
+
+
+def read_json(blocks: Iterable[bytes], name: str, form: Form) -> Sheet:
+    try:
+        document = parse_json(whole(blocks, name, limits.WHOLE_FILE_BYTES, "save it as JSON Lines"))
+    except orjson.JSONDecodeError as error:
+        raise unreadable(name, f"it is not valid JSON ({error})") from None
+    records = _records(document, name)
+    return Sheet(name, _frame(records, name), Conventions(form), np.arange(1, len(records) + 1), unit="row")
+
+
+def _records(document: Any, name: str) -> list[dict[str, Any]]:
+    """From a list of records or values, an object that wraps one, or the column layouts of pandas."""
+    match document:
+        case [*items] if all(isinstance(item, dict) for item in items):
+            return items
+        case [*items] if not any(isinstance(item, dict | list) for item in items):
+            return [{LONE_COLUMN: item} for item in items]
+        case [list(first), *_] if all(
+            isinstance(item, list) and len(item) == len(first) for item in document
+        ):
+            return [{f"x{at}": cell for at, cell in enumerate(item)} for item in document]
+        case {"columns": list(names), "data": list(rows)} if all(
+            isinstance(row, list) and len(row) == len(names) for row in rows
+        ):
+            check_distinct(map(str, names))
+            return [dict(zip(map(str, names), row, strict=True)) for row in rows]
+        case dict() if document:
+            parts = list(document.values())
+            wrapped = [
+                part for part in parts if isinstance(part, list) and part and isinstance(part[0], dict)
+            ]
+            if len(wrapped) == 1:
+                return _records(wrapped[0], name)
+            if all(isinstance(part, list) and len(part) == len(parts[0]) for part in parts):
+                return [dict(zip(document, row, strict=True)) for row in zip(*parts, strict=True)]
+            if all(isinstance(part, dict) and part.keys() == parts[0].keys() for part in parts):
+                if all(key.isdecimal() for key in document):
+                    return parts
+                return [{column: part[key] for column, part in document.items()} for key in parts[0]]
+            if not any(isinstance(part, list | dict) for part in parts):
+                return [document]
+    raise DataError(
+        "invalid_dataset", f"{name} is JSON, but no table; write it as a list of objects, one a row"
+    )
+
+
+def _frame(records: Sequence[dict[str, Any]], name: str, known: Sequence[str] = ()) -> pl.DataFrame:
+    """A key that a record lacks is a missing value."""
+    columns = dict(_columns(records, name, ""))
+    empty = [None] * len(records)
+    limits.check_size(len(names := dict.fromkeys([*known, *columns])), limits.COLUMNS, name, "columns")
+    try:
+        return pl.DataFrame([series_of(column, columns.get(column, empty)) for column in names])
+    except (UnicodeError, TypeError, RecursionError) as error:
+        raise unreadable(name, error) from None
+
+
+def _columns(
+    records: Sequence[dict[str, Any]], name: str, prefix: str, depth: int = 0
+) -> Iterator[tuple[str, list[Any]]]:
+    keys = dict.fromkeys(key for record in records for key in record)
+    limits.check_size(len(keys), limits.COLUMNS, name, "columns")
+    for key in keys:
+        cells = [record.get(key) for record in records]
+        if (
+            depth < 8
+            and set(map(type, cells)) - {type(None)} == {dict}
+            and not any(k.startswith(f"{key}.") for k in keys)
+        ):
+            yield from _columns([cell or {} for cell in cells], name, f"{prefix}{key}.", depth + 1)
+        else:
+            yield prefix + key, cells
+
+
+def series_of(name: str, cells: Sequence[Any]) -> pl.Series:
+    """Numbers or booleans if all are; otherwise text, in which a stray cell can be named."""
+    kinds = set(map(type, cells)) - {type(None)}
+    if kinds == {int} and all(abs(cell) < 2**63 for cell in cells if cell):
+        return pl.Series(name, cells, dtype=pl.Int64)
+    if kinds in ({float}, {float, int}, {bool}):
+        return pl.Series(name, cells, dtype=pl.Boolean if kinds == {bool} else pl.Float64, strict=False)
+    texts = [
+        cell if cell is None or isinstance(cell, str) else json.dumps(cell, ensure_ascii=False)
+        for cell in cells
+    ]
+    return pl.Series(name, texts, dtype=pl.String)
