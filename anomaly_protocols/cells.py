@@ -2,6 +2,7 @@
 
 import math
 import sys
+import unicodedata
 from collections.abc import Hashable
 from decimal import Decimal
 from enum import Enum
@@ -52,6 +53,11 @@ def to_category(cell: object) -> Category:
     return str(cell)
 
 
+def folded(text: str) -> str:
+    """Without the differences of letter case, surrounding spaces and Unicode form."""
+    return unicodedata.normalize("NFKC", text).strip().casefold()
+
+
 def spelling_key(name: object) -> Hashable:
     """Equal for two spellings of one label.
 
@@ -60,7 +66,7 @@ def spelling_key(name: object) -> Hashable:
     """
     if not isinstance(name, str):
         return to_category(name)
-    text = name.strip().casefold()
+    text = folded(name)
     if text in ("true", "false"):
         return text == "true"
     try:

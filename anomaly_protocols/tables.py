@@ -1,6 +1,5 @@
 """Arrays, records, mappings and data frames, all seen as named columns."""
 
-import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anomaly_protocols.attributes import Attribute
-from anomaly_protocols.cells import Absent
+from anomaly_protocols.cells import Absent, folded
 from anomaly_protocols.columns import Column, column_from_array, column_from_cells, encode_column
 from anomaly_protocols.errors import DataError, listing, quoted, suggestion
 from anomaly_protocols.frozen import Floats, Integers
@@ -101,13 +100,9 @@ def matching_name(wanted: str, names: Collection[str]) -> str | None:
     """The name itself, or else the only one that differs just in case, spaces around it or Unicode form."""
     if wanted in names:
         return wanted
-    key = _name_key(wanted)
-    similar = [name for name in names if _name_key(name) == key]
+    key = folded(str(wanted))
+    similar = [name for name in names if folded(name) == key]
     return similar[0] if len(similar) == 1 else None
-
-
-def _name_key(name: object) -> str:
-    return unicodedata.normalize("NFKC", str(name)).strip().casefold()
 
 
 def check_distinct(names: Iterable[str]) -> None:

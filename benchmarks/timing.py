@@ -1,9 +1,13 @@
 """Timing that is fair on a noisy machine: contenders take turns, and medians are compared."""
 
 import statistics
+import subprocess
+import sys
 import time
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 
 def race(*contenders: Callable[[], object], rounds: int = 7) -> list[float]:
@@ -32,3 +36,24 @@ def peak_megabytes(work: Callable[[], object]) -> float:
 def compare(title: str, ours: Callable[[], object], peer: Callable[[], object], rounds: int = 7) -> None:
     our_time, peer_time = race(ours, peer, rounds=rounds)
     print(f"{title}: {our_time * 1e3:,.1f} ms against {peer_time * 1e3:,.1f} ms, {peer_time / our_time:.2f}×")
+
+
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.2f} s, {self.megabytes:,.0f} MB"
+
+
+def in_new_process(*programs: str, folder: str, rounds: int = 7) -> list[Cost]:
+    """Each Python program's median time from start to exit, and its peak memory. Linux only."""
+    peaks = {}
+
+    def run(program: str) -> None:
+        script = f"{program}\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+        done = subprocess.run([sys.executable, "-c", script], cwd=folder, capture_output=True, check=True)
+        peaks[program] = int(done.stdout.split()[-1]) / 1e3
+
+    times = race(*(partial(run, program) for program in programs), rounds=rounds)
+    return [Cost(taken, peaks[program]) for taken, program in zip(times, programs, strict=True)]

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,13 @@ from PIL import Image
 
 import hornwatch as hw
 from hornwatch.reading import source
+from hornwatch.reading.form import Form
 from hornwatch.simulate import energy_stream
+from hornwatch.watching.arrivals import arriving_lines
 from hornwatch.watching.live import LiveView
+from hornwatch.watching.parsing import LineParser, Wanted
+from tests.test_reading import FORMS as SAVED_FORMS
+from tests.test_reading import FRAME
 
 VALUES, LABELS = zip(*energy_stream(n=600), strict=True)
 FLAGS = hw.stream("adaptive_ewma").update_many(VALUES).is_anomaly
@@ -125,3 +131,17 @@ def test_the_live_view_keeps_a_trailing_span(tmp_path):
     assert drawn["detected"] == [at for at in range(400, 600) if FLAGS[at]]
     assert drawn["true anomaly"] == [at for at in range(400, 600) if LABELS[at]]
     assert axes.get_title("right") == "precision 0.500, recall 1.000, F1 0.667"
+
+
+@pytest.mark.parametrize("form", SAVED_FORMS)
+def test_watch_reads_what_the_file_reader_does(tmp_path, form):
+    content = SAVED_FORMS[form]
+    (tmp_path / "in").write_bytes(content if isinstance(content, bytes) else content.encode())
+    parser = LineParser(lambda _: None, "in", Form(), Wanted("LOAD", "value", None, [0]))
+    with warnings.catch_warnings(action="ignore", category=hw.HornwatchWarning):
+        values = [
+            value
+            for batch in parser.batches(arriving_lines(str(tmp_path / "in"), Form()))
+            for value in batch.values
+        ]
+    assert values == FRAME["load"].tolist()

@@ -1,5 +1,6 @@
 """The `hornwatch` command. Data goes to standard output, and messages to standard error."""
 
+import io
 import os
 import signal
 import sys
@@ -66,6 +67,8 @@ def _tidy_termination() -> Iterator[None]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings(), progress_bars(), _tidy_termination():
         warnings.simplefilter("default", HornwatchWarning)
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")

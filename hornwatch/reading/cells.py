@@ -1,11 +1,15 @@
 """What a column of text means: numbers, times or categories."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
+import numpy as np
 import polars as pl
 
-from anomaly_protocols.columns import Coded, Column, as_coded
+from anomaly_protocols import limits
+from anomaly_protocols.cells import folded
+from anomaly_protocols.columns import MISSING_CODE, Coded, Column, as_coded
+from anomaly_protocols.errors import quoted, warn
 from anomaly_protocols.frames import column_from_series, lone_series
 from hornwatch.reading import numerals
 from hornwatch.reading.form import DecimalMark, Form
@@ -43,23 +47,47 @@ def categories(written: pl.Series, declared: Collection[object] | None) -> Colum
     return as_column(known_text(written, declared))
 
 
-def numbers(
-    written: pl.Series, conventions: Conventions, others: Callable[[], pl.DataFrame], *, insist: bool
-) -> Column | None:
-    """None for a column that is not mostly numbers, unless we `insist`. Stray words are kept, to be named on use."""
-    sample = _sample(written)
-    if not insist and 2 * sum(map(numerals.resembles_number, sample)) < len(sample):
-        return None
+def with_one_spelling(column: Column, name: str) -> Column:
+    """Categories that differ only in letter case or Unicode form become the most frequent of them."""
+    if not isinstance(column, Coded) or len(column.levels) > limits.CATEGORIES:
+        return column
+    counts, usual = np.bincount(column.codes + 1, minlength=len(column.levels) + 1)[1:], dict[str, str]()
+    for code in np.argsort(-counts, kind="stable"):
+        usual.setdefault(folded(column.levels[code]), column.levels[code])
+    if len(usual) == len(column.levels):
+        return column
+    odd = next(level for level in column.levels if usual[folded(level)] != level)
+    warn(
+        f"in column {name!r}, spellings such as {quoted(odd)} and {quoted(usual[folded(odd)])} are taken as one; "
+        "--categorical keeps them apart"
+    )
+    codes = {key: code for code, key in enumerate(usual)}
+    return Coded(
+        column.spread([codes[folded(level)] for level in column.levels], MISSING_CODE, np.int64),
+        tuple(usual.values()),
+    )
+
+
+def holds_numbers(written: pl.Series) -> bool:
+    return _mostly_numbers(_sample(written))
+
+
+def _mostly_numbers(cells: list[str]) -> bool:
+    return 2 * sum(map(numerals.resembles_number, cells)) >= len(cells)
+
+
+def numbers(written: pl.Series, conventions: Conventions, others: pl.DataFrame) -> Column:
+    """Stray words are kept, so that using the column names them."""
     mark = conventions.form.decimal or conventions.marks.get(written.name)
     if mark is None and written.str.contains_any([".", ",", "\uff0e", "\uff0c"]).any():
-        if numerals.evident_mark(sample) is None:
+        if numerals.evident_mark(sample := _sample(written)) is None:
             marked = known_text(written.filter(written.str.contains("[.,\uff0e\uff0c]"))).drop_nulls()
             is_unclear = marked.str.contains(numerals.AMBIGUOUS)
             sample += [
                 *marked.filter(~is_unclear).head(_SAMPLE_CELLS),
                 *marked.filter(is_unclear).head(_SAMPLE_CELLS),
             ]
-        mark = numerals.decimal_mark(sample, lambda: _mark_of(others()), conventions.separator, written.name)
+        mark = numerals.decimal_mark(sample, lambda: _mark_of(others), conventions.separator, written.name)
         conventions.marks[written.name] = mark
     if mark != "," and (plain := written.cast(pl.Float64, strict=False)).null_count() == written.null_count():
         return plain.to_numpy()
@@ -84,11 +112,7 @@ def _sample(written: pl.Series) -> list[str]:
 def _mark_of(frame: pl.DataFrame) -> DecimalMark | None:
     """The mark on which the numeric columns that show one agree."""
     samples = [_sample(column) for column in frame.head(200) if column.dtype == pl.String]
-    marks = {
-        numerals.evident_mark(cells)
-        for cells in samples
-        if 2 * sum(map(numerals.resembles_number, cells)) > len(cells)
-    } - {None}
+    marks = {numerals.evident_mark(cells) for cells in samples if _mostly_numbers(cells)} - {None}
     return marks.pop() if len(marks) == 1 else None
 
 

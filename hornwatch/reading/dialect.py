@@ -59,13 +59,15 @@ def sniff(head: str, name: str, form: Form) -> tuple[Dialect, Layout]:
     head = head[declared.end() :] if declared else head
     usable = declared and declared[1].isascii() and declared[1] not in '"\r'
     separator = form.separator or (declared[1] if declared and usable else _likeliest_separator(head))
-    around = re.escape(separator)
-    dialect = Dialect(
-        separator,
-        separator != " "
-        and bool(re.search(rf'(^|{around}) +"[^"]*" *({around}|\r?$)|" +{around}', head, re.MULTILINE)),
-    )
+    dialect = Dialect(separator, separator != " " and _is_padded(head, re.escape(separator)))
     return dialect, find_layout(_sample(dialect, head), name, form.header_line)
+
+
+def _is_padded(head: str, separator: str) -> bool:
+    """Whether a quoted cell has spaces beside it, once the tidy ones are set aside."""
+    tidy = rf'(?<![^\r\n{separator}])"(?:[^"]++|"")*+"(?![^\r\n{separator}])'
+    padded = rf'(?<![^\r\n{separator}]) *+"[^"]*+" *+(?![^\r\n{separator}])'
+    return '"' in head and bool(re.search(padded, re.sub(tidy, "", head[:100_000])))
 
 
 def _sample(dialect: Dialect, head: str) -> list[Row]:

@@ -76,7 +76,13 @@ def _is_legacy(block: bytes, name: str, line: int, lenient: bool) -> bool:
         at = error.start
     else:
         return False
-    if not block[:at].isascii() or b"\0" in block:
+    # Where most of the accents are UTF-8, the odd byte is damage.
+    rest = block[at : at + 100_000].decode(errors="replace")
+    if (
+        not block[:at].isascii()
+        or b"\0" in block
+        or len(re.findall("[^\0-\x7f]", rest)) > 2 * rest.count("\ufffd")
+    ):
         return False
     line += block.count(b"\n", 0, at)
     runs = re.findall(rb"[\x80-\xff]+", block[at : at + 100_000])

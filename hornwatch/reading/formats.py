@@ -15,9 +15,9 @@ from hornwatch.reading.cells import Conventions
 from hornwatch.reading.delimited import read_delimited
 from hornwatch.reading.encodings import utf8_blocks
 from hornwatch.reading.form import Form
-from hornwatch.reading.records import holds_json_lines, read_json, read_json_lines
+from hornwatch.reading.records import read_json, read_json_lines
 from hornwatch.reading.sheet import Sheet
-from hornwatch.reading.signatures import PARQUET, WORKBOOKS, is_json
+from hornwatch.reading.signatures import PARQUET, WORKBOOKS, holds_json_lines, is_json
 from hornwatch.reading.source import blocks_of, name_of, size_of, unreadable, whole
 from hornwatch.reading.workbook import read_workbook
 from serialization.files import FilePath

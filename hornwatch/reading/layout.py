@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 from anomaly_protocols import limits
 from anomaly_protocols.errors import DataError, quoted, warn
@@ -17,6 +18,7 @@ SAMPLE_ROWS = 200
 Row = tuple[int, list[str]]
 
 _SAMPLE_COLUMNS = 30
+_LATEST_HEADER = 100
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ def find_layout(rows: Sequence[Row], name: str, header_line: int | None) -> Layo
     else:
         header = lines.index(header_line) if header_line else None
         start = 0 if header is None else header + 1
-    if header is not None and len(typed) > 1 and start + 1 < len(rows) and _names_all(rows[start][1], typed):
+    if header is not None and start + 1 < len(rows) and _holds_units(rows[start][1], typed):
         warn(
             f"{name}, line {rows[start][0]} is skipped, as units or more names; if it is the header, give --header-line"
         )
@@ -114,56 +116,31 @@ def _names_all(cells: Sequence[str], typed: Sequence[int]) -> bool:
     return "value" not in kinds and "word" in kinds
 
 
+def _holds_units(cells: Sequence[str], typed: Sequence[int]) -> bool:
+    """Words above several columns of numbers, or nothing but dashes. Above one column, a word is a stray."""
+    dashes = len(cells) > 1 and not "".join(cells).strip(" -:")
+    return dashes or (len(typed) > 1 and _names_all(cells, typed))
+
+
 def _find_header(rows: Sequence[Row], typed: Sequence[int], name: str) -> tuple[int | None, int]:
     """The header's place among the rows, if there is one, and that of the first row after it."""
     width = Counter(_extent(cells) for _, cells in rows[len(rows) // 2 :]).most_common(1)[0][0]
-    kinds = [{_kind(cells, at) for at in typed} for _, cells in rows[:50]]
-    data = next(
-        (
-            at
-            for at, found in enumerate(kinds)
-            if "value" in found
-            and "word" not in found
-            and _extent(rows[at][1]) >= width > 0
-            and 2 * _filled(rows[at][1]) > width
-        ),
-        len(kinds),
-    )
-    fullest = max(
-        (_filled(cells) for _, cells in rows[:data] if not typed or _names_all(cells, typed)), default=0
-    )
     if not typed:
-        header = next(at for at, (_, cells) in enumerate(rows) if _filled(cells) >= min(2, fullest))
+        header = next((at for at, (_, cells) in enumerate(rows) if _filled(cells) >= min(2, width)), 0)
         return header, header + 1
-    # Titles have fewer cells than the header, or a blank line after them. Units come right after it.
-    named = [
-        at
-        for at in range(data)
-        if _names_all(rows[at][1], typed) and _filled(rows[at][1]) >= max(fullest - 1, min(2, fullest))
-    ]
-    if named and (fullest > 1 or width == 1 or _extent(rows[named[-1]][1]) > 1):
-        header = named[-1]
-        while (
-            header - 1 in named
-            and rows[header - 1][0] == rows[header][0] - 1
-            and _extent(rows[header - 1][1]) >= _extent(rows[header][1])
-        ):
-            header -= 1
-        if above := [line for line, cells in rows[:header] if _filled(cells) > 1]:
+    above_data = list(takewhile(lambda row: not _is_data(row[1], typed, width), rows[:_LATEST_HEADER]))
+    if (named := _named_header(above_data, typed, width)) is not None:
+        if skipped := [line for line, cells in rows[:named] if _filled(cells) > 1]:
             warn(
-                f"{name}: the header is taken from line {rows[header][0]}; line {above[0]} is skipped (--header-line)"
+                f"{name}: the header is taken from line {rows[named][0]}, not {skipped[0]} (see --header-line)"
             )
-        return header, header + 1
-    start = next(
-        at
-        for at, (_, cells) in enumerate(rows)
-        if _filled(cells) > 1 or at == data or "value" in kinds[min(at, 49)]
-    )
+        return named, named + 1
+    is_title = [_filled(cells) == 1 < width and _kind(cells, 0) == "word" for _, cells in rows]
+    start = is_title.index(False) if False in is_title else 0
     line, cells = rows[start]
-    numbered = [cell.strip() for cell in cells if cell.strip()]
-    if (len(numbered) > 1 and numbered == list(map(str, range(len(numbered))))) or "word" in kinds[
-        min(start, 49)
-    ]:
+    filled = [cell.strip() for cell in cells if cell.strip()]
+    is_numbered = len(filled) > 1 and filled == list(map(str, range(len(filled))))
+    if is_numbered or any(_kind(cells, at) == "word" for at in typed):
         warn(f"{name}: line {line} is taken as the header; if it is data, give --header-line 0")
         return start, start + 1
     if width > 1:
@@ -171,3 +148,23 @@ def _find_header(rows: Sequence[Row], typed: Sequence[int], name: str) -> tuple[
             f"{name} seems to have no header; if {quoted(cells[:3])} are column names, give --header-line {line}"
         )
     return None, start
+
+
+def _is_data(cells: Sequence[str], typed: Sequence[int], width: int) -> bool:
+    kinds = {_kind(cells, at) for at in typed}
+    return "value" in kinds and "word" not in kinds and len(cells) >= width and 2 * _filled(cells) > width
+
+
+def _named_header(rows: Sequence[Row], typed: Sequence[int], width: int) -> int | None:
+    """The first of the last run of full rows of words. Titles are shorter, or have a blank line after them."""
+    sizes = {at: _filled(cells) for at, (_, cells) in enumerate(rows) if _names_all(cells, typed)}
+    # The name of an index column may be blank.
+    full = [
+        at
+        for at, size in sizes.items()
+        if size >= max(sizes.values()) - (not rows[at][1][0].strip())
+        and _extent(rows[at][1]) >= min(2, width)
+    ]
+    while len(full) > 1 and rows[full[-2]][0] == rows[full[-1]][0] - 1:
+        full.pop()
+    return full[-1] if full else None

@@ -19,18 +19,6 @@ from hornwatch.reading.sheet import Sheet
 from hornwatch.reading.source import unreadable, whole
 
 
-def holds_json_lines(start: bytes) -> bool:
-    """Whether the first line is a record of its own."""
-    first, _, rest = start.lstrip().replace(b"\r", b"\n").partition(b"\n")
-    try:
-        record = parse_json(first)
-    except ValueError:
-        return False
-    return isinstance(record, dict) and (
-        bool(rest.strip()) or not any(isinstance(v, list | dict) for v in record.values())
-    )
-
-
 def read_json_lines(blocks: Iterable[bytes], name: str, form: Form) -> Iterator[Sheet]:
     conventions, names = Conventions(form), list[str]()
     for first_line, block in whole_lines(blocks, name):

@@ -1,11 +1,9 @@
 """A file's columns as they were written, and their meaning as a table."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
-import numpy as np
 import polars as pl
 
 from anomaly_protocols.attributes import Attribute
@@ -15,9 +13,7 @@ from anomaly_protocols.errors import DataError, listing, quoted, warn
 from anomaly_protocols.frozen import Integers
 from anomaly_protocols.tables import Table, matching_name
 from hornwatch.reading import cells, roles, times
-from hornwatch.reading.spellings import CLOCK
-
-_TOTAL = re.compile(r"(?i)\s*(grand )?(totals?|sum|summe|gesamt|average|mean)\s*:?\s*")
+from hornwatch.reading.spellings import CLOCK, TOTAL
 
 
 @dataclass(frozen=True)
@@ -37,10 +33,14 @@ class Sheet:
 
     def without_total(self) -> "Sheet":
         """A spreadsheet's closing row of totals is no observation."""
-        last = zip(self.frame.columns, self.frame.row(-1), strict=True) if self.frame.height > 2 else ()
+        last = (
+            zip(self.frame.columns, self.frame.row(-1), strict=True)
+            if self.frame.height and self.lines[-1] > 3
+            else ()
+        )
         column, word = next(((column, cell) for column, cell in last if cell is not None), ("", None))
         if (
-            not (isinstance(word, str) and _TOTAL.fullmatch(word) and (self.frame[column] == word).sum() == 1)
+            not (isinstance(word, str) and TOTAL.fullmatch(word) and (self.frame[column] == word).sum() == 1)
             or self.frame.width == 1
         ):
             return self
@@ -51,43 +51,43 @@ class Sheet:
         self, schema: Sequence[Attribute] = (), categorical: Sequence[str] = (), *, times_matter: bool = True
     ) -> Table:
         """Columns are read as a model's `schema` has them, or else by what they hold."""
-        names = tuple(self.frame.columns)
-        by_position = (
-            not self.has_header and len(names) == len(schema) and {a.name for a in schema} != set(names)
-        )
-        declared = (
-            dict(zip(names, schema, strict=True))
-            if by_position
-            else {matching_name(a.name, names): a for a in schema}
-        )
-        plain = Table(names, 0, lambda _: np.empty(0))
-        as_text = {plain.require_column(name) for name in (*categorical, *self.conventions.form.categorical)}
+        names, wanted = tuple(self.frame.columns), [attribute.name for attribute in schema]
+        by_position = not self.has_header and len(names) == len(wanted) and set(wanted) != set(names)
+        homes = names if by_position else [matching_name(name, names) for name in wanted]
+        declared = dict(zip(homes, schema, strict=True))
 
         @cache
         def column(name: str) -> Column:
-            written, attribute = self.frame[name], declared.get(name)
-            if name in as_text and attribute is None:
-                return cells.categories(written.cast(pl.String), None)
-            if written.dtype != pl.String:
-                read = cells.as_column(written)
-            elif attribute is not None and not attribute.is_continuous:
-                return cells.categories(written, attribute.categories)
-            elif (
-                found := cells.numbers(
-                    written, self.conventions, lambda: self.frame, insist=attribute is not None
-                )
-            ) is not None:
-                read = found
-            else:
-                moments = self._times(name, times_matter)
-                return cells.categories(written, None) if moments is None else moments
-            return (
-                read
-                if attribute is not None
-                else times.from_numbers(name, read, is_first=not self.has_header and name == names[0])
-            )
+            if name in declared:
+                return self._declared(name, declared[name])
+            if name in verbatim or name in as_text:
+                text = cells.categories(self.frame[name].cast(pl.String), None)
+                return text if name in verbatim else cells.with_one_spelling(text, name)
+            return self._inferred(name, times_matter)
 
-        return Table(names, self.frame.height, column, by_position=by_position, place_of=self.place_of)
+        table = Table(names, self.frame.height, column, by_position=by_position, place_of=self.place_of)
+        as_text, verbatim = (
+            set(map(table.require_column, some)) for some in (categorical, self.conventions.form.categorical)
+        )
+        return table
+
+    def _declared(self, name: str, attribute: Attribute) -> Column:
+        if (written := self.frame[name]).dtype != pl.String:
+            return cells.as_column(written)
+        if attribute.is_continuous:
+            return cells.numbers(written, self.conventions, self.frame)
+        return cells.categories(written, attribute.categories)
+
+    def _inferred(self, name: str, times_matter: bool) -> Column:
+        if (written := self.frame[name]).dtype != pl.String:
+            read = cells.as_column(written)
+        elif cells.holds_numbers(written):
+            read = cells.numbers(written, self.conventions, self.frame)
+        elif (moments := self._times(name, times_matter)) is not None:
+            return moments
+        else:
+            return cells.with_one_spelling(cells.categories(written, None), name)
+        return times.from_numbers(name, read, is_first=not self.has_header and name == self.frame.columns[0])
 
     @cached_property
     def _date_and_clock(self) -> tuple[str, str] | None:

@@ -20,7 +20,9 @@ def read_spec(path: FilePath) -> Detector:
     import tomllib
 
     name = name_of(path)
-    text = whole(utf8_blocks(blocks_of(path), name, None), name, limits.SPEC_FILE_BYTES).decode()
+    text = whole(
+        utf8_blocks(blocks_of(path), name, None, lenient=True), name, limits.SPEC_FILE_BYTES
+    ).decode()
     text = re.sub(r"\r\n?", "\n", text)
     is_json = Path(path).suffix.lower() == ".json" or text.lstrip().startswith("{")
     try:

@@ -23,8 +23,11 @@ MISSING_SPELLINGS = (
 )
 TIME_NAMES = ("timestamp", "time", "datetime", "date", "ts")
 CLOCK = r"^\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([aApP][mM])?$"
+TOTAL = re.compile(r"(?i)\s*(grand )?(totals?|sum|summe|gesamt|average|mean)\s*:?\s*")
 
-_TIME_NAME = re.compile(r"(?i)(^|[\W_])(time|date|ts|epoch|unix|unixtime|datetime|timestamp)($|[\W_])|_at$")
+_TIME_NAME = re.compile(
+    r"(?i)(^|[\W_])(time|date|ts|epoch|unix|unixtime|datetime|timestamp)($|[\W_])|_at$|^day$"
+)
 _DATE_START = re.compile(
     r"(?i)\d{1,4}[-/.]\d\d?[-/.]\d|\d{4}-\d\d$|\d\d?:\d\d"
     r"|([a-z]+,? )?(\d\d?\.?[- ][a-z]{3,9}|[a-z]{3,9}\.? \d\d?)\.?,?[- ]\d\d"

@@ -1,5 +1,7 @@
 """Dates and times as people write them."""
 
+import re
+
 import numpy as np
 import polars as pl
 
@@ -127,7 +129,7 @@ def from_numbers(name: str, column: Column, *, is_first: bool = False) -> Column
     if low >= 19_000_101 and high <= 21_001_231 and (known % 1 == 0).all():
         days = numbers.cast(pl.Int64).cast(pl.String).str.to_datetime("%Y%m%d", strict=False, time_unit="us")
         return days.to_numpy() if days.count() == len(known) else column
-    if "date" in name.lower() and _EXCEL_DAYS[0] <= low and high <= _EXCEL_DAYS[1]:
+    if re.search("(?i)date|day|stamp", name) and _EXCEL_DAYS[0] <= low and high <= _EXCEL_DAYS[1]:
         seconds = ((numbers - _EXCEL_DAYS[0]) * 86_400).round().cast(pl.Int64)
         return (seconds * 10**6).cast(pl.Datetime("us")).to_numpy()
     return column

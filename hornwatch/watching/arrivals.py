@@ -7,8 +7,8 @@ from itertools import chain
 from anomaly_protocols.limits import LINE_BYTES
 from hornwatch.reading.encodings import utf8_blocks
 from hornwatch.reading.form import Form
-from hornwatch.reading.signatures import PARQUET, WORKBOOKS, is_json
-from hornwatch.reading.source import blocks_of, name_of
+from hornwatch.reading.signatures import PARQUET, WORKBOOKS, holds_json_lines, is_json
+from hornwatch.reading.source import blocks_of, name_of, size_of
 
 
 def arriving_lines(path: str, form: Form) -> Iterator[list[str]]:
@@ -22,9 +22,7 @@ def arriving_lines(path: str, form: Form) -> Iterator[list[str]]:
     if start is None:
         return
     blocks = chain([start], blocks)
-    opening = next(utf8_blocks([start[:400]], "", form.encoding or "latin-1", lenient=True))
-    is_document = is_json(opening) and bool(re.match(rb"\s*(\[|\{ *[\r\n])", opening))
-    if start.startswith((PARQUET, *WORKBOOKS)) or is_document:
+    if start.startswith((PARQUET, *WORKBOOKS)) or _is_json_document(start, path):
         yield from _as_json_lines(blocks, path, form)
         return
     partial, after_return = "", False
@@ -37,6 +35,14 @@ def arriving_lines(path: str, form: Form) -> Iterator[list[str]]:
         yield lines
     if partial:
         yield [partial]
+
+
+def _is_json_document(start: bytes, path: str) -> bool:
+    """In a pipe the first record may not have arrived whole, so only its opening can tell."""
+    text = next(utf8_blocks([start], "", "utf-8", lenient=True))
+    if len(start) < min(size_of(path) or 0, 1000) or size_of(path) is None:
+        return is_json(text) and bool(re.match(rb"\s*(\[|\{ *[\r\n])", text))
+    return is_json(text) and not holds_json_lines(text)
 
 
 def _as_json_lines(blocks: Iterator[bytes], path: str, form: Form) -> Iterator[list[str]]:

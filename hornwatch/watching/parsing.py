@@ -17,7 +17,7 @@ from hornwatch.reading.form import DecimalMark, Form
 from hornwatch.reading.json_text import parse_json
 from hornwatch.reading.layout import SAMPLE_ROWS, Layout
 from hornwatch.reading.roles import is_identifier_name
-from hornwatch.reading.spellings import CLOCK, TIME_NAMES, is_missing_text, resembles_time
+from hornwatch.reading.spellings import CLOCK, TIME_NAMES, TOTAL, is_missing_text, resembles_time
 
 
 @dataclass
@@ -116,14 +116,18 @@ class LineParser:
             self._choose_columns(row)
         try:
             value = self._number(row[self._value])
-            if self._label is not None:
-                batch.truths.append(self._is_anomalous(str(row[self._label])))
+            label = None if self._label is None else str(row[self._label])
         except KeyError as error:
             raise ValueError(f"it has no {error}") from None
         if self._times and self._text is None:
             batch.times.append(row.get(self._times[0]))
         elif self._times:
-            batch.times.append(" ".join([row[at].strip() for at in self._times]))
+            time = " ".join([row[at].strip() for at in self._times])
+            if time[:1].isalpha() and TOTAL.fullmatch(time):
+                raise ValueError("it is a row of totals")
+            batch.times.append(time)
+        if label is not None:
+            batch.truths.append(self._is_anomalous(label))
         batch.values.append(value)
         batch.lines.append(self._line_number)
 
