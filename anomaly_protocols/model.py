@@ -26,6 +26,9 @@ from anomaly_protocols.scores import Label, labels_from_scores
 if TYPE_CHECKING:
     from anomaly_protocols.stream import Stream
 
+# In a file, a model goes by its detector's name and this.
+TERM_SUFFIX = "_detector"
+
 
 class ScoredExample(NamedTuple):
     """A row of `score_all`. `label` is the example's own class, not a prediction."""
@@ -42,11 +45,6 @@ class Contribution(NamedTuple):
     value: Any
     expected: Category | None
     share: float
-
-
-def term_of(detector: Detector | type[Detector]) -> str:
-    """The name under which a detector's models are written to a file."""
-    return f"{detector.name}_detector"
 
 
 def _diagnostics(detector: Detector, dataset: str, schema: tuple[Attribute, ...]) -> dict[str, Any]:
@@ -78,7 +76,7 @@ class Model(Exportable, Generic[DetectorT]):
         diagnostics = _diagnostics(detector, baseline.name, baseline.schema)
         return cls.model_validate(
             {
-                "term": term_of(detector),
+                "term": detector.name + TERM_SUFFIX,
                 "training_dataset": baseline.name,
                 "attribute_schema": baseline.schema,
                 "diagnostics": diagnostics | {"example_count": len(baseline.values), "options": detector},
@@ -88,7 +86,9 @@ class Model(Exportable, Generic[DetectorT]):
 
     @model_validator(mode="after")
     def _check_consistency(self) -> Self:
-        require(self.term == term_of(self.options), f"term must be {term_of(self.options)!r}")
+        require(
+            self.term == self.options.name + TERM_SUFFIX, f"term must be {self.options.name}{TERM_SUFFIX}"
+        )
         for field, value in _diagnostics(self.options, self.training_dataset, self.attribute_schema).items():
             require(getattr(self.diagnostics, field) == value, f"diagnostics.{field} must be {quoted(value)}")
         names = self.diagnostics.attribute_names

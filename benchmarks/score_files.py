@@ -9,6 +9,8 @@ import polars as pl
 import hornwatch as hw
 from benchmarks.timing import in_new_process
 
+SCORE = """import sys; from hornwatch.cli import run
+sys.argv[1:] = 'score m.json in.csv -o out.csv'.split(); assert run() == 0"""
 POLARS = "import polars as pl; pl.read_csv('in.csv').write_csv('out.csv')"
 
 
@@ -27,8 +29,7 @@ def main() -> None:
             for name in ("z_score", "adaptive_ewma", "isolation_forest"):
                 learned = hw.learn(baseline[:, :1] if name == "adaptive_ewma" else baseline, name)
                 hw.export_to_file(learned, Path(folder, "m.json"))
-                score = "from hornwatch.cli import main; assert main('score m.json in.csv -o out.csv'.split()) == 0"
-                ours, peer = in_new_process(score, POLARS, folder=folder, rounds=3)
+                ours, peer = in_new_process(SCORE, POLARS, folder=folder, rounds=3)
                 print(
                     f"{millions}M rows × 8, {name}: {ours} against {peer}, {ours.seconds / peer.seconds:.2f}× the time"
                 )

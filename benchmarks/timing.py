@@ -1,5 +1,6 @@
 """Timing that is fair on a noisy machine: contenders take turns, and medians are compared."""
 
+import os
 import statistics
 import subprocess
 import sys
@@ -48,11 +49,14 @@ class Cost(NamedTuple):
 
 def in_new_process(*programs: str, folder: str, rounds: int = 7) -> list[Cost]:
     """Each Python program's median time from start to exit, and its peak memory. Linux only."""
-    peaks = {}
+    # An installed package has its bytecode cached.
+    peaks, environment = {}, os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
 
     def run(program: str) -> None:
         script = f"{program}\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-        done = subprocess.run([sys.executable, "-c", script], cwd=folder, capture_output=True, check=True)
+        done = subprocess.run(
+            [sys.executable, "-c", script], cwd=folder, env=environment, capture_output=True, check=True
+        )
         peaks[program] = int(done.stdout.split()[-1]) / 1e3
 
     times = race(*(partial(run, program) for program in programs), rounds=rounds)

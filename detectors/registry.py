@@ -1,6 +1,7 @@
 """Detectors by name. A model file can only name what has been registered here."""
 
 from collections.abc import Mapping
+from importlib import import_module
 from typing import Any, TypeVar
 
 from anomaly_protocols.detector import Detector
@@ -10,6 +11,27 @@ from anomaly_protocols.model import Model
 ModelClass = TypeVar("ModelClass", bound=type[Model[Any]])
 Declaration = str | Detector | Mapping[str, Any]
 
+# Each name with the module that registers it. Importing all of them would take a third of a cold start.
+BUILT_IN = {
+    "subsequence": "detectors.series.subsequence",
+    "trend": "detectors.series.trend",
+    "adaptive_ewma": "detectors.stream.adaptive_ewma",
+    "novelty": "detectors.stream.novelty",
+    "spot": "detectors.stream.spot",
+    "xtreme": "detectors.stream.xtreme",
+    "auto": "detectors.table.auto",
+    "cusum": "detectors.table.cusum",
+    "ewma": "detectors.table.ewma",
+    "iqr": "detectors.table.iqr",
+    "isolation_forest": "detectors.table.isolation_forest",
+    "knn_distance": "detectors.table.knn_distance",
+    "lof": "detectors.table.lof",
+    "mahalanobis": "detectors.table.mahalanobis",
+    "modified_z_score": "detectors.table.modified_z_score",
+    "one_class_svm": "detectors.table.one_class_svm",
+    "z_score": "detectors.table.z_score",
+}
+
 _models: dict[str, type[Model[Any]]] = {}
 
 
@@ -17,11 +39,10 @@ def register(model: ModelClass) -> ModelClass:
     """Class decorator for `class MyModel(TableModel[MyDetector])`: makes the pair known by name."""
     name = _detector_of(model).name
     holder = _models.get(name, model)
+    home = BUILT_IN.get(name, holder.__module__)
     # Running a notebook cell again defines the same class anew, which is no clash.
-    if (holder.__module__, holder.__qualname__) != (model.__module__, model.__qualname__):
-        raise OptionError(
-            "duplicate_detector", f"the name {name!r} is taken by {holder.__module__}; choose another"
-        )
+    if (home, holder.__qualname__) != (model.__module__, model.__qualname__):
+        raise OptionError("duplicate_detector", f"the name {name!r} is taken by {home}; choose another")
     _models[name] = model
     return model
 
@@ -38,10 +59,12 @@ def _detector_of(model: type[Model[Any]]) -> type[Detector]:
 
 def detector_names() -> list[str]:
     """The names of all registered detectors."""
-    return sorted(_models)
+    return sorted({*BUILT_IN, *_models})
 
 
 def model_class(name: str) -> type[Model[Any]]:
+    if isinstance(name, str) and name in BUILT_IN and name not in _models:
+        import_module(BUILT_IN[name])
     if not isinstance(name, str) or name not in _models:
         raise OptionError(
             "unknown_detector",

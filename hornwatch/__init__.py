@@ -3,6 +3,9 @@
 from hornwatch import _shadowing  # noqa: F401
 
 # isort: split
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 import detectors
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.dataset import Dataset, DatasetProtocol, Example
@@ -16,20 +19,55 @@ from anomaly_protocols.series import SeriesDetector, SeriesModel
 from anomaly_protocols.stream import Reading, Readings, Stream, StreamDetector, StreamModel
 from detectors.registry import declare, detector_names, register
 from detectors.table.base import TableDetector, TableModel
-from hornwatch import simulate
 from hornwatch.api import learn, stream
-from hornwatch.detecting.detection import Detection
-from hornwatch.detecting.incidents import Incident
-from hornwatch.detecting.run import detect
-from hornwatch.evaluation.comparison import Evaluation, evaluate
-from hornwatch.evaluation.leaderboards import nab_score, vus_buffer, vus_pr
-from hornwatch.evaluation.metrics import Metrics, RunningMetrics, evaluate_scores
-from hornwatch.evaluation.tuning import Tuning, tune
-from hornwatch.reading import read_dataset
-from hornwatch.reading.specs import read_spec
-from hornwatch.trends.fitted import Trends
-from hornwatch.trends.frame import MetricFrame
 from serialization import export_to_clauses, export_to_file, json_schema, load, load_all, load_clauses
+from serialization.terms import register_term
+
+# What scoring does not need is imported on first use, which keeps a cold start short.
+_LAZY = {
+    "hornwatch.detecting.detection": ("Detection",),
+    "hornwatch.detecting.incidents": ("Incident",),
+    "hornwatch.detecting.run": ("detect",),
+    "hornwatch.evaluation.comparison": ("Evaluation", "evaluate"),
+    "hornwatch.evaluation.leaderboards": ("nab_score", "vus_buffer", "vus_pr"),
+    "hornwatch.evaluation.metrics": ("Metrics", "RunningMetrics", "evaluate_scores"),
+    "hornwatch.evaluation.tuning": ("Tuning", "tune"),
+    "hornwatch.reading": ("read_dataset",),
+    "hornwatch.reading.specs": ("read_spec",),
+    "hornwatch.trends.fitted": ("Trends",),
+    "hornwatch.trends.frame": ("MetricFrame",),
+}
+_LAZY_MODULES = ("simulate",)
+
+if TYPE_CHECKING:
+    from hornwatch import simulate
+    from hornwatch.detecting.detection import Detection
+    from hornwatch.detecting.incidents import Incident
+    from hornwatch.detecting.run import detect
+    from hornwatch.evaluation.comparison import Evaluation, evaluate
+    from hornwatch.evaluation.leaderboards import nab_score, vus_buffer, vus_pr
+    from hornwatch.evaluation.metrics import Metrics, RunningMetrics, evaluate_scores
+    from hornwatch.evaluation.tuning import Tuning, tune
+    from hornwatch.reading import read_dataset
+    from hornwatch.reading.specs import read_spec
+    from hornwatch.trends.fitted import Trends
+    from hornwatch.trends.frame import MetricFrame
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name in _LAZY_MODULES:
+            return import_module(f"{__name__}.{name}")
+        for module, names in _LAZY.items():
+            if name in names:
+                return getattr(import_module(module), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+register_term("trends", lambda: import_module("hornwatch.trends.fitted").Trends)
 
 __version__ = "0.1.0"
 

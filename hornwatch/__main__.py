@@ -1,6 +1,6 @@
 """`python -m hornwatch` is the `hornwatch` command."""
 
-from hornwatch.cli import main
+from hornwatch.cli import run
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(run())

@@ -11,6 +11,7 @@ from anomaly_protocols.frozen import Floats
 from anomaly_protocols.model import Model
 from anomaly_protocols.scores import Label, label_codes
 from anomaly_protocols.stream import StreamModel
+from hornwatch.pipelining import in_background
 from hornwatch.reading.sheet import Sheet
 from hornwatch.reasons import reasons
 from hornwatch.writing import write_frames
@@ -32,14 +33,18 @@ def score_sheets(
     model: Model[Any], sheets: Iterable[Sheet], threshold: float, *, explain: bool
 ) -> Iterator[Scored]:
     """A stream goes on from one sheet to the next."""
-    for sheet in sheets:
+
+    def score(sheet: Sheet) -> Scored:
+        nonlocal model
         table, before = sheet.table(model.attribute_schema), model
         if isinstance(model, StreamModel):
             stream = model.stream()
             scores, model = stream.update_many(table).score, stream.snapshot()
         else:
             scores = model.score_many(table)
-        yield Scored(sheet, scores, reasons(before, table, scores >= threshold) if explain else None)
+        return Scored(sheet, scores, reasons(before, table, scores >= threshold) if explain else None)
+
+    return map(score, sheets) if model.options.family == "series" else in_background(score, sheets)
 
 
 def write_scored(chunks: Iterable[Scored], threshold: float, path: str) -> Tally:
@@ -52,7 +57,7 @@ def write_scored(chunks: Iterable[Scored], threshold: float, path: str) -> Tally
             counts[:] += np.bincount(codes, minlength=len(Label))
             added = [
                 pl.Series("anomaly_score", scores, nan_to_null=True),
-                labels.gather(codes).cast(pl.String),
+                labels.gather(codes),
             ]
             added += [] if words is None else [pl.Series("reason", words, dtype=pl.String)]
             if taken := [column.name for column in added if column.name in sheet.frame.columns]:

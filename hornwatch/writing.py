@@ -14,6 +14,7 @@ import polars as pl
 from anomaly_protocols.errors import HornwatchError, OptionError, listing
 from anomaly_protocols.extras import require_extra
 from anomaly_protocols.limits import check_size
+from hornwatch.pipelining import in_background
 from hornwatch.reading.source import STANDARD_STREAM
 from serialization.atomic import atomic_write
 
@@ -70,28 +71,30 @@ def write_frames(
 def _write_delimited(
     frames: Iterable[pl.DataFrame], file: BinaryIO, separator: str, own: Callable[[], Mapping[str, str]]
 ) -> None:
-    names: list[str] | None = None
-    for frame in frames:
+    names: list[str] = []
+
+    def write(frame: pl.DataFrame) -> None:
         buffer, theirs = io.BytesIO(), own()
-        if names is None:
-            names = frame.columns
+        if not names:
+            names.extend(frame.columns)
             header = [
-                theirs.get(name, inert) for name, inert in zip(names, _inert(pl.Series(names)), strict=True)
+                theirs.get(name, inert) or None
+                for name, inert in zip(names, _inert(pl.Series(names)), strict=True)
             ]
-            pl.DataFrame([[name or None for name in header]], orient="row").write_csv(
-                buffer, include_header=False, separator=separator
-            )
-        if frame.columns != names:
-            late = listing(name for name in frame.columns if name not in names)
+            pl.DataFrame([header], orient="row").write_csv(buffer, include_header=False, separator=separator)
+        if late := [name for name in frame.columns if name not in names]:
             raise HornwatchError(
                 "unwritable_file",
-                f"the column {late} appears after the header was written; write .jsonl or .parquet",
+                f"the column {listing(late)} appears after the header was written; write .jsonl or .parquet",
             )
         added = [
             _inert(column) for column in frame if column.dtype == pl.String and column.name not in theirs
         ]
         frame.with_columns(added).write_csv(buffer, include_header=False, separator=separator)
         file.write(buffer.getbuffer())
+
+    for _ in in_background(write, frames, ahead=1):
+        pass
 
 
 def _inert(text: pl.Series) -> pl.Series:
@@ -110,7 +113,7 @@ def _typed_parts(frames: Iterable[pl.DataFrame], folder: Path) -> list[pl.LazyFr
                     pl.String if not plain else pl.Float64 if column.str.contains("[.eE]").any() else pl.Int64
                 )
                 kinds.setdefault(column.name, set()).add(kind)
-        frame.write_ipc(folder / str(number), compression="lz4")
+        frame.cast({pl.selectors.enum(): pl.String}).write_ipc(folder / str(number), compression="lz4")
         parts.append(pl.scan_ipc(folder.resolve() / str(number), glob=False))
     empty = pl.concat([part.clear() for part in parts], how="diagonal_relaxed")
     numeric = {

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 from anomaly_protocols.errors import ModelFileError, OptionError, listing, quoted
 from anomaly_protocols.frozen import first_fault
 from anomaly_protocols.model import Exportable, Model
-from serialization.terms import term_classes
+from serialization.terms import term_class
 
 FORMAT_NAME = "hornwatch"
 FORMAT_VERSION = 1
@@ -67,7 +67,7 @@ def terms_by_functor(clauses: object) -> dict[str, Any]:
 def model_from_term(term: object) -> Loaded:
     if not isinstance(term, dict) or not isinstance(term.get("term"), str):
         raise invalid("a clause's argument must be an object with a 'term'")
-    if (value_class := term_classes().get(term["term"])) is None:
+    if (value_class := term_class(term["term"])) is None:
         raise invalid(
             f"the term {quoted(term['term'])} is of no registered detector; "
             "import the module that registers it, or upgrade Hornwatch"

@@ -1,20 +1,25 @@
 """What a clause can hold, by term: the models of registered detectors, and values registered here."""
 
-from typing import TypeVar
+from collections.abc import Callable
 
-from anomaly_protocols.model import Exportable, term_of
-from detectors.registry import detector_class, detector_names, model_class
+from anomaly_protocols.model import TERM_SUFFIX, Exportable
+from detectors.registry import detector_names, model_class
 
-ExportableClass = TypeVar("ExportableClass", bound=type[Exportable])
-
-_others: dict[str, type[Exportable]] = {}
+_others: dict[str, Callable[[], type[Exportable]]] = {}
 
 
-def register_term(value_class: ExportableClass) -> ExportableClass:
-    """Class decorator for a value that is no detector's model. Its `term` field must have a default."""
-    _others[value_class.__pydantic_fields__["term"].default] = value_class
-    return value_class
+def register_term(term: str, value_class: Callable[[], type[Exportable]]) -> None:
+    """For a value that is no detector's model. Its class is fetched only when a file holds one."""
+    _others[term] = value_class
+
+
+def term_class(term: str) -> type[Exportable] | None:
+    if term in _others:
+        return _others[term]()
+    name = term.removesuffix(TERM_SUFFIX)
+    return model_class(name) if name != term and name in detector_names() else None
 
 
 def term_classes() -> dict[str, type[Exportable]]:
-    return {term_of(detector_class(name)): model_class(name) for name in detector_names()} | _others
+    models = {name + TERM_SUFFIX: model_class(name) for name in detector_names()}
+    return models | {term: value_class() for term, value_class in _others.items()}

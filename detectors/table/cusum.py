@@ -73,15 +73,13 @@ class CusumModel(EncoderModel[Cusum, MeanEncoder]):
         return mean, weights
 
 
-def _advance(total: float, z: float, allowance: Annotated[float, Search(0, 2)]) -> float:
+def _advance(total: float, z: float, allowance: float) -> float:
     total = total + z - allowance
     return total if total > 0 else 0.0
 
 
 @Kernel
-def _largest_sum(
-    values: Floats, mean: Floats, scale: Floats, allowance: Annotated[float, Search(0, 2)], raw: Floats
-) -> None:
+def _largest_sum(values: Floats, mean: Floats, scale: Floats, allowance: float, raw: Floats) -> None:
     z = np.empty(values.shape[1])
     for row in range(len(values)):
         standardise(values, row, mean, scale, z)

@@ -1,5 +1,6 @@
 """The `hornwatch` command. Data goes to standard output, and messages to standard error."""
 
+import gc
 import io
 import os
 import signal
@@ -79,3 +80,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except typer.TyperException as error:
             say(f"error: {error.format_message()} (see --help)")
     return BAD_INPUT
+
+
+def run() -> int:
+    """`main` in a process of its own, where collecting garbage among imports and at exit is time lost."""
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    return status

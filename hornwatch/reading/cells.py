@@ -15,7 +15,7 @@ from hornwatch.reading import numerals
 from hornwatch.reading.form import DecimalMark, Form
 from hornwatch.reading.spellings import MISSING_SPELLINGS
 
-_SAMPLE_CELLS = 500
+_SAMPLE_CELLS = 100
 
 
 @dataclass

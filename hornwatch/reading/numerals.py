@@ -50,6 +50,7 @@ def resembles_number(cell: str) -> bool:
 
 def evident_mark(cells: Iterable[str]) -> DecimalMark | None:
     """The mark with which more of the cells are numbers."""
+    cells = [cell for cell in cells if not cell.isdigit()]
     lead = sum((read_number(cell, ",") is None) - (read_number(cell, ".") is None) for cell in cells)
     return "." if lead > 0 else "," if lead < 0 else None
 

@@ -19,7 +19,6 @@ from hornwatch.trends.breakdowns import Breakdowns, selectors
 from hornwatch.trends.calendars import Calendar
 from hornwatch.trends.names import SKIPPED, TOTAL, format_name, parse_name
 from hornwatch.trends.results import TableKind, result_table
-from serialization.terms import register_term
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -106,7 +105,6 @@ def stacked(parts: Sequence[Mapping[str, NDArray[Any]]], calendar: Calendar) -> 
     return {name: calendar.times(v) if name.endswith(("index", "_dt")) else v for name, v in columns.items()}
 
 
-@register_term
 class Trends(Exportable):
     """The result of `MetricFrame.fit_trends`. It exports and loads like any model."""
 
