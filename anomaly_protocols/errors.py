@@ -1,7 +1,9 @@
 """Typed errors and warnings, and the phrases that their messages share."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Self
 
 
@@ -37,8 +39,25 @@ class HornwatchWarning(UserWarning):
     """The work went on, but the result may not be what was meant."""
 
 
+_gathered: ContextVar[list[str] | None] = ContextVar("gathered", default=None)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, HornwatchWarning, stacklevel=2)
+    if (gathered := _gathered.get()) is None:
+        warnings.warn(message, HornwatchWarning, stacklevel=2)
+    else:
+        gathered.append(message)
+
+
+@contextmanager
+def gathered_warnings() -> Iterator[list[str]]:
+    """Our warnings as a list instead. Unlike `warnings.catch_warnings`, it leaves other threads alone."""
+    messages: list[str] = []
+    token = _gathered.set(messages)
+    try:
+        yield messages
+    finally:
+        _gathered.reset(token)
 
 
 def quoted(value: object, width: int = 60) -> str:

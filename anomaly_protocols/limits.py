@@ -9,6 +9,7 @@ WHOLE_FILE_BYTES = 1_000_000_000
 LINE_BYTES = 1_000_000
 COLUMNS = 10_000
 CATEGORIES = 100_000
+KEYS = 100_000
 
 
 def check_size(count: int, limit: int, owner: str, unit: str, remedy: str = "") -> None:

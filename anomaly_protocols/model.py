@@ -6,13 +6,12 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from anomaly_protocols import limits
 from anomaly_protocols.attributes import Attribute
 from anomaly_protocols.baseline import Baseline
-from anomaly_protocols.cells import Category, is_missing, is_number
+from anomaly_protocols.cells import Category, is_missing
 from anomaly_protocols.columns import as_array
 from anomaly_protocols.dataset import as_dataset
 from anomaly_protocols.detector import Detector
@@ -20,22 +19,14 @@ from anomaly_protocols.diagnostics import DetectorT, Diagnostics
 from anomaly_protocols.errors import OptionError, listing, quoted
 from anomaly_protocols.frozen import Floats, Frozen, read_only, require
 from anomaly_protocols.progress import progress
-from anomaly_protocols.rows import RowEncoder, no_known_value
-from anomaly_protocols.scores import Label, labels_from_scores
+from anomaly_protocols.rows import RowEncoder
+from anomaly_protocols.scorer import Scorer, aligned
 
 if TYPE_CHECKING:
     from anomaly_protocols.stream import Stream
 
 # In a file, a model goes by its detector's name and this.
 TERM_SUFFIX = "_detector"
-
-
-class ScoredExample(NamedTuple):
-    """A row of `score_all`. `label` is the example's own class, not a prediction."""
-
-    id: Any
-    label: Category | None
-    score: float
 
 
 class Contribution(NamedTuple):
@@ -63,7 +54,7 @@ class Exportable(Frozen):
     term: str
 
 
-class Model(Exportable, Generic[DetectorT]):
+class Model(Exportable, Scorer, Generic[DetectorT]):
     """A learned detector. Its fields are its whole state, and are what a model file holds."""
 
     training_dataset: str
@@ -140,37 +131,6 @@ class Model(Exportable, Generic[DetectorT]):
         """Scores in row order for an array, data frame, records or dataset; NaN for an empty row."""
         return self.score_encoded(self.encode(data))
 
-    def predict(self, row: Any, anomaly_threshold: float | None = None) -> Label:
-        """`anomaly` when the score reaches the threshold, which by default is the model's own."""
-        return Label.ANOMALY if self.score(row) >= self.threshold(anomaly_threshold) else Label.NORMAL
-
-    def predict_many(self, data: Any, anomaly_threshold: float | None = None) -> NDArray[np.str_]:
-        """Labels in row order; `unknown` for an empty row."""
-        threshold = self.threshold(anomaly_threshold)
-        return labels_from_scores(self.score_many(data), threshold)
-
-    def threshold(self, override: float | None = None) -> float:
-        """The score from which predictions are anomalies."""
-        if override is None:
-            return self.options.anomaly_threshold
-        if not (is_number(override) and 0 <= override <= 1):
-            raise OptionError(
-                "invalid_option", f"anomaly_threshold must be in [0, 1], not {quoted(override)}"
-            )
-        return float(override)
-
-    def score_all(self, data: Any) -> list[ScoredExample]:
-        """Every example with its class and score: highest first, ties by id descending."""
-        dataset = as_dataset(data, infer_schema=False)
-        scores = self.score_many(dataset)
-        if (empty := np.isnan(scores)).any():
-            raise no_known_value().at(dataset.table.place_of(int(np.argmax(empty))))
-        scored = list(map(ScoredExample, dataset.ids.tolist(), dataset.labels.tolist(), scores.tolist()))
-        try:
-            return sorted(scored, key=lambda example: (example.score, example.id), reverse=True)
-        except TypeError:
-            return sorted(scored, key=lambda example: (example.score, str(example.id)), reverse=True)
-
     def explain(self, row: Any) -> list[Contribution]:
         """The row's known attributes, largest share first. Shares add up to 1, or are all 0."""
         cells = self._row_encoder.cells(row)
@@ -222,15 +182,10 @@ class Model(Exportable, Generic[DetectorT]):
         """The (heading, text) lines that `print` shows."""
         yield "learned from", f"{self.diagnostics.example_count:,} examples of {self.training_dataset!r}"
         yield "attributes", listing(self.diagnostics.attribute_names)
-        for option, value in self.options.model_dump().items():
-            yield option, quoted(list(value) if isinstance(value, tuple) else value, 200)
+        yield from self.option_lines()
 
     def __str__(self) -> str:
-        lines = list(self.summary())
-        width = max(len(heading) for heading, _ in lines)
-        return "\n".join(
-            [f"{self.options.name} model", *(f"  {head:{width}}  {text}" for head, text in lines)]
-        )
+        return aligned(f"{self.options.name} model", list(self.summary()))
 
     def __repr__(self) -> str:
         return f"<{self.options.name} model of {self.training_dataset!r}: {listing(self.diagnostics.attribute_names)}>"

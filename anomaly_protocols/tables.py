@@ -62,12 +62,7 @@ class Table:
         return matrix
 
     def require_column(self, name: str) -> str:
-        """The column's own spelling of the name."""
-        if (found := matching_name(name, self.names)) is None:
-            raise DataError(
-                "missing_attribute", f"there is no column {name!r}; {suggestion(str(name), self.names)}"
-            )
-        return found
+        return require_name(name, self.names)
 
     def spelled_as(self, wanted: Sequence[str]) -> "Table":
         """Just these columns, under these spellings of their names."""
@@ -103,6 +98,15 @@ def matching_name(wanted: str, names: Collection[str]) -> str | None:
     key = folded(str(wanted))
     similar = [name for name in names if folded(name) == key]
     return similar[0] if len(similar) == 1 else None
+
+
+def require_name(wanted: str, names: Collection[str]) -> str:
+    """The column's own spelling of the name."""
+    if (found := matching_name(wanted, names)) is None:
+        raise DataError(
+            "missing_attribute", f"there is no column {wanted!r}; {suggestion(str(wanted), names)}"
+        )
+    return found
 
 
 def check_distinct(names: Iterable[str]) -> None:

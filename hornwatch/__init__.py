@@ -11,9 +11,12 @@ from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.dataset import Dataset, DatasetProtocol, Example
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, HornwatchError, HornwatchWarning, ModelFileError, OptionError
+from anomaly_protocols.fleet import Fleet
+from anomaly_protocols.fleet_stream import FleetStream
 from anomaly_protocols.frozen import Matrix, Vector
-from anomaly_protocols.model import Contribution, Model, ScoredExample
+from anomaly_protocols.model import Contribution, Model
 from anomaly_protocols.options import Search
+from anomaly_protocols.scorer import ScoredExample
 from anomaly_protocols.scores import Label
 from anomaly_protocols.series import SeriesDetector, SeriesModel
 from anomaly_protocols.stream import Reading, Readings, Stream, StreamDetector, StreamModel
@@ -37,7 +40,7 @@ _LAZY = {
     "hornwatch.trends.fitted": ("Trends",),
     "hornwatch.trends.frame": ("MetricFrame",),
 }
-_LAZY_MODULES = ("simulate",)
+_LAZY_MODULES = ("simulate", "sklearn", "spark")
 
 if TYPE_CHECKING:
     from hornwatch import simulate
@@ -81,6 +84,8 @@ __all__ = [
     "Detector",
     "Evaluation",
     "Example",
+    "Fleet",
+    "FleetStream",
     "HornwatchError",
     "HornwatchWarning",
     "Incident",

@@ -1,38 +1,80 @@
 """Learning and streaming by name or by declaration."""
 
-from typing import Any
+from typing import Any, overload
 
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import OptionError, listing
+from anomaly_protocols.fleet import Fleet, UnseenKeys
+from anomaly_protocols.fleet_learning import learn_fleet
+from anomaly_protocols.fleet_stream import FleetStream
+from anomaly_protocols.keys import By, key_columns
 from anomaly_protocols.model import Model
 from anomaly_protocols.stream import Stream, StreamDetector
 from detectors.registry import Declaration, declare, detector_class, detector_names
 
 
-def learn(data: Any, detector: Declaration = "auto", **options: Any) -> Model[Any]:
+@overload
+def learn(data: Any, detector: Declaration = ..., *, by: None = None, **options: Any) -> Model[Any]: ...
+@overload
+def learn(
+    data: Any, detector: Declaration = ..., *, by: By, unseen_keys: UnseenKeys | None = None, **options: Any
+) -> Fleet: ...
+def learn(
+    data: Any,
+    detector: Declaration = "auto",
+    *,
+    by: By | None = None,
+    unseen_keys: UnseenKeys | None = None,
+    **options: Any,
+) -> Model[Any] | Fleet:
     """Learn what is normal from a dataset, or from a bare array, series or frame, which is all baseline.
 
     `detector` is a name, a detector, or a mapping such as `{"detector": "ewma", "smoothing_factor": 0.3}`.
+    With `by`, one or more columns, it learns a fleet: one model per key.
 
     >>> learn([[1, 10], [2, 20], [3, 30]], "z_score").predict([2, 90])
     <Label.ANOMALY: 'anomaly'>
     """
-    return declare(detector, **options).learn(data)
+    declared = declare(detector, **options)
+    if by is not None:
+        return learn_fleet(declared, data, by, unseen_keys)
+    if unseen_keys is not None:
+        raise OptionError("invalid_option", "unseen_keys has no effect without by (--by); drop it")
+    return declared.learn(data)
 
 
-def stream(detector: Declaration = "novelty", **options: Any) -> Stream[Any]:
-    """A stream with no history, which warms up on its first values.
+@overload
+def stream(detector: Declaration = ..., *, by: None = None, **options: Any) -> Stream[Any]: ...
+@overload
+def stream(detector: Declaration = ..., *, by: By, **options: Any) -> FleetStream: ...
+def stream(
+    detector: Declaration = "novelty", *, by: By | None = None, **options: Any
+) -> Stream[Any] | FleetStream:
+    """A stream with no history, which warms up on its first values. With `by`, one for each key that arrives.
 
     >>> stream("adaptive_ewma").update_many([1, 2] * 20 + [9]).is_anomaly.nonzero()
     (array([40]),)
     """
     declared = declare(detector, **options)
     if not isinstance(declared, StreamDetector):
-        raise not_a_stream(declared)
-    return declared.stream()
+        raise _not_a_stream(declared)
+    return declared.stream() if by is None else for_each_key(declared.stream().snapshot(), by).stream()
 
 
-def not_a_stream(detector: Detector) -> OptionError:
+def for_each_key(model: Model[Any] | Fleet, by: By) -> Fleet:
+    """A fleet with its key in these columns. A single stream or series model judges each key's rows apart."""
+    if isinstance(model, Fleet):
+        if len(key_columns(by)) != len(model.by):
+            raise OptionError(
+                "invalid_option", f"the fleet's key is {listing(model.by)}; name as many columns"
+            )
+        return model.replace(by=by)
+    if model.options.family == "table":
+        raise OptionError("invalid_option", "this model was learned without a key; learn with by (--by)")
+    return Fleet({}, by, unseen_keys="fallback", fallback=model)
+
+
+def _not_a_stream(detector: Detector) -> OptionError:
     streams = [name for name in detector_names() if issubclass(detector_class(name), StreamDetector)]
     return OptionError(
         "invalid_option",

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from anomaly_protocols.fleet import Fleet
 from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.model import Contribution, Model
 from anomaly_protocols.tables import Table
@@ -41,7 +42,7 @@ def in_words(contributions: Sequence[Contribution]) -> str:
     )
 
 
-def reasons(model: Model[Any], table: Table, alarms: Mask) -> list[str | None]:
+def reasons(model: Model[Any] | Fleet, table: Table, alarms: Mask) -> list[str | None]:
     """The reason for each alarm among the table's rows, and None for the other rows."""
     rows = np.flatnonzero(alarms).tolist()
     words: list[str | None] = [None] * len(alarms)

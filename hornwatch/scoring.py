@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from anomaly_protocols.errors import DataError, listing
+from anomaly_protocols.fleet import Fleet
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.model import Model
 from anomaly_protocols.scores import Label, label_codes
-from anomaly_protocols.stream import StreamModel
 from hornwatch.pipelining import in_background
 from hornwatch.reading.sheet import Sheet
 from hornwatch.reasons import reasons
+from hornwatch.scoring_columns import PREDICTION, SCORE, check_free
 from hornwatch.writing import write_frames
 
 
@@ -30,40 +30,35 @@ class Tally(NamedTuple):
 
 
 def score_sheets(
-    model: Model[Any], sheets: Iterable[Sheet], threshold: float, *, explain: bool
+    model: Model[Any] | Fleet, sheets: Iterable[Sheet], threshold: float, *, explain: bool
 ) -> Iterator[Scored]:
     """A stream goes on from one sheet to the next."""
+    stream = model.stream() if model.options.family == "stream" else None
 
     def score(sheet: Sheet) -> Scored:
-        nonlocal model
-        table, before = sheet.table(model.attribute_schema), model
-        if isinstance(model, StreamModel):
-            stream = model.stream()
-            scores, model = stream.update_many(table).score, stream.snapshot()
-        else:
-            scores = model.score_many(table)
+        table = sheet.table(model.attribute_schema)
+        before = stream.snapshot() if explain and stream is not None else model
+        scores = model.score_many(table) if stream is None else stream.update_many(table).score
         return Scored(sheet, scores, reasons(before, table, scores >= threshold) if explain else None)
 
+    # A series is one sheet, with nothing to overlap; in this thread, Ctrl-C can stop it.
     return map(score, sheets) if model.options.family == "series" else in_background(score, sheets)
 
 
 def write_scored(chunks: Iterable[Scored], threshold: float, path: str) -> Tally:
     counts, own = np.zeros(len(Label), dtype=np.int64), dict[str, str]()
-    labels = pl.Series("prediction", list(Label), dtype=pl.Enum([label.value for label in Label]))
+    labels = pl.Series(PREDICTION, list(Label), dtype=pl.Enum([label.value for label in Label]))
 
     def frames() -> Iterator[pl.DataFrame]:
         for sheet, scores, words in chunks:
             codes = label_codes(scores, threshold)
             counts[:] += np.bincount(codes, minlength=len(Label))
             added = [
-                pl.Series("anomaly_score", scores, nan_to_null=True),
+                pl.Series(SCORE, scores, nan_to_null=True),
                 labels.gather(codes),
             ]
             added += [] if words is None else [pl.Series("reason", words, dtype=pl.String)]
-            if taken := [column.name for column in added if column.name in sheet.frame.columns]:
-                raise DataError(
-                    "duplicate_attribute", f"{sheet.name} already has the column {listing(taken)}; rename it"
-                )
+            check_free([column.name for column in added], sheet.frame.columns, sheet.name)
             own.update(zip(sheet.frame.columns, sheet.written or sheet.frame.columns, strict=True))
             yield sheet.frame.hstack(added)
 

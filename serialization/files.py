@@ -19,9 +19,8 @@ from serialization.clauses import (
     Models,
     export_to_clauses,
     invalid,
+    load_all_clauses,
     load_clauses,
-    model_from_term,
-    terms_by_functor,
 )
 
 FilePath = str | os.PathLike[str]
@@ -44,7 +43,7 @@ def export_to_bytes(model: Models, functor: str = DEFAULT_FUNCTOR) -> bytes:
 
 
 def export_to_file(model: Models, path: FilePath, functor: str = DEFAULT_FUNCTOR) -> None:
-    """Write a model, or a mapping from functors to models. If it fails, an earlier file stays whole."""
+    """Write a model, a fleet, or a mapping from functors to models. If it fails, an earlier file stays whole."""
     content = export_to_bytes(model, functor)
     with atomic_write(path) as file:
         file.write(content)
@@ -59,7 +58,12 @@ def load(path: FilePath, functor: str | None = None) -> Loaded:
 def load_all(path: FilePath) -> dict[str, Loaded]:
     """Every model in a file, checked, by functor."""
     with _clauses_in(path) as clauses:
-        return {functor: model_from_term(term) for functor, term in terms_by_functor(clauses).items()}
+        return load_all_clauses(clauses)
+
+
+def load_bytes(content: bytes) -> Loaded:
+    """The inverse of `export_to_bytes`."""
+    return load_clauses(_open_envelope(content))
 
 
 @contextmanager

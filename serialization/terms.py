@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 from anomaly_protocols.model import TERM_SUFFIX, Exportable
 from detectors.registry import detector_names, model_class
+from serialization.fleets import Roster
 
-_others: dict[str, Callable[[], type[Exportable]]] = {}
+_others: dict[str, Callable[[], type[Exportable]]] = {"fleet": lambda: Roster}
 
 
 def register_term(term: str, value_class: Callable[[], type[Exportable]]) -> None:

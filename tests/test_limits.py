@@ -17,7 +17,8 @@ from anomaly_protocols import limits
 from hornwatch.reading.form import Form
 from hornwatch.trends.names import parse_name
 from hornwatch.watching.arrivals import arriving_lines
-from hornwatch.watching.parsing import LineParser, Wanted
+from hornwatch.watching.columns import Wanted
+from hornwatch.watching.parsing import LineParser
 from tests.support import ROOT, refused, reloaded
 from tests.test_reading import FORMS
 

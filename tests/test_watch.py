@@ -15,8 +15,9 @@ from hornwatch.reading import source
 from hornwatch.reading.form import Form
 from hornwatch.simulate import energy_stream
 from hornwatch.watching.arrivals import arriving_lines
+from hornwatch.watching.columns import Wanted
 from hornwatch.watching.live import LiveView
-from hornwatch.watching.parsing import LineParser, Wanted
+from hornwatch.watching.parsing import LineParser
 from tests.test_reading import FORMS as SAVED_FORMS
 from tests.test_reading import FRAME
 

@@ -42,11 +42,14 @@ class TableDetector(Detector):
     def fit(self, baseline: Baseline) -> "TableModel[Any]": ...
 
     def learn(self, data: Any) -> "TableModel[Any]":
-        baseline = self.select_baseline(data)
+        return self.calibrated(self.select_baseline(data))[0]
+
+    def calibrated(self, baseline: Baseline) -> tuple["TableModel[Any]", Floats]:
+        """The model with its limit, and the held-out statistics that set it, if a rate did."""
         if self.false_alarm_rate is None:
-            return self.fit(baseline)
+            return self.fit(baseline), np.empty(0)
         model, held_out = self.fit_with_held_out(baseline, self.false_alarm_rate)
-        return model.replace(limit=limit_for_rate(held_out, self.false_alarm_rate))
+        return model.replace(limit=limit_for_rate(held_out, self.false_alarm_rate)), held_out
 
     def fit_with_held_out(self, baseline: Baseline, rate: float) -> tuple["TableModel[Any]", Floats]:
         """The model, and statistics of baseline rows from models that did not see them."""

@@ -11,8 +11,10 @@ import typer
 
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import ModelFileError, OptionError
+from anomaly_protocols.fleet import Fleet
 from anomaly_protocols.model import Model
 from detectors.registry import declare
+from hornwatch.api import for_each_key
 from hornwatch.reading.form import Form
 from hornwatch.reading.specs import read_spec
 from serialization import load
@@ -44,6 +46,9 @@ PolicyName = Annotated[
 Ignored = Annotated[
     list[str] | None,
     typer.Option("--ignore", metavar="COLUMN", help="Columns to leave out; repeatable, or a,b."),
+]
+KeyColumns = Annotated[
+    list[str] | None, typer.Option("--by", metavar="COLUMN", help="One model per key; repeatable, or a,b.")
 ]
 Functor = Annotated[str | None, typer.Option("--functor", help="The clause to use, if the file has several.")]
 Seed = Annotated[int, typer.Option("--seed", min=0, help="Fixes what is random.")]
@@ -117,12 +122,12 @@ def parse_settings(settings: Sequence[str] | None) -> dict[str, Any]:
     return options
 
 
-def load_model(path: str, functor: str | None = None) -> Model[Any]:
+def load_model(path: str, functor: str | None = None, by: Sequence[str] = ()) -> Model[Any] | Fleet:
     """A model that can score, which fitted trends cannot."""
     model = load(path, functor)
-    if not isinstance(model, Model):
+    if not isinstance(model, Model | Fleet):
         raise ModelFileError("anomaly_detector", f"{path} holds a {model}, not a detector's model")
-    return model
+    return for_each_key(model, by) if by else model
 
 
 def option_flags(

@@ -17,6 +17,7 @@ def detect(
     detector: common.DetectorName = None,
     spec: common.Spec = None,
     settings: common.Settings = None,
+    by: common.KeyColumns = None,
     label: common.LabelColumn = None,
     baseline: common.BaselineClasses = None,
     baseline_until: Annotated[
@@ -40,11 +41,13 @@ def detect(
     from hornwatch.reading.formats import read_sheet
     from hornwatch.scoring import Scored, write_scored
 
-    sheet = read_sheet(data, form)
+    keys = common.split_commas(by)
+    sheet = read_sheet(data, form.with_keys(keys))
     until = int(baseline_until) if baseline_until and baseline_until.isdecimal() else baseline_until
     detection = run.detect(
         sheet.dataset(label, common.split_commas(ignore)),
         common.declared_detector(detector, spec, None) if detector or spec else None,
+        by=keys or None,
         baseline_until=until,
         **common.option_flags(settings, baseline),
     )

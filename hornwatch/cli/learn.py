@@ -1,11 +1,14 @@
 """`hornwatch learn`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from anomaly_protocols.dataset import Dataset
 from anomaly_protocols.errors import OptionError, listing, warn
+from anomaly_protocols.fleet import Fleet, UnseenKeys
+from anomaly_protocols.model import Model
+from hornwatch import api
 from hornwatch.cli import common
 from hornwatch.reading.form import Form
 from hornwatch.reading.roles import label_columns
@@ -23,6 +26,10 @@ def learn(
     baseline: common.BaselineClasses = None,
     policy: common.PolicyName = None,
     ignore: common.Ignored = None,
+    by: common.KeyColumns = None,
+    unseen_keys: Annotated[
+        UnseenKeys | None, typer.Option(help="What scoring does with a key that has no model.")
+    ] = None,
     functor: Annotated[str, typer.Option(help="The name of the model's clause.")] = DEFAULT_FUNCTOR,
     output: common.Output = STANDARD_STREAM,
     *,
@@ -37,17 +44,20 @@ def learn(
         raise OptionError(
             "invalid_option", "--baseline and --policy need --label, the column with the classes"
         )
-    dataset = read_sheet(data, form).dataset(
+    keys = common.split_commas(by)
+    dataset = read_sheet(data, form.with_keys(keys)).dataset(
         label, common.split_commas(ignore), times_matter=declared.family == "series"
     )
-    model = declared.learn(dataset)
+    model: Model[Any] | Fleet = api.learn(dataset, declared, by=keys or None, unseen_keys=unseen_keys)
     _warn_of_labels_as_attributes(dataset)
     content = export_to_bytes(model, functor)
     with open_output(output) as file:
         file.write(content)
+    members = model.values() if isinstance(model, Fleet) else [model]
     common.say(
-        f"learned {declared.name} from {model.diagnostics.example_count:,} of {len(dataset):,} rows; "
-        f"attributes: {listing(model.diagnostics.attribute_names)}"
+        f"learned {declared.name}{f' for {len(members):,} keys' if keys else ''} "
+        f"from {sum(member.diagnostics.example_count for member in members):,} of {len(dataset):,} rows; "
+        f"attributes: {listing(attribute.name for attribute in model.attribute_schema)}"
     )
 
 

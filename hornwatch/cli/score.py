@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from anomaly_protocols.fleet import keys_of
 from anomaly_protocols.progress import progress
 from hornwatch.cli import common
 from hornwatch.reading.form import Form
@@ -15,6 +16,10 @@ def score(
     data: common.DataFile,
     threshold: Annotated[float | None, typer.Option(help="The score from which a row is an anomaly.")] = None,
     explain: Annotated[bool, typer.Option("--explain", help="Add the reason for each alarm.")] = False,
+    by: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="The key's columns. [default: those of the fleet]"),
+    ] = None,
     functor: common.Functor = None,
     fail_on_anomaly: common.FailOnAnomaly = False,
     output: common.Output = STANDARD_STREAM,
@@ -25,21 +30,16 @@ def score(
     from hornwatch.reading.formats import read_sheet, read_sheets
     from hornwatch.scoring import score_sheets, write_scored
 
-    model = common.load_model(model_file, functor)
-    threshold = model.threshold(threshold)
-    if model.options.family == "series":
-        tally = write_scored(
-            score_sheets(model, [read_sheet(data, form)], threshold, explain=explain), threshold, output
-        )
-    else:
-        with progress("scoring", size_of(data)) as advance:
-            tally = write_scored(
-                score_sheets(model, read_sheets(data, form, advance), threshold, explain=explain),
-                threshold,
-                output,
-            )
+    model = common.load_model(model_file, functor, common.split_commas(by))
+    threshold, keys = model.threshold(threshold), keys_of(model)
+    form = form.with_keys(keys)
+    in_one_piece = model.options.family == "series"
+    with progress("scoring", None if in_one_piece else size_of(data)) as advance:
+        sheets = [read_sheet(data, form)] if in_one_piece else read_sheets(data, form, advance)
+        tally = write_scored(score_sheets(model, sheets, threshold, explain=explain), threshold, output)
+    causes = "a key with no model, or every value missing" if keys else "every value missing"
     common.say(
         f"scored {tally.rows:,} rows: {tally.anomalous:,} anomalous"
-        + (f", {tally.unknown:,} unknown (every value missing)" if tally.unknown else "")
+        + (f", {tally.unknown:,} unknown ({causes})" if tally.unknown else "")
     )
     return common.ANOMALIES_FOUND if fail_on_anomaly and tally.anomalous else 0

@@ -1,6 +1,5 @@
 """`hornwatch watch`."""
 
-import math
 import sys
 from collections.abc import Iterator
 from itertools import count, islice
@@ -11,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from anomaly_protocols.errors import OptionError
+from anomaly_protocols.fleet import Fleet, keys_of
 from anomaly_protocols.model import Model
 from hornwatch import api
 from hornwatch.cli import common
@@ -18,8 +18,10 @@ from hornwatch.cli.simulate import Simulation, simulated
 from hornwatch.reading.form import Form
 from hornwatch.reading.source import STANDARD_STREAM, name_of
 from hornwatch.watching.arrivals import arriving_lines
+from hornwatch.watching.batches import Batch, in_frames, not_yet_seen
+from hornwatch.watching.columns import Wanted
 from hornwatch.watching.live import LiveView
-from hornwatch.watching.parsing import Batch, LineParser, Wanted
+from hornwatch.watching.parsing import LineParser
 from hornwatch.watching.watcher import Watcher, stop_requests
 
 _VALUES_A_FRAME = 5
@@ -35,6 +37,7 @@ def watch(
     settings: common.Settings = None,
     model_file: Annotated[str | None, typer.Option("--model", help="Start from this learned model.")] = None,
     column: Annotated[str | None, typer.Option(help="The column to watch, if there are several.")] = None,
+    by: common.KeyColumns = None,
     label: common.LabelColumn = None,
     baseline: common.BaselineClasses = None,
     checkpoint: Annotated[
@@ -72,21 +75,31 @@ def watch(
         frames = frames or _SAVED_FRAMES
     # The simulations hold lone spikes a few steps apart, which `novelty` would tell as one incident.
     default = "adaptive_ewma" if simulation else "novelty"
-    model = _starting_model(detector, spec, settings, model_file, checkpoint, default).stream().snapshot()
-    watcher = Watcher(model.stream(), checkpoint, interval)
+    model = _starting_model(
+        detector, spec, settings, model_file, common.split_commas(by), checkpoint, default
+    )
+    if (keys := keys_of(model)) and (drawing or simulation):
+        raise OptionError("invalid_option", "the live view and the simulations are of one series; drop --by")
+    watcher = Watcher(model, checkpoint, interval)
     normal = common.split_commas(baseline) or (*model.options.baseline_class_values, 0)
-    wanted, path = Wanted(column, model.attribute_schema[0].name, label, normal), data or STANDARD_STREAM
+    wanted, path = (
+        Wanted(column, model.attribute_schema[0].name, label, normal, keys),
+        data or STANDARD_STREAM,
+    )
     parser = LineParser(common.say, name_of(path), form, wanted)
     batches = (
         _simulated_batches(simulation, seed) if simulation else parser.batches(arriving_lines(path, form))
     )
     if skip_seen:
-        batches = _after_finite_values(batches, model.values_seen - model.diagnostics.example_count)
+        batches = not_yet_seen(batches, watcher.stream.snapshot())
     view = LiveView(model.options.name, span, save) if drawing else None
     with stop_requests() as stop:
-        _follow(batches if frames is None else _in_frames(batches, frames), watcher, view, stop)
+        _follow(
+            batches if frames is None else in_frames(batches, frames, _VALUES_A_FRAME), watcher, view, stop
+        )
         common.say(
             f"watched {watcher.values:,} values: {watcher.alarms:,} anomalous"
+            + (f", {watcher.unknown:,} of keys with no model" if watcher.unknown else "")
             + (f", {parser.skipped:,} lines skipped" if parser.skipped else "")
             + (f"; {watcher.metrics}" if watcher.metrics else "")
         )
@@ -120,29 +133,35 @@ def _starting_model(
     spec: str | None,
     settings: list[str] | None,
     model_file: str | None,
+    by: list[str],
     checkpoint: str | None,
     default: str,
-) -> Model[Any]:
+) -> Model[Any] | Fleet:
     """The checkpoint if there is one, which must agree with whatever else was asked for."""
-    asked = bool(name or spec or settings or model_file)
     if model_file is None:
-        fresh = api.stream(common.declared_detector(name, spec, settings, default=default))
-        model: Model[Any] = fresh.snapshot()
+        fresh = api.stream(common.declared_detector(name, spec, settings, default=default)).snapshot()
+        model: Model[Any] | Fleet = api.for_each_key(fresh, by) if by else fresh
     elif name or spec or settings:
         raise OptionError(
             "invalid_option", "a model's options are fixed; give --model or a detector, not both"
         )
     else:
-        model = common.load_model(model_file)
+        model = common.load_model(model_file, by=by)
     if checkpoint is None or not Path(checkpoint).exists():
         return model
     resumed = common.load_model(checkpoint)
-    if asked and resumed.options != model.options:
+    if ((name or spec or settings or model_file) and resumed.options != model.options) or keys_of(
+        model
+    ) not in ((), keys_of(resumed)):
         raise OptionError(
             "invalid_option",
-            f"{checkpoint} holds {resumed.options.name} with other options than these; drop them, or remove it",
+            f"{checkpoint} holds {resumed.options.name} with other options or keys than these; drop them, or remove it",
         )
-    common.say(f"resuming {resumed.options.name} after {resumed.stream().snapshot().values_seen:,} values")
+    state = resumed.stream().snapshot()
+    progress = (
+        f"for {len(state):,} keys" if isinstance(state, Fleet) else f"after {state.values_seen:,} values"
+    )
+    common.say(f"resuming {resumed.options.name} {progress}")
     return resumed
 
 
@@ -152,23 +171,3 @@ def _simulated_batches(kind: Simulation, seed: int) -> Iterator[Batch]:
         yield Batch(
             [n for n, _ in frame], [value for _, (value, _) in frame], [], [truth for _, (_, truth) in frame]
         )
-
-
-def _in_frames(batches: Iterator[Batch], frames: int) -> Iterator[Batch]:
-    remaining = frames * _VALUES_A_FRAME
-    for batch in batches:
-        wanted = batch[:remaining]
-        for start in range(0, max(1, len(wanted.values)), _VALUES_A_FRAME):
-            yield wanted[start : start + _VALUES_A_FRAME]
-        remaining -= len(wanted.values)
-        if not remaining:
-            return
-
-
-def _after_finite_values(batches: Iterator[Batch], seen: int) -> Iterator[Batch]:
-    for batch in batches:
-        start = 0
-        while seen > 0 and start < len(batch.values):
-            seen -= math.isfinite(batch.values[start])
-            start += 1
-        yield batch[start:]

@@ -24,6 +24,11 @@ _NORMAL_CLASSES: tuple[Category, ...] = ("normal", 0)
 _PERSISTENT = 0.6
 
 
+def require_rows(count: int, owner: str) -> None:
+    if count < FEWEST_ROWS:
+        raise DataError("too_few_values", f"{owner} has {count} rows, and detect needs {FEWEST_ROWS} or more")
+
+
 def normal_classes(dataset: Dataset, given: Sequence[Category] | None) -> Sequence[Category]:
     present = set(map(spelling_key, dataset.class_values))
     return given or [value for value in _NORMAL_CLASSES if value in present] or _NORMAL_CLASSES[:1]
@@ -78,6 +83,13 @@ def choose_detector(dataset: Dataset, times: Times | None, baseline_rows: int) -
         values = values[order]
     is_series = len(dataset.schema) == 1 or _persistence(values) > _PERSISTENT
     return (declare("subsequence"), "a series") if is_series else (declare("auto"), "a table")
+
+
+def for_so_many_rows(detector: Detector, rows: int) -> Detector:
+    """A default rate would report one row in a hundred of clean data, so it is cut to a tenth of a row in all."""
+    if getattr(detector, "false_alarm_rate", None) is None or "false_alarm_rate" in detector.model_fields_set:
+        return detector
+    return detector.replace(false_alarm_rate=0.1 / rows)
 
 
 def _persistence(values: Floats) -> float:

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +10,16 @@ import numpy as np
 from anomaly_protocols.dataset import Dataset
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError
+from anomaly_protocols.fleet import Fleet
+from anomaly_protocols.fleet_learning import Outcomes, unseen_policy
 from anomaly_protocols.frozen import Floats, Integers, Mask
+from anomaly_protocols.keys import Groups, Key, datasets_of
 from anomaly_protocols.model import Model
+from anomaly_protocols.progress import progress
 from anomaly_protocols.series import SeriesModel, Times
 from anomaly_protocols.stream import StreamDetector
 from detectors.table.base import TableDetector
+from hornwatch.detecting.choices import require_rows
 from hornwatch.detecting.incidents import Incident, incident_at, series_incidents
 from hornwatch.detecting.screening import ordinary_rows
 from hornwatch.detecting.traces import Channel, Trace
@@ -73,8 +79,34 @@ def judge(
         if isinstance(detector, StreamDetector):
             return _as_stream(data, detector)
         if isinstance(detector, TableDetector):
-            return _as_table(data, _for_so_many_rows(detector, len(rows)), screen=baseline is None)
+            return _as_table(data, detector, screen=baseline is None)
         return _as_series(data, detector)
+
+
+def judge_each(
+    dataset: Dataset,
+    times: Times | None,
+    detector: Detector,
+    baseline: Mask | None,
+    by: tuple[str, ...],
+    groups: Groups,
+) -> tuple[Fleet, dict[Key | None, Judgement]]:
+    """`judge` for each key; one that cannot be judged is told of, and left out."""
+    outcomes, judged = Outcomes(), dict[Key | None, Judgement]()
+
+    def judge_one(key: Key, part: Dataset) -> Model[Any]:
+        own_times = None if times is None else times[groups[key]]
+        own_baseline = None if baseline is None else baseline[groups[key]]
+        require_rows(len(part) if own_baseline is None else int(own_baseline.sum()), "its baseline")
+        judged[key] = judge(part, own_times, detector, own_baseline, key)
+        return judged[key].model
+
+    with progress("judging", len(groups)) as advance:
+        for key, part in zip(groups, datasets_of(dataset, groups.values()), strict=True):
+            if key is not None:
+                outcomes.attempt(key, partial(judge_one, key, part))
+            advance(1)
+    return outcomes.fleet(by, unseen_policy(detector, None), keyless_rows=len(groups.get(None, ()))), judged
 
 
 def _as_stream(data: _Ordered, detector: StreamDetector) -> Judgement:
@@ -119,13 +151,6 @@ def _as_table(data: _Ordered, detector: TableDetector, *, screen: bool) -> Judge
         for row, parts in zip(alarms.tolist(), model.explain_many(data.dataset, alarms), strict=True)
     ]
     return Judgement(model, trace, incidents)
-
-
-def _for_so_many_rows(detector: TableDetector, rows: int) -> TableDetector:
-    """A default rate would report one row in a hundred of clean data, so it is cut to a tenth of a row in all."""
-    if detector.false_alarm_rate is None or "false_alarm_rate" in detector.model_fields_set:
-        return detector
-    return detector.replace(false_alarm_rate=0.1 / rows)
 
 
 def _usual(values: Floats, expected: Floats, calm: Mask) -> tuple[Floats, Floats]:

@@ -6,22 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.baseline import in_classes
-from anomaly_protocols.cells import Category
 from anomaly_protocols.dataset import Dataset, as_dataset
-from anomaly_protocols.errors import DataError, OptionError, listing, quoted
-from anomaly_protocols.frozen import Mask
-from anomaly_protocols.series import Times, checked_times
+from anomaly_protocols.errors import OptionError, listing
+from anomaly_protocols.fleet import Fleet
+from anomaly_protocols.keys import By, Groups, datasets_of, group_rows, key_columns, without_keys
+from anomaly_protocols.series import checked_times
 from detectors.registry import Declaration, declare
 from hornwatch.detecting import choices
+from hornwatch.detecting.baselines import known_normal
 from hornwatch.detecting.detection import Detection
-from hornwatch.detecting.judging import judge
+from hornwatch.detecting.judging import judge, judge_each
+from hornwatch.detecting.traces import Trace
+from serialization.clauses import Loaded
 
 
 def detect(
     data: Any,
     detector: Declaration | None = None,
     *,
+    by: By | None = None,
     class_attribute: str | None = None,
     baseline_until: Any = None,
     ignore: Sequence[str] = (),
@@ -30,7 +33,7 @@ def detect(
     """Find the incidents in a file, a dataset, a frame or an array. `options` go to the detector.
 
     The baseline is the rows before `baseline_until` (a time, or a number of rows), the normal rows of labelled
-    data, or else the data itself.
+    data, or else the data itself. With `by`, each key is judged on its own, and the model is a fleet.
 
     >>> values = np.sin(np.arange(1000) / 5)
     >>> values[700] = 3
@@ -38,97 +41,70 @@ def detect(
     >>> worst.start <= 700 <= worst.end, worst.reason[:10]
     (True, 'value is 3')
     """
-    dataset, notes = _as_dataset(data, class_attribute, ignore), list[str]()
-    if len(dataset) < choices.FEWEST_ROWS:
-        raise DataError(
-            "too_few_values",
-            f"{dataset.name} has {len(dataset)} rows, and detect needs {choices.FEWEST_ROWS} or more",
-        )
-    dataset, times = (
-        choices.with_roles(dataset, notes, find_labels=baseline_until is None),
-        checked_times(dataset),
-    )
-    normal = options.get("baseline_class_values")
-    if (
-        normal is None
-        and detector is not None
-        and "baseline_class_values" in declare(detector).model_fields_set
-    ):
-        normal = declare(detector).baseline_class_values
-    baseline, source = _baseline(dataset, times, baseline_until, normal)
-    if detector is None:
-        chosen, kind = choices.choose_detector(
-            dataset, times, len(dataset) if baseline is None else int(baseline.sum())
-        )
+    keys, notes = () if by is None else key_columns(by), list[str]()
+    dataset = _as_dataset(data, class_attribute, ignore, keys)
+    choices.require_rows(len(dataset), dataset.name)
+    keys = tuple(map(dataset.table.require_column, keys))
+    groups: Groups = group_rows(dataset.table, keys) if keys else {None: np.arange(len(dataset))}
+    dataset = choices.with_roles(without_keys(dataset, keys), notes, find_labels=baseline_until is None)
+    times, chosen = checked_times(dataset), None if detector is None else declare(detector)
+    normal = (({} if chosen is None else chosen.declaration()) | options).get("baseline_class_values")
+    baseline, source = known_normal(dataset, times, baseline_until, normal, groups.values())
+    # The largest key stands for all.
+    rows = max(groups.values(), key=len)
+    typical, typical_times = next(datasets_of(dataset, [rows])), None if times is None else times[rows]
+    if chosen is None:
+        known = len(rows) if baseline is None else int(baseline[rows].sum())
+        chosen, kind = choices.choose_detector(typical, typical_times, known)
     else:
-        chosen, kind = declare(detector), "a table" if declare(detector).family == "table" else "a series"
-    chosen = declare(chosen, **options)
+        kind = "a table" if chosen.family == "table" else "a series"
+    chosen = choices.for_so_many_rows(declare(chosen, **options), len(dataset))
     if not chosen.takes_categories:
         dataset = choices.leaving_out(
             dataset, {a.name: "text" for a in dataset.schema if not a.is_continuous}, notes
         )
-    model, trace, incidents = judge(dataset, times, chosen, baseline, None)
+    model: Loaded
+    if keys:
+        model, judged = judge_each(dataset, times, chosen, baseline, keys, groups)
+        kind += f" for each {listing(keys)} ({len(judged):,} of them)"
+    else:
+        judged = {None: judge(dataset, times, chosen, baseline, None)}
+        model = judged[None].model
+    traces = {key: judgement.trace for key, judgement in judged.items()}
     notes[:0] = [
         f"{len(dataset):,} rows of {listing(dataset.attributes)}, taken as {kind} and judged by {chosen.name}.",
-        *([choices.describe_times(dataset, times)] if trace.is_series else []),
+        *([] if chosen.family == "table" else [choices.describe_times(typical, typical_times)]),
         f"The baseline is {'the past of each value' if chosen.family == 'stream' else source}.",
     ]
-    if constant := [c.name for c in trace.channels if np.nanmin(c.values) == np.nanmax(c.values)]:
+    if isinstance(model, Fleet) and model.failures:
+        notes.append(f"Not judged: {listing(model.failures)}.")
+    if constant := _constant(list(traces.values())):
         notes.append(f"Constant throughout: {listing(constant)}.")
-    scores = np.empty(len(dataset))
-    scores[trace.rows] = trace.scores
+    scores = np.full(len(dataset), np.nan)
+    for key, trace in traces.items():
+        scores[groups[key][trace.rows]] = trace.scores
+    incidents = [incident for judgement in judged.values() for incident in judgement.incidents]
     incidents.sort(key=lambda incident: -incident.peak_score)
-    return Detection(dataset.name, incidents, scores, model, notes, {None: trace})
+    return Detection(dataset.name, incidents, scores, model, notes, traces)
 
 
-def _as_dataset(data: Any, class_attribute: str | None, ignore: Sequence[str]) -> Dataset:
+def _constant(traces: Sequence[Trace]) -> list[str]:
+    return [
+        channels[0].name
+        for channels in zip(*(trace.channels for trace in traces), strict=True)
+        if not any(np.fmin.reduce(channel.values) < np.fmax.reduce(channel.values) for channel in channels)
+    ]
+
+
+def _as_dataset(
+    data: Any, class_attribute: str | None, ignore: Sequence[str], keys: Sequence[str]
+) -> Dataset:
     if isinstance(data, str | os.PathLike):
-        from hornwatch.reading.formats import read_sheet
+        from hornwatch.reading import read_dataset
 
-        return read_sheet(data).dataset(class_attribute, ignore)
+        return read_dataset(data, class_attribute=class_attribute, ignore=ignore, categorical=keys)
     if class_attribute is None and not ignore:
         return as_dataset(data)
     if isinstance(data, Dataset):
         raise OptionError("invalid_option", "give class_attribute and ignore where the dataset is made")
     return Dataset.from_frame(data, class_attribute=class_attribute, ignore=ignore)
-
-
-def _baseline(
-    dataset: Dataset, times: Times | None, until: Any, normal: Sequence[Category] | None
-) -> tuple[Mask | None, str]:
-    """Which rows are known to be normal, and that in words."""
-    rows, conditions = np.ones(len(dataset), dtype=bool), []
-    if dataset.classes is not None:
-        classes = choices.normal_classes(dataset, normal)
-        rows &= in_classes(dataset.classes, classes)
-        conditions.append(f"where {dataset.class_attribute!r} is {listing(classes)}")
-    elif normal is not None:
-        raise OptionError("invalid_option", "baseline classes need the column that holds them (--label)")
-    if until is not None:
-        rows &= _before(until, times, len(dataset))
-        conditions.append("at the start" if isinstance(until, int | np.integer) else f"before {until}")
-    if not conditions:
-        return None, "the data itself, of which most must be normal"
-    described = f"{rows.sum():,} rows {' and '.join(conditions)}"
-    if rows.sum() < choices.FEWEST_ROWS:
-        found = (
-            f"; the labels found are {listing(dataset.class_values)} (--baseline)" if dataset.classes else ""
-        )
-        raise DataError(
-            "non_empty_baseline_training_data", f"the baseline is too small: there are {described}{found}"
-        )
-    return rows, f"the {described}"
-
-
-def _before(until: Any, times: Times | None, count: int) -> Mask:
-    if isinstance(until, int | np.integer):
-        ranks = np.arange(count) if times is None else np.argsort(np.argsort(times, kind="stable"))
-        return np.asarray(ranks < until)
-    if times is None:
-        raise OptionError(
-            "invalid_option",
-            f"there is no time column, so baseline_until must be a number of rows, not {quoted(until)}",
-        )
-    from hornwatch.reading.times import one_time
-
-    return np.asarray(times < one_time(until))

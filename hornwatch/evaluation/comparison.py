@@ -7,8 +7,8 @@ from typing import Any
 from anomaly_protocols.dataset import as_dataset
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import OptionError
-from anomaly_protocols.model import Model
 from anomaly_protocols.progress import progress
+from anomaly_protocols.scorer import Scorer
 from detectors.registry import Declaration, declare
 from hornwatch.evaluation.metrics import Metrics, evaluate_scores
 from hornwatch.evaluation.splits import (
@@ -21,7 +21,7 @@ from hornwatch.evaluation.splits import (
     true_anomalies,
 )
 
-Contender = Declaration | Model[Any]
+Contender = Declaration | Scorer
 
 _HEADINGS = (
     "precision",
@@ -81,12 +81,12 @@ def evaluate(
     """
     dataset = as_dataset(data)
     named = _by_name(detectors)
-    if options and any(isinstance(contender, Model) for contender in named.values()):
+    if options and any(isinstance(contender, Scorer) for contender in named.values()):
         raise OptionError(
             "invalid_option", "a learned model's options are fixed; pass options with declarations only"
         )
     declared = {
-        name: contender.options if isinstance(contender, Model) else declare(contender, **options)
+        name: contender.options if isinstance(contender, Scorer) else declare(contender, **options)
         for name, contender in named.items()
     }
     declared = {name: fitted_to_labels(detector, dataset) for name, detector in declared.items()}
@@ -96,14 +96,14 @@ def evaluate(
             "invalid_option", "the detectors disagree on baseline_class_values, so cannot be compared"
         )
     if train_fraction is None:
-        train_fraction = 0.0 if all(isinstance(contender, Model) for contender in named.values()) else 0.4
+        train_fraction = 0.0 if all(isinstance(contender, Scorer) for contender in named.values()) else 0.4
     shuffled = not is_ordered(dataset, declared.values()) if shuffle is None else shuffle
     split = Split.of(time_order(dataset), truths[0], train_fraction, shuffle=shuffled, seed=seed)
     train, truth = dataset.take(split.train), truths[0][split.test]
     metrics = {}
     with progress("evaluating", len(named)) as advance:
         for name, contender in named.items():
-            model = contender if isinstance(contender, Model) else learn_from(declared[name], train)
+            model = contender if isinstance(contender, Scorer) else learn_from(declared[name], train)
             metrics[name] = evaluate_scores(truth, score_after(model, dataset, split), model.threshold())
             advance(1)
     which = "all" if not len(train) else "a random" if shuffled else "the last"
@@ -113,12 +113,12 @@ def evaluate(
 
 
 def _by_name(detectors: Any) -> dict[str, Contender]:
-    if isinstance(detectors, Mapping) and "detector" not in detectors:
+    if isinstance(detectors, Mapping) and not isinstance(detectors, Scorer) and "detector" not in detectors:
         named = dict(detectors)
     else:
         named = {}
         for contender in detectors if isinstance(detectors, list | tuple) else [detectors]:
-            detector: Detector = contender.options if isinstance(contender, Model) else declare(contender)
+            detector: Detector = contender.options if isinstance(contender, Scorer) else declare(contender)
             named[f"{detector.name} #{len(named) + 1}" if detector.name in named else detector.name] = (
                 contender
             )

@@ -14,7 +14,7 @@ from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError, listing
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.model import Model
-from anomaly_protocols.series import SeriesModel
+from anomaly_protocols.scorer import Scorer
 from anomaly_protocols.stream import StreamDetector
 
 
@@ -85,8 +85,8 @@ def learn_from(detector: Detector, train: Dataset) -> Model[Any]:
     return detector.learn(train)
 
 
-def score_after(model: Model[Any], dataset: Dataset, split: Split) -> Floats:
+def score_after(model: Scorer, dataset: Dataset, split: Split) -> Floats:
     """Scores of the test rows. A series model is also shown what came before them."""
-    if not isinstance(model, SeriesModel):
+    if model.options.family != "series":
         return model.score_many(dataset.take(split.test))
     return model.score_many(dataset.take(np.append(split.train, split.test)))[len(split.train) :]

@@ -1,6 +1,7 @@
 """What a user can say about how a file is written, where the file itself does not."""
 
 import codecs
+from collections.abc import Sequence
 from typing import ClassVar, Literal
 
 from pydantic import Field, field_validator
@@ -28,6 +29,10 @@ class Form(Options):
     categorical: tuple[str, ...] = Field(
         default=(), description="Columns to read as categories, whatever they hold."
     )
+
+    def with_keys(self, by: Sequence[str]) -> "Form":
+        """Keys are read as they were written."""
+        return self.replace(categorical=(*self.categorical, *by))
 
     @field_validator("encoding")
     @classmethod

@@ -127,13 +127,12 @@ class Sheet:
         ignore: Sequence[str] = (),
         id_attribute: str | None = None,
         *,
-        keys: Sequence[str] = (),
         times_matter: bool = True,
     ) -> Dataset:
         """Identifiers are left out with a warning, and a stray word among numbers is refused at once."""
-        table = self.table(categorical=[*keys], times_matter=times_matter)
+        table = self.table(times_matter=times_matter)
         ignored = [ignore] if isinstance(ignore, str) else list(ignore)
-        meant = (class_attribute, id_attribute, *ignored, *keys, *self.conventions.form.categorical)
+        meant = (class_attribute, id_attribute, *ignored, *self.conventions.form.categorical)
         others = set(table.names) - {table.require_column(name) for name in meant if name is not None}
         identifiers = [
             name for name in table.names if name in others and roles.is_identifier(name, table.column(name))

@@ -4,43 +4,20 @@ import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from typing import Any
 
-from anomaly_protocols.cells import Category, is_number, spelling_key
-from anomaly_protocols.errors import DataError, listing, quoted, suggestion
+from anomaly_protocols.cells import is_number, spelling_key
+from anomaly_protocols.errors import DataError, quoted
+from anomaly_protocols.keys import Key, key_of
 from anomaly_protocols.limits import LINE_BYTES
-from anomaly_protocols.tables import matching_name
 from hornwatch.reading import numerals
 from hornwatch.reading.dialect import Dialect, sniff
 from hornwatch.reading.form import DecimalMark, Form
 from hornwatch.reading.json_text import parse_json
 from hornwatch.reading.layout import SAMPLE_ROWS, Layout
-from hornwatch.reading.roles import is_identifier_name
-from hornwatch.reading.spellings import CLOCK, TIME_NAMES, TOTAL, is_missing_text, resembles_time
-
-
-@dataclass
-class Batch:
-    """Values with their line numbers. `times` and `truths` are empty where the input has none."""
-
-    lines: list[int] = field(default_factory=list)
-    values: list[float] = field(default_factory=list)
-    times: list[Any] = field(default_factory=list)
-    truths: list[bool] = field(default_factory=list)
-
-    def __getitem__(self, part: slice) -> "Batch":
-        return Batch(**{name: column[part] for name, column in vars(self).items()})
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """The columns that the user named. `preferred` is watched if no `column` was."""
-
-    column: str | None
-    preferred: str
-    label: str | None
-    baseline: Sequence[Category]
+from hornwatch.reading.spellings import TOTAL, is_missing_text
+from hornwatch.watching.batches import Batch
+from hornwatch.watching.columns import Places, Wanted, choose_places
 
 
 class LineParser:
@@ -53,9 +30,7 @@ class LineParser:
         self._text: tuple[Dialect, Layout] | None = None
         self._mark: DecimalMark | None = form.decimal
         self._sample: list[Any] = []
-        self._value: Any = None
-        self._label: Any = None
-        self._times: list[Any] = []
+        self._places: Places | None = None
         self._normal = set(map(spelling_key, wanted.baseline))
         self._truths: dict[Any, bool] = {}
 
@@ -82,8 +57,6 @@ class LineParser:
         for line in lines[:SAMPLE_ROWS]:
             with suppress(ValueError):
                 self._sample.append(self._split(line))
-        if self._text is not None and self._sample:
-            self._choose_columns(self._sample[0])
         return lines
 
     def _parse(self, lines: Sequence[str]) -> Batch:
@@ -112,32 +85,49 @@ class LineParser:
         return layout.cells_of(next(dialect.rows(line))[1] if '"' in line else line.split(dialect.separator))
 
     def _add(self, row: Any, batch: Batch) -> None:
-        if self._value is None:
-            self._choose_columns(row)
+        if self._places is None:
+            positions = (
+                {name: at for at, name in enumerate(self._text[1].names)}
+                if self._text
+                else {name: name for name in row}
+            )
+            self._places = choose_places(self._wanted, positions, row)
+        place, label_place, times, keys = self._places
         try:
-            value = self._number(row[self._value])
-            label = None if self._label is None else str(row[self._label])
+            value = self._number(row[place], place)
+            label = None if label_place is None else str(row[label_place])
+            key = self._key([row[at] for at in keys]) if keys else None
         except KeyError as error:
             raise ValueError(f"it has no {error}") from None
-        if self._times and self._text is None:
-            batch.times.append(row.get(self._times[0]))
-        elif self._times:
-            time = " ".join([row[at].strip() for at in self._times])
+        if times and self._text is None:
+            batch.times.append(row.get(times[0]))
+        elif times:
+            time = " ".join([row[at].strip() for at in times])
             if time[:1].isalpha() and TOTAL.fullmatch(time):
                 raise ValueError("it is a row of totals")
             batch.times.append(time)
+        if key is not None:
+            batch.keys.append(key)
         if label is not None:
             batch.truths.append(self._is_anomalous(label))
         batch.values.append(value)
         batch.lines.append(self._line_number)
 
-    def _number(self, cell: Any) -> float:
+    def _key(self, cells: list[Any]) -> Key:
+        key = key_of(
+            [cell.strip() or None if isinstance(cell, str) else cell for cell in cells], self._wanted.by
+        )
+        if key is None:
+            raise ValueError("its key is missing")
+        return key
+
+    def _number(self, cell: Any, place: Any) -> float:
         if not isinstance(cell, str):
             if cell is None or type(cell) is float or is_number(cell):
                 return math.nan if cell is None else float(cell)
             raise ValueError(f"{quoted(cell)} is not a number")
         if self._mark is None:
-            self._mark = self._decimal_mark(cell)
+            self._mark = self._decimal_mark(cell, place)
         if self._mark != "," and "_" not in cell:
             try:
                 return float(cell)
@@ -149,13 +139,13 @@ class LineParser:
             raise ValueError(f"{quoted(cell)} is not a number")
         return number
 
-    def _decimal_mark(self, cell: str) -> DecimalMark | None:
+    def _decimal_mark(self, cell: str, place: Any) -> DecimalMark | None:
         if "." not in cell and "," not in cell:
             return None
         rows = self._sample if self._text else []
-        own, everything = [row[self._value] for row in rows], (other for row in rows for other in row)
+        own, everything = [row[place] for row in rows], (other for row in rows for other in row)
         name, separator = (
-            (self._text[1].names[self._value], self._text[0].separator) if self._text else (self._value, None)
+            (self._text[1].names[place], self._text[0].separator) if self._text else (place, None)
         )
         return numerals.decimal_mark([cell, *own], lambda: numerals.evident_mark(everything), separator, name)
 
@@ -165,52 +155,6 @@ class LineParser:
                 self._truths.clear()
             self._truths[label] = spelling_key(label) not in self._normal
         return self._truths[label]
-
-    def _choose_columns(self, row: Any) -> None:
-        """The keys or positions of the value, the time and the label."""
-        places: dict[str, Any] = (
-            {name: at for at, name in enumerate(self._text[1].names)}
-            if self._text
-            else {key: key for key in row}
-        )
-
-        def named(wanted: str | None) -> str | None:
-            if wanted is not None and matching_name(wanted, places) is None:
-                raise DataError(
-                    "missing_attribute", f"there is no column {wanted!r}; {suggestion(wanted, places)}"
-                )
-            return wanted and matching_name(wanted, places)
-
-        column, label, text = (
-            named(self._wanted.column),
-            named(self._wanted.label),
-            {n: str(row[at]) for n, at in places.items()},
-        )
-        times = [
-            name
-            for name in places
-            if name != column and (name.lower() in TIME_NAMES or resembles_time(text[name]))
-        ]
-        others = [
-            name for name in places if name != label and name not in times and not is_identifier_name(name)
-        ]
-        numeric = (
-            others
-            if len(others) == 1
-            else [n for n in others if is_missing_text(text[n]) or numerals.resembles_number(text[n])]
-        )
-        column = (
-            column
-            or matching_name(self._wanted.preferred, places)
-            or (numeric[0] if len(numeric) == 1 else None)
-        )
-        if column is None:
-            raise DataError(
-                "attribute_count", f"say which column to watch with --column: {listing(numeric or places)}"
-            )
-        clocks = [name for name in times[1:] if re.match(CLOCK, text[name].strip())]
-        self._value, self._label = places[column], None if label is None else places[label]
-        self._times = [places[name] for name in (*times[:1], *clocks[:1])]
 
 
 def _has_value(line: str) -> bool:

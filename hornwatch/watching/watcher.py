@@ -12,17 +12,23 @@ from typing import Any
 import numpy as np
 import orjson
 
-from anomaly_protocols.stream import Readings, Stream
+from anomaly_protocols.fleet import Fleet, keys_of
+from anomaly_protocols.keys import parts_of
+from anomaly_protocols.model import Model
+from anomaly_protocols.stream import Readings
 from hornwatch.evaluation.metrics import RunningMetrics
-from hornwatch.watching.parsing import Batch
+from hornwatch.watching.batches import Batch
 from serialization import export_to_file
 
 
 class Watcher:
     """A batch's alarms are written before any checkpoint that includes it, so none can be lost."""
 
-    def __init__(self, stream: Stream[Any], checkpoint: str | None, interval: float) -> None:
-        self.stream = stream
+    def __init__(self, model: Model[Any] | Fleet, checkpoint: str | None, interval: float) -> None:
+        self.stream = model.stream()
+        self._by = keys_of(model)
+        self._attribute = model.attribute_schema[0].name
+        self.unknown = 0
         self.values = 0
         self.alarms = 0
         self.metrics: RunningMetrics | None = None
@@ -30,7 +36,11 @@ class Watcher:
         self._saved_values, self._saved_at = -1, -math.inf
 
     def take(self, batch: Batch) -> Readings:
-        readings = self.stream.update_many(np.array(batch.values))
+        values, keys = np.array(batch.values), zip(*map(parts_of, batch.keys), strict=True)
+        readings = self.stream.update_many(
+            {**dict(zip(self._by, keys, strict=True)), self._attribute: values}
+        )
+        self.unknown += int(np.count_nonzero(np.isnan(readings.score) & ~np.isnan(values)))
         self.values += len(batch.values)
         self.alarms += int(np.count_nonzero(readings.is_anomaly))
         if batch.truths:
@@ -52,6 +62,7 @@ def _alarm_line(batch: Batch, readings: Readings, at: int) -> bytes:
     """JSON has no infinity: an absent limit is null, and an infinite value is text."""
     value = batch.values[at]
     alarm: dict[str, Any] = {"line": batch.lines[at]} | ({"time": batch.times[at]} if batch.times else {})
+    alarm |= {"key": batch.keys[at]} if batch.keys else {}
     alarm["value"] = value if math.isfinite(value) else str(value)
     for field in ("score", "expected", "lower", "upper", "regime_change"):
         alarm[field] = getattr(readings, field)[at].item()

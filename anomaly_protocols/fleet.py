@@ -1,0 +1,236 @@
+"""A fleet: one model per key, used like a single model."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+
+from anomaly_protocols import limits
+from anomaly_protocols.attributes import Attribute
+from anomaly_protocols.cells import Absent
+from anomaly_protocols.dataset import as_dataset
+from anomaly_protocols.errors import DataError, OptionError, listing, quoted
+from anomaly_protocols.frozen import Floats, Integers, read_only
+from anomaly_protocols.keys import (
+    By,
+    Key,
+    datasets_of,
+    group_rows,
+    key_columns,
+    key_of,
+    key_order,
+    key_text,
+    without_keys,
+)
+from anomaly_protocols.model import Contribution, Model
+from anomaly_protocols.scorer import Scorer, aligned
+from anomaly_protocols.series import SeriesModel, checked_times
+from anomaly_protocols.tables import Table
+
+if TYPE_CHECKING:
+    from anomaly_protocols.detector import Detector
+    from anomaly_protocols.fleet_stream import FleetStream
+
+UnseenKeys = Literal["unknown", "error", "fallback"]
+
+
+class Failure(NamedTuple):
+    """Why a key has no model: the kind and the message of its error."""
+
+    kind: str
+    message: str
+
+
+class Fleet(Scorer, Mapping[Key, Model[Any]]):
+    """Models of one declaration and one schema, by key. A row is judged by the model of its key.
+
+    `unseen_keys` says what becomes of a key with no model: it is `unknown`, an `error`, or goes to the `fallback`.
+    """
+
+    def __init__(
+        self,
+        models: Mapping[Key, Model[Any]],
+        by: By,
+        *,
+        unseen_keys: UnseenKeys = "unknown",
+        fallback: Model[Any] | None = None,
+        failures: Mapping[Key, Failure] | None = None,
+    ) -> None:
+        self._by, self._unseen_keys, self._fallback = key_columns(by), unseen_keys, fallback
+        self._members = {key_text(key): (key, models[key]) for key in sorted(models, key=key_order)}
+        self._failures = {key: failures[key] for key in sorted(failures, key=key_order)} if failures else {}
+        limits.check_size(len(models), limits.KEYS, "the fleet", "keys")
+        everyone = [*models.values(), *([] if fallback is None else [fallback])]
+        if fault := self._fault(models, everyone):
+            raise OptionError("invalid_option", fault)
+        self._example = everyone[0]
+
+    def _fault(self, keys: Mapping[Key, object], models: list[Model[Any]]) -> str | None:
+        if not models or not all(isinstance(model, Model) for model in models):
+            return "a fleet holds one or more detectors' models"
+        if self._unseen_keys not in (("unknown", "error") if self._fallback is None else ("fallback",)):
+            return "unseen_keys is 'fallback' with a fallback model, and otherwise 'unknown' or 'error'"
+        if len(self._members) < len(keys) or any(len(text) != len(self._by) for text in self._members):
+            return f"a fleet's keys must be distinct, with one value for each of {listing(self._by)}"
+        first = models[0]
+        if not all(
+            (model.term, vars(model.options), model.attribute_schema)
+            == (first.term, vars(first.options), first.attribute_schema)
+            for model in models
+        ):
+            return "a fleet's models must share their detector, options and attributes"
+        if shared := set(self._by) & set(first.diagnostics.attribute_names):
+            return f"{listing(shared)} cannot be both a key and an attribute"
+        return None
+
+    @property
+    def by(self) -> tuple[str, ...]:
+        """The columns that hold the key."""
+        return self._by
+
+    @property
+    def unseen_keys(self) -> UnseenKeys:
+        return self._unseen_keys
+
+    @property
+    def fallback(self) -> Model[Any] | None:
+        return self._fallback
+
+    @property
+    def failures(self) -> dict[Key, Failure]:
+        """The keys that could not be learned. They count as unseen."""
+        return dict(self._failures)
+
+    @property
+    def options(self) -> "Detector":
+        options: Detector = self._example.options
+        return options
+
+    @property
+    def attribute_schema(self) -> tuple[Attribute, ...]:
+        return self._example.attribute_schema
+
+    def __getitem__(self, key: Key) -> Model[Any]:
+        if (member := self._members.get(key_text(key))) is None:
+            raise KeyError(key)
+        return member[1]
+
+    def __iter__(self) -> Iterator[Key]:
+        return (key for key, _ in self._members.values())
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def replace(self, **changes: Any) -> "Fleet":
+        """A checked copy with some of the constructor's arguments changed."""
+        return Fleet(**self._arguments() | changes)
+
+    def _arguments(self) -> dict[str, Any]:
+        policy = {"unseen_keys": self.unseen_keys, "fallback": self.fallback}
+        return {"models": dict(self._members.values()), "by": self.by, "failures": self._failures, **policy}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Fleet) and self._arguments() == other._arguments()
+
+    def model_for(self, key: Key | None) -> Model[Any] | None:
+        """The model that judges a key under the policy, or None if its rows are unknown."""
+        model = None if key is None else self.get(key, self._fallback)
+        if model is None and self._unseen_keys == "error":
+            raise self.no_model(key)
+        return model
+
+    def no_model(self, key: Key | None) -> DataError:
+        if key is None:
+            return DataError("unknown_key", f"the key {listing(self.by)} is missing")
+        causes = [
+            failure.message for failed, failure in self._failures.items() if key_text(failed) == key_text(key)
+        ]
+        cause = f"it could not be learned: {causes[0]}" if causes else f"there are {listing(self, 5)}"
+        return DataError("unknown_key", f"the key {quoted(key)} has no model; {cause}")
+
+    def key_in(self, row: Any) -> Key | None:
+        if not hasattr(row, "items"):
+            raise DataError(
+                "invalid_dataset",
+                f"a fleet's row is a mapping that holds {listing(self.by)}; or use fleet[key]",
+            )
+        return key_of([row.get(name, Absent.KEY) for name in self.by], self.by)
+
+    def assign(self, table: Table) -> list[tuple[Key | None, Model[Any] | None, Integers]]:
+        """Each key of the table, with its `model_for` and its rows."""
+        assigned = []
+        for key, rows in group_rows(table, self.by).items():
+            try:
+                assigned.append((key, self.model_for(key), rows))
+            except DataError as error:
+                raise error.at(table.place_of(int(rows[0]))) from None
+        return assigned
+
+    def _model_of(self, row: Any) -> Model[Any]:
+        if (model := self.model_for(key := self.key_in(row))) is None:
+            raise self.no_model(key)
+        return model
+
+    def score(self, row: Any) -> float:
+        """The score of a mapping that holds the key and the attributes."""
+        return self._model_of(row).score(row)
+
+    def explain(self, row: Any) -> list[Contribution]:
+        return self._model_of(row).explain(row)
+
+    def score_many(self, data: Any) -> Floats:
+        """Scores in row order; NaN for an empty row or an unknown key. Each key's rows are a series of their own."""
+        dataset = as_dataset(data, infer_schema=False)
+        scores = np.full(len(dataset), np.nan)
+        if not (assigned := self.assign(dataset.table)):
+            return scores
+        dataset = without_keys(dataset, self.by)
+        values = self._example.encode(dataset)
+        times = checked_times(dataset) if isinstance(self._example, SeriesModel) else None
+        for _, model, rows in assigned:
+            if isinstance(model, SeriesModel):
+                scores[rows] = model.judge(read_only(values[rows]), None if times is None else times[rows])[0]
+            elif model is not None:
+                scores[rows] = model.score_encoded(read_only(values[rows]))
+        return scores
+
+    def explain_many(self, data: Any, rows: Iterable[int] | None = None) -> list[list[Contribution]]:
+        """Explanations of the scores of `score_many`, for all rows or those at these positions."""
+        dataset = as_dataset(data, infer_schema=False)
+        chosen = np.arange(len(dataset))[slice(None) if rows is None else np.fromiter(rows, dtype=np.int64)]
+        if len(chosen) == 0:
+            return []
+        wanted, found = np.isin(np.arange(len(dataset)), chosen), dict[int, list[Contribution]]()
+        assigned = [
+            (m, own) for _, m, own in self.assign(dataset.table) if m is not None and wanted[own].any()
+        ]
+        parts = datasets_of(without_keys(dataset, self.by), (own for _, own in assigned))
+        for (model, own), part in zip(assigned, parts, strict=True):
+            places = np.flatnonzero(wanted[own])
+            found.update(zip(own[places].tolist(), model.explain_many(part, places), strict=True))
+        return [found.get(row, []) for row in chosen.tolist()]
+
+    def unscored(self, table: Table, row: int) -> DataError:
+        key, model, _ = next(group for group in self.assign(table) if row in group[2])
+        return self.no_model(key) if model is None else super().unscored(table, row)
+
+    def stream(self) -> "FleetStream":
+        """One running stream per key. Only stream detectors have them."""
+        from anomaly_protocols.fleet_stream import FleetStream
+
+        self._example.stream()
+        return FleetStream(self)
+
+    def __str__(self) -> str:
+        lines = [("keys", listing(self)), ("unseen keys", self.unseen_keys)]
+        lines += [("not learned", listing(self._failures))] if self._failures else []
+        lines += [("attributes", listing(self._example.diagnostics.attribute_names)), *self.option_lines()]
+        return aligned(repr(self)[1:-1], lines)
+
+    def __repr__(self) -> str:
+        return f"<fleet of {len(self):,} {self.options.name} models by {listing(self.by)}>"
+
+
+def keys_of(model: Model[Any] | Fleet) -> tuple[str, ...]:
+    """The key's columns, of which a single model has none."""
+    return model.by if isinstance(model, Fleet) else ()

@@ -1,0 +1,97 @@
+"""Learning one model per key. A key that fails does not cost the others."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, get_args
+
+import numpy as np
+
+from anomaly_protocols.dataset import as_dataset
+from anomaly_protocols.detector import Detector
+from anomaly_protocols.errors import DataError, OptionError, gathered_warnings, listing, quoted, warn
+from anomaly_protocols.fleet import Failure, Fleet, UnseenKeys
+from anomaly_protocols.keys import By, Key, datasets_of, group_rows, key_columns, key_order, without_keys
+from anomaly_protocols.model import Model
+from anomaly_protocols.progress import progress
+from anomaly_protocols.stream import StreamDetector
+
+
+def unseen_policy(detector: Detector, asked: UnseenKeys | None) -> UnseenKeys:
+    """By default a stream starts anew for an unseen key, and other detectors leave it unknown."""
+    if asked is not None and asked not in get_args(UnseenKeys):
+        raise OptionError(
+            "invalid_option", f"unseen_keys is one of {listing(get_args(UnseenKeys))}, not {quoted(asked)}"
+        )
+    if asked == "fallback" and detector.family == "series":
+        raise OptionError("invalid_option", "series cannot be pooled, so unseen_keys is 'unknown' or 'error'")
+    return asked or ("fallback" if detector.family == "stream" else "unknown")
+
+
+@dataclass
+class Outcomes:
+    """What became of each key."""
+
+    models: dict[Key, Model[Any]] = field(default_factory=dict)
+    failures: dict[Key, Failure] = field(default_factory=dict)
+    warnings: dict[Key, str] = field(default_factory=dict)
+
+    def attempt(self, key: Key, learn: Callable[[], Model[Any]]) -> None:
+        with gathered_warnings() as messages:
+            try:
+                self.models[key] = learn()
+            except DataError as error:
+                self.failures[key] = Failure(error.kind, error.message)
+        if messages:
+            self.warnings[key] = messages[0]
+
+    def fleet(
+        self,
+        by: tuple[str, ...],
+        policy: UnseenKeys,
+        pooled: Callable[[], Model[Any]] | None = None,
+        *,
+        keyless_rows: int = 0,
+    ) -> Fleet:
+        """Warns once of each kind of trouble, however many keys had it."""
+        failures = {key: failure.message for key, failure in self.failures.items()}
+        if not self.models and not failures:
+            raise DataError("non_empty_dataset", f"there is no row with a key, {listing(by)}, to learn from")
+        if not self.models:
+            kind = self.failures[min(failures, key=key_order)].kind
+            raise DataError(kind, f"no key could be learned{_first_of(failures)}")
+        if keyless_rows:
+            warn(f"{keyless_rows:,} rows are left out, because their key, {listing(by)}, is missing")
+        if failures:
+            total = len(failures) + len(self.models)
+            warn(f"{len(failures):,} of {total:,} keys could not be learned{_first_of(failures)}")
+        if self.warnings:
+            warn(f"{len(self.warnings):,} of the keys gave a warning{_first_of(self.warnings)}")
+        example, fallback = next(iter(self.models.values())), None
+        if policy == "fallback" and isinstance(example.options, StreamDetector):
+            fallback = example.options.stream(example.attribute_schema[0].name).snapshot()
+        elif policy == "fallback" and pooled is not None:
+            fallback = pooled()
+        return Fleet(self.models, by, unseen_keys=policy, fallback=fallback, failures=self.failures)
+
+
+def _first_of(messages: Mapping[Key, str]) -> str:
+    keys = sorted(messages, key=key_order)
+    return f" ({listing(keys, 5)}); for {quoted(keys[0])}: {messages[keys[0]]}"
+
+
+def learn_fleet(detector: Detector, data: Any, by: By, unseen_keys: UnseenKeys | None = None) -> Fleet:
+    whole, policy = as_dataset(data), unseen_policy(detector, unseen_keys)
+    columns = tuple(map(whole.table.require_column, key_columns(by)))
+    groups, dataset, outcomes = group_rows(whole.table, columns), without_keys(whole, columns), Outcomes()
+    with progress("learning", len(groups)) as advance:
+        for key, part in zip(groups, datasets_of(dataset, groups.values()), strict=True):
+            if key is not None:
+                outcomes.attempt(key, partial(detector.learn, part))
+            advance(1)
+
+    def pooled() -> Model[Any]:
+        """Without the keys that failed, whose fault would be this model's too."""
+        return detector.learn(dataset.take(np.sort(np.concatenate([groups[key] for key in outcomes.models]))))
+
+    return outcomes.fleet(columns, policy, pooled, keyless_rows=len(groups.get(None, ())))

@@ -1,0 +1,114 @@
+"""Keys, such as a host or a (region, product) pair, and data parted by them."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from anomaly_protocols import limits
+from anomaly_protocols.cells import Absent, Category, is_missing, to_category
+from anomaly_protocols.columns import MISSING_CODE, as_coded
+from anomaly_protocols.dataset import Dataset
+from anomaly_protocols.errors import DataError, OptionError, listing, quoted
+from anomaly_protocols.frozen import Integers
+from anomaly_protocols.tables import Table
+
+Key = Category | tuple[Category, ...]
+By = str | Sequence[str]
+# The rows of each key, in order. Those with no key are under None.
+Groups = dict[Key | None, Integers]
+
+_RESPELLED = re.compile(r"(?i)(-?\d+)\.0|(true|false)")
+
+
+def key_columns(by: By) -> tuple[str, ...]:
+    names = tuple(by) if isinstance(by, Iterable) and not isinstance(by, str) else (by,)
+    if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise OptionError(
+            "invalid_option", f"by takes a column's name, or a list of distinct names, not {quoted(by)}"
+        )
+    return names
+
+
+def key_of(cells: Sequence[Any], by: Sequence[str]) -> Key | None:
+    """One column's value, or a tuple of several; None if any is missing."""
+    if any(cell is Absent.KEY for cell in cells):
+        raise DataError("missing_attribute", f"a row lacks its key, {listing(by)}")
+    if any(map(is_missing, cells)):
+        return None
+    return to_category(cells[0]) if len(cells) == 1 else tuple(map(to_category, cells))
+
+
+def parts_of(key: Any) -> tuple[Any, ...]:
+    return key if isinstance(key, tuple) else (key,)
+
+
+def key_text(key: Any) -> tuple[str, ...]:
+    """What identifies a key, so that one read from a text file is the same as one from a frame.
+
+    >>> key_text(7) == key_text("7") == key_text("7.0") != key_text("007")
+    True
+    """
+    texts = (part if type(part) is str else str(to_category(part)) for part in parts_of(key))
+    return tuple(
+        found[1] or found[2].lower() if (found := _RESPELLED.fullmatch(text)) else text for text in texts
+    )
+
+
+def key_order(key: Key | None) -> list[tuple[bool, Any]]:
+    return [] if key is None else [(isinstance(part, str), part) for part in parts_of(key)]
+
+
+def group_rows(table: Table, by: Sequence[str]) -> Groups:
+    if table.row_count == 0:
+        return {}
+    columns = [as_coded(table.column(table.require_column(name))) for name in by]
+    codes = np.zeros(table.row_count, dtype=np.int64)
+    for column in columns:
+        _, firsts, codes = np.unique(
+            codes * (len(column.levels) + 1) + column.codes, return_index=True, return_inverse=True
+        )
+    limits.check_size(len(firsts), limits.KEYS, f"the key {listing(by)}", "values")
+    cells = [
+        [None if code == MISSING_CODE else c.levels[code] for code in c.codes[firsts].tolist()]
+        for c in columns
+    ]
+    groups: dict[object, tuple[int, Key | None]] = {}
+    numbers = []
+    for key in (key_of(row, by) for row in zip(*cells, strict=True)):
+        numbers.append(groups.setdefault(None if key is None else key_text(key), (len(groups), key))[0])
+    codes = np.array(numbers)[codes]
+    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return {key: rows[at] for at, key in sorted(groups.values(), key=lambda group: key_order(group[1]))}
+
+
+def without_keys(dataset: Dataset, by: Sequence[str]) -> Dataset:
+    """The key's columns are no attributes."""
+    table = dataset.table
+    keys = set(map(table.require_column, by))
+    names = tuple(name for name in table.names if name not in keys)
+    return replace(
+        dataset,
+        schema=tuple(attribute for attribute in dataset.schema if attribute.name not in keys),
+        table=replace(table, names=names, column=cache(table.column), by_position=False, numbers=None),
+    )
+
+
+def datasets_of(dataset: Dataset, groups: Iterable[Integers]) -> Iterator[Dataset]:
+    """`Dataset.take` for many groups, at a cost that follows each group's size and the columns that get used."""
+    table, ids = dataset.table, dataset.ids
+
+    def part(rows: Integers) -> Dataset:
+        own = Table(
+            table.names,
+            len(rows),
+            lambda name: table.column(name)[rows],
+            index=ids[rows],
+            place_of=lambda row: table.place_of(int(rows[row])),
+        )
+        return replace(dataset, table=own, classes=None if dataset.classes is None else dataset.classes[rows])
+
+    return map(part, groups)

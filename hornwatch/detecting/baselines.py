@@ -1,0 +1,65 @@
+"""Which rows `detect` may learn from."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from anomaly_protocols.baseline import in_classes
+from anomaly_protocols.cells import Category
+from anomaly_protocols.dataset import Dataset
+from anomaly_protocols.errors import DataError, OptionError, listing, quoted
+from anomaly_protocols.frozen import Integers, Mask
+from anomaly_protocols.series import Times
+from hornwatch.detecting import choices
+
+
+def known_normal(
+    dataset: Dataset,
+    times: Times | None,
+    until: Any,
+    normal: Sequence[Category] | None,
+    groups: Iterable[Integers],
+) -> tuple[Mask | None, str]:
+    """Which rows are known to be normal, and that in words. A number of rows counts within each group."""
+    rows, conditions = np.ones(len(dataset), dtype=bool), []
+    if dataset.classes is not None:
+        classes = choices.normal_classes(dataset, normal)
+        rows &= in_classes(dataset.classes, classes)
+        conditions.append(f"where {dataset.class_attribute!r} is {listing(classes)}")
+    elif normal is not None:
+        raise OptionError("invalid_option", "baseline classes need the column that holds them (--label)")
+    if until is not None:
+        rows &= _before(until, times, len(dataset), groups)
+        conditions.append("at the start" if isinstance(until, int | np.integer) else f"before {until}")
+    if not conditions:
+        return None, "the data itself, of which most must be normal"
+    described = f"{rows.sum():,} rows {' and '.join(conditions)}"
+    if rows.sum() < choices.FEWEST_ROWS:
+        found = (
+            f"; the labels found are {listing(dataset.class_values)} (--baseline)" if dataset.classes else ""
+        )
+        raise DataError(
+            "non_empty_baseline_training_data", f"the baseline is too small: there are {described}{found}"
+        )
+    return rows, f"the {described}"
+
+
+def _before(until: Any, times: Times | None, count: int, groups: Iterable[Integers]) -> Mask:
+    if isinstance(until, int | np.integer):
+        first = np.zeros(count, dtype=bool)
+        for rows in groups:
+            first[
+                (rows if times is None else rows[np.argsort(times[rows], kind="stable")])[
+                    : max(0, int(until))
+                ]
+            ] = True
+        return first
+    if times is None:
+        raise OptionError(
+            "invalid_option",
+            f"there is no time column, so baseline_until must be a number of rows, not {quoted(until)}",
+        )
+    from hornwatch.reading.times import one_time
+
+    return np.asarray(times < one_time(until))

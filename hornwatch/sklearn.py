@@ -1,0 +1,101 @@
+"""Any table detector as a scikit-learn outlier detector. Needs the `sklearn` extra."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from anomaly_protocols.errors import OptionError
+from anomaly_protocols.extras import require_extra
+from anomaly_protocols.frozen import Floats, Integers
+from anomaly_protocols.scores import score_from_raw
+from detectors.registry import Declaration, declare
+from detectors.table.base import TableDetector
+from detectors.table.stored_rows import StoringModel
+
+require_extra("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, OutlierMixin  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+# scikit-learn's checks expect a default to flag some of 300 clean rows, which a classical limit does not.
+_DEFAULT_RATE = 0.05
+
+
+class OutlierDetector(OutlierMixin, BaseEstimator):  # type: ignore[misc]
+    """Each option of the detector is a parameter. `model_` is the Hornwatch model, ready to export.
+
+    >>> rows = np.random.default_rng(0).normal(size=(500, 2))
+    >>> OutlierDetector("knn_distance", k=3).fit(rows).predict([[0, 0], [9, 9]]).tolist()
+    [1, -1]
+    """
+
+    def __init__(self, detector: Declaration = "auto", **options: Any) -> None:
+        self.detector = detector
+        self._options = options
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        return {"detector": self.detector, **self._options}
+
+    def set_params(self, **params: Any) -> Self:
+        """As scikit-learn asks, nothing is checked before `fit`."""
+        self.detector = params.pop("detector", self.detector)
+        self._options = self._options | params
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _declared(self) -> TableDetector:
+        declared = declare(self.detector, **self._options)
+        if not isinstance(declared, TableDetector):
+            raise OptionError(
+                "invalid_option",
+                f"scikit-learn needs a table detector, and {declared.name} is a {declared.family} detector",
+            )
+        has_limit = declared.false_alarm_rate or declared.model_fields_set & {
+            "false_alarm_rate",
+            declared.limit_option,
+        }
+        return declared if has_limit else declared.replace(false_alarm_rate=_DEFAULT_RATE)
+
+    def _checked(self, data: Any, *, reset: bool) -> Any:
+        """A frame keeps its categories; anything else becomes an array of numbers."""
+        if hasattr(data, "columns"):
+            return validate_data(self, data, reset=reset, skip_check_array=True)
+        return validate_data(self, data, reset=reset, ensure_all_finite=False)
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Every row is baseline, and `y` is ignored."""
+        declared = self._declared()
+        self.model_, held_out = declared.calibrated(declared.select_baseline(self._checked(X, reset=True)))
+        # An outlier's decision is below 0, whereas a score at the threshold is already an anomaly.
+        self.offset_ = -math.nextafter(self.model_.threshold(), -1)
+        # A stored row is its own nearest neighbour, and `fit_predict` would never find anything.
+        stored = zip(self.model_.rows, held_out, strict=True) if isinstance(self.model_, StoringModel) else ()
+        self._own_scores = {row.tobytes(): score_from_raw(raw, self.model_.limit) for row, raw in stored}
+        return self
+
+    def score_samples(self, X: Any) -> Floats:
+        """Minus the score, so lower is odder. A row that the model stores is judged by the other rows."""
+        check_is_fitted(self)
+        values = self.model_.encode(self._checked(X, reset=False))
+        scores = self.model_.score_encoded(values)
+        if self._own_scores:
+            scores = np.array(
+                [
+                    self._own_scores.get(row.tobytes(), score)
+                    for row, score in zip(values, scores, strict=True)
+                ]
+            )
+        return -scores
+
+    def decision_function(self, X: Any) -> Floats:
+        """Negative for outliers."""
+        return self.score_samples(X) - self.offset_
+
+    def predict(self, X: Any) -> Integers:
+        """1 for an inlier; -1 for an outlier, or a row with no known value."""
+        return np.where(self.decision_function(X) >= 0, 1, -1)

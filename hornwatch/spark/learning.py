@@ -1,0 +1,100 @@
+"""Learning a fleet on Spark: each key on an executor, with only the models sent to the driver."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import orjson
+import pyarrow as pa
+from pyspark.sql import DataFrame, types
+
+from anomaly_protocols import limits
+from anomaly_protocols.attributes import CONTINUOUS, Attribute
+from anomaly_protocols.columns import column_from_cells, infer_attribute
+from anomaly_protocols.dataset import Dataset
+from anomaly_protocols.errors import DataError, OptionError
+from anomaly_protocols.fleet import Failure, Fleet, UnseenKeys
+from anomaly_protocols.fleet_learning import Outcomes, unseen_policy
+from anomaly_protocols.keys import By, key_columns, key_of, parts_of
+from anomaly_protocols.tables import require_name
+from detectors.registry import Declaration, declare
+from hornwatch.spark import frames
+from serialization.files import export_to_bytes, load_bytes
+
+_TIMES = types.TimestampType | types.TimestampNTZType | types.DateType
+_RESULT = types.StructType().add("report", "binary").add("model", "binary")
+
+
+def learn(
+    frame: DataFrame,
+    detector: Declaration = "auto",
+    *,
+    by: By,
+    order_by: str | None = None,
+    class_attribute: str | None = None,
+    ignore: Sequence[str] = (),
+    unseen_keys: UnseenKeys | None = None,
+    **options: Any,
+) -> Fleet:
+    """`hornwatch.learn(..., by=...)` for a Spark frame. One key's rows must fit in a task's memory.
+
+    They are taken in the order of `order_by`, which is no attribute, or else of the frame.
+    """
+    declared = declare(detector, **options)
+    policy = unseen_policy(declared, unseen_keys)
+    if policy == "fallback" and declared.family == "table":
+        raise OptionError(
+            "invalid_option",
+            "pooling needs all rows in one place; learn a model from a sample, and give it to fleet.replace",
+        )
+    keys = tuple(require_name(name, frame.columns) for name in key_columns(by))
+    frame = frame.drop(
+        *{require_name(name, frame.columns) for name in ([ignore] if isinstance(ignore, str) else ignore)}
+        - {*keys, order_by}
+    )
+    reserved = {*keys, *(require_name(name, frame.columns) for name in (class_attribute, order_by) if name)}
+    schema = tuple(_attributes(frame, [name for name in frame.columns if name not in reserved]))
+
+    def learn_key(table: pa.Table) -> pa.Table:
+        key, own = key_of([table[name][0].as_py() for name in keys], keys), Outcomes()
+        if key is None:
+            report: dict[str, Any] = {"keyless_rows": len(table)}
+        else:
+            dataset = Dataset.from_frame(table, class_attribute=class_attribute, ignore=keys)
+            own.attempt(key, lambda: declared.learn(replace(dataset, schema=schema)))
+            report = {
+                "key": parts_of(key),
+                "failure": list(own.failures.get(key, ())),
+                "warning": own.warnings.get(key),
+            }
+        model = next(map(export_to_bytes, own.models.values()), None)
+        return pa.table({"report": [orjson.dumps(report)], "model": pa.array([model], pa.binary())})
+
+    outcomes, keyless_rows = Outcomes(), 0
+    for text, content in frames.for_each_group(frame, keys, order_by, learn_key, _RESULT).collect():
+        report = orjson.loads(text)
+        if (key := key_of(report.get("key", [None]), keys)) is None:
+            keyless_rows += report["keyless_rows"]
+            continue
+        if report["failure"]:
+            outcomes.failures[key] = Failure(*report["failure"])
+        else:
+            outcomes.models[key] = load_bytes(bytes(content))
+        if report["warning"]:
+            outcomes.warnings[key] = report["warning"]
+    return outcomes.fleet(keys, policy, keyless_rows=keyless_rows)
+
+
+def _attributes(frame: DataFrame, names: Sequence[str]) -> Iterator[Attribute]:
+    """Categories are those of the whole frame, since a fleet has one schema."""
+    for name in names:
+        kind = frames.type_of(frame, name)
+        if isinstance(kind, types.NumericType):
+            yield Attribute(name=name, values=CONTINUOUS)
+        elif isinstance(kind, types.StringType | types.BooleanType):
+            distinct = frame.select(frames.column(frame, name)).distinct().limit(limits.CATEGORIES + 2)
+            yield infer_attribute(name, column_from_cells([category for (category,) in distinct.collect()]))
+        elif not isinstance(kind, _TIMES):
+            raise DataError(
+                "invalid_dataset", f"column {name!r} is {kind.simpleString()}; flatten it, or ignore it"
+            )

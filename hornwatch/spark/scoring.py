@@ -1,0 +1,56 @@
+"""Scoring a Spark frame with a frozen model."""
+
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, functions, types
+
+from anomaly_protocols.errors import OptionError
+from anomaly_protocols.fleet import Fleet, keys_of
+from anomaly_protocols.keys import By
+from anomaly_protocols.model import Model
+from hornwatch.api import for_each_key
+from hornwatch.scoring_columns import PREDICTION, SCORE
+from hornwatch.spark import frames
+
+
+def score(
+    frame: DataFrame,
+    model: Model[Any] | Fleet,
+    *,
+    by: By | None = None,
+    order_by: str | None = None,
+    anomaly_threshold: float | None = None,
+) -> DataFrame:
+    """The frame with `anomaly_score` and `prediction`. For a table model it may be a streaming one.
+
+    A stream or series model takes each key's rows to one task, in the order of `order_by` or else of the frame.
+    """
+    model = model if by is None else for_each_key(model, by)
+    threshold, keys = model.threshold(anomaly_threshold), keys_of(model)
+    frames.check_columns(frame, model.attribute_schema, [SCORE, PREDICTION])
+
+    def scores(table: pa.Table) -> pa.Array:
+        return pa.array(model.score_many(table), from_pandas=True)
+
+    if model.options.family == "table":
+        if order_by is not None:
+            raise OptionError("invalid_option", "order_by has no effect on a table model; drop it")
+
+        def score_batch(rows: pa.Array) -> pa.Array:
+            frames.use_own_cores()
+            return scores(pa.Table.from_struct_array(rows))
+
+        names = [*keys, *(attribute.name for attribute in model.attribute_schema)]
+        rows = functions.struct(*(frames.column(frame, name).alias(name) for name in names))
+        scored = frame.withColumn(SCORE, functions.arrow_udf(score_batch, types.DoubleType())(rows))
+    elif frame.isStreaming:
+        raise OptionError(
+            "invalid_option", f"{model.options.name} needs the rows before; use hornwatch.spark.stream"
+        )
+    else:
+        schema = types.StructType([*frame.schema, types.StructField(SCORE, types.DoubleType())])
+        scored = frames.for_each_group(
+            frame, keys, order_by, lambda table: table.append_column(SCORE, scores(table)), schema
+        )
+    return frames.with_prediction(scored, threshold)

@@ -1,0 +1,172 @@
+"""Real Spark, in local mode on loopback, against the same work on one machine."""
+
+import os
+import shutil
+import sys
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import hornwatch as hw
+from serialization.files import export_to_bytes, load_bytes
+from tests.support import STREAM_DETECTORS, TABLE_DETECTORS, gaussian, refused
+
+pytestmark = [
+    pytest.mark.skipif(not shutil.which("java") and "JAVA_HOME" not in os.environ, reason="Spark needs Java"),
+    pytest.mark.xdist_group("spark"),
+    pytest.mark.filterwarnings("ignore:PySpark does not yet fully support pandas:FutureWarning"),
+    pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"),
+]
+
+# The series runs through the hour in which Berlin's clocks go back.
+START = datetime(2026, 10, 24, 20, tzinfo=UTC)
+EVENTS = pl.DataFrame(
+    {
+        "time": [START + timedelta(minutes=row // 3) for row in range(1800)],
+        "host": ["a", "b", "c"] * 600,
+        "cpu.load": gaussian(1800, 1)[:, 0] + np.tile([0, 10, 20], 600) + 9 * (np.arange(1800) % 401 == 400),
+    }
+)
+ROWS = EVENTS.with_columns(memory=gaussian(1800, 1, seed=1)[:, 0]).with_columns(
+    pl.when(pl.int_range(1800) != 5).then(pl.col("cpu.load", "memory"))
+)
+
+
+@pytest.fixture(scope="module")
+def spark():
+    from pyspark.sql import SparkSession
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
+        patch.setenv("PYSPARK_PYTHON", sys.executable)
+        settings = {
+            "spark.ui.enabled": "false",
+            "spark.ui.showConsoleProgress": "false",
+            "spark.driver.host": "127.0.0.1",
+            "spark.sql.shuffle.partitions": "2",
+            "spark.sql.session.timeZone": "Europe/Berlin",
+            "spark.sql.execution.arrow.maxRecordsPerBatch": "250",
+        }
+        session = SparkSession.builder.master("local[2]").config(map=settings).getOrCreate()
+        yield session
+        session.stop()
+
+
+def distributed(spark, frame):
+    return spark.createDataFrame(frame.to_arrow(compat_level=pl.CompatLevel.oldest()))
+
+
+def gathered(frame):
+    rows = pl.from_arrow(frame.toArrow()).with_columns(pl.col("time").dt.convert_time_zone("UTC"))
+    return rows.sort("time", "host")
+
+
+def assert_scored_as(result, model, rows):
+    assert_frame_equal(result.select(rows.columns), rows)
+    np.testing.assert_allclose(result["anomaly_score"].to_numpy(), model.score_many(rows), rtol=0, atol=1e-12)
+    assert result["prediction"].to_list() == model.predict_many(rows).tolist()
+    assert {"normal", "anomaly"} <= set(result["prediction"])
+
+
+@pytest.mark.parametrize("name", TABLE_DETECTORS)
+def test_a_table_model_scores_as_on_one_machine(spark, name):
+    model = hw.learn(ROWS[:300].drop("host"), name, false_alarm_rate=0.05)
+    assert_scored_as(gathered(hw.spark.score(distributed(spark, ROWS), model)), model, ROWS)
+
+
+@pytest.mark.parametrize("name", ["auto", "adaptive_ewma", "trend"])
+def test_learning_and_scoring_per_key(spark, name):
+    rows = EVENTS.with_columns(shift=pl.Series(["day", "night"] * 900)) if name == "auto" else EVENTS
+    history, shuffled = (
+        pl.col("host") != "c",
+        distributed(spark, rows.sample(fraction=1, shuffle=True, seed=0)),
+    )
+    fleet = hw.spark.learn(shuffled.filter("host != 'c'").repartition(3), name, by="host", order_by="time")
+    assert export_to_bytes(fleet) == export_to_bytes(hw.learn(rows.filter(history), name, by="host"))
+    rows = rows.with_columns(pl.col("cpu.load") * 1.1)
+    order = {} if name == "auto" else {"order_by": "time"}
+    assert_scored_as(
+        gathered(hw.spark.score(distributed(spark, rows.reverse()), fleet, **order)), fleet, rows
+    )
+
+
+def test_one_series_is_scored_in_the_frames_order(spark):
+    rows = EVENTS.filter(host="a")
+    model = hw.learn(rows["cpu.load"], "adaptive_ewma")
+    assert_scored_as(gathered(hw.spark.score(distributed(spark, rows), model)), model, rows)
+
+
+def test_a_key_that_fails_is_told_and_costs_no_other(spark):
+    rows = pl.DataFrame(
+        {"id": [1, 1, 2, 2, None], "x": [1.0, 3.0, 1.0, np.inf, 0.0], "state": ["normal"] * 5, "note": "-"}
+    )
+    with pytest.warns(hw.HornwatchWarning) as told:
+        fleet = hw.spark.learn(
+            distributed(spark, rows), "z_score", by="id", class_attribute="state", ignore=["note"]
+        )
+    assert "1 rows are left out" in " ".join(str(warning.message) for warning in told)
+    assert (list(fleet), fleet.failures[2].kind, fleet[1].encoders[0].mean) == ([1], "finite_number", 2)
+
+
+def test_mistakes_are_refused_on_the_driver(spark):
+    frame, model = distributed(spark, EVENTS), hw.learn({"host": [1, 2]}, "z_score")
+    with refused("type_number", "'host'", "string"):
+        hw.spark.score(frame, model)
+    with refused("missing_attribute", "'host'"):
+        hw.spark.score(frame.drop("host"), model)
+    with refused("duplicate_attribute", "prediction"):
+        hw.spark.score(frame.withColumnRenamed("time", "Prediction"), model)
+    with refused("invalid_option", "no stream"):
+        hw.spark.stream(frame, order_by="time")
+
+
+@pytest.mark.parametrize("name", STREAM_DETECTORS)
+def test_streams_per_key_survive_a_restart(spark, tmp_path, name):
+    rows = EVENTS.with_columns(serial=pl.when(pl.int_range(1800) % 7 > 0).then(2**60 + pl.int_range(1800)))
+    options = {"warm_up": 300} if name == "spot" else {}
+    source, sink, checkpoint = (str(tmp_path / part) for part in ("in", "out", "checkpoint"))
+    for part in (rows[:1000], rows[1000:]):
+        arrived = distributed(spark, part.reverse())
+        arrived.write.mode("append").parquet(source)
+        arriving = spark.readStream.schema(arrived.schema).parquet(source)
+        judged = hw.spark.stream(arriving, name, by="host", column="cpu.load", order_by="time", **options)
+        query = judged.writeStream.trigger(availableNow=True).start(
+            sink, "parquet", checkpointLocation=checkpoint
+        )
+        assert query.awaitTermination(180)
+    result, local = gathered(spark.read.parquet(sink)), hw.stream(name, by="host", **options)
+    readings = local.update_many({"host": rows["host"], "value": rows["cpu.load"]})
+    assert_frame_equal(result.select(rows.columns), rows)
+    result = result.rename({"anomaly_score": "score"}).with_columns(
+        is_anomaly=pl.col("prediction") == "anomaly"
+    )
+    for field, expected in readings._asdict().items():
+        np.testing.assert_array_equal(result[field].to_numpy(), expected)
+    assert readings.is_anomaly.any()
+    states = (
+        spark.read.format("statestore")
+        .load(checkpoint)
+        .select("key.host", "value.groupState.snapshot")
+        .collect()
+    )
+    assert {key: load_bytes(text.encode()) for key, text in states} == dict(local.snapshot())
+
+
+def test_a_stream_goes_on_from_a_learned_fleet_and_a_table_model_needs_no_state(spark, tmp_path):
+    history, fresh = EVENTS[:900].filter(pl.col("host") != "c"), EVENTS[900:]
+    arrived = distributed(spark, fresh)
+    arrived.write.parquet(str(tmp_path / "in"))
+    arriving = spark.readStream.schema(arrived.schema).parquet(str(tmp_path / "in"))
+    for name in ("adaptive_ewma", "iqr"):
+        fleet = hw.learn(history, name, by="host", unseen_keys="unknown")
+        judged = (
+            hw.spark.score(arriving, fleet)
+            if name == "iqr"
+            else hw.spark.stream(arriving, fleet, order_by="time")
+        )
+        writer = judged.writeStream.trigger(availableNow=True).format("memory").queryName(name)
+        assert writer.start(checkpointLocation=str(tmp_path / name)).awaitTermination(180)
+        assert_scored_as(gathered(spark.table(name)), fleet, fresh)
