@@ -149,7 +149,7 @@ def test_streams_per_key_survive_a_restart(spark, tmp_path, name):
     states = (
         spark.read.format("statestore")
         .load(checkpoint)
-        .select("key.host", "value.groupState.snapshot")
+        .select("key.*", "value.groupState.snapshot")
         .collect()
     )
     assert {key: load_bytes(text.encode()) for key, text in states} == dict(local.snapshot())

@@ -2,8 +2,8 @@
 
 import os
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame, functions, types
 
 from anomaly_protocols.attributes import Attribute
@@ -36,28 +36,40 @@ def check_columns(frame: DataFrame, schema: Iterable[Attribute], added: Iterable
             )
 
 
+def plain_names(count: int) -> list[str]:
+    """Spark's grouped functions fail on a name with a dot, so columns pass through them under these."""
+    return [f"c{at}" for at in range(count)]
+
+
 def grouping(frame: DataFrame, by: Sequence[str]) -> list[Column]:
-    """With no key, all rows are one group."""
-    return [column(frame, name) for name in by] or [functions.lit("all")]
+    """The key's columns, by their `plain_names`. With no key, all rows are one group."""
+    plain = dict(zip(frame.columns, plain_names(len(frame.columns)), strict=True))
+    return [functions.col(plain[require_name(name, plain)]) for name in by] or [functions.lit("all")]
 
 
 def for_each_group(
     frame: DataFrame,
     by: Sequence[str],
     order_by: str | None,
-    work: Callable[[Any], Any],
+    work: Callable[[pa.Table], pa.Table],
     schema: types.StructType,
 ) -> DataFrame:
-    """`work` maps one key's rows to its results, both as Arrow tables. Rows that tie keep the frame's order."""
-    order = [] if order_by is None else [require_name(order_by, frame.columns)]
+    """`work` maps one key's rows to its results. Rows that tie keep the frame's order."""
+    names, order = frame.columns, [] if order_by is None else [require_name(order_by, frame.columns)]
 
-    def in_order(table):  # type: ignore[no-untyped-def]  # Spark reads annotations as a choice of protocol.
+    # Times arrive in the session's zone, but must go back in UTC.
+    returned = frame.sparkSession.createDataFrame([], schema).toArrow().schema
+
+    def in_order(table: pa.Table) -> pa.Table:
         use_own_cores()
-        return work(
-            table.sort_by([(name, "ascending") for name in (*order, _POSITION)]).drop_columns(_POSITION)
+        table = table.rename_columns([*names, _POSITION]).sort_by(
+            [(name, "ascending") for name in (*order, _POSITION)]
         )
+        return work(table.drop_columns(_POSITION)).cast(returned)
 
-    placed = frame.withColumn(_POSITION, functions.monotonically_increasing_id())
+    placed = frame.toDF(*plain_names(len(names))).withColumn(
+        _POSITION, functions.monotonically_increasing_id()
+    )
     return placed.groupBy(*grouping(frame, by)).applyInArrow(in_order, schema)
 
 

@@ -77,10 +77,11 @@ def stream(
 
     order = frames.column(frame, order_by)
     is_time = isinstance(frames.type_of(frame, order_by), types.TimestampType)
+    own = dict(zip(frames.plain_names(len(frame.columns)), frame.schema, strict=True))
     packed = frame.select(
         *(
-            _packed(frames.column(frame, field.name), field.dataType).alias(field.name)
-            for field in frame.schema
+            _packed(frames.column(frame, field.name), field.dataType).alias(plain)
+            for plain, field in own.items()
         ),
         frames.column(frame, watched.name).cast("double").alias(_VALUE),
         (functions.unix_micros(order) if is_time else order).alias(_ORDER),
@@ -88,14 +89,11 @@ def stream(
     schema = types.StructType(packed.schema.fields[:-2])
     for name, kind in _ADDED.items():
         schema.add(name, kind)
-    judged = packed.groupBy(*frames.grouping(packed, keys)).applyInPandasWithState(
+    judged = packed.groupBy(*frames.grouping(frame, keys)).applyInPandasWithState(
         judge, schema, _STATE, "append", GroupStateTimeout.NoTimeout
     )
-    own = (
-        _unpacked(frames.column(judged, field.name), field.dataType).alias(field.name)
-        for field in frame.schema
-    )
-    return frames.with_prediction(judged.select(*own, *_ADDED), model.threshold())
+    restored = (_unpacked(judged[plain], field.dataType).alias(field.name) for plain, field in own.items())
+    return frames.with_prediction(judged.select(*restored, *_ADDED), model.threshold())
 
 
 def _packed(column: Column, kind: types.DataType) -> Column:
