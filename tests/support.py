@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -48,6 +49,10 @@ def run_python(*arguments, env=(), **options):
     )
     assert done.returncode == 0, done.stderr + done.stdout
     return done.stdout
+
+
+def code_in(page, language):
+    return "\n".join(re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL))
 
 
 def correlated(random, shape):

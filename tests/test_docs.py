@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, run_python
+from tests.support import ROOT, code_in, run_python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PRINTS = {
@@ -32,16 +32,12 @@ def test_page(page, tmp_path):
     for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / link).exists(), link
     shutil.copytree(ROOT / "examples/data", tmp_path / "examples/data")
-    blocks = re.findall(r"^```(\w+)\n(.*?)^```", text, flags=re.MULTILINE | re.DOTALL)
     environment = {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
         "MPLBACKEND": "Agg",
     }
 
-    def code_in(language):
-        return "\n".join(code for kind, code in blocks if kind == language)
-
-    if shell := code_in("sh"):
+    if shell := code_in(page, "sh"):
         done = subprocess.run(
             ["bash", "-euo", "pipefail", "-c", shell],
             cwd=tmp_path,
@@ -49,8 +45,9 @@ def test_page(page, tmp_path):
             capture_output=True,
         )
         assert done.returncode == 0, done.stderr.decode()
-    if program := code_in("python"):
+    # The Spark page runs in test_spark.py, which has a session.
+    if (program := code_in(page, "python")) and page.name != "spark.md":
         run_python("-c", program, cwd=tmp_path, env=environment)
-    if transcript := code_in("pycon"):
+    if transcript := code_in(page, "pycon"):
         (tmp_path / "page.txt").write_text(transcript)
         run_python("-m", "doctest", "-o", "ELLIPSIS", "page.txt", cwd=tmp_path, env=environment)

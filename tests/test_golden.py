@@ -23,7 +23,7 @@ def recorded(model_file):
 
 
 def test_every_detector_has_a_golden_file():
-    assert [name for name in DETECTORS if not (CURRENT / f"{name}.model.json").exists()] == []
+    assert [name for name in (*DETECTORS, "fleet") if not (CURRENT / f"{name}.model.json").exists()] == []
 
 
 @pytest.mark.parametrize("model_file", MODELS, ids=lambda path: f"{path.parent.name}/{path.name}")
@@ -42,15 +42,26 @@ def test_a_new_process_scores_exactly_as_this_one():
     assert scores == [hw.load(path).score_many(rows).tolist() for path, rows in jobs.items()]
 
 
+def write_with_scores(name, model, rows):
+    hw.export_to_file(model, CURRENT / f"{name}.model.json")
+    record = {"rows": rows, "scores": model.score_many(rows).tolist()}
+    (CURRENT / f"{name}.scores.json").write_text(json.dumps(record) + "\n")
+
+
+def write_golden_fleet():
+    """Keys of two columns, one of which fails, and a fallback."""
+    history = {"site": ["a"] * 6 + ["b"] * 3, "unit": [1, 2] * 3 + [1] * 3, "x": [1, 10, 2, 30, 4, 20, 1, 2, np.inf]}
+    fleet = hw.learn(history, "z_score", by=["site", "unit"], unseen_keys="fallback")
+    write_with_scores("fleet", fleet, [{"site": site, "unit": unit, "x": 9} for site in "abc" for unit in (1, 2)])
+
+
 def write_golden(name):
     width = 3 if detector_class(name).family == "table" else 1
     model = hw.learn(np.round(gaussian(60 if width > 1 else 400, width), 2), name)
     rows = np.round(gaussian(40, width, seed=1) * np.linspace(0.2, 3, 40)[:, None], 2).tolist()
     if width > 1:
         rows[7][1] = None
-    hw.export_to_file(model, CURRENT / f"{name}.model.json")
-    record = {"rows": rows, "scores": model.score_many(rows).tolist()}
-    (CURRENT / f"{name}.scores.json").write_text(json.dumps(record) + "\n")
+    write_with_scores(name, model, rows)
 
 
 def test_golden_trends_give_their_recorded_anomalies():
@@ -75,3 +86,5 @@ if __name__ == "__main__":
             write_golden(detector)
     if not (CURRENT / "trends.json").exists():
         write_golden_trends()
+    if not (CURRENT / "fleet.model.json").exists():
+        write_golden_fleet()

@@ -12,7 +12,7 @@ from polars.testing import assert_frame_equal
 
 import hornwatch as hw
 from serialization.files import export_to_bytes, load_bytes
-from tests.support import STREAM_DETECTORS, TABLE_DETECTORS, gaussian, refused
+from tests.support import ROOT, STREAM_DETECTORS, TABLE_DETECTORS, code_in, gaussian, refused
 
 pytestmark = [
     pytest.mark.skipif(not shutil.which("java") and "JAVA_HOME" not in os.environ, reason="Spark needs Java"),
@@ -170,3 +170,13 @@ def test_a_stream_goes_on_from_a_learned_fleet_and_a_table_model_needs_no_state(
         writer = judged.writeStream.trigger(availableNow=True).format("memory").queryName(name)
         assert writer.start(checkpointLocation=str(tmp_path / name)).awaitTermination(180)
         assert_scored_as(gathered(spark.table(name)), fleet, fresh)
+
+
+def test_the_manuals_examples(spark, tmp_path, capsys):
+    # The JVM's working folder is not this test's.
+    code = code_in(ROOT / "docs/spark.md", "python").replace('"examples/', f'"{ROOT}/examples/')
+    for folder in ("arriving", "checkpoint", "readings"):
+        code = code.replace(f'"{folder}"', repr(str(tmp_path / folder)))
+    exec(code, {"spark": spark})
+    assert "anomaly|" in capsys.readouterr().out
+    assert spark.read.parquet(str(tmp_path / "readings")).count() == 480
