@@ -37,6 +37,7 @@ def row_index(data: Any) -> NDArray[Any] | None:
 
 
 def column_from_series(series: Any) -> Column:
+    series = series.alias("column")  # Polars would take a name such as * for a pattern.
     dtype, native = series.dtype, series.to_native()
     if dtype.is_numeric():
         whole = dtype.is_integer() and not series.null_count()

@@ -50,9 +50,15 @@ def write_with_scores(name, model, rows):
 
 def write_golden_fleet():
     """Keys of two columns, one of which fails, and a fallback."""
-    history = {"site": ["a"] * 6 + ["b"] * 3, "unit": [1, 2] * 3 + [1] * 3, "x": [1, 10, 2, 30, 4, 20, 1, 2, np.inf]}
+    history = {
+        "site": ["a"] * 6 + ["b"] * 3,
+        "unit": [1, 2] * 3 + [1] * 3,
+        "x": [1, 10, 2, 30, 4, 20, 1, 2, np.inf],
+    }
     fleet = hw.learn(history, "z_score", by=["site", "unit"], unseen_keys="fallback")
-    write_with_scores("fleet", fleet, [{"site": site, "unit": unit, "x": 9} for site in "abc" for unit in (1, 2)])
+    write_with_scores(
+        "fleet", fleet, [{"site": site, "unit": unit, "x": 9} for site in "abc" for unit in (1, 2)]
+    )
 
 
 def write_golden(name):

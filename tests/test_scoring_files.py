@@ -100,3 +100,20 @@ def test_an_interrupted_run_leaves_nothing(tmp_path, stop):
 def test_gzip_output_is_gzip(cli):
     cli("simulate", "-n", 3, "-o", "out.csv.gz")
     assert gzip.decompress(Path("out.csv.gz").read_bytes()).decode() == cli("simulate", "-n", 3).out
+
+
+@pytest.mark.parametrize("name", ["*", "^a$"])
+@pytest.mark.parametrize("suffix", ["csv", "jsonl", "parquet"])
+def test_a_name_that_looks_like_a_pattern_is_a_name(cli, name, suffix):
+    frame = pl.DataFrame({name: [1, 2, 4, None], "^.*$": ["a", "b", "a", "b"], "y": [3.5, 1.5, 2.5, 2.0]})
+    getattr(frame, f"write_{suffix.replace('jsonl', 'ndjson')}")(f"in.{suffix}")
+    assert cli("learn", f"in.{suffix}", "-o", "model.json").status == 0
+    header, *rows = cli("score", "model.json", f"in.{suffix}").out.splitlines()
+    assert header == f"{name},^.*$,y,anomaly_score,prediction"
+    scores = hw.learn(frame).score_many(frame).tolist()
+    assert (
+        [float(row.split(",")[3]) for row in rows]
+        == scores
+        == hw.load("model.json").score_many(frame).tolist()
+    )
+    assert cli("score", "model.json", f"in.{suffix}", "-o", "out.parquet").status == 0

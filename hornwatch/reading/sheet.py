@@ -1,5 +1,6 @@
 """A file's columns as they were written, and their meaning as a table."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -11,7 +12,7 @@ from anomaly_protocols.columns import Coded, Column
 from anomaly_protocols.dataset import Dataset
 from anomaly_protocols.errors import DataError, listing, quoted, warn
 from anomaly_protocols.frozen import Integers
-from anomaly_protocols.tables import Table, matching_name
+from anomaly_protocols.tables import Table, check_distinct, matching_name
 from hornwatch.reading import cells, roles, times
 from hornwatch.reading.spellings import CLOCK, TOTAL
 
@@ -27,6 +28,14 @@ class Sheet:
     written: tuple[str, ...] | None = None
     has_header: bool = True
     unit: str = "line"
+
+    def __post_init__(self) -> None:
+        # Polars takes such a name for a pattern. With a space after it, it is a name, and still matches the original.
+        if patterns := [name for name in self.frame.columns if re.fullmatch(r"(?s)\*|\^.*\$", name)]:
+            names = [f"{name} " if name in patterns else name for name in self.frame.columns]
+            check_distinct(names)
+            frame = pl.DataFrame([column.alias(name) for column, name in zip(self.frame, names, strict=True)])
+            vars(self).update(written=self.written or tuple(self.frame.columns), frame=frame)
 
     def place_of(self, row: int) -> str:
         return f"{self.name}, {self.unit} {self.lines[row]}"
