@@ -1,6 +1,10 @@
 PYTHON ?= python3
+PINS = constraints.txt
 
-.PHONY: demo test lint
+# Python compiles and caches what it imports, which is quicker than pip compiling everything.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-oldest lint packaging
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
@@ -8,16 +12,29 @@ demo: .venv-demo/installed
 test: .venv/installed
 	.venv/bin/pytest -n auto --dist loadgroup
 
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/pytest -n auto --dist loadgroup -W ignore::DeprecationWarning
+
 lint: .venv/installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
+packaging:
+	PYTHON=$(PYTHON) .ci/packaging
+
 .venv-demo/installed: INSTALL = .
-.venv/installed: INSTALL = .[dev]
+.venv/installed .venv-oldest/installed: INSTALL = .[dev]
+.venv-oldest/installed: PINS = build/oldest.txt
+.venv-oldest/installed: build/oldest.txt
+
+# Every lower bound as an exact version.
+build/oldest.txt: pyproject.toml
+	mkdir -p build
+	grep -oE '[a-z][a-z-]*>=[0-9.]+' $< | sed 's/>=/==/' > $@
 
 %/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $*
-	$*/bin/python -m pip install --quiet --constraint constraints.txt --editable "$(INSTALL)"
+	$*/bin/python -m pip install --quiet --no-compile --constraint $(PINS) --editable "$(INSTALL)"
 	touch $@
