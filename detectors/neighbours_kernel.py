@@ -18,6 +18,8 @@ Singles = NDArray[np.float32]
 Leaves = tuple[Integers, Singles, Singles, Singles, Mask]
 
 _QUERIES_AT_ONCE = 32
+# Cutting up so few rows would take longer than searching them all.
+_ONE_LEAF = 128
 _SINGLE_RANGE = 1e15
 _SINGLE_ERROR = 2.0**-22
 _SUM, _SQUARES, _LARGEST = range(3)
@@ -26,24 +28,26 @@ _SUM, _SQUARES, _LARGEST = range(3)
 def build_leaves(rows: Floats, members: Integers, caps: Floats, plain: Mask) -> Leaves:
     width = rows.shape[1]
     size = 32 if width <= 4 else 128 if width <= 12 else 256
+    if len(members) <= _ONE_LEAF:
+        size = 32 * math.ceil(len(members) / 32)
     singles = np.clip(rows, -_SINGLE_RANGE, _SINGLE_RANGE).astype(np.float32)
-    filled = np.nan_to_num(singles)
-    pending, leaves = [members], []
+    filled = np.where(np.isnan(singles), 0, singles)
+    positions, pending, leaves = np.full((math.ceil(len(members) / size), size), -1), [members], 0
     while pending:
         group = pending.pop()
         if len(group) <= size:
-            leaves.append(np.pad(group, (0, size - len(group)), constant_values=-1))
+            positions[leaves, : len(group)] = group
+            leaves += 1
             continue
         widest = np.argmax(np.minimum(filled[group[:: 1 + len(group) // 256]].std(axis=0), caps / 2))
         cut = size * math.ceil(len(group) / (2 * size))
         group = group[np.argpartition(filled[group, widest], cut)]
         pending += [group[cut:], group[:cut]]
-    positions = np.array(leaves)
     values = np.ascontiguousarray(
         singles[np.where(positions < 0, positions[:, :1], positions)].transpose(0, 2, 1)
     )
-    low = np.nan_to_num(values.min(axis=2).T, nan=-math.inf)
-    high = np.nan_to_num(values.max(axis=2).T, nan=math.inf)
+    # A leaf with a missing value has no bound in that column.
+    low, high = np.fmax(values.min(axis=2).T, -math.inf), np.fmin(values.max(axis=2).T, math.inf)
     return positions, values, np.ascontiguousarray(low), np.ascontiguousarray(high), plain
 
 

@@ -46,9 +46,9 @@ def mean_and_deviation(known: Floats) -> tuple[float, float]:
     # Scaling by a power of two is exact, and keeps the squares in range.
     unit = math.ldexp(1.0, math.frexp(max(-low, high))[1] - 1)
     known /= unit
-    mean = float(known.mean())
+    mean = float(known.sum()) / len(known)
     known -= mean
-    return mean * unit, math.sqrt(np.square(known, out=known).mean()) * unit
+    return mean * unit, math.sqrt(np.square(known, out=known).sum() / len(known)) * unit
 
 
 def _median_of_ranks(known: Floats, first: int, count: int) -> float:

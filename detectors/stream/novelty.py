@@ -86,9 +86,8 @@ class NoveltyModel(StreamModel[Novelty]):
         for view in self.views:
             lengths = {len(getattr(view, field)) for field in _MEMORY_FIELDS}
             require(len(lengths) == 1 and max(lengths) <= CAPACITY, "a view's arrays have the wrong length")
-            require(
-                (np.abs(np.r_[view.first, view.second]) <= 4 * HUGE).all(), "a view's point is out of range"
-            )
+        points = np.concatenate([axis for view in self.views for axis in (view.first, view.second)])
+        require((np.abs(points) <= 4 * HUGE).all(), "a view's point is out of range")
 
     def stream(self) -> "NoveltyStream":
         return NoveltyStream(self)
@@ -109,7 +108,8 @@ class NoveltyStream(Stream[NoveltyModel]):
         self._counts = np.array([len(view.first) for view in model.views], dtype=np.float64)
         for at, view in enumerate(model.views):
             self._memory[at, :, : len(view.first)] = [getattr(view, field) for field in _MEMORY_FIELDS]
-            novelty_kernel.measure_extent(self._memory, at, len(view.first), self._extents)
+            points = self._memory[at, :2, : len(view.first)]
+            self._extents[at].T[:] = points.min(axis=1, initial=np.inf), points.max(axis=1, initial=-np.inf)
         self._novelties, self._alarm = model.novelties.copy(), model.alarm.copy()
         self._settings = (options.threshold, options.warm_up, options.quiet_steps, options.memory)
 

@@ -63,7 +63,7 @@ def _describe(ring: Floats, now: int, period: int, points: Floats) -> None:
     points[7, FIRST], points[7, SECOND] = value, context
 
 
-def measure_extent(memory: Floats, view: int, count: int, extents: Floats) -> None:
+def _measure_extent(memory: Floats, view: int, count: int, extents: Floats) -> None:
     for axis in range(2):
         low, high = math.inf, -math.inf
         for slot in range(count):
@@ -111,7 +111,7 @@ def _visit(
         memory[view, :, stale] = memory[view, :, count]
     if changed:
         counts[view] = count
-        measure_extent(memory, view, count, extents)
+        _measure_extent(memory, view, count, extents)
     return nearest_old / span if span > noise and nearest_old < math.inf else 0.0
 
 

@@ -79,11 +79,13 @@ class _Views:
 
     def __init__(self, z: Floats, encoding: Encoding) -> None:
         self._discrete = encoding.discrete
-        known = np.where(np.isnan(z).all(axis=0) | self._discrete, 0.0, z)
-        ranges = np.nanmax(known, axis=0) - np.nanmin(known, axis=0)
+        # Missing values sort last. One sort is far quicker than `nanmedian` on the small models of a fleet.
+        ordered = np.sort(np.where(np.isnan(z).all(axis=0) | self._discrete, 0.0, z), axis=0)
+        known, columns = np.count_nonzero(ordered == ordered, axis=0), np.arange(z.shape[1])
+        ranges = ordered[known - 1, columns] - ordered[0]
         # Halfway between scaling by deviation and by range: a rarely non-zero attribute would otherwise dominate.
         self._stretch = np.where(ranges > 1, np.sqrt(_USUAL_RANGE / np.maximum(ranges, 1)), 1.0)
-        self._median = np.nanmedian(known, axis=0)
+        self._median = (ordered[(known - 1) // 2, columns] + ordered[known // 2, columns]) / 2
         self.stretched_index = index_of(self.stretched(z), encoding, _REBUILDING_NEIGHBOURS, 2.0)
         self.compressed_index = index_of(self.compressed(z), encoding, _DENSITY_NEIGHBOURS, 1.0)
         self.block_rows = max(1, min(QUERY_BLOCK, 2**16 // z.shape[1]))

@@ -40,7 +40,7 @@ def cross_fitted_raw(detector: "TableDetector", baseline: Baseline, rate: float)
     statistics = []
     with progress("calibrating", len(folds)) as advance:
         for fold in folds:
-            model = detector.fit(baseline.take(np.setdiff1d(rows, fold, assume_unique=True)))
+            model = detector.fit(baseline.take(np.delete(rows, np.searchsorted(rows, fold))))
             for block in np.array_split(fold, math.ceil(len(fold) / model.block_rows())):
                 statistics.append(model.raw(read_only(baseline.values[block])))
             advance(1)

@@ -91,9 +91,7 @@ class MahalanobisModel(MultivariateModel[Mahalanobis]):
             len(self.variances) <= width and (np.abs(self.components) < 2).all(), "components is out of range"
         )
         products = self.components @ self.components.T
-        require(
-            np.allclose(products, np.eye(len(products)), rtol=0, atol=1e-10), "components must be orthonormal"
-        )
+        require((np.abs(products - np.eye(len(products))) <= 1e-10).all(), "components must be orthonormal")
 
     def _times_precision(self, offsets: Floats) -> Floats:
         along = offsets @ self.components.T
