@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import chain
 from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
@@ -228,12 +229,15 @@ class Dataset:
         return next((c for c in candidates if isinstance(c, np.ndarray) and holds_times(c)), None)
 
     def take(self, rows: Integers) -> Self:
-        """The rows at these positions, with their ids."""
-        table = table_from_columns(
-            {name: self.table.column(name)[rows] for name in self.table.names},
-            by_position=self.table.by_position,
-            index=self.ids[rows],
-            place_of=lambda row: self.table.place_of(int(rows[row])),
+        """The rows at these positions, with their ids. A column is copied when it is first used."""
+        whole, rows = self.table, np.array(rows)
+        table = Table(
+            whole.names,
+            len(rows),
+            cache(lambda name: whole.column(name)[rows]),
+            by_position=whole.by_position,
+            index=rows if whole.index is None else whole.index[rows],
+            place_of=lambda row: whole.place_of(int(rows[row])),
         )
         return replace(self, table=table, classes=None if self.classes is None else self.classes[rows])
 

@@ -14,7 +14,6 @@ from anomaly_protocols.frozen import Floats, Integers, read_only
 from anomaly_protocols.keys import (
     By,
     Key,
-    datasets_of,
     group_rows,
     key_columns,
     key_of,
@@ -201,13 +200,11 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
         if len(chosen) == 0:
             return []
         wanted, found = np.isin(np.arange(len(dataset)), chosen), dict[int, list[Contribution]]()
-        assigned = [
-            (m, own) for _, m, own in self.assign(dataset.table) if m is not None and wanted[own].any()
-        ]
-        parts = datasets_of(without_keys(dataset, self.by), (own for _, own in assigned))
-        for (model, own), part in zip(assigned, parts, strict=True):
-            places = np.flatnonzero(wanted[own])
-            found.update(zip(own[places].tolist(), model.explain_many(part, places), strict=True))
+        keyless = without_keys(dataset, self.by)
+        for _, model, own in self.assign(dataset.table):
+            if model is not None and len(places := np.flatnonzero(wanted[own])):
+                explanations = model.explain_many(keyless.take(own), places)
+                found.update(zip(own[places].tolist(), explanations, strict=True))
         return [found.get(row, []) for row in chosen.tolist()]
 
     def unscored(self, table: Table, row: int) -> DataError:

@@ -11,7 +11,7 @@ from anomaly_protocols.dataset import as_dataset
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError, gathered_warnings, listing, quoted, warn
 from anomaly_protocols.fleet import Failure, Fleet, UnseenKeys
-from anomaly_protocols.keys import By, Key, datasets_of, group_rows, key_columns, key_order, without_keys
+from anomaly_protocols.keys import By, Key, group_rows, key_columns, key_order, without_keys
 from anomaly_protocols.model import Model
 from anomaly_protocols.progress import progress
 from anomaly_protocols.stream import StreamDetector
@@ -85,9 +85,9 @@ def learn_fleet(detector: Detector, data: Any, by: By, unseen_keys: UnseenKeys |
     columns = tuple(map(whole.table.require_column, key_columns(by)))
     groups, dataset, outcomes = group_rows(whole.table, columns), without_keys(whole, columns), Outcomes()
     with progress("learning", len(groups)) as advance:
-        for key, part in zip(groups, datasets_of(dataset, groups.values()), strict=True):
+        for key, rows in groups.items():
             if key is not None:
-                outcomes.attempt(key, partial(detector.learn, part))
+                outcomes.attempt(key, partial(detector.learn, dataset.take(rows)))
             advance(1)
 
     def pooled() -> Model[Any]:

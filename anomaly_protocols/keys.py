@@ -1,7 +1,7 @@
 """Keys, such as a host or a (region, product) pair, and data parted by them."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -95,20 +95,3 @@ def without_keys(dataset: Dataset, by: Sequence[str]) -> Dataset:
         schema=tuple(attribute for attribute in dataset.schema if attribute.name not in keys),
         table=replace(table, names=names, column=cache(table.column), by_position=False, numbers=None),
     )
-
-
-def datasets_of(dataset: Dataset, groups: Iterable[Integers]) -> Iterator[Dataset]:
-    """`Dataset.take` for many groups, at a cost that follows each group's size and the columns that get used."""
-    table, ids = dataset.table, dataset.ids
-
-    def part(rows: Integers) -> Dataset:
-        own = Table(
-            table.names,
-            len(rows),
-            lambda name: table.column(name)[rows],
-            index=ids[rows],
-            place_of=lambda row: table.place_of(int(rows[row])),
-        )
-        return replace(dataset, table=own, classes=None if dataset.classes is None else dataset.classes[rows])
-
-    return map(part, groups)

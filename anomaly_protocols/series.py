@@ -51,11 +51,9 @@ class SeriesModel(Model[SeriesDetectorT], Generic[SeriesDetectorT]):
     def _judge_data(self, data: Any) -> tuple[Floats, tuple[Floats, Floats, Floats]]:
         dataset = as_dataset(data, infer_schema=False)
         values = self.encode(dataset)
-        return values, self.judge(values, checked_times(dataset)) if len(values) else (
-            np.empty(0),
-            values,
-            values,
-        )
+        if len(values) == 0:
+            return values, (np.empty(0), values, values)
+        return values, self.judge(values, checked_times(dataset))
 
     def score_many(self, data: Any) -> Floats:
         """One score a point, in row order. Times place the points, if the data has any."""

@@ -13,7 +13,7 @@ from anomaly_protocols.errors import DataError
 from anomaly_protocols.fleet import Fleet
 from anomaly_protocols.fleet_learning import Outcomes, unseen_policy
 from anomaly_protocols.frozen import Floats, Integers, Mask
-from anomaly_protocols.keys import Groups, Key, datasets_of
+from anomaly_protocols.keys import Groups, Key
 from anomaly_protocols.model import Model
 from anomaly_protocols.progress import progress
 from anomaly_protocols.series import SeriesModel, Times
@@ -102,9 +102,9 @@ def judge_each(
         return judged[key].model
 
     with progress("judging", len(groups)) as advance:
-        for key, part in zip(groups, datasets_of(dataset, groups.values()), strict=True):
+        for key, rows in groups.items():
             if key is not None:
-                outcomes.attempt(key, partial(judge_one, key, part))
+                outcomes.attempt(key, partial(judge_one, key, dataset.take(rows)))
             advance(1)
     return outcomes.fleet(by, unseen_policy(detector, None), keyless_rows=len(groups.get(None, ()))), judged
 

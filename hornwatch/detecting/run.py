@@ -9,7 +9,7 @@ import numpy as np
 from anomaly_protocols.dataset import Dataset, as_dataset
 from anomaly_protocols.errors import OptionError, listing
 from anomaly_protocols.fleet import Fleet
-from anomaly_protocols.keys import By, Groups, datasets_of, group_rows, key_columns, without_keys
+from anomaly_protocols.keys import By, Groups, group_rows, key_columns, without_keys
 from anomaly_protocols.series import checked_times
 from detectors.registry import Declaration, declare
 from hornwatch.detecting import choices
@@ -52,7 +52,7 @@ def detect(
     baseline, source = known_normal(dataset, times, baseline_until, normal, groups.values())
     # The largest key stands for all.
     rows = max(groups.values(), key=len)
-    typical, typical_times = next(datasets_of(dataset, [rows])), None if times is None else times[rows]
+    typical, typical_times = dataset.take(rows), None if times is None else times[rows]
     if chosen is None:
         known = len(rows) if baseline is None else int(baseline[rows].sum())
         chosen, kind = choices.choose_detector(typical, typical_times, known)

@@ -84,14 +84,14 @@ class LineParser:
         dialect, layout = self._text
         return layout.cells_of(next(dialect.rows(line))[1] if '"' in line else line.split(dialect.separator))
 
+    def _choose_places(self, row: Any) -> Places:
+        names = self._text[1].names if self._text else row
+        positions = {name: at if self._text else name for at, name in enumerate(names)}
+        return choose_places(self._wanted, positions, row)
+
     def _add(self, row: Any, batch: Batch) -> None:
         if self._places is None:
-            positions = (
-                {name: at for at, name in enumerate(self._text[1].names)}
-                if self._text
-                else {name: name for name in row}
-            )
-            self._places = choose_places(self._wanted, positions, row)
+            self._places = self._choose_places(row)
         place, label_place, times, keys = self._places
         try:
             value = self._number(row[place], place)
