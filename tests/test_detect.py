@@ -153,3 +153,10 @@ def test_nab_known_events_are_found_and_clean_files_are_quiet(public_data):
             detection = hw.detect(public_data / "nab" / name)
             found = sum(detection.scores[first : last + 1].max() >= 0.5 for first, last in windows)
             assert (found >= 4, len(detection.incidents) <= found + 2) == (True, True)
+
+
+def test_series_that_share_a_file_are_pointed_out():
+    events = ROOT / "examples/data/events.csv"
+    assert "try --by country,device." in str(hw.detect(events))
+    assert "try --by" not in str(hw.detect(events, by=["country", "device"]))
+    assert "try --by" not in str(hw.detect(events, ignore=["device"]))

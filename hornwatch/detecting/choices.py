@@ -22,6 +22,8 @@ FEWEST_ROWS = 5
 _NORMAL_CLASSES: tuple[Category, ...] = ("normal", 0)
 # Without regular times, rows are a series if each is correlated this much with the one before.
 _PERSISTENT = 0.6
+# Times count as distinct if this share of them is, since loggers repeat a few.
+_DISTINCT = 0.95
 
 
 def require_rows(count: int, owner: str) -> None:
@@ -77,12 +79,26 @@ def choose_detector(dataset: Dataset, times: Times | None, baseline_rows: int) -
     if times is not None:
         order = np.argsort(times, kind="stable")
         if 2 * len(np.unique(times)) <= len(times):
-            return declare("auto"), "a table (most times repeat; --by would part it into series)"
+            return declare("auto"), "a table (most times repeat)"
         if steps_between(times[order]) is not None:
             return declare("subsequence"), "a series"
         values = values[order]
     is_series = len(dataset.schema) == 1 or _persistence(values) > _PERSISTENT
     return (declare("subsequence"), "a series") if is_series else (declare("auto"), "a table")
+
+
+def likely_key(dataset: Dataset, times: Times | None) -> list[str]:
+    """The first text columns within which repeated times become distinct, as when hosts share a file."""
+    if times is None:
+        return []
+    codes, chosen = np.unique(times, return_inverse=True)[1], []
+    for name in (attribute.name for attribute in dataset.schema if not attribute.is_continuous):
+        column, distinct = as_coded(dataset.table.column(name)), codes.max() + 1
+        finer = np.unique(codes * (len(column.levels) + 1) + column.codes, return_inverse=True)[1]
+        if distinct < _DISTINCT * len(times) and finer.max() + 1 > distinct:
+            codes = finer
+            chosen.append(name)
+    return chosen if codes.max() + 1 >= _DISTINCT * len(times) else []
 
 
 def for_so_many_rows(detector: Detector, rows: int) -> Detector:

@@ -59,6 +59,8 @@ def detect(
     else:
         kind = "a table" if chosen.family == "table" else "a series"
     chosen = choices.for_so_many_rows(declare(chosen, **options), len(dataset))
+    if not keys and (likely := choices.likely_key(dataset, times)):
+        notes.append(f"Rows seem to be one series for each {listing(likely)}; try --by {','.join(likely)}.")
     if not chosen.takes_categories:
         dataset = choices.leaving_out(
             dataset, {a.name: "text" for a in dataset.schema if not a.is_continuous}, notes

@@ -77,7 +77,7 @@ class _Panel:
 
     def frame(self, title: str) -> Iterator[str]:
         yield f'<text class="title" x="{_LEFT}" y="{self.top - 6}">{escape(title)}</text>'
-        ticks = _round_numbers(self.low, self.high, 4)
+        ticks = _round_numbers(self.low, self.high, 5)
         for tick, y in zip(ticks, self._y_of(ticks), strict=True):
             yield f'<path class="grid" d="M{_LEFT} {y:.1f}H{_RIGHT}"/>'
             yield f'<text x="{_LEFT - 6}" y="{y + 4:.1f}" text-anchor="end">{tick + 0:,.7g}</text>'
