@@ -1,5 +1,6 @@
 """Model files: clauses inside an envelope that names the format and its version."""
 
+import gc
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,6 +29,19 @@ FilePath = str | os.PathLike[str]
 _LARGEST_INDENTED_BYTES = 32_768
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A fleet is millions of new objects and no cycles; searching them for garbage would double the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_collector_paused()
 def export_to_bytes(model: Models, functor: str = DEFAULT_FUNCTOR) -> bytes:
     """The content of a model file. The same model always gives the same bytes."""
     document = {
@@ -77,7 +91,8 @@ def _clauses_in(path: FilePath) -> Iterator[Any]:
     except OSError as error:
         raise ModelFileError("unreadable_file", f"cannot read {path}: {error.strerror}") from error
     try:
-        yield _open_envelope(content)
+        with _collector_paused():
+            yield _open_envelope(content)
     except ModelFileError as error:
         raise error.at(str(path)) from None
 

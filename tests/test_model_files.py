@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import pickle
@@ -45,6 +46,7 @@ def test_a_file_cut_anywhere_is_refused(path):
         path.write_bytes(content[:length])
         with refused("anomaly_detector", "model.json"):
             hw.load(path)
+    assert gc.isenabled()
 
 
 @pytest.mark.parametrize(
