@@ -119,6 +119,16 @@ def test_units_and_names_of_categories_change_nothing(declaration):
 
 
 @every_variant
+def test_a_column_that_spans_every_float_scores_like_a_narrow_one(declaration, either_kernels):
+    narrow = np.array([[-1.9, 1], [1, 0.5], [1.1, -1], [0.9, 0.2], [1.2, 0.1]])
+    wide = narrow * 2.0**1023
+    np.testing.assert_allclose(
+        reloaded(hw.learn(wide, declaration)).score_many(wide),
+        hw.learn(narrow, declaration).score_many(narrow),
+    )
+
+
+@every_variant
 def test_an_unseen_category_is_unusual_and_is_blamed(declaration):
     model = reloaded(hw.learn(mixed(2000), declaration))
     row = {"size": 0.1, "weight": 0.0, "fixed": 5, "kind": "small", "open": None}

@@ -83,7 +83,10 @@ class Encoding:
         self.center = np.array([scaler.center for scaler in scalers])
         self.scale = np.array([scaler.scale for scaler in scalers])
         self.discrete: Mask = self.scale == 0
-        self._divisor = np.where(self.discrete, 1.0, self.scale)
+        # Halving is exact, and keeps a wide column's distances from its centre finite.
+        self._factor = np.where(self.scale > 1, 0.5, 1.0)
+        self._offset = self.center * self._factor
+        self._divisor = np.where(self.discrete, 1.0, self.scale * self._factor)
         self._discrete_columns = np.flatnonzero(self.discrete).tolist()
         self._ranks = {}
         for at in np.flatnonzero(self._is_category).tolist():
@@ -96,13 +99,15 @@ class Encoding:
     def scaled(self, values: Floats) -> tuple[Floats, bool]:
         """Rows in the common scale, and whether all values are known, varying numbers of ordinary size."""
         z = np.empty(values.shape)
-        ordinary = _standardise.sized(len(values), values.size)(values, self.center, self._divisor, z)
+        standardise = _standardise.sized(len(values), values.size)
+        ordinary = standardise(values, self._factor, self._offset, self._divisor, z)
         return (self._with_categories(values, z), False) if self._discrete_columns else (z, ordinary)
 
     def scaled_at_once(self, values: Floats) -> Floats:
         """`scaled` in numpy, for stored rows: loading a model must not set off a compilation."""
         with np.errstate(over="ignore"):
-            return self._with_categories(values, np.clip((values - self.center) / self._divisor, -FAR, FAR))
+            z = np.clip((values * self._factor - self._offset) / self._divisor, -FAR, FAR)
+        return self._with_categories(values, z)
 
     def _with_categories(self, values: Floats, z: Floats) -> Floats:
         for at in self._discrete_columns:
@@ -177,11 +182,11 @@ def encoded_baseline(baseline: Baseline) -> tuple[tuple[Scaler, ...], Encoding, 
 
 
 @Kernel
-def _standardise(values: Floats, center: Floats, scale: Floats, z: Floats) -> bool:
+def _standardise(values: Floats, factor: Floats, offset: Floats, divisor: Floats, z: Floats) -> bool:
     odd = 0
     for row in range(len(values)):
         for column in range(values.shape[1]):
-            value = (values[row, column] - center[column]) / scale[column]
+            value = (values[row, column] * factor[column] - offset[column]) / divisor[column]
             odd += not abs(value) < FAR
             z[row, column] = FAR if value > FAR else -FAR if value < -FAR else value
     return odd == 0
