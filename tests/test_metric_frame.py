@@ -147,14 +147,16 @@ def test_the_step_is_inferred(times, step, end):
 @pytest.mark.parametrize("to_table", [pd.DataFrame, pl.from_pandas])
 @pytest.mark.parametrize(("frequency", "step"), [("D", "1 day"), ("h", "1 hour"), ("MS", "1 month")])
 def test_daylight_saving_does_not_bend_a_line(to_table, frequency, step):
-    times = pd.date_range("2026-10-24", periods=120, freq=frequency, tz="Europe/Berlin")
+    # 200 days reach both changes of the clocks, but 200 months pass 2037, where pandas 2 knows no more of them.
+    count = 120 if frequency == "MS" else 200
+    times = pd.date_range("2026-10-24", periods=count, freq=frequency, tz="Europe/Berlin")
     frame = hw.MetricFrame(
-        to_table(pd.DataFrame({"t": times, "y": range(120)})), index_name="t", metric_name="y"
+        to_table(pd.DataFrame({"t": times, "y": range(count)})), index_name="t", metric_name="y"
     )
     found = points(frame, metric_propagate="zeros")
     assert frame.step == step
     assert [t.isoformat() for t in found["index"]] == [t.isoformat() for t in times]
-    assert list(found["fitted_trend_value"]) == pytest.approx(range(120))
+    assert list(found["fitted_trend_value"]) == pytest.approx(range(count))
 
 
 def test_a_longer_step_pools_rows_by_the_local_calendar():
