@@ -24,7 +24,7 @@ from anomaly_protocols.columns import (
 from anomaly_protocols.errors import DataError, listing, quoted
 from anomaly_protocols.frozen import Integers
 from anomaly_protocols.rows import RowEncoder
-from anomaly_protocols.tables import Table, as_table, check_width, table_from_columns
+from anomaly_protocols.tables import Table, as_names, as_table, check_width, table_from_columns
 
 DEFAULT_NAME = "dataset"
 
@@ -124,7 +124,7 @@ class Dataset:
         Without `attributes`, every column but the class, the id, the ignored ones and times is an attribute.
         """
         source = as_table(frame)
-        ignored = [ignore] if isinstance(ignore, str) else list(ignore)
+        ignored = as_names(ignore)
         reserved = [column for column in (class_attribute, id_attribute, *ignored) if column is not None]
         if source.row_count == 0 and source.by_position:
             source = table_from_columns({column: np.empty(0) for column in (*source.names, *reserved)})

@@ -7,11 +7,11 @@ from typing import Any, get_args
 
 import numpy as np
 
-from anomaly_protocols.dataset import as_dataset
+from anomaly_protocols.dataset import Dataset, as_dataset
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError, gathered_warnings, listing, quoted, warn
 from anomaly_protocols.fleet import Failure, Fleet, UnseenKeys
-from anomaly_protocols.keys import By, Key, group_rows, key_columns, key_order, without_keys
+from anomaly_protocols.keys import By, Groups, Key, group_rows, key_columns, key_order, without_keys
 from anomaly_protocols.model import Model
 from anomaly_protocols.progress import progress
 from anomaly_protocols.stream import StreamDetector
@@ -35,6 +35,7 @@ class Outcomes:
     models: dict[Key, Model[Any]] = field(default_factory=dict)
     failures: dict[Key, Failure] = field(default_factory=dict)
     warnings: dict[Key, str] = field(default_factory=dict)
+    keyless_rows: int = 0
 
     def attempt(self, key: Key, learn: Callable[[], Model[Any]]) -> None:
         with gathered_warnings() as messages:
@@ -45,13 +46,20 @@ class Outcomes:
         if messages:
             self.warnings[key] = messages[0]
 
+    def attempt_each(
+        self, title: str, dataset: Dataset, groups: Groups, learn: Callable[[Key, Dataset], Model[Any]]
+    ) -> None:
+        """`attempt` for each key with its own rows, showing progress under `title`."""
+        with progress(title, len(groups)) as advance:
+            for key, rows in groups.items():
+                if key is None:
+                    self.keyless_rows += len(rows)
+                else:
+                    self.attempt(key, partial(learn, key, dataset.take(rows)))
+                advance(1)
+
     def fleet(
-        self,
-        by: tuple[str, ...],
-        policy: UnseenKeys,
-        pooled: Callable[[], Model[Any]] | None = None,
-        *,
-        keyless_rows: int = 0,
+        self, by: tuple[str, ...], policy: UnseenKeys, pooled: Callable[[], Model[Any]] | None = None
     ) -> Fleet:
         """Warns once of each kind of trouble, however many keys had it."""
         failures = {key: failure.message for key, failure in self.failures.items()}
@@ -60,8 +68,8 @@ class Outcomes:
         if not self.models:
             kind = self.failures[min(failures, key=key_order)].kind
             raise DataError(kind, f"no key could be learned{_first_of(failures)}")
-        if keyless_rows:
-            warn(f"{keyless_rows:,} rows are left out, because their key, {listing(by)}, is missing")
+        if self.keyless_rows:
+            warn(f"{self.keyless_rows:,} rows are left out, because their key, {listing(by)}, is missing")
         if failures:
             total = len(failures) + len(self.models)
             warn(f"{len(failures):,} of {total:,} keys could not be learned{_first_of(failures)}")
@@ -84,14 +92,10 @@ def learn_fleet(detector: Detector, data: Any, by: By, unseen_keys: UnseenKeys |
     whole, policy = as_dataset(data), unseen_policy(detector, unseen_keys)
     columns = tuple(map(whole.table.require_column, key_columns(by)))
     groups, dataset, outcomes = group_rows(whole.table, columns), without_keys(whole, columns), Outcomes()
-    with progress("learning", len(groups)) as advance:
-        for key, rows in groups.items():
-            if key is not None:
-                outcomes.attempt(key, partial(detector.learn, dataset.take(rows)))
-            advance(1)
+    outcomes.attempt_each("learning", dataset, groups, lambda _, part: detector.learn(part))
 
     def pooled() -> Model[Any]:
         """Without the keys that failed, whose fault would be this model's too."""
         return detector.learn(dataset.take(np.sort(np.concatenate([groups[key] for key in outcomes.models]))))
 
-    return outcomes.fleet(columns, policy, pooled, keyless_rows=len(groups.get(None, ())))
+    return outcomes.fleet(columns, policy, pooled)

@@ -100,6 +100,11 @@ def matching_name(wanted: str, names: Collection[str]) -> str | None:
     return similar[0] if len(similar) == 1 else None
 
 
+def as_names(names: str | Iterable[str]) -> list[str]:
+    """A lone name is not taken for a list of its letters."""
+    return [names] if isinstance(names, str) else list(names)
+
+
 def require_name(wanted: str, names: Collection[str]) -> str:
     """The column's own spelling of the name."""
     if (found := matching_name(wanted, names)) is None:

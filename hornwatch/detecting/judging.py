@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,6 @@ from anomaly_protocols.fleet_learning import Outcomes, unseen_policy
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.keys import Groups, Key
 from anomaly_protocols.model import Model
-from anomaly_protocols.progress import progress
 from anomaly_protocols.series import SeriesModel, Times
 from anomaly_protocols.stream import StreamDetector
 from detectors.table.base import TableDetector
@@ -101,12 +99,8 @@ def judge_each(
         judged[key] = judge(part, own_times, detector, own_baseline, key)
         return judged[key].model
 
-    with progress("judging", len(groups)) as advance:
-        for key, rows in groups.items():
-            if key is not None:
-                outcomes.attempt(key, partial(judge_one, key, dataset.take(rows)))
-            advance(1)
-    return outcomes.fleet(by, unseen_policy(detector, None), keyless_rows=len(groups.get(None, ()))), judged
+    outcomes.attempt_each("judging", dataset, groups, judge_one)
+    return outcomes.fleet(by, unseen_policy(detector, None)), judged
 
 
 def _as_stream(data: _Ordered, detector: StreamDetector) -> Judgement:

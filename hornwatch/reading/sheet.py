@@ -12,7 +12,7 @@ from anomaly_protocols.columns import Coded, Column
 from anomaly_protocols.dataset import Dataset
 from anomaly_protocols.errors import DataError, listing, quoted, warn
 from anomaly_protocols.frozen import Integers
-from anomaly_protocols.tables import Table, check_distinct, matching_name
+from anomaly_protocols.tables import Table, as_names, check_distinct, matching_name
 from hornwatch.reading import cells, roles, times
 from hornwatch.reading.spellings import CLOCK, TOTAL
 
@@ -140,7 +140,7 @@ class Sheet:
     ) -> Dataset:
         """Identifiers are left out with a warning, and a stray word among numbers is refused at once."""
         table = self.table(times_matter=times_matter)
-        ignored = [ignore] if isinstance(ignore, str) else list(ignore)
+        ignored = as_names(ignore)
         meant = (class_attribute, id_attribute, *ignored, *self.conventions.form.categorical)
         others = set(table.names) - {table.require_column(name) for name in meant if name is not None}
         identifiers = [

@@ -16,7 +16,7 @@ from anomaly_protocols.errors import DataError, OptionError
 from anomaly_protocols.fleet import Failure, Fleet, UnseenKeys
 from anomaly_protocols.fleet_learning import Outcomes, unseen_policy
 from anomaly_protocols.keys import By, key_columns, key_of, parts_of
-from anomaly_protocols.tables import require_name
+from anomaly_protocols.tables import as_names, require_name
 from detectors.registry import Declaration, declare
 from hornwatch.spark import frames
 from serialization.files import export_to_bytes, load_bytes
@@ -48,10 +48,8 @@ def learn(
             "pooling needs all rows in one place; learn a model from a sample, and give it to fleet.replace",
         )
     keys = tuple(require_name(name, frame.columns) for name in key_columns(by))
-    frame = frame.drop(
-        *{require_name(name, frame.columns) for name in ([ignore] if isinstance(ignore, str) else ignore)}
-        - {*keys, order_by}
-    )
+    ignored = {require_name(name, frame.columns) for name in as_names(ignore)}
+    frame = frame.drop(*ignored - {*keys, order_by})
     reserved = {*keys, *(require_name(name, frame.columns) for name in (class_attribute, order_by) if name)}
     schema = tuple(_attributes(frame, [name for name in frame.columns if name not in reserved]))
 
@@ -70,11 +68,11 @@ def learn(
         model = next(map(export_to_bytes, own.models.values()), None)
         return pa.table({"report": [orjson.dumps(report)], "model": pa.array([model], pa.binary())})
 
-    outcomes, keyless_rows = Outcomes(), 0
+    outcomes = Outcomes()
     for text, content in frames.for_each_group(frame, keys, order_by, learn_key, _RESULT).collect():
         report = orjson.loads(text)
         if (key := key_of(report.get("key", [None]), keys)) is None:
-            keyless_rows += report["keyless_rows"]
+            outcomes.keyless_rows += report["keyless_rows"]
             continue
         if report["failure"]:
             outcomes.failures[key] = Failure(*report["failure"])
@@ -82,7 +80,7 @@ def learn(
             outcomes.models[key] = load_bytes(bytes(content))
         if report["warning"]:
             outcomes.warnings[key] = report["warning"]
-    return outcomes.fleet(keys, policy, keyless_rows=keyless_rows)
+    return outcomes.fleet(keys, policy)
 
 
 def _attributes(frame: DataFrame, names: Sequence[str]) -> Iterator[Attribute]:
