@@ -93,9 +93,11 @@ def likely_key(dataset: Dataset, times: Times | None) -> list[str]:
         return []
     codes, chosen = np.unique(times, return_inverse=True)[1], []
     for name in (attribute.name for attribute in dataset.schema if not attribute.is_continuous):
-        column, distinct = as_coded(dataset.table.column(name)), codes.max() + 1
+        if codes.max() + 1 >= _DISTINCT * len(times):
+            break
+        column = as_coded(dataset.table.column(name))
         finer = np.unique(codes * (len(column.levels) + 1) + column.codes, return_inverse=True)[1]
-        if distinct < _DISTINCT * len(times) and finer.max() + 1 > distinct:
+        if finer.max() > codes.max():
             codes = finer
             chosen.append(name)
     return chosen if codes.max() + 1 >= _DISTINCT * len(times) else []
