@@ -11,15 +11,15 @@ import pytest
 
 import hornwatch as hw
 from tests.support import DETECTORS, ROOT, STREAM_DETECTORS, TABLE_DETECTORS, gaussian, run_python
+from tests.test_golden import CURRENT, recorded
 
 HEAVY = "{'numba', 'polars', 'narwhals', 'scipy', 'typer', 'rich', 'pandas'}"
 LEARN = "import sys, numpy as np, hornwatch as hw; model = hw.learn([[0, 1], [2, 5]], 'ewma')\n"
 PACKAGES = ("anomaly_protocols", "detectors", "serialization", "hornwatch")
-GOLDEN = ROOT / "tests/golden/v1"
 # Defines `job(name)`: the scores of a detector's golden model, which is loaded once.
 JOB = f"""
 import functools, json, pathlib, sys, hornwatch as hw
-folder, names = pathlib.Path({str(GOLDEN)!r}), sys.argv[1:]
+folder, names = pathlib.Path({str(CURRENT)!r}), sys.argv[1:]
 load = functools.cache(lambda name: hw.load(folder / f'{{name}}.model.json'))
 def job(name, part=slice(None)):
     return load(name).score_many(json.loads((folder / f'{{name}}.scores.json').read_text())['rows'][part]).tolist()
@@ -28,8 +28,8 @@ def job(name, part=slice(None)):
 
 def assert_golden(printed, names):
     for name, scores in zip(names, json.loads(printed), strict=True):
-        recorded = json.loads((GOLDEN / f"{name}.scores.json").read_text())["scores"]
-        np.testing.assert_allclose(scores, recorded, rtol=0, atol=1e-12, err_msg=name)
+        expected = recorded(CURRENT / f"{name}.model.json")["scores"]
+        np.testing.assert_allclose(scores, expected, rtol=0, atol=1e-12, err_msg=name)
 
 
 @pytest.mark.parametrize("name", TABLE_DETECTORS + STREAM_DETECTORS)
@@ -48,7 +48,7 @@ def test_a_fleet_starts_as_lightly():
 import sys, hornwatch as hw
 print(hw.load(sys.argv[1]).predict({{'site': 'a', 'unit': 1, 'x': 99}}), sorted({HEAVY} & set(sys.modules)))
 """
-    assert run_python("-c", script, GOLDEN / "fleet.model.json") == "anomaly []\n"
+    assert run_python("-c", script, CURRENT / "fleet.model.json") == "anomaly []\n"
 
 
 def test_every_public_name_resolves():

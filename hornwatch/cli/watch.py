@@ -150,9 +150,9 @@ def _starting_model(
     if checkpoint is None or not Path(checkpoint).exists():
         return model
     resumed = common.load_model(checkpoint)
-    if ((name or spec or settings or model_file) and resumed.options != model.options) or keys_of(
-        model
-    ) not in ((), keys_of(resumed)):
+    other_options = (name or spec or settings or model_file) and resumed.options != model.options
+    other_keys = keys_of(model) not in ((), keys_of(resumed))
+    if other_options or other_keys:
         raise OptionError(
             "invalid_option",
             f"{checkpoint} holds {resumed.options.name} with other options or keys than these; drop them, or remove it",

@@ -49,11 +49,8 @@ def _before(until: Any, times: Times | None, count: int, groups: Iterable[Intege
     if isinstance(until, int | np.integer):
         first = np.zeros(count, dtype=bool)
         for rows in groups:
-            first[
-                (rows if times is None else rows[np.argsort(times[rows], kind="stable")])[
-                    : max(0, int(until))
-                ]
-            ] = True
+            in_order = rows if times is None else rows[np.argsort(times[rows], kind="stable")]
+            first[in_order[: max(0, int(until))]] = True
         return first
     if times is None:
         raise OptionError(
