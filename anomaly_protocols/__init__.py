@@ -1,1 +1,44 @@
-"""The contracts that every detector shares: datasets, options, models, the score rule and errors."""
+"""The contracts that every detector shares: datasets, options, models, streams, the score rule and errors."""
+
+from anomaly_protocols.baseline import Baseline, Policy
+from anomaly_protocols.data.dataset import Dataset, DatasetProtocol, Example
+from anomaly_protocols.detector import Detector
+from anomaly_protocols.diagnostics import Diagnostics
+from anomaly_protocols.errors import DataError, HornwatchError, HornwatchWarning, ModelFileError, OptionError
+from anomaly_protocols.model import Contribution, Model
+from anomaly_protocols.options import Options, Search
+from anomaly_protocols.scorer import ScoredExample, Scorer
+from anomaly_protocols.scores import ALARM_LINE, Label, score_from_raw
+from anomaly_protocols.series import SeriesDetector, SeriesModel
+from anomaly_protocols.stream import Reading, Readings, Stream, StreamDetector, StreamModel
+
+__all__ = [
+    "ALARM_LINE",
+    "Baseline",
+    "Contribution",
+    "DataError",
+    "Dataset",
+    "DatasetProtocol",
+    "Detector",
+    "Diagnostics",
+    "Example",
+    "HornwatchError",
+    "HornwatchWarning",
+    "Label",
+    "Model",
+    "ModelFileError",
+    "OptionError",
+    "Options",
+    "Policy",
+    "Reading",
+    "Readings",
+    "ScoredExample",
+    "Scorer",
+    "Search",
+    "SeriesDetector",
+    "SeriesModel",
+    "Stream",
+    "StreamDetector",
+    "StreamModel",
+    "score_from_raw",
+]

@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from anomaly_protocols.attributes import UNSEEN_CATEGORY, Attribute
-from anomaly_protocols.cells import Category, spelling_key
-from anomaly_protocols.columns import Coded
-from anomaly_protocols.dataset import Dataset
+from anomaly_protocols.data.attributes import UNSEEN_CATEGORY, Attribute
+from anomaly_protocols.data.cells import Category, spelling_key
+from anomaly_protocols.data.columns import Coded
+from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.errors import DataError, listing, quoted
 from anomaly_protocols.frozen import Floats, Integers, Mask, read_only
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from pydantic import Field, field_validator
 
 from anomaly_protocols.baseline import Baseline, Policy, require_known_values, select_baseline
-from anomaly_protocols.cells import Category, is_number, spelling_key, to_category
-from anomaly_protocols.dataset import as_dataset
+from anomaly_protocols.data.cells import Category, is_number, spelling_key, to_category
+from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.errors import DataError, listing
 from anomaly_protocols.frozen import require
 from anomaly_protocols.options import Options

@@ -9,17 +9,17 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from anomaly_protocols import limits
-from anomaly_protocols.attributes import Attribute
 from anomaly_protocols.baseline import Baseline
-from anomaly_protocols.cells import Category, is_missing
-from anomaly_protocols.columns import as_array
-from anomaly_protocols.dataset import as_dataset
+from anomaly_protocols.data.attributes import Attribute
+from anomaly_protocols.data.cells import Category, is_missing
+from anomaly_protocols.data.columns import as_array
+from anomaly_protocols.data.dataset import as_dataset
+from anomaly_protocols.data.rows import RowEncoder
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.diagnostics import DetectorT, Diagnostics
 from anomaly_protocols.errors import OptionError, listing, quoted
 from anomaly_protocols.frozen import Floats, Frozen, read_only, require
 from anomaly_protocols.progress import progress
-from anomaly_protocols.rows import RowEncoder
 from anomaly_protocols.scorer import Scorer, aligned
 
 if TYPE_CHECKING:

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from anomaly_protocols.cells import Category, is_number
-from anomaly_protocols.dataset import as_dataset
+from anomaly_protocols.data.cells import Category, is_number
+from anomaly_protocols.data.dataset import as_dataset
+from anomaly_protocols.data.rows import no_known_value
+from anomaly_protocols.data.tables import Table
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError, quoted
 from anomaly_protocols.frozen import Floats
-from anomaly_protocols.rows import no_known_value
 from anomaly_protocols.scores import Label, labels_from_scores
-from anomaly_protocols.tables import Table
 
 
 class ScoredExample(NamedTuple):

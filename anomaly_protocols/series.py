@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anomaly_protocols.baseline import Baseline
-from anomaly_protocols.dataset import Dataset, as_dataset
+from anomaly_protocols.data.dataset import Dataset, as_dataset
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats

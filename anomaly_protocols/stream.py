@@ -8,15 +8,15 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 import numpy as np
 from pydantic import Field
 
-from anomaly_protocols.attributes import CONTINUOUS, Attribute
 from anomaly_protocols.baseline import Baseline
-from anomaly_protocols.dataset import DEFAULT_NAME
+from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
+from anomaly_protocols.data.dataset import DEFAULT_NAME
+from anomaly_protocols.data.rows import RowEncoder
+from anomaly_protocols.data.tables import LONE_COLUMN
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import warn
 from anomaly_protocols.frozen import Floats, Mask, read_only
 from anomaly_protocols.model import Contribution, Model
-from anomaly_protocols.rows import RowEncoder
-from anomaly_protocols.tables import LONE_COLUMN
 
 
 # A named tuple, or an __init__, would take as long as the rest of the simplest stream's update.

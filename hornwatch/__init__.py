@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import detectors
 from anomaly_protocols.baseline import Baseline
-from anomaly_protocols.dataset import Dataset, DatasetProtocol, Example
+from anomaly_protocols.data.dataset import Dataset, DatasetProtocol, Example
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, HornwatchError, HornwatchWarning, ModelFileError, OptionError
-from anomaly_protocols.fleet import Fleet
-from anomaly_protocols.fleet_stream import FleetStream
+from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.fleets.stream import FleetStream
 from anomaly_protocols.frozen import Matrix, Vector
 from anomaly_protocols.model import Contribution, Model
 from anomaly_protocols.options import Search

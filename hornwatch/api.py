@@ -2,12 +2,12 @@
 
 from typing import Any, overload
 
+from anomaly_protocols.data.keys import By, key_columns
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import OptionError, listing
-from anomaly_protocols.fleet import Fleet, UnseenKeys
-from anomaly_protocols.fleet_learning import learn_fleet
-from anomaly_protocols.fleet_stream import FleetStream
-from anomaly_protocols.keys import By, key_columns
+from anomaly_protocols.fleets.fleet import Fleet, UnseenKeys
+from anomaly_protocols.fleets.learning import learn_fleet
+from anomaly_protocols.fleets.stream import FleetStream
 from anomaly_protocols.model import Model
 from anomaly_protocols.stream import Stream, StreamDetector
 from detectors.registry import Declaration, declare, detector_class, detector_names

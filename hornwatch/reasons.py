@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.fleet import Fleet
+from anomaly_protocols.data.tables import Table
+from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.model import Contribution, Model
-from anomaly_protocols.tables import Table
 
 _MOST_CAUSES = 3
 # A cause is named if its share is at least this part of the largest.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from anomaly_protocols.fleet import Fleet
+from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.model import Model
 from anomaly_protocols.scores import Label, label_codes

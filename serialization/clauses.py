@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from anomaly_protocols.errors import ModelFileError, OptionError, listing, quoted
-from anomaly_protocols.fleet import Fleet
+from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.frozen import first_fault
 from anomaly_protocols.model import Exportable, Model
 from serialization.fleets import Roster, fleet_by_functor

@@ -6,10 +6,10 @@ from typing import Any, Literal
 from pydantic import Field
 
 from anomaly_protocols import limits
-from anomaly_protocols.cells import Category
-from anomaly_protocols.fleet import Failure, Fleet, UnseenKeys
+from anomaly_protocols.data.cells import Category
+from anomaly_protocols.data.keys import Key, key_text, parts_of
+from anomaly_protocols.fleets.fleet import Failure, Fleet, UnseenKeys
 from anomaly_protocols.frozen import Frozen, require
-from anomaly_protocols.keys import Key, key_text, parts_of
 from anomaly_protocols.model import Exportable
 
 

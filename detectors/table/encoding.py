@@ -11,8 +11,8 @@ from typing import Self
 import numpy as np
 from pydantic import Field
 
-from anomaly_protocols.attributes import Attribute
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.frozen import Floats, Frozen, Integers, Mask, require
 from detectors.kernels import Kernel
 from detectors.statistics import LARGEST, mean_and_deviation, per_column

@@ -11,7 +11,7 @@ import typer
 
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import ModelFileError, OptionError
-from anomaly_protocols.fleet import Fleet
+from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.model import Model
 from detectors.registry import declare
 from hornwatch.api import for_each_key

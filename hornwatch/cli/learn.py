@@ -4,9 +4,9 @@ from typing import Annotated, Any
 
 import typer
 
-from anomaly_protocols.dataset import Dataset
+from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.errors import OptionError, listing, warn
-from anomaly_protocols.fleet import Fleet, UnseenKeys
+from anomaly_protocols.fleets.fleet import Fleet, UnseenKeys
 from anomaly_protocols.model import Model
 from hornwatch import api
 from hornwatch.cli import common

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from anomaly_protocols.fleet import keys_of
+from anomaly_protocols.fleets.fleet import keys_of
 from anomaly_protocols.progress import progress
 from hornwatch.cli import common
 from hornwatch.reading.form import Form

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from anomaly_protocols.errors import OptionError
-from anomaly_protocols.fleet import Fleet, keys_of
+from anomaly_protocols.fleets.fleet import Fleet, keys_of
 from anomaly_protocols.model import Model
 from hornwatch import api
 from hornwatch.cli import common

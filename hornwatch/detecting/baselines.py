@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from anomaly_protocols.baseline import in_classes
-from anomaly_protocols.cells import Category
-from anomaly_protocols.dataset import Dataset
+from anomaly_protocols.data.cells import Category
+from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted
 from anomaly_protocols.frozen import Integers, Mask
 from anomaly_protocols.series import Times

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from anomaly_protocols.cells import Category, spelling_key
-from anomaly_protocols.columns import as_coded, holds_times
-from anomaly_protocols.dataset import Dataset
+from anomaly_protocols.data.cells import Category, spelling_key
+from anomaly_protocols.data.columns import as_coded, holds_times
+from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, listing
 from anomaly_protocols.frozen import Floats

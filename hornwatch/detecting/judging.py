@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from anomaly_protocols.dataset import Dataset
+from anomaly_protocols.data.dataset import Dataset
+from anomaly_protocols.data.keys import Groups, Key
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError
-from anomaly_protocols.fleet import Fleet
-from anomaly_protocols.fleet_learning import Outcomes, unseen_policy
+from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.fleets.learning import Outcomes, unseen_policy
 from anomaly_protocols.frozen import Floats, Integers, Mask
-from anomaly_protocols.keys import Groups, Key
 from anomaly_protocols.model import Model
 from anomaly_protocols.series import SeriesModel, Times
 from anomaly_protocols.stream import StreamDetector

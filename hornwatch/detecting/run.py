@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.dataset import Dataset, as_dataset
+from anomaly_protocols.data.dataset import Dataset, as_dataset
+from anomaly_protocols.data.keys import By, Groups, group_rows, key_columns, without_keys
 from anomaly_protocols.errors import OptionError, listing
-from anomaly_protocols.fleet import Fleet
-from anomaly_protocols.keys import By, Groups, group_rows, key_columns, without_keys
+from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.series import checked_times
 from detectors.registry import Declaration, declare
 from hornwatch.detecting import choices

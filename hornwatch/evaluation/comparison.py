@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict, astuple, dataclass
 from typing import Any
 
-from anomaly_protocols.dataset import as_dataset
+from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import OptionError
 from anomaly_protocols.progress import progress

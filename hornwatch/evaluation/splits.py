@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from anomaly_protocols.baseline import in_classes
-from anomaly_protocols.cells import spelling_key
-from anomaly_protocols.columns import MISSING_CODE
-from anomaly_protocols.dataset import Dataset
+from anomaly_protocols.data.cells import spelling_key
+from anomaly_protocols.data.columns import MISSING_CODE
+from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError, listing
 from anomaly_protocols.frozen import Floats, Integers, Mask

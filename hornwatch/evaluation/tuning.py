@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 
-from anomaly_protocols.dataset import Dataset, as_dataset
+from anomaly_protocols.data.dataset import Dataset, as_dataset
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, HornwatchWarning, OptionError
 from anomaly_protocols.extras import require_extra

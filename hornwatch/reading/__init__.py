@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from anomaly_protocols.dataset import Dataset
+from anomaly_protocols.data.dataset import Dataset
 from serialization.files import FilePath
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from itertools import takewhile
 
 from anomaly_protocols import limits
+from anomaly_protocols.data.tables import LONE_COLUMN, check_distinct
 from anomaly_protocols.errors import DataError, quoted, warn
-from anomaly_protocols.tables import LONE_COLUMN, check_distinct
 from hornwatch.reading.numerals import resembles_number
 from hornwatch.reading.roles import UNNAMED_INDEX
 from hornwatch.reading.spellings import is_missing_text, resembles_time

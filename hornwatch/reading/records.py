@@ -9,8 +9,8 @@ import orjson
 import polars as pl
 
 from anomaly_protocols import limits
+from anomaly_protocols.data.tables import LONE_COLUMN, check_distinct
 from anomaly_protocols.errors import DataError
-from anomaly_protocols.tables import LONE_COLUMN, check_distinct
 from hornwatch.reading.cells import Conventions
 from hornwatch.reading.form import Form
 from hornwatch.reading.json_text import parse_json

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from anomaly_protocols.columns import Coded, Column, as_coded, holds_times
-from anomaly_protocols.tables import Table
+from anomaly_protocols.data.columns import Coded, Column, as_coded, holds_times
+from anomaly_protocols.data.tables import Table
 from hornwatch.reading.spellings import TIME_NAMES
 
 UNNAMED_INDEX = "index"

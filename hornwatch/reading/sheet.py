@@ -7,12 +7,12 @@ from functools import cache, cached_property
 
 import polars as pl
 
-from anomaly_protocols.attributes import Attribute
-from anomaly_protocols.columns import Coded, Column
-from anomaly_protocols.dataset import Dataset
+from anomaly_protocols.data.attributes import Attribute
+from anomaly_protocols.data.columns import Coded, Column
+from anomaly_protocols.data.dataset import Dataset
+from anomaly_protocols.data.tables import Table, as_names, check_distinct, matching_name
 from anomaly_protocols.errors import DataError, listing, quoted, warn
 from anomaly_protocols.frozen import Integers
-from anomaly_protocols.tables import Table, as_names, check_distinct, matching_name
 from hornwatch.reading import cells, roles, times
 from hornwatch.reading.spellings import CLOCK, TOTAL
 

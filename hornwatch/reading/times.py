@@ -5,7 +5,7 @@ import re
 import numpy as np
 import polars as pl
 
-from anomaly_protocols.columns import Coded, Column
+from anomaly_protocols.data.columns import Coded, Column
 from anomaly_protocols.errors import DataError, quoted
 from hornwatch.reading.form import DateOrder
 from hornwatch.reading.spellings import names_a_time

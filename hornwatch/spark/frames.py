@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable, Sequence
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, functions, types
 
-from anomaly_protocols.attributes import Attribute
+from anomaly_protocols.data.attributes import Attribute
+from anomaly_protocols.data.tables import require_name
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.scores import Label
-from anomaly_protocols.tables import require_name
 from hornwatch.scoring_columns import PREDICTION, SCORE, check_free
 
 _POSITION = "_hornwatch_position"

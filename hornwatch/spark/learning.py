@@ -9,14 +9,14 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, types
 
 from anomaly_protocols import limits
-from anomaly_protocols.attributes import CONTINUOUS, Attribute
-from anomaly_protocols.columns import column_from_cells, infer_attribute
-from anomaly_protocols.dataset import Dataset
+from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
+from anomaly_protocols.data.columns import column_from_cells, infer_attribute
+from anomaly_protocols.data.dataset import Dataset
+from anomaly_protocols.data.keys import By, key_columns, key_of, parts_of
+from anomaly_protocols.data.tables import as_names, require_name
 from anomaly_protocols.errors import DataError, OptionError
-from anomaly_protocols.fleet import Failure, Fleet, UnseenKeys
-from anomaly_protocols.fleet_learning import Outcomes, unseen_policy
-from anomaly_protocols.keys import By, key_columns, key_of, parts_of
-from anomaly_protocols.tables import as_names, require_name
+from anomaly_protocols.fleets.fleet import Failure, Fleet, UnseenKeys
+from anomaly_protocols.fleets.learning import Outcomes, unseen_policy
 from detectors.registry import Declaration, declare
 from hornwatch.spark import frames
 from serialization.files import export_to_bytes, load_bytes

@@ -5,9 +5,9 @@ from typing import Any
 import pyarrow as pa
 from pyspark.sql import DataFrame, functions, types
 
+from anomaly_protocols.data.keys import By
 from anomaly_protocols.errors import OptionError
-from anomaly_protocols.fleet import Fleet, keys_of
-from anomaly_protocols.keys import By
+from anomaly_protocols.fleets.fleet import Fleet, keys_of
 from anomaly_protocols.model import Model
 from hornwatch.api import for_each_key
 from hornwatch.scoring_columns import PREDICTION, SCORE

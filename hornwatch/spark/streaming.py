@@ -8,10 +8,10 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame, functions, types
 from pyspark.sql.streaming.state import GroupState, GroupStateTimeout
 
+from anomaly_protocols.data.keys import By, key_of
 from anomaly_protocols.errors import OptionError
-from anomaly_protocols.fleet import Fleet, keys_of
-from anomaly_protocols.fleet_stream import unknown_readings
-from anomaly_protocols.keys import By, key_of
+from anomaly_protocols.fleets.fleet import Fleet, keys_of
+from anomaly_protocols.fleets.stream import unknown_readings
 from anomaly_protocols.model import Model
 from detectors.registry import Declaration
 from hornwatch import api

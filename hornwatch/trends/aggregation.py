@@ -7,8 +7,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from anomaly_protocols.cells import to_category
-from anomaly_protocols.columns import Coded
+from anomaly_protocols.data.cells import to_category
+from anomaly_protocols.data.columns import Coded
 from anomaly_protocols.errors import DataError, OptionError, quoted
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from hornwatch.trends.breakdowns import Selector

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import field_validator
 
-from anomaly_protocols.cells import is_number
-from anomaly_protocols.columns import MISSING_CODE, Column, as_coded, column_from_cells
+from anomaly_protocols.data.cells import is_number
+from anomaly_protocols.data.columns import MISSING_CODE, Column, as_coded, column_from_cells
+from anomaly_protocols.data.tables import Table
 from anomaly_protocols.errors import DataError, quoted
 from anomaly_protocols.frozen import Frozen, Integers
-from anomaly_protocols.tables import Table
 from detectors.series.time_axis import TimeAxis
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.cells import Category, to_category
-from anomaly_protocols.columns import MISSING_CODE, Coded
+from anomaly_protocols.data.cells import Category, to_category
+from anomaly_protocols.data.columns import MISSING_CODE, Coded
 from anomaly_protocols.errors import OptionError, quoted
 from anomaly_protocols.extras import require_extra
 from anomaly_protocols.frozen import Floats

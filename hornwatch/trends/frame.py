@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from anomaly_protocols.attributes import CONTINUOUS, Attribute
-from anomaly_protocols.columns import Coded, as_array, as_coded, column_from_array, encode_column
-from anomaly_protocols.dataset import as_dataset
+from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
+from anomaly_protocols.data.columns import Coded, as_array, as_coded, column_from_array, encode_column
+from anomaly_protocols.data.dataset import as_dataset
+from anomaly_protocols.data.tables import Table, as_table
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted, suggestion
 from anomaly_protocols.frozen import Floats, Integers
 from anomaly_protocols.progress import progress
-from anomaly_protocols.tables import Table, as_table
 from detectors.series.segments import LARGEST_VALUE, TrendFitting
 from hornwatch.trends import comparing, discretising
 from hornwatch.trends.aggregation import Aggregation, Events, Propagation, filled

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import orjson
 
-from anomaly_protocols.cells import Category, to_category
+from anomaly_protocols.data.cells import Category, to_category
 from anomaly_protocols.errors import DataError, OptionError, quoted, suggestion
 
 TOTAL = "total"

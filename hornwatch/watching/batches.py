@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from anomaly_protocols.fleet import Fleet
-from anomaly_protocols.keys import Key, key_text
+from anomaly_protocols.data.keys import Key, key_text
+from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.stream import StreamModel
 
 

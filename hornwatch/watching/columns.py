@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from anomaly_protocols.cells import Category
+from anomaly_protocols.data.cells import Category
+from anomaly_protocols.data.tables import matching_name, require_name
 from anomaly_protocols.errors import DataError, listing
-from anomaly_protocols.tables import matching_name, require_name
 from hornwatch.reading.numerals import resembles_number
 from hornwatch.reading.roles import is_identifier_name
 from hornwatch.reading.spellings import CLOCK, TIME_NAMES, is_missing_text, resembles_time

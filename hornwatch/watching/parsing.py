@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
-from anomaly_protocols.cells import is_number, spelling_key
+from anomaly_protocols.data.cells import is_number, spelling_key
+from anomaly_protocols.data.keys import Key, key_of
 from anomaly_protocols.errors import DataError, quoted
-from anomaly_protocols.keys import Key, key_of
 from anomaly_protocols.limits import LINE_BYTES
 from hornwatch.reading import numerals
 from hornwatch.reading.dialect import Dialect, sniff

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import orjson
 
-from anomaly_protocols.fleet import Fleet, keys_of
-from anomaly_protocols.keys import parts_of
+from anomaly_protocols.data.keys import parts_of
+from anomaly_protocols.fleets.fleet import Fleet, keys_of
 from anomaly_protocols.model import Model
 from anomaly_protocols.stream import Readings
 from hornwatch.evaluation.metrics import RunningMetrics

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.attributes import Attribute
-from anomaly_protocols.cells import Absent
+from anomaly_protocols.data.attributes import Attribute
+from anomaly_protocols.data.cells import Absent
+from anomaly_protocols.data.tables import check_width
 from anomaly_protocols.errors import DataError, quoted
 from anomaly_protocols.frozen import Floats
-from anomaly_protocols.tables import check_width
 
 _PLAIN_NUMBERS = frozenset({float, int, np.float64, np.float32, np.int64})
 _FLOAT = np.dtype(np.float64)

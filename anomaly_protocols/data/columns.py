@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anomaly_protocols import limits
-from anomaly_protocols.attributes import CONTINUOUS, Attribute
-from anomaly_protocols.cells import Absent, is_missing, is_number, to_category
+from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
+from anomaly_protocols.data.cells import Absent, is_missing, is_number, to_category
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats, Integers
 

@@ -6,7 +6,7 @@ import narwhals as nw
 import numpy as np
 from numpy.typing import NDArray
 
-from anomaly_protocols.columns import MISSING_CODE, Coded, Column, column_from_cells
+from anomaly_protocols.data.columns import MISSING_CODE, Coded, Column, column_from_cells
 
 
 def named_series(data: Any) -> tuple[list[tuple[str, Any]], int] | None:

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anomaly_protocols import limits
-from anomaly_protocols.attributes import Attribute, AttributeDeclarations, declare_attributes
-from anomaly_protocols.cells import Absent, Category, spelling_key, to_category
-from anomaly_protocols.columns import (
+from anomaly_protocols.data.attributes import Attribute, AttributeDeclarations, declare_attributes
+from anomaly_protocols.data.cells import Absent, Category, spelling_key, to_category
+from anomaly_protocols.data.columns import (
     Coded,
     as_array,
     as_coded,
@@ -21,10 +21,10 @@ from anomaly_protocols.columns import (
     holds_times,
     infer_attribute,
 )
+from anomaly_protocols.data.rows import RowEncoder
+from anomaly_protocols.data.tables import Table, as_names, as_table, check_width, table_from_columns
 from anomaly_protocols.errors import DataError, listing, quoted
 from anomaly_protocols.frozen import Integers
-from anomaly_protocols.rows import RowEncoder
-from anomaly_protocols.tables import Table, as_names, as_table, check_width, table_from_columns
 
 DEFAULT_NAME = "dataset"
 

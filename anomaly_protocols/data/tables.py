@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from anomaly_protocols.attributes import Attribute
-from anomaly_protocols.cells import Absent, folded
-from anomaly_protocols.columns import Column, column_from_array, column_from_cells, encode_column
+from anomaly_protocols.data.attributes import Attribute
+from anomaly_protocols.data.cells import Absent, folded
+from anomaly_protocols.data.columns import Column, column_from_array, column_from_cells, encode_column
 from anomaly_protocols.errors import DataError, listing, quoted, suggestion
 from anomaly_protocols.frozen import Floats, Integers
 
@@ -218,7 +218,7 @@ def _from_rows(rows: Sequence[Any]) -> Table:
 
 
 def _from_frame(data: Any) -> Table | None:
-    from anomaly_protocols import frames
+    from anomaly_protocols.data import frames
 
     if (series := frames.lone_series(data)) is not None:
         name = LONE_COLUMN if series.name in (None, "") else str(series.name)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from anomaly_protocols import limits
-from anomaly_protocols.cells import Absent
-from anomaly_protocols.dataset import as_dataset
-from anomaly_protocols.fleet import Fleet
+from anomaly_protocols.data.cells import Absent
+from anomaly_protocols.data.dataset import as_dataset
+from anomaly_protocols.data.keys import Key, key_text, without_keys
+from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.frozen import read_only
-from anomaly_protocols.keys import Key, key_text, without_keys
 from anomaly_protocols.model import Model
 from anomaly_protocols.stream import Reading, Readings, Stream
 

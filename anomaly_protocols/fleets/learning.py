@@ -7,11 +7,11 @@ from typing import Any, get_args
 
 import numpy as np
 
-from anomaly_protocols.dataset import Dataset, as_dataset
+from anomaly_protocols.data.dataset import Dataset, as_dataset
+from anomaly_protocols.data.keys import By, Groups, Key, group_rows, key_columns, key_order, without_keys
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError, gathered_warnings, listing, quoted, warn
-from anomaly_protocols.fleet import Failure, Fleet, UnseenKeys
-from anomaly_protocols.keys import By, Groups, Key, group_rows, key_columns, key_order, without_keys
+from anomaly_protocols.fleets.fleet import Failure, Fleet, UnseenKeys
 from anomaly_protocols.model import Model
 from anomaly_protocols.progress import progress
 from anomaly_protocols.stream import StreamDetector

@@ -8,7 +8,7 @@ from typing import Literal, Self
 from pydantic import ValidationError, model_validator
 
 from anomaly_protocols import limits
-from anomaly_protocols.cells import (
+from anomaly_protocols.data.cells import (
     Absent,
     Category,
     is_missing,

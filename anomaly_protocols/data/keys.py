@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from anomaly_protocols import limits
-from anomaly_protocols.cells import Absent, Category, is_missing, to_category
-from anomaly_protocols.columns import MISSING_CODE, as_coded
-from anomaly_protocols.dataset import Dataset
+from anomaly_protocols.data.cells import Absent, Category, is_missing, to_category
+from anomaly_protocols.data.columns import MISSING_CODE, as_coded
+from anomaly_protocols.data.dataset import Dataset
+from anomaly_protocols.data.tables import Table
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted
 from anomaly_protocols.frozen import Integers
-from anomaly_protocols.tables import Table
 
 Key = Category | tuple[Category, ...]
 By = str | Sequence[str]

@@ -6,12 +6,10 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 
 from anomaly_protocols import limits
-from anomaly_protocols.attributes import Attribute
-from anomaly_protocols.cells import Absent
-from anomaly_protocols.dataset import as_dataset
-from anomaly_protocols.errors import DataError, OptionError, listing, quoted
-from anomaly_protocols.frozen import Floats, Integers, read_only
-from anomaly_protocols.keys import (
+from anomaly_protocols.data.attributes import Attribute
+from anomaly_protocols.data.cells import Absent
+from anomaly_protocols.data.dataset import as_dataset
+from anomaly_protocols.data.keys import (
     By,
     Key,
     group_rows,
@@ -21,14 +19,16 @@ from anomaly_protocols.keys import (
     key_text,
     without_keys,
 )
+from anomaly_protocols.data.tables import Table
+from anomaly_protocols.errors import DataError, OptionError, listing, quoted
+from anomaly_protocols.frozen import Floats, Integers, read_only
 from anomaly_protocols.model import Contribution, Model
 from anomaly_protocols.scorer import Scorer, aligned
 from anomaly_protocols.series import SeriesModel, checked_times
-from anomaly_protocols.tables import Table
 
 if TYPE_CHECKING:
     from anomaly_protocols.detector import Detector
-    from anomaly_protocols.fleet_stream import FleetStream
+    from anomaly_protocols.fleets.stream import FleetStream
 
 UnseenKeys = Literal["unknown", "error", "fallback"]
 
@@ -213,7 +213,7 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
 
     def stream(self) -> "FleetStream":
         """One running stream per key. Only stream detectors have them."""
-        from anomaly_protocols.fleet_stream import FleetStream
+        from anomaly_protocols.fleets.stream import FleetStream
 
         self._example.stream()
         return FleetStream(self)

@@ -1,0 +1,1 @@
+"""The dataset, and the one road from frames, arrays and rows to columns, keys and times."""

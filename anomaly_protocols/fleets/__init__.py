@@ -1,0 +1,1 @@
+"""One model per key: the fleet, learning it, and running it as streams."""
