@@ -6,23 +6,20 @@ from dataclasses import replace
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.data.dataset import Dataset, as_dataset
+from anomaly_protocols.data.times.reading import require_times
+from anomaly_protocols.data.times.units import TIME
+from anomaly_protocols.data.times.units import Times as Times
 from anomaly_protocols.detector import Detector
-from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.model import Contribution, Model
-
-Times = NDArray[np.datetime64]
 
 
 def checked_times(dataset: Dataset) -> Times | None:
     times = dataset.times
-    if times is not None and (missing := np.isnat(times)).any():
-        raise DataError("missing_time", f"{dataset.table.place_of(int(np.argmax(missing)))} has no time")
-    return None if times is None else times.astype("datetime64[us]")
+    return None if times is None else require_times(times, dataset.table.place_of).astype(TIME)
 
 
 class SeriesDetector(Detector):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import hornwatch as hw
-from detectors.periods import find_period
+from anomaly_protocols.data.times import find_period
 from tests.support import gaussian
 
 

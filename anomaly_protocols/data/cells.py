@@ -13,6 +13,26 @@ import numpy as np
 
 Category = str | bool | int | float
 
+MISSING_SPELLINGS = (
+    "",
+    "na",
+    "n/a",
+    "nan",
+    "null",
+    "none",
+    "#n/a",
+    "#na",
+    "<na>",
+    "n.a.",
+    "nat",
+    "-",
+    "--",
+    "\u2013",
+    "\u2014",
+    "?",
+    "\\n",
+)
+
 
 class Absent(Enum):
     """Stands where a record lacks a key: an error, unlike a key that holds a missing value."""
@@ -31,6 +51,10 @@ def is_missing(cell: Any) -> bool:
         return bool(cell != cell)
     pandas = sys.modules.get("pandas")
     return pandas is not None and (cell is pandas.NA or cell is pandas.NaT)
+
+
+def is_missing_text(cell: str) -> bool:
+    return cell.strip().lower() in MISSING_SPELLINGS
 
 
 def to_float(number: Any) -> float:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from anomaly_protocols import limits
 from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
 from anomaly_protocols.data.cells import Absent, is_missing, is_number, to_category
+from anomaly_protocols.data.times.reading import is_time, times_from_cells
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats, Integers
 
@@ -41,7 +42,7 @@ class Coded:
         return results
 
 
-# An array holds numbers or datetime64 times; everything else is coded.
+# An array holds numbers or datetime64 times (in UTC, if they carry a zone); everything else is coded.
 Column = NDArray[Any] | Coded
 
 
@@ -52,9 +53,7 @@ def column_from_cells(cells: Sequence[Any]) -> Column:
     if kinds == {int} and max(map(abs, cells)) < 2**63:
         return np.array(cells, dtype=np.int64)
     if all(issubclass(kind, datetime.date | np.datetime64 | None) for kind in kinds):
-        return np.array(
-            [None if is_missing(cell) else _naive_utc(cell) for cell in cells], dtype="datetime64[us]"
-        )
+        return times_from_cells(cells)
     positions: dict[object, int] = {}
     levels: list[object] = []
     codes = np.full(len(cells), MISSING_CODE)
@@ -66,10 +65,6 @@ def column_from_cells(cells: Sequence[Any]) -> Column:
             if code == len(levels):
                 levels.append(cell)
     return Coded(codes, tuple(levels))
-
-
-def _naive_utc(time: Any) -> Any:
-    return time.astimezone(datetime.UTC).replace(tzinfo=None) if getattr(time, "tzinfo", None) else time
 
 
 def column_from_array(array: NDArray[Any]) -> Column:
@@ -99,6 +94,14 @@ def holds_times(column: Column) -> bool:
         return column.dtype.kind == "M"
     kinds = datetime.date | datetime.time | np.datetime64
     return bool(column.levels) and all(isinstance(level, kinds) for level in column.levels)
+
+
+def holds_instants(column: Column) -> bool:
+    """Whether a column can place its rows in time. Times of day cannot, and Periods can."""
+    if not isinstance(column, Coded):
+        return column.dtype.kind == "M"
+    levels = column.levels
+    return all(is_time(level) or level is Absent.KEY for level in levels) and any(map(is_time, levels))
 
 
 def infer_attribute(name: str, column: Column) -> Attribute:

@@ -3,8 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import cache
-from itertools import chain
+from functools import cache, cached_property
 from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -17,12 +16,24 @@ from anomaly_protocols.data.columns import (
     Coded,
     as_array,
     as_coded,
+    column_from_array,
     column_from_cells,
+    holds_instants,
     holds_times,
     infer_attribute,
 )
 from anomaly_protocols.data.rows import RowEncoder
-from anomaly_protocols.data.tables import Table, as_names, as_table, check_width, table_from_columns
+from anomaly_protocols.data.tables import (
+    SAMPLE_ROWS,
+    Table,
+    as_names,
+    as_table,
+    check_width,
+    table_from_columns,
+)
+from anomaly_protocols.data.times.instants import Instants, plain_times, without_zone
+from anomaly_protocols.data.times.reading import is_time, times_from_column
+from anomaly_protocols.data.times.units import Times
 from anomaly_protocols.errors import DataError, listing, quoted
 from anomaly_protocols.frozen import Integers
 
@@ -214,19 +225,38 @@ class Dataset:
     @property
     def ids(self) -> NDArray[Any]:
         """The declared ids, a pandas index, or else positions from 0."""
-        return np.arange(len(self)) if self.table.index is None else self.table.index
+        return np.arange(len(self)) if self.table.index is None else without_zone(self.table.index)
 
     @property
     def labels(self) -> NDArray[Any]:
         """The class of every row; None where there is none."""
         return np.full(len(self), None) if self.classes is None else as_array(self.classes)
 
+    @cached_property
+    def _time_column(self) -> tuple[Times, str | None] | None:
+        table, index = self.table, self.table.index
+        for name in table.names if table.numbers is None else ():
+            if holds_instants(table.sample(name)) and holds_instants(column := table.column(name)):
+                return times_from_column(column, table.place_of, name), name
+        if index is None or not (index.dtype.kind == "M" or any(map(is_time, index[:SAMPLE_ROWS]))):
+            return None
+        column = column_from_array(index)
+        return (times_from_column(column, table.place_of), None) if holds_instants(column) else None
+
     @property
-    def times(self) -> NDArray[np.datetime64] | None:
-        """The first time column, or a pandas index of times."""
-        columns = (self.table.column(name) for name in self.table.names)
-        candidates = chain(columns, () if self.table.index is None else [self.table.index])
-        return next((c for c in candidates if isinstance(c, np.ndarray) and holds_times(c)), None)
+    def instants(self) -> Instants | None:
+        """The first time column, or else a pandas index of times, with its zone."""
+        return None if self._time_column is None else Instants.of(*self._time_column)
+
+    @property
+    def zone(self) -> str | None:
+        """The zone in which the times came: an IANA name, "UTC", or an offset such as "+05:30"."""
+        return None if (instants := self.instants) is None else instants.zone
+
+    @property
+    def times(self) -> Times | None:
+        """The times without their zone: in UTC, unless they are text that names days."""
+        return None if self._time_column is None else plain_times(self._time_column[0])
 
     def take(self, rows: Integers) -> Self:
         """The rows at these positions, with their ids. A column is copied when it is first used."""
@@ -238,6 +268,7 @@ class Dataset:
             by_position=whole.by_position,
             index=rows if whole.index is None else whole.index[rows],
             place_of=lambda row: whole.place_of(int(rows[row])),
+            head=whole.head,
         )
         return replace(self, table=table, classes=None if self.classes is None else self.classes[rows])
 

@@ -11,16 +11,18 @@ from numpy.typing import NDArray
 
 from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.data.cells import Absent, folded
-from anomaly_protocols.data.columns import Column, column_from_array, column_from_cells, encode_column
+from anomaly_protocols.data.columns import Coded, Column, column_from_array, column_from_cells, encode_column
 from anomaly_protocols.errors import DataError, listing, quoted, suggestion
 from anomaly_protocols.frozen import Floats, Integers
 
 LONE_COLUMN = "value"
 # Columns are copied into rows a cache-sized block at a time.
 _BLOCK_CELLS = 1 << 16
+# So many rows show what kind of cells a column holds.
+SAMPLE_ROWS = 50
 
 
-def _row_number(row: int) -> str:
+def row_number(row: int) -> str:
     return f"row {row}"
 
 
@@ -34,10 +36,24 @@ class Table:
     by_position: bool = False
     numbers: NDArray[Any] | None = None
     index: NDArray[Any] | None = None
-    place_of: Callable[[int], str] = _row_number
+    place_of: Callable[[int], str] = row_number
+    # A column's first rows, where converting all of it is costly.
+    head: Callable[[str], Column] | None = None
 
     def __post_init__(self) -> None:
         check_distinct(self.names)
+
+    def sample(self, name: str) -> Column:
+        """Enough of a column to tell its kind."""
+        if self.head is not None:
+            head = self.head(name)
+            if (
+                any(cell is not Absent.KEY for cell in head.levels)
+                if isinstance(head, Coded)
+                else (head == head).any()
+            ):
+                return head
+        return self.column(name)
 
     def encode(self, attributes: Sequence[Attribute], rows: Integers | None = None) -> Floats:
         """A C-ordered matrix with one column an attribute. It may share memory with the input."""
@@ -73,6 +89,7 @@ class Table:
             column=lambda name: self.column(own[name]),
             by_position=False,
             numbers=None,
+            head=None,
         )
 
     def names_for(self, wanted: Sequence[str]) -> tuple[str, ...]:
@@ -202,6 +219,9 @@ def _from_rows(rows: Sequence[Any]) -> Table:
             tuple(map(str, keys)),
             len(rows),
             lambda name: column_from_cells([row.get(by_name[name], Absent.KEY) for row in rows]),
+            head=lambda name: column_from_cells(
+                [row.get(by_name[name], Absent.KEY) for row in rows[:SAMPLE_ROWS]]
+            ),
         )
     if not any(issubclass(kind, list | tuple | np.ndarray | Mapping) for kind in kinds):
         return table_from_columns({LONE_COLUMN: column_from_cells(rows)}, by_position=True)
@@ -233,4 +253,5 @@ def _from_frame(data: Any) -> Table | None:
         row_count,
         lambda name: frames.column_from_series(by_name[name]),
         index=frames.row_index(data),
+        head=lambda name: frames.column_from_series(by_name[name].head(SAMPLE_ROWS)),
     )

@@ -2,20 +2,12 @@
 
 import numpy as np
 
+from anomaly_protocols.data.times import Times
+from anomaly_protocols.data.times.steps import steps_between
 from anomaly_protocols.frozen import Floats, Integers
-from anomaly_protocols.series import Times
 
 _LONGEST_STRAIGHT_BRIDGE = 3
 _LARGEST_VALUE = 1e150
-
-
-def steps_between(ordered: Times) -> Integers | None:
-    """How many usual steps part each time from the next, or None unless most are one step apart."""
-    spans = np.diff(ordered).astype(np.float64)
-    if not (spans > 0).any():
-        return None
-    steps = spans / np.median(spans[spans > 0])
-    return np.rint(steps).astype(np.int64) if np.mean(np.abs(steps - 1) < 0.25) >= 0.7 else None
 
 
 def on_grid(values: Floats, times: Times | None) -> tuple[Floats, Integers]:

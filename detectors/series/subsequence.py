@@ -8,12 +8,12 @@ import numpy as np
 from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.data.times import find_period
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats, IndexVector, MatrixWithGaps, require
 from anomaly_protocols.options import Search
 from anomaly_protocols.progress import progress
 from anomaly_protocols.series import SeriesDetector, SeriesModel, Times
-from detectors.periods import find_period
 from detectors.registry import register
 from detectors.series.gaps import filled, on_grid
 from detectors.series.oddness import channel_oddness

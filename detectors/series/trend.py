@@ -7,12 +7,12 @@ import numpy as np
 from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.data.times import TimeAxis
 from anomaly_protocols.frozen import Floats, require
 from anomaly_protocols.series import SeriesDetector, SeriesModel, Times
 from detectors.registry import register
 from detectors.series.residuals import Band, ResidualSearch
 from detectors.series.segments import Lines, TrendFitting
-from detectors.series.time_axis import TimeAxis
 
 
 class Trend(ResidualSearch, TrendFitting, SeriesDetector):

@@ -7,10 +7,10 @@ import numpy as np
 from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.data.times import find_period
 from anomaly_protocols.frozen import Floats, Frozen, Integers, Mask, Vector, require
 from anomaly_protocols.options import Search
 from anomaly_protocols.stream import Stream, StreamDetector, StreamModel
-from detectors.periods import find_period
 from detectors.registry import register
 from detectors.stream import novelty_kernel
 from detectors.stream.novelty_kernel import CAPACITY, DELAY, HISTORY, VIEWS

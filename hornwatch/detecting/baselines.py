@@ -8,9 +8,9 @@ import numpy as np
 from anomaly_protocols.baseline import in_classes
 from anomaly_protocols.data.cells import Category
 from anomaly_protocols.data.dataset import Dataset
+from anomaly_protocols.data.times import Times, read_time
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted
 from anomaly_protocols.frozen import Integers, Mask
-from anomaly_protocols.series import Times
 from hornwatch.detecting import choices
 
 
@@ -30,7 +30,7 @@ def known_normal(
     elif normal is not None:
         raise OptionError("invalid_option", "baseline classes need the column that holds them (--label)")
     if until is not None:
-        rows &= _before(until, times, len(dataset), groups)
+        rows &= _before(until, times, dataset, groups)
         conditions.append("at the start" if isinstance(until, int | np.integer) else f"before {until}")
     if not conditions:
         return None, "the data itself, of which most must be normal"
@@ -45,18 +45,17 @@ def known_normal(
     return rows, f"the {described}"
 
 
-def _before(until: Any, times: Times | None, count: int, groups: Iterable[Integers]) -> Mask:
+def _before(until: Any, times: Times | None, dataset: Dataset, groups: Iterable[Integers]) -> Mask:
     if isinstance(until, int | np.integer):
-        first = np.zeros(count, dtype=bool)
+        first = np.zeros(len(dataset), dtype=bool)
         for rows in groups:
             in_order = rows if times is None else rows[np.argsort(times[rows], kind="stable")]
             first[in_order[: max(0, int(until))]] = True
         return first
-    if times is None:
+    if (instants := dataset.instants) is None:
         raise OptionError(
             "invalid_option",
             f"there is no time column, so baseline_until must be a number of rows, not {quoted(until)}",
         )
-    from hornwatch.reading.times import one_time
-
-    return np.asarray(times < one_time(until))
+    # A time without a zone is on the data's own clock.
+    return np.asarray(instants.values.view(np.int64) < read_time(until, instants.zone)[0])

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from anomaly_protocols.data.cells import Category, spelling_key
-from anomaly_protocols.data.columns import as_coded, holds_times
+from anomaly_protocols.data.columns import as_coded
 from anomaly_protocols.data.dataset import Dataset
+from anomaly_protocols.data.times import Times
+from anomaly_protocols.data.times.steps import describe_spacing, steps_between
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, listing
 from anomaly_protocols.frozen import Floats
-from anomaly_protocols.series import Times
 from detectors.registry import declare
-from detectors.series.gaps import steps_between
 from detectors.series.subsequence import FEWEST_VALUES
 from hornwatch.reading.roles import counts_rows, is_identifier, label_columns
 
@@ -124,23 +124,5 @@ def _persistence(values: Floats) -> float:
 def describe_times(dataset: Dataset, times: Times | None) -> str:
     if times is None:
         return "There is no time column, so the rows are taken in the order given."
-    name = next((n for n in dataset.table.names if holds_times(dataset.table.column(n))), "the index")
-    ordered = np.sort(times)
-    spans, steps = np.diff(ordered), steps_between(ordered)
-    facts = [
-        "unevenly spaced" if steps is None else f"every {_duration(np.median(spans[spans > spans[:1] * 0]))}"
-    ]
-    if (times[1:] < times[:-1]).any():
-        facts.append("unsorted, and judged in time order")
-    if repeats := np.count_nonzero(spans.astype(np.int64) == 0):
-        facts.append(f"repeated times: {repeats:,}, kept in the order given")
-    if steps is not None and (gaps := np.count_nonzero(steps > 1)):
-        facts.append(f"gaps: {gaps:,}, the longest {_duration(spans.max())}")
-    return f"Time is {listing([name])}: {'; '.join(facts)}."
-
-
-def _duration(span: np.timedelta64) -> str:
-    seconds = float(span / np.timedelta64(1, "s"))
-    units = ((86_400, "d"), (3600, "h"), (60, "min"), (1, "s"))
-    size, unit = next(((size, unit) for size, unit in units if seconds >= size), (0.001, "ms"))
-    return f"{seconds / size:.3g} {unit}"
+    name = (instants.name if (instants := dataset.instants) is not None else None) or "the index"
+    return f"Time is {listing([name])}: {'; '.join(describe_spacing(times))}."

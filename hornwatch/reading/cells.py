@@ -7,13 +7,12 @@ import numpy as np
 import polars as pl
 
 from anomaly_protocols import limits
-from anomaly_protocols.data.cells import folded
+from anomaly_protocols.data.cells import MISSING_SPELLINGS, folded
 from anomaly_protocols.data.columns import MISSING_CODE, Coded, Column, as_coded
 from anomaly_protocols.data.frames import column_from_series, lone_series
 from anomaly_protocols.errors import quoted, warn
 from hornwatch.reading import numerals
 from hornwatch.reading.form import DecimalMark, Form
-from hornwatch.reading.spellings import MISSING_SPELLINGS
 
 _SAMPLE_CELLS = 100
 

@@ -6,10 +6,10 @@ from typing import ClassVar, Literal
 
 from pydantic import Field, field_validator
 
+from anomaly_protocols.data.times.spellings import DateOrder
 from anomaly_protocols.frozen import require
 from anomaly_protocols.options import Options
 
-DateOrder = Literal["dmy", "mdy"]
 DecimalMark = Literal[".", ","]
 
 

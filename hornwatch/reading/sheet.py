@@ -5,15 +5,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
+import numpy as np
 import polars as pl
 
 from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.data.columns import Coded, Column
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.tables import Table, as_names, check_distinct, matching_name
+from anomaly_protocols.data.times.epochs import from_numbers
+from anomaly_protocols.data.times.reading import times_from_clocks
+from anomaly_protocols.data.times.text import clocks_and_offsets, evident_order, looks_like_times
 from anomaly_protocols.errors import DataError, listing, quoted, warn
 from anomaly_protocols.frozen import Integers
-from hornwatch.reading import cells, roles, times
+from hornwatch.reading import cells, roles
 from hornwatch.reading.spellings import CLOCK, TOTAL
 
 
@@ -96,7 +100,9 @@ class Sheet:
             return moments
         else:
             return cells.with_one_spelling(cells.categories(written, None), name)
-        return times.from_numbers(name, read, is_first=not self.has_header and name == self.frame.columns[0])
+        is_first = not self.has_header and name == self.frame.columns[0]
+        moments = None if isinstance(read, Coded) else from_numbers(name, read, is_first=is_first)
+        return read if moments is None else moments
 
     @cached_property
     def _date_and_clock(self) -> tuple[str, str] | None:
@@ -107,9 +113,7 @@ class Sheet:
             if column.dtype == pl.String
         ]
         clock = next((head.name for head in heads if len(head) and head.str.contains(CLOCK).all()), None)
-        days = (
-            head.name for head in heads if times.looks_like_times(head) and not head.str.contains(":").any()
-        )
+        days = (head.name for head in heads if looks_like_times(head) and not head.str.contains(":").any())
         return None if clock is None or (day := next(days, None)) is None else (day, clock)
 
     def _times(self, name: str, they_matter: bool) -> Column | None:
@@ -117,18 +121,18 @@ class Sheet:
         if self._date_and_clock is not None and name in self._date_and_clock:
             day, clock = (cells.known_text(self.frame[part]) for part in self._date_and_clock)
             text = (day + " " + clock).alias(day.name)
-        if not times.looks_like_times(text):
+        if not looks_like_times(text):
             return None
-        order = self.conventions.form.date_order or times.evident_order(text, required=they_matter)
-        parsed = times.parse_times(text, order)
-        if (unread := parsed.is_null() & text.is_not_null()).any():
-            row = int(unread.arg_true()[0])
+        order = self.conventions.form.date_order or evident_order(text, required=they_matter)
+        parsed = times_from_clocks(*clocks_and_offsets(text, order), is_text=True)
+        if (unread := np.isnat(parsed) & text.is_not_null().to_numpy()).any():
+            row = int(np.argmax(unread))
             raise DataError(
                 "unparsable_time",
                 f"{self.place_of(row)}: {quoted(text[row])} in column {name!r} is not a time; "
                 "correct it, or see --date-order",
             )
-        return cells.as_column(parsed)
+        return parsed
 
     def dataset(
         self,

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from anomaly_protocols.data.times.calendars import Calendar
 from anomaly_protocols.errors import DataError, OptionError, quoted
 from anomaly_protocols.frozen import Mask
 from hornwatch.trends.aggregation import ClusterSeries, Events
 from hornwatch.trends.breakdowns import Selector
-from hornwatch.trends.calendars import Calendar
 from hornwatch.trends.fitted import FittedCluster, placeholder, stacked
 from hornwatch.trends.names import TOTAL
 

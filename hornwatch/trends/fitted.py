@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
+from anomaly_protocols.data.times.calendars import Calendar
 from anomaly_protocols.errors import DataError, listing
 from anomaly_protocols.frozen import Floats, Frozen, IndexVector, Vector, require
 from anomaly_protocols.model import Exportable
@@ -16,7 +17,6 @@ from detectors.series.residuals import ResidualSearch
 from detectors.series.segments import LARGEST_VALUE, Lines, TrendFitting
 from hornwatch.trends.aggregation import ClusterSeries
 from hornwatch.trends.breakdowns import Breakdowns, selectors
-from hornwatch.trends.calendars import Calendar
 from hornwatch.trends.names import SKIPPED, TOTAL, format_name, parse_name
 from hornwatch.trends.results import TableKind, result_table
 

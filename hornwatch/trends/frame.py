@@ -12,6 +12,7 @@ from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
 from anomaly_protocols.data.columns import Coded, as_array, as_coded, column_from_array, encode_column
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.tables import Table, as_table
+from anomaly_protocols.data.times.calendars import Calendar
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted, suggestion
 from anomaly_protocols.frozen import Floats, Integers
 from anomaly_protocols.progress import progress
@@ -19,7 +20,6 @@ from detectors.series.segments import LARGEST_VALUE, TrendFitting
 from hornwatch.trends import comparing, discretising
 from hornwatch.trends.aggregation import Aggregation, Events, Propagation, filled
 from hornwatch.trends.breakdowns import Breakdowns, selectors
-from hornwatch.trends.calendars import Calendar, zone_of
 from hornwatch.trends.fitted import FittedCluster, Trends
 from hornwatch.trends.names import require_measure
 from hornwatch.trends.results import kind_of, result_table
@@ -105,12 +105,9 @@ class MetricFrame:
     def _read_times(self, source: Table) -> tuple[Calendar, Integers]:
         if self._uses_own_index(source):
             column = column_from_array(np.arange(source.row_count) if source.index is None else source.index)
-            return Calendar.of(column, zone_of(getattr(self.table, "index", None)), self.step, source)
-        name = str(self.index_name)
-        native = (
-            self.table[name] if hasattr(self.table, "columns") or isinstance(self.table, Mapping) else None
-        )
-        return Calendar.of(source.column(name), zone_of(native), self.step, source)
+        else:
+            column = source.column(source.require_column(str(self.index_name)))
+        return Calendar.of(column, self.step, source.place_of)
 
     def _continuous_measures(self) -> list[str]:
         types, mapped, labelled = (

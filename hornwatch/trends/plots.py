@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from anomaly_protocols.data.times.calendars import Calendar
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from hornwatch import plotting
-from hornwatch.trends.calendars import Calendar
 from hornwatch.trends.fitted import FittedCluster
 from hornwatch.trends.names import SKIPPED, format_name, parse_name
 

@@ -3,8 +3,11 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import NDArray
 
+from anomaly_protocols.data.times.zone_names import iana_name
+from anomaly_protocols.data.times.zones import tzinfo_of
 from anomaly_protocols.frozen import Mask
 
 TableKind = Literal["pandas", "polars"]
@@ -35,15 +38,14 @@ def result_table(
         pl.when(~pl.Series(rows)).then(name).alias(name) for name, rows in (absent or {}).items()
     )
     if kind == "polars":
-        return (
-            frame.with_columns(pl.col(pl.Datetime).dt.replace_time_zone("UTC").dt.convert_time_zone(zone))
-            if zone
-            else frame
-        )
+        if zone is None or not (times := [v for v in columns.values() if v.dtype.kind == "M"]):
+            return frame
+        named = iana_name(zone, np.concatenate(times))
+        return frame.with_columns(pl.col(pl.Datetime).dt.replace_time_zone("UTC").dt.convert_time_zone(named))
     import pandas as pd
 
     # Going through numpy spares pandas users a need for pyarrow.
     table = pd.DataFrame({column.name: column.to_numpy() for column in frame})
     for name in table.select_dtypes("datetime") if zone else ():
-        table[name] = table[name].dt.tz_localize("UTC").dt.tz_convert(zone)
+        table[name] = table[name].dt.tz_localize("UTC").dt.tz_convert(tzinfo_of(zone))
     return table

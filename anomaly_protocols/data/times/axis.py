@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
+from anomaly_protocols.data.times.units import DAY, HOUR, MINUTE, SECOND
 from anomaly_protocols.errors import OptionError, quoted
 from anomaly_protocols.frozen import Floats, Frozen, Integers
 
 Unit = Literal["integer", "microsecond", "day", "month", "month_end"]
 
-_DAY = 86_400_000_000
 # 5 January 1970 was a Monday.
 _A_MONDAY = 4
 _STEPS: dict[str, tuple[Unit, int]] = {
@@ -22,9 +22,9 @@ _STEPS: dict[str, tuple[Unit, int]] = {
     "month": ("month", 1),
     "week": ("day", 7),
     "day": ("day", 1),
-    "hour": ("microsecond", _DAY // 24),
-    "minute": ("microsecond", 60_000_000),
-    "second": ("microsecond", 1_000_000),
+    "hour": ("microsecond", HOUR),
+    "minute": ("microsecond", MINUTE),
+    "second": ("microsecond", SECOND),
     "millisecond": ("microsecond", 1000),
     "microsecond": ("microsecond", 1),
 }
@@ -56,7 +56,7 @@ class TimeAxis(Frozen):
                 if (starts == starts.astype("datetime64[M]")).all():
                     unit = "month" if candidate == "month" else "month_end"
         ticks = _ticks(unit, times, local)
-        step = int(np.gcd.reduce(ticks - ticks.min())) or (_DAY if unit == "microsecond" else 1)
+        step = int(np.gcd.reduce(ticks - ticks.min())) or (DAY if unit == "microsecond" else 1)
         if unit in ("month", "month_end"):
             step = 12 if unit == "month" and not (ticks % 12).any() else 1
         return cls(unit=unit, step=step, origin=int(ticks.min()))
@@ -122,13 +122,13 @@ def _ticks(unit: Unit, times: NDArray[Any], local: NDArray[Any]) -> Integers:
 def _parse_step(step: object, *, integer: bool) -> tuple[Unit, int]:
     if isinstance(step, datetime.timedelta | np.timedelta64):
         size = int(np.timedelta64(step) / np.timedelta64(1, "us"))
-        step = f"{size} us" if size % _DAY else f"{size // _DAY} d"
+        step = f"{size} us" if size % DAY else f"{size // DAY} d"
     found = re.fullmatch(r"([1-9]\d{0,11})?\s*([a-z]*)", str(step).strip().lower())
     if found and integer and found[1] and not found[2]:
         return "integer", int(found[1])
     if found and not integer and (name := _SHORT_NAMES.get(found[2], found[2].removesuffix("s"))) in _STEPS:
         unit, size = _STEPS[name]
-        if (size := size * int(found[1] or 1)) <= (1000 * _DAY if unit == "microsecond" else 100_000):
+        if (size := size * int(found[1] or 1)) <= (1000 * DAY if unit == "microsecond" else 100_000):
             return unit, size
     wanted = (
         "a whole number, since the times are integers" if integer else "like '15 minutes', 'day' or '1 month'"

@@ -1,0 +1,98 @@
+"""A dataset's times for those who need them: found among its text and numbers, and checked."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from anomaly_protocols.data.cells import Absent, is_missing_text
+from anomaly_protocols.data.columns import Coded, Column, column_from_array
+from anomaly_protocols.data.dataset import Dataset
+from anomaly_protocols.data.tables import SAMPLE_ROWS, Table, matching_name
+from anomaly_protocols.data.times.epochs import from_numbers
+from anomaly_protocols.data.times.instants import Instants
+from anomaly_protocols.data.times.reading import is_time, require_times, times_from_column
+from anomaly_protocols.data.times.spellings import names_a_time, spells_a_date
+from anomaly_protocols.data.times.units import Times
+
+
+def checked_instants(dataset: Dataset, name: str | None = None) -> Instants | None:
+    """The named column read as times, or else the dataset's own. A missing or unreadable time is refused."""
+    table = dataset.table
+    own_name = None if name is None else matching_name(name, table.names)
+    if own_name is None:
+        instants = dataset.instants
+    else:
+        instants = Instants.of(times_from_column(table.column(own_name), table.place_of, own_name), own_name)
+    if instants is not None:
+        require_times(instants.values, table.place_of)
+    return instants
+
+
+def with_times(dataset: Dataset) -> Dataset:
+    """If the dataset has no times, text that holds dates, or epochs under a time's name, become its times."""
+    table = dataset.table
+    if table.numbers is not None or (table.by_position and len(table.names) == 1):
+        # Bare values are all measurements, and only an index can hold their times.
+        table = replace(table, names=())
+    if (own := dataset.instants) is not None:
+        return _without_attribute(dataset, own.name)
+    # Among several columns of dates, one with a time's name comes first.
+    for name in sorted(table.names, key=lambda name: not names_a_time(name)):
+        if (times := _as_times(table, name)) is not None:
+            timed = replace(table, column=_WithColumn(table, name, times), by_position=False, head=None)
+            return _without_attribute(replace(dataset, table=timed), name)
+    index = table.index
+    if (
+        index is not None
+        and index.dtype.kind in "OU"
+        and _holds_dates(column_from_array(index[:SAMPLE_ROWS]))
+    ):
+        times = times_from_column(column_from_array(index), table.place_of)
+        return replace(dataset, table=replace(dataset.table, index=times))
+    return dataset
+
+
+def _as_times(table: Table, name: str) -> Times | None:
+    if _holds_dates(sample := table.sample(name)):
+        return times_from_column(table.column(name), table.place_of, name)
+    if not names_a_time(name):
+        return None
+    if isinstance(sample, Coded):
+        # A record that lacks its epoch, or has a word for it, makes the column one of cells.
+        numbers = np.array(
+            [cell for cell in sample.levels[:SAMPLE_ROWS] if type(cell) in (int, float)], float
+        )
+        is_epochs = from_numbers(name, numbers) is not None
+        return times_from_column(table.column(name), table.place_of, name) if is_epochs else None
+    if from_numbers(name, sample[:SAMPLE_ROWS]) is None and not np.isnan(sample[:SAMPLE_ROWS]).all():
+        return None
+    column = table.column(name)
+    return (
+        times_from_column(column, table.place_of, name)
+        if isinstance(column, Coded)
+        else from_numbers(name, column)
+    )
+
+
+def _holds_dates(column: Column) -> bool:
+    """Whether most of the first known cells are dates, or are written as such."""
+    cells = column.levels[:SAMPLE_ROWS] if isinstance(column, Coded) else ()
+    known = [c for c in cells if c is not Absent.KEY and not (isinstance(c, str) and is_missing_text(c))]
+    return 2 * sum(spells_a_date(c) if isinstance(c, str) else is_time(c) for c in known) > len(known)
+
+
+def _without_attribute(dataset: Dataset, name: str | None) -> Dataset:
+    schema = tuple(attribute for attribute in dataset.schema if attribute.name != name)
+    return dataset if len(schema) == len(dataset.schema) else replace(dataset, schema=schema)
+
+
+@dataclass(frozen=True)
+class _WithColumn:
+    """A table's columns with one replaced. Unlike a closure, it can be pickled."""
+
+    table: Table
+    name: str
+    column: Column
+
+    def __call__(self, name: str) -> Column:
+        return self.column if name == self.name else self.table.column(name)

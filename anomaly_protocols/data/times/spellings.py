@@ -1,0 +1,31 @@
+"""How times and the names of their columns are written. The patterns' named groups are spelled for polars."""
+
+import re
+from typing import Literal
+
+DateOrder = Literal["dmy", "mdy"]
+
+CLOCK = (
+    r"(?:(?:t|,? +)(?<hour>\d\d?)(?::(?<minute>\d\d)(?::(?<second>\d\d)(?:[.,](?<fraction>\d+))?)?)? ?(?<half>am|pm)?"
+    r" ?(?<utc>z|utc|gmt)?(?:(?<sign>[+-])(?<zone_hour>\d\d):?(?<zone_minute>\d\d)?)?)?$"
+)
+_WEEKDAY = r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+DATES = (
+    r"^(?<year>\d{4})[-/.](?<month>\d\d?)[-/.](?<day>\d\d?)",
+    r"^(?<year>\d{4})-(?<month>\d\d)(?<day>)",
+    r"^(?<first>\d\d?)[-/.](?<next>\d\d?)[-/.](?<year>\d{4}|\d\d)",
+    _WEEKDAY + r"(?<day>\d\d?)\.?[- ](?<month>[a-z]{3})[a-z]*\.?,?[- ](?<year>\d{4}|\d\d)",
+    _WEEKDAY + r"(?<month>[a-z]{3})[a-z]*\.? (?<day>\d\d?),? (?<year>\d{4})",
+)
+# Without the names, it suits `re` as well.
+ANY_DATE = "|".join(re.sub(r"\(\?<\w+>", "(?:", f"(?:{date}{CLOCK})") for date in DATES)
+
+_TIME_NAME = r"(?i)(^|[\W_])(time|date|ts|epoch|unix|unixtime|datetime|timestamp)($|[\W_])|_at$|^day$"
+
+
+def names_a_time(name: str) -> bool:
+    return bool(re.search(_TIME_NAME, name))
+
+
+def spells_a_date(text: str) -> bool:
+    return bool(re.match(ANY_DATE, text.strip().lower()))
