@@ -1,5 +1,16 @@
 """The contracts that every detector shares: datasets, options, models, streams, the score rule and errors."""
 
+from anomaly_protocols.banded import (
+    BandContribution,
+    BandDetector,
+    BandModel,
+    Bands,
+    BandStream,
+    Clock,
+    Explained,
+    Finding,
+    Verdicts,
+)
 from anomaly_protocols.baseline import Baseline, Policy
 from anomaly_protocols.data.dataset import Dataset, DatasetProtocol, Example
 from anomaly_protocols.detector import Detector
@@ -14,7 +25,13 @@ from anomaly_protocols.stream import Reading, Readings, Stream, StreamDetector, 
 
 __all__ = [
     "ALARM_LINE",
+    "BandContribution",
+    "BandDetector",
+    "BandModel",
+    "BandStream",
+    "Bands",
     "Baseline",
+    "Clock",
     "Contribution",
     "DataError",
     "Dataset",
@@ -22,6 +39,8 @@ __all__ = [
     "Detector",
     "Diagnostics",
     "Example",
+    "Explained",
+    "Finding",
     "HornwatchError",
     "HornwatchWarning",
     "Label",
@@ -40,5 +59,6 @@ __all__ = [
     "Stream",
     "StreamDetector",
     "StreamModel",
+    "Verdicts",
     "score_from_raw",
 ]

@@ -21,7 +21,8 @@ Policy = Literal["reject", "filter"]
 class Baseline:
     """The rows to learn from, checked: finite numbers, category positions, and NaN where missing.
 
-    `rows` gives their places in the data if some were dropped. Only series detectors are given `times`.
+    `rows` gives their places in the data if some were dropped. Only series and band detectors are given `times`,
+    which are in UTC if there is a `zone`. `time_name` is their column's.
     """
 
     name: str
@@ -29,6 +30,8 @@ class Baseline:
     values: Floats
     rows: Integers | None = None
     times: NDArray[np.datetime64] | None = None
+    zone: str | None = None
+    time_name: str | None = None
 
     def take(self, rows: Integers | Mask) -> "Baseline":
         return Baseline(self.name, self.schema, read_only(self.values[rows]))

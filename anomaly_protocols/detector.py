@@ -1,12 +1,13 @@
 """The detector protocol: a declaration of options that can be learned."""
 
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from pydantic import Field, field_validator
 
 from anomaly_protocols.baseline import Baseline, Policy, require_known_values, select_baseline
+from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.data.cells import Category, is_number, spelling_key, to_category
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.errors import DataError, listing
@@ -69,15 +70,18 @@ class Detector(Options):
             )
         if not dataset.schema:
             raise DataError("non_empty_features", f"{dataset.name!r} has no attribute to learn from")
-        if self.takes_one_attribute and len(dataset.schema) > 1:
-            raise DataError(
-                "attribute_count",
-                f"{self.name} watches one attribute, but the data has {listing(dataset.attributes)}; "
-                "leave the others out (--ignore)",
-            )
+        self._check_attribute_count(dataset.schema)
         baseline = select_baseline(dataset, self.baseline_class_values, self.baseline_selection_policy)
         self.check_baseline(baseline)
         return baseline
+
+    def _check_attribute_count(self, schema: Sequence[Attribute]) -> None:
+        if self.takes_one_attribute and len(schema) > 1:
+            raise DataError(
+                "attribute_count",
+                f"{self.name} watches one attribute, but the data has {listing(a.name for a in schema)}; "
+                "leave the others out (--ignore)",
+            )
 
     def check_baseline(self, baseline: Baseline) -> None:
         """Refuse a baseline that this detector cannot learn from."""

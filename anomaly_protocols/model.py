@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 # In a file, a model goes by its detector's name and this.
 TERM_SUFFIX = "_detector"
+# The most attributes that a reason names.
+MOST_CAUSES = 3
 
 
 class Contribution(NamedTuple):

@@ -14,7 +14,7 @@ from anomaly_protocols.data.tables import Table
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError, quoted
 from anomaly_protocols.frozen import Floats
-from anomaly_protocols.scores import Label, labels_from_scores
+from anomaly_protocols.scores import Label, label_of, labels_from_scores
 
 
 class ScoredExample(NamedTuple):
@@ -38,7 +38,7 @@ class Scorer(ABC):
 
     def predict(self, row: Any, anomaly_threshold: float | None = None) -> Label:
         """`anomaly` when the score reaches the threshold, which by default is the model's own."""
-        return Label.ANOMALY if self.score(row) >= self.threshold(anomaly_threshold) else Label.NORMAL
+        return label_of(self.score(row), self.threshold(anomaly_threshold))
 
     def predict_many(self, data: Any, anomaly_threshold: float | None = None) -> NDArray[np.str_]:
         """Labels in row order; `unknown` for an empty row."""

@@ -52,11 +52,34 @@ def score_within(value: float, expected: float, lower: float, upper: float) -> f
     return on_its_side(score, above or (value < lower and is_beyond(-value, expected, -lower)))
 
 
+def scores_within(values: Floats, expected: Floats, lower: Floats, upper: Floats) -> Floats:
+    """`score_within` for arrays, to the last bit."""
+    with np.errstate(all="ignore"):
+        raw, limit = (
+            np.abs(values - expected),
+            np.where(values > expected, upper - expected, expected - lower),
+        )
+        total = raw + limit
+        scores = raw / total
+        if (overflowed := np.isinf(total) & np.isfinite(limit)).any():
+            scores[overflowed] = ((raw / 2) / (raw / 2 + limit / 2))[overflowed]
+        scores[raw >= limit * 2.0**52] = HIGHEST_SCORE
+        scores[raw <= 0.0] = 0.0
+        is_alarm = values - upper > _ROUNDING * (np.abs(upper) + np.abs(expected))
+        is_alarm |= lower - values > _ROUNDING * (np.abs(lower) + np.abs(expected))
+    sided: Floats = np.where(is_alarm, np.fmax(scores, ALARM_LINE), np.fmin(scores, _BELOW_ALARM_LINE))
+    return sided
+
+
 def on_its_side(score: float, is_alarm: bool) -> float:
     """A score that a tie or rounding left on the wrong side of the alarm line, moved just across it."""
     if is_alarm:
         return score if score > ALARM_LINE else ALARM_LINE
     return score if score < ALARM_LINE else _BELOW_ALARM_LINE
+
+
+def label_of(score: float, threshold: float) -> Label:
+    return Label.ANOMALY if score >= threshold else Label.NORMAL
 
 
 def label_codes(scores: Floats, threshold: float) -> Integers:

@@ -1,7 +1,7 @@
 """The stream protocol: each value is judged on the past alone, and a checkpoint is a model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -12,7 +12,7 @@ from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
 from anomaly_protocols.data.dataset import DEFAULT_NAME
 from anomaly_protocols.data.rows import RowEncoder
-from anomaly_protocols.data.tables import LONE_COLUMN
+from anomaly_protocols.data.tables import LONE_COLUMN, as_names
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import warn
 from anomaly_protocols.frozen import Floats, Mask, read_only
@@ -67,10 +67,11 @@ class StreamDetector(Detector):
     def start(self, baseline: Baseline) -> "StreamModel[Any]":
         """A model with this baseline's description, which has seen none of its values yet."""
 
-    def stream(self, attribute: str = LONE_COLUMN) -> "Stream[Any]":
-        """A stream with no history."""
-        schema = (Attribute(name=attribute, values=CONTINUOUS),)
-        return self.start(Baseline(DEFAULT_NAME, schema, np.empty((0, 1)))).stream()
+    def stream(self, attribute: str | Sequence[str] = LONE_COLUMN) -> "Stream[Any]":
+        """A stream with no history, of one attribute, or of several if the detector takes them."""
+        schema = tuple(Attribute(name=name, values=CONTINUOUS) for name in as_names(attribute))
+        self._check_attribute_count(schema)
+        return self.start(Baseline(DEFAULT_NAME, schema, np.empty((0, len(schema))))).stream()
 
     def fit(self, baseline: Baseline) -> "StreamModel[Any]":
         stream = self.start(baseline).stream()
@@ -140,8 +141,11 @@ class Stream(ABC, Generic[StreamModelT]):
     def state(self) -> dict[str, Any]:
         """The model's fields that a stream changes."""
 
-    def update(self, value: Any) -> Reading:
-        """Judge the next value, then learn from it. A missing or infinite one changes nothing."""
+    def update(self, value: Any, time: Any = None) -> Reading:
+        """Judge the next value, then learn from it. A missing or infinite one changes nothing.
+
+        Only a band detector's stream reads the `time`.
+        """
         numbers, flags = np.empty((4, 1)), np.zeros((2, 1), dtype=bool)
         self.advance(read_only(np.array([self.to_number(value)])), numbers, flags)
         (score,), (expected,), (lower,), (upper,) = numbers.tolist()
@@ -153,7 +157,7 @@ class Stream(ABC, Generic[StreamModelT]):
             return float(value)
         return self._model.attribute_schema[0].encode(self._row_encoder.cells(value)[0])
 
-    def update_many(self, values: Any) -> Readings:
+    def update_many(self, values: Any, times: Any = None) -> Readings:
         """`update` for each value in turn. If one is not a number, none is taken in."""
         return self.update_encoded(self._model.encode(values)[:, 0])
 
@@ -167,6 +171,6 @@ class Stream(ABC, Generic[StreamModelT]):
         """The stream as it stands, as a model to export, score with, or continue from."""
         return self._model.replace(**self.state())
 
-    def explain(self, value: Any) -> list[Contribution]:
+    def explain(self, value: Any, time: Any = None) -> list[Contribution]:
         """What would be expected in place of this value, if it came next."""
         return self.snapshot().explain(value)

@@ -7,6 +7,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import detectors
+from anomaly_protocols.banded import (
+    BandContribution,
+    BandDetector,
+    BandModel,
+    Bands,
+    BandStream,
+    Clock,
+    Explained,
+    Finding,
+    Verdicts,
+)
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.data.dataset import Dataset, DatasetProtocol, Example
 from anomaly_protocols.detector import Detector
@@ -75,7 +86,13 @@ register_term("trends", lambda: import_module("hornwatch.trends.fitted").Trends)
 __version__ = "0.1.0"
 
 __all__ = [
+    "BandContribution",
+    "BandDetector",
+    "BandModel",
+    "BandStream",
+    "Bands",
     "Baseline",
+    "Clock",
     "Contribution",
     "DataError",
     "Dataset",
@@ -84,6 +101,8 @@ __all__ = [
     "Detector",
     "Evaluation",
     "Example",
+    "Explained",
+    "Finding",
     "Fleet",
     "FleetStream",
     "HornwatchError",
@@ -111,6 +130,7 @@ __all__ = [
     "Trends",
     "Tuning",
     "Vector",
+    "Verdicts",
     "declare",
     "detect",
     "detector_names",

@@ -1,27 +1,40 @@
 """Learning and streaming by name or by declaration."""
 
+from collections.abc import Collection
 from typing import Any, overload
 
+from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.keys import By, key_columns
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import OptionError, listing
-from anomaly_protocols.fleets.fleet import Fleet, UnseenKeys
+from anomaly_protocols.fleets.fleet import Fleet, UnseenKeys, keys_of
 from anomaly_protocols.fleets.learning import learn_fleet
 from anomaly_protocols.fleets.stream import FleetStream
 from anomaly_protocols.model import Model
 from anomaly_protocols.stream import Stream, StreamDetector
 from detectors.registry import Declaration, declare, detector_class, detector_names
+from hornwatch.advice import warn_of_unused_cycle
+
+DEFAULT_DETECTOR = "auto"
+_STREAM, _EARLIER_STREAM = "novelty", "novelty"
 
 
-@overload
-def learn(data: Any, detector: Declaration = ..., *, by: None = None, **options: Any) -> Model[Any]: ...
 @overload
 def learn(
-    data: Any, detector: Declaration = ..., *, by: By, unseen_keys: UnseenKeys | None = None, **options: Any
+    data: Any, detector: Declaration | None = ..., *, by: None = None, **options: Any
+) -> Model[Any]: ...
+@overload
+def learn(
+    data: Any,
+    detector: Declaration | None = ...,
+    *,
+    by: By,
+    unseen_keys: UnseenKeys | None = None,
+    **options: Any,
 ) -> Fleet: ...
 def learn(
     data: Any,
-    detector: Declaration = "auto",
+    detector: Declaration | None = None,
     *,
     by: By | None = None,
     unseen_keys: UnseenKeys | None = None,
@@ -30,32 +43,45 @@ def learn(
     """Learn what is normal from a dataset, or from a bare array, series or frame, which is all baseline.
 
     `detector` is a name, a detector, or a mapping such as `{"detector": "ewma", "smoothing_factor": 0.3}`.
-    With `by`, one or more columns, it learns a fleet: one model per key.
+    With none, it is `auto`. With `by`, one or more columns, it learns a fleet: one model per key.
 
     >>> learn([[1, 10], [2, 20], [3, 30]], "z_score").predict([2, 90])
     <Label.ANOMALY: 'anomaly'>
     """
-    declared = declare(detector, **options)
-    if by is not None:
-        return learn_fleet(declared, data, by, unseen_keys)
-    if unseen_keys is not None:
+    declared = declare(DEFAULT_DETECTOR if detector is None else detector, **options)
+    if by is None and unseen_keys is not None:
         raise OptionError("invalid_option", "unseen_keys has no effect without by (--by); drop it")
-    return declared.learn(data)
+    if detector is None:
+        data = as_dataset(data)
+    model = declared.learn(data) if by is None else learn_fleet(declared, data, by, unseen_keys)
+    if detector is None:
+        warn_of_unused_cycle(data, keys_of(model))
+    return model
+
+
+def default_stream(options: Collection[str]) -> str:
+    """`seasonal`, unless an option is given that only the earlier default has."""
+    current, earlier = (detector_class(name).model_fields for name in (_STREAM, _EARLIER_STREAM))
+    return (
+        _EARLIER_STREAM if any(option in earlier and option not in current for option in options) else _STREAM
+    )
 
 
 @overload
-def stream(detector: Declaration = ..., *, by: None = None, **options: Any) -> Stream[Any]: ...
+def stream(detector: Declaration | None = ..., *, by: None = None, **options: Any) -> Stream[Any]: ...
 @overload
-def stream(detector: Declaration = ..., *, by: By, **options: Any) -> FleetStream: ...
+def stream(detector: Declaration | None = ..., *, by: By, **options: Any) -> FleetStream: ...
 def stream(
-    detector: Declaration = "novelty", *, by: By | None = None, **options: Any
+    detector: Declaration | None = None, *, by: By | None = None, **options: Any
 ) -> Stream[Any] | FleetStream:
     """A stream with no history, which warms up on its first values. With `by`, one for each key that arrives.
+
+    With no `detector`, it is that of `default_stream`.
 
     >>> stream("adaptive_ewma").update_many([1, 2] * 20 + [9]).is_anomaly.nonzero()
     (array([40]),)
     """
-    declared = declare(detector, **options)
+    declared = declare(default_stream(options) if detector is None else detector, **options)
     if not isinstance(declared, StreamDetector):
         raise _not_a_stream(declared)
     return declared.stream() if by is None else for_each_key(declared.stream().snapshot(), by).stream()

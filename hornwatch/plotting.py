@@ -1,43 +1,48 @@
-"""What every picture shares: colours, and saving a figure whole."""
+"""What the front door's pictures share: their style, and saving a figure whole."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from anomaly_protocols.errors import OptionError, listing
 from anomaly_protocols.extras import require_extra
+from anomaly_protocols.plot_style import (
+    ALARM_COLOUR,
+    EXPECTED_COLOUR,
+    FIGURE,
+    SERIES_COLOUR,
+    TRUTH_COLOUR,
+    concise_dates,
+    new_panels,
+)
 from serialization.atomic import atomic_write
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SERIES_COLOUR = "#1f5fa8"
-EXPECTED_COLOUR = "#2a8a57"
-ALARM_COLOUR = "#d62728"
-TRUTH_COLOUR = "#ff9500"
+__all__ = [
+    "ALARM_COLOUR",
+    "EXPECTED_COLOUR",
+    "SERIES_COLOUR",
+    "TRUTH_COLOUR",
+    "axes_or_new",
+    "concise_dates",
+    "offscreen_axes",
+    "picture_format",
+    "save_figure",
+]
 
-_FIGURE: dict[str, Any] = {"figsize": (11, 4.5), "layout": "constrained"}
 _PICTURE_FORMATS = ("png", "svg", "pdf", "jpg")
 
 
 def axes_or_new(axes: Any) -> Any:
-    """New axes come from pyplot, so that a notebook shows them."""
-    require_extra("plot", "matplotlib")
-    from matplotlib import pyplot
-
-    return pyplot.figure(**_FIGURE).add_subplot() if axes is None else axes
+    return new_panels(1)[0] if axes is None else axes
 
 
 def offscreen_axes() -> Any:
     require_extra("plot", "matplotlib")
     from matplotlib.figure import Figure
 
-    return Figure(**_FIGURE).add_subplot()
-
-
-def concise_dates(axes: Any) -> None:
-    from matplotlib import dates
-
-    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    return Figure(**FIGURE).add_subplot()
 
 
 def picture_format(path: str, *also: str) -> str:

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from anomaly_protocols.banded.wording import BandContribution, reason
 from anomaly_protocols.data.tables import Table
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.frozen import Floats, Mask
-from anomaly_protocols.model import Contribution, Model
+from anomaly_protocols.model import MOST_CAUSES, Contribution, Model
 
-_MOST_CAUSES = 3
 # A cause is named if its share is at least this part of the largest.
 _NOTABLE = 0.4
 
@@ -21,7 +21,7 @@ def shown(value: Any) -> str:
 
 def notable(weights: Sequence[float] | Floats) -> list[int]:
     """The positions of the few weights that are worth naming, largest first."""
-    largest = sorted(range(len(weights)), key=lambda at: -weights[at])[:_MOST_CAUSES]
+    largest = sorted(range(len(weights)), key=lambda at: -weights[at])[:MOST_CAUSES]
     return [at for at in largest if weights[at] >= _NOTABLE * weights[largest[0]]]
 
 
@@ -35,6 +35,8 @@ def in_words(contributions: Sequence[Contribution]) -> str:
     >>> in_words([Contribution("flow", 2.0, 31.5, 0.9), Contribution("valve", "open", "shut", 0.1)])
     'flow is 2, expected 31.5'
     """
+    if banded := [part for part in contributions if isinstance(part, BandContribution)]:
+        return reason(banded)
     return "; ".join(
         f"{cause.attribute} is {shown(cause.value)}"
         + ("" if cause.expected is None else f", expected {shown(cause.expected)}")

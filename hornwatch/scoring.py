@@ -1,11 +1,14 @@
 """A file's rows with their verdicts beside them."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
+from anomaly_protocols.banded.verdicts import Bands, Explained
+from anomaly_protocols.fleets.banded import FrozenScoring, has_bands
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.model import Model
@@ -21,6 +24,7 @@ class Scored(NamedTuple):
     sheet: Sheet
     scores: Floats
     reasons: Sequence[str | None] | None = None
+    bands: Sequence[pl.Series] = ()
 
 
 class Tally(NamedTuple):
@@ -30,9 +34,16 @@ class Tally(NamedTuple):
 
 
 def score_sheets(
-    model: Model[Any] | Fleet, sheets: Iterable[Sheet], threshold: float, *, explain: bool
+    model: Model[Any] | Fleet,
+    sheets: Iterable[Sheet],
+    threshold: float,
+    *,
+    explain: bool,
+    bands: bool = False,
 ) -> Iterator[Scored]:
-    """A stream goes on from one sheet to the next."""
+    """A stream goes on from one sheet to the next, but a band model stays frozen."""
+    if bands or has_bands(model):
+        return _score_frozen(model, sheets, threshold, explain=explain, bands=bands)
     stream = model.stream() if model.options.family == "stream" else None
 
     def score(sheet: Sheet) -> Scored:
@@ -45,17 +56,40 @@ def score_sheets(
     return map(score, sheets) if model.options.family == "series" else in_background(score, sheets)
 
 
+def _score_frozen(
+    model: Model[Any] | Fleet, sheets: Iterable[Sheet], threshold: float, *, explain: bool, bands: bool
+) -> Iterator[Scored]:
+    scoring = FrozenScoring(model)
+
+    def score(sheet: Sheet) -> Scored:
+        judged = scoring.explained(sheet.table(model.attribute_schema), threshold if explain else math.inf)
+        words = list(map(judged.reasons.get, range(sheet.frame.height))) if explain else None
+        return Scored(sheet, judged.readings.score, words, list(_band_columns(judged)) if bands else ())
+
+    return in_background(score, sheets)
+
+
+def _band_columns(judged: Explained) -> Iterator[pl.Series]:
+    """An absent limit is left empty, since not every format has infinity."""
+    for at, attribute in enumerate(judged.attributes):
+        for part in Bands._fields:
+            numbers = getattr(judged.verdicts, part)[:, at]
+            name = part if len(judged.attributes) == 1 else f"{attribute}_{part}"
+            yield pl.Series(name, np.where(np.isinf(numbers), np.nan, numbers), nan_to_null=True)
+
+
 def write_scored(chunks: Iterable[Scored], threshold: float, path: str) -> Tally:
     counts, own = np.zeros(len(Label), dtype=np.int64), dict[str, str]()
     labels = pl.Series(PREDICTION, list(Label), dtype=pl.Enum([label.value for label in Label]))
 
     def frames() -> Iterator[pl.DataFrame]:
-        for sheet, scores, words in chunks:
+        for sheet, scores, words, bands in chunks:
             codes = label_codes(scores, threshold)
             counts[:] += np.bincount(codes, minlength=len(Label))
             added = [
                 pl.Series(SCORE, scores, nan_to_null=True),
                 labels.gather(codes),
+                *bands,
             ]
             added += [] if words is None else [pl.Series("reason", words, dtype=pl.String)]
             check_free([column.name for column in added], sheet.frame.columns, sheet.name)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 
 from anomaly_protocols import limits
+from anomaly_protocols.banded.model import BandModel
 from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.data.cells import Absent
 from anomaly_protocols.data.dataset import as_dataset
@@ -24,6 +25,7 @@ from anomaly_protocols.errors import DataError, OptionError, listing, quoted
 from anomaly_protocols.frozen import Floats, Integers, read_only
 from anomaly_protocols.model import Contribution, Model
 from anomaly_protocols.scorer import Scorer, aligned
+from anomaly_protocols.scores import Label, label_of
 from anomaly_protocols.series import SeriesModel, checked_times
 
 if TYPE_CHECKING:
@@ -131,9 +133,13 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Fleet) and self._arguments() == other._arguments()
 
-    def model_for(self, key: Key | None) -> Model[Any] | None:
-        """The model that judges a key under the policy, or None if its rows are unknown."""
-        model = None if key is None else self.get(key, self._fallback)
+    def model_for(self, key: Key | None, *, frozen: bool = False) -> Model[Any] | None:
+        """The model that judges a key under the policy, or None if its rows are unknown.
+
+        `frozen`, a band model with no history is no fallback: it would never warm up, and call everything normal.
+        """
+        is_useless = frozen and isinstance(self._fallback, BandModel) and self._fallback.is_cold
+        model = None if key is None else self.get(key, None if is_useless else self._fallback)
         if model is None and self._unseen_keys == "error":
             raise self.no_model(key)
         return model
@@ -155,30 +161,41 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
             )
         return key_of([row.get(name, Absent.KEY) for name in self.by], self.by)
 
-    def assign(self, table: Table) -> list[tuple[Key | None, Model[Any] | None, Integers]]:
+    def assign(
+        self, table: Table, *, frozen: bool = False
+    ) -> list[tuple[Key | None, Model[Any] | None, Integers]]:
         """Each key of the table, with its `model_for` and its rows."""
         assigned = []
         for key, rows in group_rows(table, self.by).items():
             try:
-                assigned.append((key, self.model_for(key), rows))
+                assigned.append((key, self.model_for(key, frozen=frozen), rows))
             except DataError as error:
                 raise error.at(table.place_of(int(rows[0]))) from None
         return assigned
 
     def _model_of(self, row: Any) -> Model[Any]:
-        if (model := self.model_for(key := self.key_in(row))) is None:
+        if (model := self.model_for(key := self.key_in(row), frozen=True)) is None:
             raise self.no_model(key)
         return model
 
-    def score(self, row: Any) -> float:
-        """The score of a mapping that holds the key and the attributes."""
-        return self._model_of(row).score(row)
+    def score(self, row: Any, time: Any = None) -> float:
+        """The score of a mapping that holds the key and the attributes. Only band models read the `time`."""
+        model = self._model_of(row)
+        return model.score(row, time) if isinstance(model, BandModel) else model.score(row)
 
-    def explain(self, row: Any) -> list[Contribution]:
-        return self._model_of(row).explain(row)
+    def predict(self, row: Any, anomaly_threshold: float | None = None, time: Any = None) -> Label:
+        return label_of(self.score(row, time), self.threshold(anomaly_threshold))
+
+    def explain(self, row: Any, time: Any = None) -> list[Contribution]:
+        model = self._model_of(row)
+        return model.explain(row, time) if isinstance(model, BandModel) else model.explain(row)
 
     def score_many(self, data: Any) -> Floats:
         """Scores in row order; NaN for an empty row or an unknown key. Each key's rows are a series of their own."""
+        if isinstance(self._example, BandModel):
+            from anomaly_protocols.fleets.banded import FrozenScoring
+
+            return FrozenScoring(self).explained(data).readings.score
         dataset = as_dataset(data, infer_schema=False)
         scores = np.full(len(dataset), np.nan)
         if not (assigned := self.assign(dataset.table)):
@@ -201,22 +218,29 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
             return []
         wanted, found = np.isin(np.arange(len(dataset)), chosen), dict[int, list[Contribution]]()
         keyless = without_keys(dataset, self.by)
-        for _, model, own in self.assign(dataset.table):
+        for _, model, own in self.assign(dataset.table, frozen=True):
             if model is not None and len(places := np.flatnonzero(wanted[own])):
                 explanations = model.explain_many(keyless.take(own), places)
                 found.update(zip(own[places].tolist(), explanations, strict=True))
         return [found.get(row, []) for row in chosen.tolist()]
 
     def unscored(self, table: Table, row: int) -> DataError:
-        key, model, _ = next(group for group in self.assign(table) if row in group[2])
+        key, model, _ = next(group for group in self.assign(table, frozen=True) if row in group[2])
         return self.no_model(key) if model is None else super().unscored(table, row)
 
     def stream(self) -> "FleetStream":
         """One running stream per key. Only stream detectors have them."""
+        from anomaly_protocols.fleets.band_stream import BandFleetStream
         from anomaly_protocols.fleets.stream import FleetStream
 
         self._example.stream()
-        return FleetStream(self)
+        return BandFleetStream(self) if isinstance(self._example, BandModel) else FleetStream(self)
+
+    def bands(self, times: Any) -> Any:
+        """A band model's `bands` with the key in front: of each row's own key, or of every key if rows name none."""
+        from anomaly_protocols.fleets.band_frames import fleet_bands
+
+        return fleet_bands(self, times)
 
     def __str__(self) -> str:
         lines = [("keys", listing(self)), ("unseen keys", self.unseen_keys)]

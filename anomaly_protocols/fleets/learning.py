@@ -7,8 +7,10 @@ from typing import Any, get_args
 
 import numpy as np
 
+from anomaly_protocols.banded import BandDetector
 from anomaly_protocols.data.dataset import Dataset, as_dataset
 from anomaly_protocols.data.keys import By, Groups, Key, group_rows, key_columns, key_order, without_keys
+from anomaly_protocols.data.timed import with_times
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError, gathered_warnings, listing, quoted, warn
 from anomaly_protocols.fleets.fleet import Failure, Fleet, UnseenKeys
@@ -77,7 +79,7 @@ class Outcomes:
             warn(f"{len(self.warnings):,} of the keys gave a warning{_first_of(self.warnings)}")
         example, fallback = next(iter(self.models.values())), None
         if policy == "fallback" and isinstance(example.options, StreamDetector):
-            fallback = example.options.stream(example.attribute_schema[0].name).snapshot()
+            fallback = example.options.stream(example.diagnostics.attribute_names).snapshot()
         elif policy == "fallback" and pooled is not None:
             fallback = pooled()
         return Fleet(self.models, by, unseen_keys=policy, fallback=fallback, failures=self.failures)
@@ -92,6 +94,9 @@ def learn_fleet(detector: Detector, data: Any, by: By, unseen_keys: UnseenKeys |
     whole, policy = as_dataset(data), unseen_policy(detector, unseen_keys)
     columns = tuple(map(whole.table.require_column, key_columns(by)))
     groups, dataset, outcomes = group_rows(whole.table, columns), without_keys(whole, columns), Outcomes()
+    if isinstance(detector, BandDetector):
+        # Read once, so that all keys agree on the zone and on the order of day and month.
+        dataset = with_times(dataset)
     outcomes.attempt_each("learning", dataset, groups, lambda _, part: detector.learn(part))
 
     def pooled() -> Model[Any]:

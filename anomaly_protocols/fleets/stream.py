@@ -14,12 +14,12 @@ from anomaly_protocols.frozen import read_only
 from anomaly_protocols.model import Model
 from anomaly_protocols.stream import Reading, Readings, Stream
 
-_UNKNOWN = (math.nan, False, False, math.nan, -math.inf, math.inf, False)
+UNKNOWN_READING = (math.nan, False, False, math.nan, -math.inf, math.inf, False)
 
 
 def unknown_readings(count: int) -> Readings:
     """For a key with no model."""
-    return Readings._make(np.full(count, blank) for blank in _UNKNOWN)
+    return Readings._make(np.full(count, blank) for blank in UNKNOWN_READING)
 
 
 class FleetStream:
@@ -41,17 +41,17 @@ class FleetStream:
         new = sum(key_text(key) not in self._models for key in keys)
         limits.check_size(len(self._models) + new, limits.KEYS, "the fleet", "keys")
 
-    def update(self, row: Any) -> Reading:
+    def update(self, row: Any, time: Any = None) -> Reading:
         """Judge the next value of a key, from a mapping that holds both. An unknown key scores NaN."""
         key = self._fleet.key_in(row)
         if (start := self._fleet.model_for(key)) is None or key is None:
-            return Reading.of(*_UNKNOWN)
+            return Reading.of(*UNKNOWN_READING)
         (attribute,) = self._fleet.attribute_schema
         value = attribute.encode(row.get(attribute.name, Absent.KEY))
         self._check_room([key])
         return self._stream(key, start).update(value)
 
-    def update_many(self, data: Any) -> Readings:
+    def update_many(self, data: Any, times: Any = None) -> Readings:
         """`update` for each row in turn. If one is refused, none is taken in."""
         dataset = as_dataset(data, infer_schema=False)
         readings = unknown_readings(len(dataset))

@@ -85,7 +85,7 @@ class AdaptiveEwmaStream(Stream[AdaptiveEwmaModel]):
         _, _, min_data_points, classic = self._settings
         self._reach_for_shortcut = 0.0 if classic or self._seen < min_data_points else 1e100
 
-    def update(self, value: Any) -> Reading:
+    def update(self, value: Any, time: Any = None) -> Reading:
         # Plain Python beats a call into compiled code here. The usual case is written out, because the calls
         # in `_step` would triple its cost; the tests hold the two to the same bits.
         if type(value) is not float:

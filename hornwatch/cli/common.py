@@ -14,7 +14,7 @@ from anomaly_protocols.errors import ModelFileError, OptionError
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.model import Model
 from detectors.registry import declare
-from hornwatch.api import for_each_key
+from hornwatch.api import DEFAULT_DETECTOR, for_each_key
 from hornwatch.reading.form import Form
 from hornwatch.reading.specs import read_spec
 from serialization import load
@@ -49,6 +49,12 @@ Ignored = Annotated[
 ]
 KeyColumns = Annotated[
     list[str] | None, typer.Option("--by", metavar="COLUMN", help="One model per key; repeatable, or a,b.")
+]
+TimeZone = Annotated[
+    str | None,
+    typer.Option(
+        "--time-zone", metavar="ZONE", help="The zone whose clock the cycles follow, such as Europe/Berlin."
+    ),
 ]
 Functor = Annotated[str | None, typer.Option("--functor", help="The clause to use, if the file has several.")]
 Seed = Annotated[int, typer.Option("--seed", min=0, help="Fixes what is random.")]
@@ -112,13 +118,32 @@ def _parse_value(text: str) -> Any:
             return text
 
 
+def _parse_setting(text: str) -> Any:
+    """A list need not be JSON.
+
+    >>> _parse_setting("2026-01-01,2026-12-25"), _parse_setting("[DE]"), _parse_setting("DE")
+    (['2026-01-01', '2026-12-25'], ['DE'], 'DE')
+    """
+    value = _parse_value(text)
+    if value == text and ("," in text or text.startswith("[")):
+        return [
+            _parse_value(part) for part in split_commas([text.removeprefix("[").removesuffix("]")]) if part
+        ]
+    return value
+
+
+def with_time_zone(settings: Sequence[str] | None, zone: str | None) -> list[str]:
+    """--time-zone is short for a --set."""
+    return [*(settings or ()), *([] if zone is None else [f"time_zone={orjson.dumps(zone).decode()}"])]
+
+
 def parse_settings(settings: Sequence[str] | None) -> dict[str, Any]:
     options = {}
     for setting in settings or ():
         option, equals, value = setting.partition("=")
         if not equals:
             raise OptionError("invalid_option", f"--set takes OPTION=VALUE, not {setting!r}")
-        options[option.strip()] = _parse_value(value.strip())
+        options[option.strip()] = _parse_setting(value.strip())
     return options
 
 
@@ -150,7 +175,7 @@ def declared_detector(
     settings: Sequence[str] | None,
     baseline: Sequence[str] | None = None,
     policy: str | None = None,
-    default: str = "auto",
+    default: str = DEFAULT_DETECTOR,
 ) -> Detector:
     """The detector that the flags declare, on top of a spec file if there is one."""
     options = option_flags(settings, baseline, policy)

@@ -4,11 +4,14 @@ from typing import Annotated, Any
 
 import typer
 
+from anomaly_protocols.banded import BandDetector
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.errors import OptionError, listing, warn
 from anomaly_protocols.fleets.fleet import Fleet, UnseenKeys
 from anomaly_protocols.model import Model
+from anomaly_protocols.series import SeriesDetector
 from hornwatch import api
+from hornwatch.advice import warn_of_unused_cycle
 from hornwatch.cli import common
 from hornwatch.reading.form import Form
 from hornwatch.reading.roles import label_columns
@@ -22,6 +25,7 @@ def learn(
     detector: common.DetectorName = None,
     spec: common.Spec = None,
     settings: common.Settings = None,
+    time_zone: common.TimeZone = None,
     label: common.LabelColumn = None,
     baseline: common.BaselineClasses = None,
     policy: common.PolicyName = None,
@@ -39,17 +43,21 @@ def learn(
     from hornwatch.reading.formats import read_sheet
     from hornwatch.writing import open_output
 
-    declared = common.declared_detector(detector, spec, settings, baseline, policy)
+    declared = common.declared_detector(
+        detector, spec, common.with_time_zone(settings, time_zone), baseline, policy
+    )
     if label is None and (baseline or policy):
         raise OptionError(
             "invalid_option", "--baseline and --policy need --label, the column with the classes"
         )
     keys = common.split_commas(by)
     dataset = read_sheet(data, form.with_keys(keys)).dataset(
-        label, common.split_commas(ignore), times_matter=declared.family == "series"
+        label, common.split_commas(ignore), times_matter=isinstance(declared, SeriesDetector | BandDetector)
     )
     model: Model[Any] | Fleet = api.learn(dataset, declared, by=keys or None, unseen_keys=unseen_keys)
     _warn_of_labels_as_attributes(dataset)
+    if detector is None and spec is None:
+        warn_of_unused_cycle(dataset, keys)
     content = export_to_bytes(model, functor)
     with open_output(output) as file:
         file.write(content)

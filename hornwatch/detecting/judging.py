@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from anomaly_protocols.banded import BandStream
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.keys import Groups, Key
 from anomaly_protocols.detector import Detector
@@ -53,7 +54,11 @@ class _Ordered:
             values = self.values[:, at]
             center = np.full(len(values), np.nan) if expected is None else expected[:, at]
             if attribute.is_continuous:
-                usual = limits or _usual(values, center, scores < self.threshold)
+                usual = (
+                    (limits[0][:, at], limits[1][:, at])
+                    if limits
+                    else _usual(values, center, scores < self.threshold)
+                )
                 channels.append(Channel(attribute.name, values, center, *usual))
         places = self.dataset.ids if self.dataset.ids.dtype.kind == "i" else self.rows
         places = places if self.times is None else self.times
@@ -105,10 +110,27 @@ def judge_each(
 
 def _as_stream(data: _Ordered, detector: StreamDetector) -> Judgement:
     baseline = detector.select_baseline(data.dataset.take(np.flatnonzero(data.usable)))
-    stream = detector.stream(baseline.schema[0].name)
-    readings = stream.update_many(data.values)
-    trace = data.trace(readings.score, readings.expected[:, None], (readings.lower, readings.upper))
-    return Judgement(stream.snapshot(), trace, list(series_incidents(trace, readings.score[:, None])))
+    stream = detector.stream([attribute.name for attribute in baseline.schema])
+    if isinstance(stream, BandStream):
+        verdicts = stream.update_explained(data.dataset).verdicts
+        data = replace(data, values=verdicts.value)
+        ready, scores, band = (
+            verdicts.ready,
+            verdicts.score,
+            (verdicts.expected, verdicts.lower, verdicts.upper),
+        )
+    else:
+        readings = stream.update_many(data.values)
+        ready, scores = readings.ready, readings.score[:, None]
+        band = (readings.expected[:, None], readings.lower[:, None], readings.upper[:, None])
+    if not ready.any():
+        raise DataError(
+            "too_few_values",
+            f"{detector.name} was still warming up after all {len(scores):,} values, so nothing was judged; "
+            "give it more, or name no detector",
+        )
+    trace = data.trace(np.fmax.reduce(scores, axis=1), band[0], band[1:])
+    return Judgement(stream.snapshot(), trace, list(series_incidents(trace, scores)))
 
 
 def _as_series(data: _Ordered, detector: Detector) -> Judgement:

@@ -13,6 +13,7 @@ from detectors.registry import Declaration, declare
 from hornwatch.evaluation.metrics import Metrics, evaluate_scores
 from hornwatch.evaluation.splits import (
     Split,
+    as_read_by,
     fitted_to_labels,
     is_ordered,
     learn_from,
@@ -33,6 +34,7 @@ _HEADINGS = (
     "false alarms",
     "ROC-AUC",
     "avg precision",
+    "incident F1",
 )
 
 
@@ -89,6 +91,7 @@ def evaluate(
         name: contender.options if isinstance(contender, Scorer) else declare(contender, **options)
         for name, contender in named.items()
     }
+    dataset = as_read_by(declared.values(), dataset)
     declared = {name: fitted_to_labels(detector, dataset) for name, detector in declared.items()}
     truths = [true_anomalies(dataset, detector) for detector in declared.values()]
     if any((truth != truths[0]).any() for truth in truths):

@@ -2,13 +2,20 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.scores import ALARM_LINE
+
+# Marked rows with at most this many steps between them belong together, and an alarm may be as late.
+_LULL = 7
+# How many steps before an incident's labels an alarm may come.
+_EARLY = 2
+# A false alarm that goes on pages again after this many steps.
+_STEPS_A_PAGE = 10
 
 
 def _ratio(part: float, whole: float) -> float:
@@ -76,6 +83,7 @@ class Metrics:
     false_alarm_rate: float
     roc_auc: float
     average_precision: float
+    incident_f1: float = math.nan
 
 
 def evaluate_scores(labels: Any, scores: Any, anomaly_threshold: float = ALARM_LINE) -> Metrics:
@@ -101,6 +109,7 @@ def evaluate_scores(labels: Any, scores: Any, anomaly_threshold: float = ALARM_L
         _harmonic_mean(event_precision, event_recall),
         points.false_alarm_rate,
         *_curve_areas(truth, ranked),
+        incident_counts(truth, alarms).f1,
     )
 
 
@@ -119,6 +128,42 @@ def runs(mask: Mask) -> tuple[Integers, Integers]:
     """Where each run of true values starts, and where it stops (excluded)."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return edges[::2], edges[1::2]
+
+
+class IncidentCounts(NamedTuple):
+    """To pool several series, add their counts."""
+
+    incidents: int
+    caught: int
+    false_pages: int
+
+    @property
+    def f1(self) -> float:
+        return _ratio(2 * self.caught, sum(self))
+
+
+def incident_counts(labels: Any, alarms: Any) -> IncidentCounts:
+    """Alarms as the person on call meets them: which incidents were caught, and how often the pager rang in vain.
+
+    >>> incident_counts([0] * 20 + [1, 1, 0, 1] + [0] * 6, [1] + [0] * 24 + [1] + [0] * 4)
+    IncidentCounts(incidents=1, caught=1, false_pages=1)
+    """
+    truth, ranked = checked_pair(labels, alarms)
+    starts, stops = _episodes(truth)
+    opens, closes = np.maximum(starts - _EARLY, 0), np.minimum(stops + _LULL, len(truth))
+    alarmed, size = ranked > 0, len(truth) + 1
+    before = np.concatenate([[0], np.cumsum(alarmed)])
+    open_windows = np.cumsum(np.bincount(opens, minlength=size) - np.bincount(closes, minlength=size))[:-1]
+    first, beyond = _episodes(alarmed & (open_windows == 0))
+    pages = np.ceil((beyond - first) / _STEPS_A_PAGE).sum()
+    return IncidentCounts(len(starts), int(np.count_nonzero(before[closes] > before[opens])), int(pages))
+
+
+def _episodes(mask: Mask) -> tuple[Integers, Integers]:
+    """`runs`, joined across short lulls."""
+    starts, stops = runs(mask)
+    joined = np.flatnonzero(starts[1:] - stops[:-1] <= _LULL)
+    return np.delete(starts, joined + 1), np.delete(stops, joined)
 
 
 def _share_of_runs_touched(mask: Mask, other: Mask) -> float:

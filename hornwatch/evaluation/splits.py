@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from anomaly_protocols.banded import BandDetector
 from anomaly_protocols.baseline import in_classes
 from anomaly_protocols.data.cells import spelling_key
 from anomaly_protocols.data.columns import MISSING_CODE
 from anomaly_protocols.data.dataset import Dataset
+from anomaly_protocols.data.timed import with_times
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError, listing
+from anomaly_protocols.fleets.banded import has_bands
+from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.model import Model
 from anomaly_protocols.scorer import Scorer
@@ -44,6 +48,11 @@ def true_anomalies(dataset: Dataset, detector: Detector) -> Mask:
             f"{listing(dataset.class_values)}; set baseline_class_values (--baseline)",
         )
     return ~normal
+
+
+def as_read_by(detectors: Iterable[Detector], dataset: Dataset) -> Dataset:
+    """A band detector also reads times that are text, and the rows must be put in their order."""
+    return with_times(dataset) if any(isinstance(each, BandDetector) for each in detectors) else dataset
 
 
 def is_ordered(dataset: Dataset, detectors: Iterable[Detector]) -> bool:
@@ -79,14 +88,16 @@ class Split:
 
 def learn_from(detector: Detector, train: Dataset) -> Model[Any]:
     """With no rows to learn from, a stream starts cold."""
-    if len(train) == 0 and isinstance(detector, StreamDetector) and len(train.schema) == 1:
-        cold: Model[Any] = detector.stream(train.schema[0].name).snapshot()
+    if len(train) == 0 and isinstance(detector, StreamDetector) and train.schema:
+        cold: Model[Any] = detector.stream(list(train.attributes)).snapshot()
         return cold
     return detector.learn(train)
 
 
 def score_after(model: Scorer, dataset: Dataset, split: Split) -> Floats:
-    """Scores of the test rows. A series model is also shown what came before them."""
+    """Scores of the test rows. A series model is also shown what came before them, and a band model runs."""
+    if isinstance(model, Model | Fleet) and has_bands(model):
+        return model.stream().update_many(dataset.take(split.test)).score
     if model.options.family != "series":
         return model.score_many(dataset.take(split.test))
     return model.score_many(dataset.take(np.append(split.train, split.test)))[len(split.train) :]

@@ -18,6 +18,7 @@ from detectors.registry import Declaration, declare
 from hornwatch.evaluation.metrics import Metrics, RunningMetrics, checked_pair, evaluate_scores
 from hornwatch.evaluation.splits import (
     Split,
+    as_read_by,
     fitted_to_labels,
     is_ordered,
     score_after,
@@ -81,6 +82,7 @@ def tune(
         )
     dataset = as_dataset(data)
     start = fitted_to_labels(declare(detector, **options), dataset)
+    dataset = as_read_by([start], dataset)
     truth, shuffle = true_anomalies(dataset, start), not is_ordered(dataset, [start])
     regimes = None if regime_labels is None else checked_pair(regime_labels, truth)[0]
     final = Split.of(time_order(dataset), truth, _SEARCH_FRACTION, shuffle=shuffle, seed=seed)

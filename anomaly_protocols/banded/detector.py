@@ -1,0 +1,49 @@
+"""The declaration of a band detector, and its baseline with times."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from pydantic import Field, field_validator
+
+from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.data.dataset import as_dataset
+from anomaly_protocols.data.timed import checked_instants, with_times
+from anomaly_protocols.data.times import check_zone
+from anomaly_protocols.stream import StreamDetector
+
+if TYPE_CHECKING:
+    from anomaly_protocols.banded.model import BandModel
+
+
+class BandDetector(StreamDetector):
+    """A detector of several attributes by the clock. A subclass implements `start` and `fit`."""
+
+    takes_one_attribute: ClassVar[bool] = False
+
+    time_zone: str | None = Field(
+        default=None,
+        description="The zone whose clock the cycles follow, such as Europe/Berlin; by default the data's own.",
+    )
+
+    @field_validator("time_zone")
+    @classmethod
+    def _check_zone(cls, zone: str | None) -> str | None:
+        return None if zone is None else check_zone(zone)
+
+    @abstractmethod
+    def start(self, baseline: Baseline) -> "BandModel[Any]": ...
+
+    @abstractmethod
+    def fit(self, baseline: Baseline) -> "BandModel[Any]":
+        """The rows need not be in time order."""
+
+    def select_baseline(self, data: Any) -> Baseline:
+        """With the times, if the data has any. Those with no zone are read off the clock of `time_zone`."""
+        dataset = with_times(as_dataset(data))
+        baseline = super().select_baseline(dataset)
+        instants = checked_instants(dataset if baseline.rows is None else dataset.take(baseline.rows))
+        if instants is None:
+            return baseline
+        instants = instants.in_zone(self.time_zone or instants.zone)
+        return replace(baseline, times=instants.values, zone=instants.zone, time_name=instants.name)

@@ -1,0 +1,81 @@
+"""A band model's picture: a panel for each attribute."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from anomaly_protocols import plot_style
+from anomaly_protocols.banded.frames import Moments
+from anomaly_protocols.banded.verdicts import Verdicts
+from anomaly_protocols.data.tables import Table, matching_name
+from anomaly_protocols.data.times import Instants
+from anomaly_protocols.errors import OptionError
+from anomaly_protocols.frozen import Floats
+
+if TYPE_CHECKING:
+    from anomaly_protocols.banded.model import BandModel
+
+# Matplotlib cannot scale an axis to larger numbers.
+_DRAWABLE = 1e300
+
+
+def draw(model: "BandModel[Any]", data: Any, axes: Any) -> Any:
+    names = model.diagnostics.attribute_names
+    moments = Moments(data, names)
+    rows = np.arange(moments.table.row_count)
+    times, has_values = moments.times(model.clock, rows), _has_values(moments.table, names)
+    if has_values:
+        observed = model.observe(moments.table)
+        model.check_ages(observed.instants)
+        verdicts = model.verdicts(observed)
+    else:
+        missing = np.full((len(rows), len(names)), np.nan)
+        verdicts = Verdicts.against(moments.bands(model, rows), missing, missing)
+    panels = plot_style.new_panels(len(names)) if axes is None else np.ravel(axes).tolist()
+    if len(panels) != len(names):
+        raise OptionError("invalid_option", f"ax must hold {len(names)} axes, one for each attribute")
+    order = np.argsort(times.values, kind="stable") if isinstance(times, Instants) else rows
+    places = times.local()[order] if isinstance(times, Instants) else rows
+    for at, (name, panel) in enumerate(zip(names, panels, strict=True)):
+        own = Verdicts._make(field[order, at] for field in verdicts)
+        _draw_panel(panel, places, own, model.threshold() if has_values else None)
+        panel.set_ylabel(name, parse_math=False)
+        if isinstance(times, Instants):
+            plot_style.concise_dates(panel)
+    panels[-1].set_xlabel((times.zone or "") if isinstance(times, Instants) else "row")
+    panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False)
+    return panels[0].figure
+
+
+def _has_values(table: Table, names: tuple[str, ...]) -> bool:
+    return table.by_position or any(matching_name(name, table.names) for name in names)
+
+
+def _draw_panel(panel: Any, places: Any, verdicts: Verdicts, threshold: float | None) -> None:
+    """With no `threshold` there are no values, only the band."""
+    value, expected, lower, upper = map(
+        _drawable, (verdicts.value, verdicts.expected, verdicts.lower, verdicts.upper)
+    )
+    panel.plot(places, expected, color=plot_style.EXPECTED_COLOUR, linewidth=1, label="expected")
+    shade = {"color": plot_style.EXPECTED_COLOUR, "alpha": 0.2, "linewidth": 0}
+    if threshold is not None:
+        panel.plot(places, value, color=plot_style.SERIES_COLOUR, linewidth=1, label="value")
+    panel.update_datalim([(0, y) for y in _extremes(lower, upper)], updatex=False)
+    panel.autoscale_view()
+    # A side with no limit, and an infinite value, reach the panel's edge.
+    edges = panel.set_ylim(panel.get_ylim())
+    band = np.clip(verdicts.lower, *edges), np.clip(verdicts.upper, *edges)
+    panel.fill_between(places, *band, where=verdicts.ready, label="band", **shade)
+    if threshold is not None:
+        alarms = verdicts.score >= threshold
+        marks = {"color": plot_style.ALARM_COLOUR, "markersize": 5, "clip_on": False, "label": "alarm"}
+        panel.plot(places[alarms], np.clip(verdicts.value[alarms], *edges), "o", in_layout=False, **marks)
+
+
+def _drawable(numbers: Floats) -> Floats:
+    return np.where(np.abs(numbers) < _DRAWABLE, numbers, np.nan)
+
+
+def _extremes(*parts: Floats) -> list[float]:
+    known = np.concatenate([part[part == part] for part in parts])
+    return [known.min(), known.max()] if len(known) else []

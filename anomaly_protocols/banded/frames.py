@@ -1,0 +1,97 @@
+"""Bands as a data frame."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import narwhals as nw
+import numpy as np
+from numpy.typing import NDArray
+
+from anomaly_protocols.banded.clock import TIME_COLUMN, Clock, Timetable, blank_table
+from anomaly_protocols.banded.verdicts import Bands
+from anomaly_protocols.data.dataset import as_dataset
+from anomaly_protocols.data.tables import Table
+from anomaly_protocols.data.times import Instants
+from anomaly_protocols.data.times.reading import is_time
+from anomaly_protocols.data.times.zone_names import iana_name
+from anomaly_protocols.errors import DataError, quoted
+from anomaly_protocols.frozen import Integers
+
+if TYPE_CHECKING:
+    from anomaly_protocols.banded.model import BandModel
+
+
+class Moments:
+    """What bands are asked for: a count of rows, one time, bare times, or data that holds times."""
+
+    def __init__(self, asked: Any, attributes: Sequence[str]) -> None:
+        times = asked if isinstance(asked, Instants) else None
+        if isinstance(asked, Integral) or times is not None:
+            if (count := int(asked) if times is None else len(times)) < 0:
+                raise DataError("invalid_dataset", f"a count of rows cannot be {quoted(asked)}")
+            self.table = blank_table(count)
+        else:
+            self.table = _as_table([asked] if isinstance(asked, str) or is_time(asked) else asked)
+        self.timetable = Timetable(self.table, times, attributes)
+
+    def bands(self, model: "BandModel[Any]", rows: Integers) -> Bands:
+        if len(rows) == 0:
+            return Bands._make(np.empty((0, len(model.attribute_schema))) for _ in Bands._fields)
+        if model.clock is None:
+            return model.bands_at(None, None, len(rows))
+        instants, local = (times[rows] for times in self.timetable.read(model.clock))
+        model.check_ages(instants)
+        return model.bands_at(instants, local, len(rows))
+
+    def times(self, clock: Clock | None, rows: Integers) -> Instants | Integers:
+        """As they came; or with no clock, the rows' numbers."""
+        return np.arange(len(rows)) if clock is None else self.timetable.as_given(clock)[rows]
+
+
+def _as_table(asked: Any) -> Table:
+    """A bare column is one of times, unless it holds numbers and has an index of times."""
+    dataset = as_dataset(asked, infer_schema=False)
+    table, own = dataset.table, dataset.instants
+    if not table.by_position or len(table.names) != 1 or (own is not None and own.name is None):
+        return table
+    column = table.column(table.names[0])
+    is_measured = isinstance(column, np.ndarray) and column.dtype.kind == "f"
+    return table if is_measured else Table((TIME_COLUMN,), table.row_count, lambda _: column)
+
+
+def bands_frame(model: "BandModel[Any]", asked: Any) -> Any:
+    names = model.diagnostics.attribute_names
+    moments = Moments(asked, names)
+    rows = np.arange(moments.table.row_count)
+    return long_frame(asked, {}, moments.times(model.clock, rows), names, moments.bands(model, rows))
+
+
+def long_frame(
+    like: Any,
+    keys: Mapping[str, NDArray[Any]],
+    times: Instants | Integers,
+    names: Sequence[str],
+    bands: Bands,
+) -> Any:
+    """A row for each time and attribute, in the frame library of `like`."""
+    backend, rows = _backend_of(like), np.arange(len(times)).repeat(len(names))
+    columns: dict[str, Any] = {name: cells[rows].tolist() for name, cells in keys.items()}
+    columns[TIME_COLUMN] = (times.values if isinstance(times, Instants) else times)[rows]
+    columns["attribute"] = np.tile(np.array(names), len(times))
+    frame = nw.from_dict(
+        columns | {name: part.ravel() for name, part in bands._asdict().items()}, backend=backend
+    )
+    if isinstance(times, Instants) and times.zone is not None:
+        zone = iana_name(times.zone, times.values) if backend.is_polars() else times.zone
+        frame = frame.with_columns(nw.col(TIME_COLUMN).dt.replace_time_zone("UTC").dt.convert_time_zone(zone))
+    return frame.to_native()
+
+
+def _backend_of(data: Any) -> Any:
+    if nw.dependencies.is_pandas_index(data):
+        return nw.Implementation.PANDAS
+    wrapped = nw.from_native(data, allow_series=True, pass_through=True)
+    return (
+        wrapped.implementation if isinstance(wrapped, nw.DataFrame | nw.Series) else nw.Implementation.POLARS
+    )

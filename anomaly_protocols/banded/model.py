@@ -1,0 +1,206 @@
+"""A band model: frozen, it judges a row by that row's time and values alone."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+
+import numpy as np
+
+from anomaly_protocols.banded.clock import Clock
+from anomaly_protocols.banded.detector import BandDetector
+from anomaly_protocols.banded.observations import Observations, Observed
+from anomaly_protocols.banded.verdicts import Bands, Explained, Verdicts, score_in_band
+from anomaly_protocols.banded.wording import explanations, reason
+from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
+from anomaly_protocols.data.tables import LONE_COLUMN
+from anomaly_protocols.frozen import Floats, Integers
+from anomaly_protocols.model import Contribution
+from anomaly_protocols.scores import Label, label_of
+from anomaly_protocols.stream import StreamModel
+
+if TYPE_CHECKING:
+    from anomaly_protocols.banded.stream import BandStream
+
+BandDetectorT = TypeVar("BandDetectorT", bound=BandDetector)
+
+
+class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
+    """A subclass implements `bands_at` and `stream`. With no `clock` it counts rows, or has seen nothing yet.
+
+    Times are in microseconds: `instants` in UTC, and `local` on the wall clock.
+    """
+
+    clock: Clock | None
+
+    @classmethod
+    def learned(cls, detector: BandDetectorT, baseline: Baseline, **state: Any) -> Self:
+        clock = None if baseline.times is None else Clock(column=baseline.time_name, zone=baseline.zone)
+        return super().learned(detector, baseline, **{"clock": clock} | state)
+
+    @abstractmethod
+    def stream(self) -> "BandStream[Any]": ...
+
+    @abstractmethod
+    def bands_at(self, instants: Integers | None, local: Integers | None, count: int) -> Bands:
+        """The bands at these times; with none, those of the next `count` rows."""
+
+    def band_at(self, instant: int | None, local: int | None) -> list[tuple[float, float, float]]:
+        """Each attribute's (expected, lower, upper) for one row. Override it to save time."""
+        bands = self.bands_at(_lone(instant), _lone(local), 1)
+        return list(zip(*(part[0].tolist() for part in bands), strict=True))
+
+    def bands_after(self, skipped: int, count: int) -> Bands:
+        """The bands of `count` rows that follow `skipped` others. Override it to save working those out."""
+        return Bands._make(part[skipped:] for part in self.bands_at(None, None, skipped + count))
+
+    def judged(self, values: Floats, instants: Integers | None) -> Floats:
+        """What is compared with the bands."""
+        return values
+
+    @property
+    def needs_previous_row(self) -> bool:
+        """Whether `judged` looks back, to each attribute's last finite value."""
+        return False
+
+    def check_age(self, latest_instant: int) -> None:
+        """Warn if the model is too old for this time."""
+
+    def when(self, local: int) -> str:
+        """The part of a time that the bands depend on, as in "on Tuesday 08:00"."""
+        return ""
+
+    @property
+    def ready(self) -> bool:
+        any_time = None if self.clock is None else 0
+        return any(expected == expected for expected, _, _ in self.band_at(any_time, any_time))
+
+    @property
+    def is_cold(self) -> bool:
+        """Whether it has seen nothing, so that the first data decides how it reads times."""
+        return self.clock is None and self.values_seen == 0
+
+    @property
+    def adopts_columns(self) -> bool:
+        """Whether the first data also decides what its attributes are."""
+        return self.is_cold and self.diagnostics.attribute_names == (LONE_COLUMN,)
+
+    def restarted(self, names: Sequence[str], clock: Clock | None = None) -> "BandModel[Any]":
+        """A model with no history, of these attributes and with this clock."""
+        schema = tuple(Attribute(name=name, values=CONTINUOUS) for name in names)
+        baseline = Baseline(self.training_dataset, schema, np.empty((0, len(schema))))
+        model: BandModel[Any] = self.options.start(baseline if clock is None else clock.timing(baseline))
+        return model.replace(clock=clock)
+
+    def score(self, row: Any, time: Any = None) -> float:
+        """The score in [0, 1) of one row. Its time is among its entries, or is `time`."""
+        values = self._row_encoder.encode(row)
+        instant, local = self._time_of(row, time)
+        if self.needs_previous_row:
+            return float(self.score_observed(Observed(values, _lone(instant), _lone(local)))[0])
+        if instant is not None:
+            self.check_age(instant)
+        worst = 0.0
+        for value, band in zip(values.tolist()[0], self.band_at(instant, local), strict=True):
+            if value == value and (score := score_in_band(value, *band)) > worst:
+                worst = score
+        return worst
+
+    def predict(self, row: Any, anomaly_threshold: float | None = None, time: Any = None) -> Label:
+        return label_of(self.score(row, time), self.threshold(anomaly_threshold))
+
+    def explain(self, row: Any, time: Any = None) -> list[Contribution]:
+        """The row's known attributes, each with its band, largest share first."""
+        return self._explain_observed(self.observe_row(self._row_encoder.encode(row), row, time), [0])[0]
+
+    def score_many(self, data: Any, times: Any = None) -> Floats:
+        """Scores in row order; NaN for an empty row. The times are the data's own, or `times`."""
+        return self.score_observed(self.observe(data, times))
+
+    def explain_many(
+        self, data: Any, rows: Iterable[int] | None = None, times: Any = None
+    ) -> list[list[Contribution]]:
+        observed = self.observe(data, times)
+        return self._explain_observed(observed, range(len(observed.values)) if rows is None else rows)
+
+    def bands(self, times: Any) -> Any:
+        """A frame of time, attribute, expected, lower and upper, at bare times or at those of a frame.
+
+        A model that counts rows takes a count, and numbers the rows from 0.
+        """
+        from anomaly_protocols.banded.frames import bands_frame
+
+        return bands_frame(self, times)
+
+    def plot(self, data: Any, ax: Any = None) -> Any:
+        """Draw the band at some times, or around data with its alarms. Returns the matplotlib figure.
+
+        Each attribute has a panel; `ax` holds the axes to draw on, one for each.
+        """
+        from anomaly_protocols.banded.drawing import draw
+
+        return draw(self, data, ax)
+
+    def observe(self, data: Any, times: Any = None) -> Observed:
+        return Observations(data, self.attribute_schema, times).by(self.clock)
+
+    def numbers_of(self, row: Any) -> list[float]:
+        """One row's values, all of which may be missing."""
+        cells = self._row_encoder.cells(row)
+        return [attribute.encode(cell) for attribute, cell in zip(self.attribute_schema, cells, strict=True)]
+
+    def observe_row(self, values: Floats, row: Any, time: Any) -> Observed:
+        instant, local = self._time_of(row, time)
+        return Observed(values, _lone(instant), _lone(local))
+
+    def _time_of(self, row: Any, time: Any) -> tuple[int, int] | tuple[None, None]:
+        clock = self.clock
+        return (None, None) if clock is None else clock.read_row(row, time, self.diagnostics.attribute_names)
+
+    def verdicts(self, observed: Observed, skipped: int = 0) -> Verdicts:
+        """`skipped` rows lie between the model and these, which matters if it counts rows."""
+        values, instants, local = observed
+        if len(values) == 0:
+            return Verdicts.unknown(*values.shape)
+        bands = (
+            self.bands_after(skipped, len(values))
+            if instants is None
+            else self.bands_at(instants, local, len(values))
+        )
+        return Verdicts.against(bands, self.judged(values, instants), values)
+
+    def check_ages(self, instants: Integers | None) -> None:
+        if instants is not None and len(instants):
+            self.check_age(int(instants.max()))
+
+    def score_observed(self, observed: Observed) -> Floats:
+        self.check_ages(observed.instants)
+        scores: Floats = np.fmax.reduce(self.verdicts(observed).score, axis=1)
+        return scores
+
+    def explained(self, verdicts: Verdicts, local: Integers | None, threshold: float) -> Explained:
+        """Verdicts, with a reason for each row whose score reaches the threshold."""
+        names, readings = self.diagnostics.attribute_names, verdicts.readings(threshold)
+        alarms = np.flatnonzero(readings.is_anomaly).tolist()
+        reasons = map(reason, explanations(names, verdicts, alarms, local, self.when))
+        return Explained(names, verdicts, readings, dict(zip(alarms, reasons, strict=True)))
+
+    def _explain_observed(self, observed: Observed, rows: Iterable[int]) -> list[list[Contribution]]:
+        names, verdicts = self.diagnostics.attribute_names, self.verdicts(observed)
+        return [list(parts) for parts in explanations(names, verdicts, rows, observed.local, self.when)]
+
+    def score_encoded(self, values: Floats) -> Floats:
+        return self.score_many(values)
+
+    def blame(self, row: Floats) -> tuple[Floats, Floats]:
+        verdicts = self.verdicts(self.observe(row[None]))
+        return verdicts.expected[0], verdicts.score[0]
+
+    def summary(self) -> Iterator[tuple[str, str]]:
+        yield from super().summary()
+        if not self.is_cold:
+            yield "time", "none; it counts rows" if self.clock is None else str(self.clock)
+
+
+def _lone(time: int | None) -> Integers | None:
+    return None if time is None else np.array([time], dtype=np.int64)

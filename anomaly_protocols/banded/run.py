@@ -1,0 +1,35 @@
+"""Frozen scoring of data that comes in pieces."""
+
+from typing import Any
+
+import numpy as np
+
+from anomaly_protocols.banded.model import BandModel
+from anomaly_protocols.banded.observations import Observed
+from anomaly_protocols.banded.verdicts import Verdicts
+
+
+class FrozenRun:
+    """Gives each piece the verdicts that it would have in the whole. The model learns nothing."""
+
+    def __init__(self, model: BandModel[Any]) -> None:
+        self.model = model
+        self._rows = 0
+        self._carried: Observed | None = None
+
+    def verdicts(self, piece: Observed) -> Verdicts:
+        self.model.check_ages(piece.instants)
+        joined = piece if self._carried is None else _joined(self._carried, piece)
+        repeated = len(joined.values) - len(piece.values)
+        verdicts = self.model.verdicts(joined, self._rows - repeated)
+        self._rows += len(piece.values)
+        if self.model.needs_previous_row and len(joined.values):
+            lasts = len(joined.values) - 1 - np.isfinite(joined.values)[::-1].argmax(axis=0)
+            self._carried = joined.take(np.unique(lasts))
+        return Verdicts._make(field[repeated:] for field in verdicts)
+
+
+def _joined(first: Observed, second: Observed) -> Observed:
+    return Observed._make(
+        None if a is None or b is None else np.concatenate([a, b]) for a, b in zip(first, second, strict=True)
+    )

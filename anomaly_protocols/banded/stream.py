@@ -1,0 +1,119 @@
+"""A band model as a running stream, of one attribute or several."""
+
+from abc import abstractmethod
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from anomaly_protocols.banded.clock import TIME_COLUMN, Clock, Timetable, table_of_row
+from anomaly_protocols.banded.model import BandModel
+from anomaly_protocols.banded.observations import Observations, Observed
+from anomaly_protocols.banded.verdicts import Explained, Verdicts
+from anomaly_protocols.data.cells import Absent, is_number
+from anomaly_protocols.data.columns import Coded, Column
+from anomaly_protocols.data.dataset import as_dataset
+from anomaly_protocols.data.tables import LONE_COLUMN, Table, matching_name
+from anomaly_protocols.data.timed import with_times
+from anomaly_protocols.frozen import Floats, Integers, Mask, read_only
+from anomaly_protocols.model import Contribution
+from anomaly_protocols.stream import Reading, Readings, Stream
+
+BandModelT = TypeVar("BandModelT", bound=BandModel[Any])
+
+
+class BandStream(Stream[BandModelT], Generic[BandModelT]):
+    """A subclass implements `take` and `state`.
+
+    When the first data gives a cold stream a clock or other attributes, `__init__` runs again with such a model.
+    """
+
+    def __init__(self, model: BandModelT) -> None:
+        super().__init__(model)
+        self._is_cold = model.is_cold
+
+    @abstractmethod
+    def take(self, values: Floats, instants: Integers | None, local: Integers | None) -> Verdicts:
+        """Judge each of one or more checked rows, then learn from it."""
+
+    def update(self, value: Any, time: Any = None) -> Reading:
+        """Judge the next row, then learn from it. The reading is that of its worst attribute."""
+        model = self._model_for_row(value, time)
+        observed = model.observe_row(read_only(np.array([model.numbers_of(value)])), value, time)
+        readings = self._take_as(model, observed).readings(self._threshold)
+        return Reading.of(*(field.item() for field in readings))
+
+    def update_many(self, values: Any, times: Any = None) -> Readings:
+        """`update` for each row in turn, at the data's own times or at `times`. If one is refused, none is taken."""
+        return self.take_observed(*self._observe(values, times)).readings(self._threshold)
+
+    def update_explained(self, values: Any, times: Any = None) -> Explained:
+        """`update_many`, with each attribute's verdict and the reason for each alarm."""
+        return self.take_explained(*self._observe(values, times))
+
+    def explain(self, value: Any, time: Any = None) -> list[Contribution]:
+        return self.snapshot().explain(value, time)
+
+    def advance(self, values: Floats, numbers: Floats, flags: Mask) -> None:
+        readings = self.update_many(values)
+        numbers[:] = readings.score, readings.expected, readings.lower, readings.upper
+        flags[:] = readings.ready, readings.regime_change
+
+    def clock_for(self, timetable: Timetable) -> Clock | None:
+        """Its own clock, or while it is cold, the data's."""
+        return timetable.clock(self._model.options.time_zone) if self._is_cold else self._model.clock
+
+    def take_observed(self, observed: Observed, clock: Clock | None, names: tuple[str, ...]) -> Verdicts:
+        """Take in rows of these attributes, whose times were read by `clock_for`."""
+        return self._take_as(self._model_with(names, clock), observed)
+
+    def take_explained(self, observed: Observed, clock: Clock | None, names: tuple[str, ...]) -> Explained:
+        verdicts = self.take_observed(observed, clock, names)
+        # Only a snapshot knows the cycles found so far, by which a reason words the time.
+        model = self.snapshot() if (verdicts.score >= self._threshold).any() else self._model
+        return model.explained(verdicts, observed.local, self._threshold)
+
+    def _observe(self, values: Any, times: Any) -> tuple[Observed, Clock | None, tuple[str, ...]]:
+        dataset = as_dataset(values, infer_schema=False)
+        model = adapted(self._model, dataset.table) if self._is_cold else self._model
+        observations = Observations(dataset, model.attribute_schema, times)
+        clock = self.clock_for(observations.timetable)
+        return observations.by(clock), clock, model.diagnostics.attribute_names
+
+    def _model_for_row(self, row: Any, time: Any) -> BandModel[Any]:
+        if not self._is_cold:
+            return self._model
+        names = adapted(self._model, table := table_of_row(row)).diagnostics.attribute_names
+        return self._model_with(
+            names, self.clock_for(Timetable(table, None if time is None else [time], names))
+        )
+
+    def _model_with(self, names: tuple[str, ...], clock: Clock | None) -> BandModel[Any]:
+        model = self._model
+        is_same = not self._is_cold or (clock is None and names == model.diagnostics.attribute_names)
+        return model if is_same else model.restarted(names, clock)
+
+    def _take_as(self, model: BandModel[Any], observed: Observed) -> Verdicts:
+        if len(observed.values) == 0:
+            return Verdicts.unknown(*observed.values.shape)
+        if model is not self._model:
+            type(self).__init__(self, model)  # type: ignore[arg-type]
+        self._is_cold = self._is_cold and not np.isfinite(observed.values).any()
+        return self.take(*observed)
+
+
+def adapted(model: BandModel[Any], table: Table) -> BandModel[Any]:
+    """A cold model takes the numeric columns of data that has no column "value" as its attributes."""
+    if not model.adopts_columns or table.by_position or matching_name(LONE_COLUMN, table.names):
+        return model
+    times = with_times(as_dataset(table, infer_schema=False)).instants
+    timing = {matching_name(TIME_COLUMN, table.names), None if times is None else times.name}
+    names = [name for name in table.names if name not in timing and _holds_numbers(table.column(name))]
+    return model.restarted(names) if names else model
+
+
+def _holds_numbers(column: Column) -> bool:
+    """One number is enough, so that a stray word is refused, and does not hide its column."""
+    if not isinstance(column, Coded):
+        return column.dtype.kind != "M"
+    levels = [level for level in column.levels if level is not Absent.KEY]
+    return not levels or any(map(is_number, levels))

@@ -1,0 +1,108 @@
+"""A value beside its band, in words."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from anomaly_protocols.banded.verdicts import Finding, Verdicts
+from anomaly_protocols.frozen import Integers
+from anomaly_protocols.model import MOST_CAUSES, Contribution
+from anomaly_protocols.scores import ALARM_LINE
+
+# Significant digits: the fewest for an estimate, the fewest for what was seen, and enough for any two floats.
+_ESTIMATE_DIGITS, _SEEN_DIGITS, _ALL_DIGITS = 3, 6, 17
+# Numbers of this size are written with all their whole digits, and no exponent.
+_WRITTEN_OUT = (100, 1e15)
+
+
+class BandContribution(Contribution):
+    """A `Contribution` that also holds the band, the time in words, and the attribute's own score and finding."""
+
+    lower: float
+    upper: float
+    when: str
+    score: float
+    finding: Finding
+
+    @classmethod
+    def of(cls, *fields: Any, **details: Any) -> Self:
+        new = cls(*fields)
+        vars(new).update(details)
+        return new
+
+    def __str__(self) -> str:
+        expected = self.expected if isinstance(self.expected, float) else math.nan
+        value, usual, lower, upper = told_apart(self.value, expected, self.lower, self.upper)
+        seen = {Finding.STUCK: f"stuck at {value}", Finding.ZEROS: "zero for improbably long"}
+        words = f"{self.attribute} is {seen.get(self.finding, value)} {self.when}".rstrip()
+        if self.expected is None:
+            return words
+        band = {
+            (True, True): f" ({lower} to {upper})",
+            (True, False): f" (at least {lower})",
+            (False, True): f" (at most {upper})",
+        }.get((math.isfinite(self.lower), math.isfinite(self.upper)), "")
+        return f"{words}, expected {usual}{band}"
+
+
+def told_apart(seen: float, *estimates: float) -> list[str]:
+    """Rounded, but no further than keeps the numbers in their order, and so different ones apart.
+
+    >>> told_apart(5.0, 640.27, 410.4, 12900.2), told_apart(20.02, 20.0, 19.99, 20.01)
+    (['5', '640', '410', '12,900'], ['20.02', '20', '19.99', '20.01'])
+    """
+    numbers = (seen, *estimates)
+    for digits in range(_ESTIMATE_DIGITS, _ALL_DIGITS + 1):
+        texts = [_rounded(seen, max(digits, _SEEN_DIGITS)), *(_rounded(each, digits) for each in estimates)]
+        pairs = [(number, float(text.replace(",", ""))) for number, text in zip(numbers, texts, strict=True)]
+        if all((a < b) == (a_shown < b_shown) for a, a_shown in pairs for b, b_shown in pairs):
+            break
+    return texts
+
+
+def _rounded(number: float, digits: int) -> str:
+    if _WRITTEN_OUT[0] <= abs(number) < _WRITTEN_OUT[1]:
+        digits = max(digits, len(f"{abs(number):.0f}"))
+    return f"{number + 0.0:,.{digits}g}"
+
+
+def reason(parts: Sequence[BandContribution]) -> str:
+    """The attributes that alarm, or else the one that comes nearest to it."""
+    alarming = [part for part in parts if part.score >= ALARM_LINE] or parts[:1]
+    unnamed = len(alarming) - MOST_CAUSES
+    return "; ".join([*map(str, alarming[:MOST_CAUSES]), *([f"and {unnamed:,} more"] if unnamed > 0 else [])])
+
+
+def explanations(
+    names: Sequence[str],
+    verdicts: Verdicts,
+    rows: Iterable[int],
+    local: Integers | None,
+    when: Callable[[int], str],
+) -> list[list[BandContribution]]:
+    """For each of these rows, its known attributes, largest share first."""
+    return [_explain(names, verdicts, row, "" if local is None else when(int(local[row]))) for row in rows]
+
+
+def _explain(names: Sequence[str], verdicts: Verdicts, row: int, when: str) -> list[BandContribution]:
+    value, score, expected, lower, upper, _, _, finding = (field[row].tolist() for field in verdicts)
+    known = np.flatnonzero(~np.isnan(verdicts.value[row]) & ~np.isnan(verdicts.score[row])).tolist()
+    # The score rule undone: a weight is the distance from what was expected, over the band's reach on that side.
+    weights = {at: score[at] / (1 - score[at]) for at in known}
+    total = sum(weights.values())
+    return [
+        BandContribution.of(
+            names[at],
+            value[at],
+            None if math.isnan(expected[at]) else expected[at],
+            weights[at] / total if total else 0.0,
+            lower=lower[at],
+            upper=upper[at],
+            when=when,
+            score=score[at],
+            finding=Finding(finding[at]),
+        )
+        for at in sorted(known, key=lambda at: -weights[at])
+    ]

@@ -1,0 +1,90 @@
+"""One running band stream per key: with times, and with several attributes."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from anomaly_protocols.banded.clock import table_of_row
+from anomaly_protocols.banded.model import BandModel
+from anomaly_protocols.banded.observations import Observations
+from anomaly_protocols.banded.stream import BandStream, adapted
+from anomaly_protocols.banded.verdicts import Explained, Verdicts
+from anomaly_protocols.data.dataset import Dataset, as_dataset
+from anomaly_protocols.data.keys import Key, key_text, without_keys
+from anomaly_protocols.fleets.banded import gathered
+from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.fleets.stream import UNKNOWN_READING, FleetStream
+from anomaly_protocols.frozen import Integers
+from anomaly_protocols.model import Model
+from anomaly_protocols.stream import Reading, Readings
+
+
+class BandFleetStream(FleetStream):
+    """Each key has its own clock. A fleet with no history takes its attributes from the first data."""
+
+    def update(self, row: Any, time: Any = None) -> Reading:
+        key, fleet = self._fleet.key_in(row), self._fleet
+        if self._may_adopt():
+            fleet = self._adapted(without_keys(as_dataset(table_of_row(row), infer_schema=False), fleet.by))
+        if (start := fleet.model_for(key)) is None or key is None:
+            return Reading.of(*UNKNOWN_READING)
+        assert isinstance(start, BandModel)
+        # A cold key must not take other columns than the fleet's.
+        start.numbers_of(row)
+        self._check_room([key])
+        reading = (stream := self._current(key, start)).update(row, time)
+        self._keep(fleet, key, start, stream)
+        return reading
+
+    def update_many(self, data: Any, times: Any = None) -> Readings:
+        return self._update(data, times, explain=False).readings
+
+    def update_explained(self, data: Any, times: Any = None) -> Explained:
+        """`update_many`, with each attribute's verdict and the reason for each alarm."""
+        return self._update(data, times, explain=True)
+
+    def _update(self, data: Any, times: Any, *, explain: bool) -> Explained:
+        dataset, fleet = as_dataset(data, infer_schema=False), self._fleet
+        if len(dataset) and self._may_adopt():
+            fleet = self._adapted(without_keys(dataset, fleet.by))
+        names = tuple(attribute.name for attribute in fleet.attribute_schema)
+        parts = self._parts(fleet, dataset, times, explain=explain) if len(dataset) else ()
+        return gathered(names, len(dataset), parts, fleet.threshold())
+
+    def _parts(
+        self, fleet: Fleet, dataset: Dataset, times: Any, *, explain: bool
+    ) -> Iterator[tuple[Integers, Verdicts, dict[int, str]]]:
+        assigned = fleet.assign(dataset.table)
+        observations = Observations(without_keys(dataset, fleet.by), fleet.attribute_schema, times)
+        names, checked = tuple(attribute.name for attribute in fleet.attribute_schema), []
+        for key, start, rows in assigned:
+            if key is not None and start is not None:
+                stream = self._current(key, start)
+                clock = stream.clock_for(observations.timetable)
+                checked.append((key, start, stream, rows, (observations.by(clock).take(rows), clock, names)))
+        self._check_room([key for key, *_ in checked])
+        for key, start, stream, rows, own in checked:
+            self._keep(fleet, key, start, stream)
+            if explain:
+                explained = stream.take_explained(*own)
+                yield rows, explained.verdicts, explained.reasons
+            else:
+                yield rows, stream.take_observed(*own), {}
+
+    def _may_adopt(self) -> bool:
+        fallback = self._fleet.fallback
+        return not self._models and isinstance(fallback, BandModel) and fallback.adopts_columns
+
+    def _adapted(self, keyless: Dataset) -> Fleet:
+        assert isinstance(self._fleet.fallback, BandModel)
+        return self._fleet.replace(fallback=adapted(self._fleet.fallback, keyless.table))
+
+    def _current(self, key: Key, start: Model[Any]) -> BandStream[Any]:
+        """A new key's stream is only kept once its rows are accepted."""
+        stream = self._running.get(key_text(key)) or start.stream()
+        assert isinstance(stream, BandStream)
+        return stream
+
+    def _keep(self, fleet: Fleet, key: Key, start: Model[Any], stream: BandStream[Any]) -> None:
+        self._fleet, self._running[text := key_text(key)] = fleet, stream
+        self._models.setdefault(text, (key, start))
+        self._changed.add(text)
