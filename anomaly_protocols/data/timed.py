@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from anomaly_protocols.data.cells import Absent, is_missing_text
-from anomaly_protocols.data.columns import Coded, Column, column_from_array
+from anomaly_protocols.data.columns import MISSING_CODE, Coded, Column, column_from_array
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.tables import SAMPLE_ROWS, Table, matching_name
 from anomaly_protocols.data.times.epochs import from_numbers
@@ -76,7 +76,9 @@ def _as_times(table: Table, name: str) -> Times | None:
 
 def _holds_dates(column: Column) -> bool:
     """Whether most of the first known cells are dates, or are written as such."""
-    cells = column.levels[:SAMPLE_ROWS] if isinstance(column, Coded) else ()
+    if not isinstance(column, Coded):
+        return column.dtype.kind == "M"
+    cells = [column.levels[code] for code in column.codes[column.codes != MISSING_CODE][:SAMPLE_ROWS]]
     known = [c for c in cells if c is not Absent.KEY and not (isinstance(c, str) and is_missing_text(c))]
     return 2 * sum(spells_a_date(c) if isinstance(c, str) else is_time(c) for c in known) > len(known)
 

@@ -2,15 +2,14 @@
 
 from typing import Annotated, Any, Literal
 
-import numpy as np
 import typer
 
 from anomaly_protocols.errors import OptionError
-from detectors.series.segments import repeating_pattern
 from hornwatch import plotting
 from hornwatch.cli import common
 from hornwatch.reading.form import Form
 from hornwatch.trends import findings
+from hornwatch.trends.defaults import evident_period, pooled
 from hornwatch.trends.frame import MetricFrame
 from hornwatch.trends.names import TOTAL
 from serialization import export_to_file
@@ -65,14 +64,13 @@ def trends(
         "measures_names": measures,
         "agg_func": agg,
     }
-    frame = _with_useful_step(
-        MetricFrame(table, **roles, measures_types={"continuous": ranged}, step=step), step
-    )
+    frame = MetricFrame(table, **roles, measures_types={"continuous": ranged}, step=step)
+    frame = pooled(frame) if step is None else frame
     comparison = (
         None if compare is None else frame.compare_clusters(_period(compare[0]), _period(compare[1]), "all")
     )
     fitted = frame.fit_trends(
-        "all", fill, **{"period": _weekly_period(frame)} | common.parse_settings(settings)
+        "all", fill, **{"period": evident_period(frame)} | common.parse_settings(settings)
     )
     groups, remaining = findings.events(fitted, additive=agg != "avg", most=top)
     if plot is not None:
@@ -104,29 +102,6 @@ def trends(
         rows = sorted(comparison.to_dicts(), key=lambda row: row["cluster"] != TOTAL)[: top + 1]
         for line in findings.describe_comparison(rows, fitted.measures_names, additive=agg != "avg"):
             print(f"    {line}")
-
-
-def _with_useful_step(frame: MetricFrame, given: str | None) -> MetricFrame:
-    """Raw event times leave most steps of their own grid empty, and only say something when pooled."""
-    axis, positions = frame.calendar.axis, frame.events.positions
-    if given is not None or axis.unit != "microsecond" or 2 * len(positions) > positions[-1]:
-        return frame
-    hours = int(positions[-1]) * axis.step / 3.6e9
-    return frame.replace(step="day" if hours > 24 * 20 else "hour" if hours > 20 else "minute")
-
-
-def _weekly_period(frame: MetricFrame) -> int | None:
-    """The steps in a week, or else in a day, if that pattern explains much of the total's changes from step to step."""
-    axis = frame.calendar.axis
-    hours = {"day": 24, "microsecond": 1 / 3.6e9}.get(axis.unit, 0) * axis.step
-    for total in frame.events.series([()]) if hours else ():
-        for period in (round(span / hours) for span in (168, 24) if 2 <= span / hours <= 10_000):
-            if len(cycle := repeating_pattern(total.positions.astype(float), total.values, period)):
-                rest = total.values - cycle[total.positions % period]
-                chance = 1 - period / len(rest)
-                if np.abs(np.diff(rest)).mean() < 0.85 * chance * np.abs(np.diff(total.values)).mean():
-                    return period
-    return None
 
 
 def _period(text: str) -> tuple[str | None, str | None]:

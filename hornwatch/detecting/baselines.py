@@ -8,7 +8,7 @@ import numpy as np
 from anomaly_protocols.baseline import in_classes
 from anomaly_protocols.data.cells import Category
 from anomaly_protocols.data.dataset import Dataset
-from anomaly_protocols.data.times import Times, read_time
+from anomaly_protocols.data.times import Times, as_instants
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted
 from anomaly_protocols.frozen import Integers, Mask
 from hornwatch.detecting import choices
@@ -52,10 +52,11 @@ def _before(until: Any, times: Times | None, dataset: Dataset, groups: Iterable[
             in_order = rows if times is None else rows[np.argsort(times[rows], kind="stable")]
             first[in_order[: max(0, int(until))]] = True
         return first
-    if (instants := dataset.instants) is None:
+    if times is None or (instants := dataset.instants) is None:
         raise OptionError(
             "invalid_option",
             f"there is no time column, so baseline_until must be a number of rows, not {quoted(until)}",
         )
-    # A time without a zone is on the data's own clock.
-    return np.asarray(instants.values.view(np.int64) < read_time(until, instants.zone)[0])
+    # A time without a zone is on the clock that incidents are told in.
+    moment = as_instants([until])
+    return np.asarray((instants.values if moment.zone else times) < moment.values[0])

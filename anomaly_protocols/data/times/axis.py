@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from anomaly_protocols.data.times.units import DAY, HOUR, MINUTE, SECOND
+from anomaly_protocols.data.times.units import DAY, HOUR, MINUTE, SECOND, WEEK
 from anomaly_protocols.errors import OptionError, quoted
 from anomaly_protocols.frozen import Floats, Frozen, Integers
 
@@ -29,6 +29,9 @@ _STEPS: dict[str, tuple[Unit, int]] = {
     "microsecond": ("microsecond", 1),
 }
 _SHORT_NAMES = dict(zip(("y", "q", "mo", "w", "d", "h", "min", "s", "ms", "us"), _STEPS, strict=True))
+# Events are pooled by the longest step of which they fill more than this many.
+_FEWEST_POOLS = 20
+_LONGEST_PERIOD = 10_000
 
 
 class TimeAxis(Frozen):
@@ -97,6 +100,18 @@ class TimeAxis(Frozen):
             )
         code = {"microsecond": "us", "day": "D", "month": "M"}.get(self.unit)
         return ticks if code is None else ticks.astype(f"datetime64[{code}]").astype("datetime64[us]")
+
+    def pooling_step(self, positions: Integers) -> str | None:
+        """A longer step for raw event times, which leave most steps of their own axis empty. Else None."""
+        if self.unit != "microsecond" or 2 * len(positions) > positions[-1]:
+            return None
+        span = int(positions[-1]) * self.step
+        return "day" if span > _FEWEST_POOLS * DAY else "hour" if span > _FEWEST_POOLS * HOUR else "minute"
+
+    def calendar_periods(self) -> list[int]:
+        """The steps in a week and in a day, where they make a cycle of a useful length."""
+        step = {"day": DAY, "microsecond": 1}.get(self.unit, 0) * self.step
+        return [round(span / step) for span in (WEEK, DAY) if 2 * step <= span <= _LONGEST_PERIOD * step]
 
     def __str__(self) -> str:
         """

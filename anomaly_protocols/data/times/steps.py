@@ -11,7 +11,7 @@ _REGULAR = 0.7
 
 
 def _gaps(ordered: Times) -> Integers:
-    return np.diff(ordered.astype(TIME, copy=False).view(np.int64))
+    return np.diff(ordered.astype(TIME, copy=False)).view(np.int64)
 
 
 def usual_step(times: Times) -> int | None:

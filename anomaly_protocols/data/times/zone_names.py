@@ -22,7 +22,7 @@ _WELL_KNOWN = (
     *(f"Europe/{city}" for city in ("London", "Berlin", "Athens", "Moscow")),
     *(f"America/{city}" for city in ("New_York", "Chicago", "Denver", "Los_Angeles", "Anchorage", "Halifax")),
     *(f"America/{city}" for city in ("St_Johns", "Mexico_City", "Sao_Paulo", "Santiago")),
-    *(f"Australia/{city}" for city in ("Sydney", "Adelaide", "Darwin")),
+    *(f"Australia/{city}" for city in ("Sydney", "Adelaide", "Darwin", "Lord_Howe")),
     *(f"Asia/{city}" for city in ("Kolkata", "Kathmandu", "Yangon", "Tehran", "Jerusalem")),
     *("Pacific/Auckland", "Africa/Cairo"),
 )

@@ -153,7 +153,7 @@ def to_local(utc: Times, zone: str | None) -> Times:
     if zone is None:
         return utc
     utc = np.asarray(utc, dtype=TIME)
-    return utc + _offsets_of(utc, zone, are_local=False).view("timedelta64[us]")
+    return np.asarray(utc + _offsets_of(utc, zone, are_local=False).view("timedelta64[us]"))
 
 
 def to_utc(local: Times, zone: str | None) -> Times:
@@ -165,7 +165,7 @@ def to_utc(local: Times, zone: str | None) -> Times:
     if zone is None:
         return local
     local = np.asarray(local, dtype=TIME)
-    return local - _offsets_of(local, zone, are_local=True).view("timedelta64[us]")
+    return np.asarray(local - _offsets_of(local, zone, are_local=True).view("timedelta64[us]"))
 
 
 def one_to_local(utc: int, zone: str) -> int:
