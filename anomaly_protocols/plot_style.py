@@ -8,6 +8,9 @@ SERIES_COLOUR = "#1f5fa8"
 EXPECTED_COLOUR = "#2a8a57"
 ALARM_COLOUR = "#d62728"
 TRUTH_COLOUR = "#ff9500"
+BAND_SHADE = {"color": EXPECTED_COLOUR, "alpha": 0.2, "linewidth": 0}
+# Matplotlib cannot scale an axis to larger numbers.
+DRAWABLE = 1e300
 
 FIGURE: dict[str, Any] = {"figsize": (11, 4.5), "layout": "constrained"}
 _INCHES_A_PANEL = 2.5

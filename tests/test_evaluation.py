@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from sklearn import metrics
 
 import hornwatch as hw
+from hornwatch.evaluation import incident_counts
 from hornwatch.simulate import energy_stream, gen_data
 from tests.support import PUMPS, gaussian, refused
 
@@ -123,3 +124,31 @@ def test_simulate_tune_learn_evaluate(cli, detector, spec):
     assert cli("evaluate", "e.csv", *flags, "-o", "table.csv").status == 0
     assert pl.read_csv(Path("table.csv"))["detector"].to_list() == ["xtreme", "iqr", spec, "m.json"]
     assert "ROC-AUC" in cli("evaluate", PUMPS, "--label", "label", "--detector", "z_score").out
+
+
+def plain_incident_counts(labels, alarms):
+    def episodes(rows):
+        found = []
+        for row in rows:
+            if found and row - found[-1][-1] <= 8:
+                found[-1].append(row)
+            else:
+                found.append([row])
+        return found
+
+    rang = set(np.flatnonzero(alarms))
+    windows = [set(range(rows[0] - 2, rows[-1] + 8)) for rows in episodes(np.flatnonzero(labels))]
+    in_vain = episodes(sorted(rang.difference(*windows)))
+    pages = sum(len(range(rows[0], rows[-1] + 1, 10)) for rows in in_vain)
+    return len(windows), sum(bool(window & rang) for window in windows), pages
+
+
+@pytest.mark.parametrize("density", [0, 0.02, 0.1, 0.5])
+def test_incident_counts_agree_with_plain_loops(density):
+    for seed in range(30):
+        labels, alarms = np.random.RandomState(seed).random((2, 150)) < [[0.03 * (seed % 3)], [density]]
+        incidents, caught, pages = plain_incident_counts(labels, alarms)
+        assert incident_counts(labels, alarms) == (incidents, caught, pages)
+        assert hw.evaluate_scores(labels, alarms).incident_f1 == 2 * caught / max(
+            1, incidents + caught + pages
+        )

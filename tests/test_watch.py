@@ -66,10 +66,29 @@ def test_malformed_lines_are_reported_and_skipped(cli):
     assert (outcome.status, "4 lines skipped" in outcome.err) == (1, True)
 
 
+def test_an_alarm_names_its_attribute_and_reason(cli):
+    Path("in").write_text("load\n" + lines("{x}\n"))
+    first = alarms(cli(*WATCH, "in"))[0]
+    assert first["attribute"] == "load"
+    assert first["reason"] == f"load is {first['value']:.6g}, expected {first['expected']:.6g}"
+
+
+def test_a_stream_that_is_still_warming_up_gives_no_all_clear(cli):
+    Path("in").write_text(lines("{x}\n", VALUES[:20]))
+    outcome = cli(*WATCH, "in", "--fail-on-anomaly")
+    assert (outcome.status, "still warming up, so nothing was judged" in outcome.err) == (2, True)
+    assert cli(*WATCH, "in").status == 0
+    assert cli("detect", "in", "--detector", "spot").refused("too_few_values", "warming up")
+    Path("in").write_text("host,value\nb,1\n" + lines("a,{x}\n", VALUES[:50]))
+    outcome = cli(*WATCH, "in", "--by", "host", "--fail-on-anomaly")
+    assert (outcome.status, outcome.err.splitlines()[-1]) == (0, "adaptive_ewma is still warming up for 'b'")
+
+
 def test_an_ambiguous_column_is_not_guessed(cli):
     Path("in").write_text("a,b\n1,2\n")
     assert cli(*WATCH, "in").refused("attribute_count", "--column", "'a', 'b'")
     assert cli(*WATCH, "in", "--column", "c").refused("missing_attribute", "'c'")
+    assert cli(*WATCH, "in", "--column", "a,b").refused("attribute_count")
     assert cli(*WATCH, "in", "--column", "b").status == 0
 
 

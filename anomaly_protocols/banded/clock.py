@@ -49,6 +49,13 @@ class Clock(Frozen):
         """A baseline of no rows, as if this clock had been learned from it."""
         return replace(empty, times=np.empty(0, TIME), zone=self.zone, time_name=self.column)
 
+    def absent(self, doubt: str = "") -> DataError:
+        return DataError(
+            "missing_time",
+            f"the time {self.column or TIME_COLUMN!r} is absent{doubt}; "
+            "this model judges a row by its time, so give it",
+        )
+
     def __str__(self) -> str:
         return repr(self.column or TIME_COLUMN) + ("" if self.zone is None else f", in {self.zone}")
 
@@ -122,11 +129,7 @@ class Timetable:
         if len(found) == 1 or (found and clock.column is None and found[0].name is None):
             return found[0]
         doubt = f" ({listing(each.name or 'the index' for each in found)} could each be it)" if found else ""
-        raise DataError(
-            "missing_time",
-            f"the time {clock.column or TIME_COLUMN!r} is absent{doubt}; "
-            "this model judges a row by its time, so give it",
-        )
+        raise clock.absent(doubt)
 
     def _candidates(self) -> Iterator[Instants]:
         parts = [self._only((), with_index=True), *(self._only((name,)) for name in self._table.names)]

@@ -15,9 +15,6 @@ from anomaly_protocols.frozen import Floats
 if TYPE_CHECKING:
     from anomaly_protocols.banded.model import BandModel
 
-# Matplotlib cannot scale an axis to larger numbers.
-_DRAWABLE = 1e300
-
 
 def draw(model: "BandModel[Any]", data: Any, axes: Any) -> Any:
     names = model.diagnostics.attribute_names
@@ -57,7 +54,6 @@ def _draw_panel(panel: Any, places: Any, verdicts: Verdicts, threshold: float | 
         _drawable, (verdicts.value, verdicts.expected, verdicts.lower, verdicts.upper)
     )
     panel.plot(places, expected, color=plot_style.EXPECTED_COLOUR, linewidth=1, label="expected")
-    shade = {"color": plot_style.EXPECTED_COLOUR, "alpha": 0.2, "linewidth": 0}
     if threshold is not None:
         panel.plot(places, value, color=plot_style.SERIES_COLOUR, linewidth=1, label="value")
     panel.update_datalim([(0, y) for y in _extremes(lower, upper)], updatex=False)
@@ -65,7 +61,7 @@ def _draw_panel(panel: Any, places: Any, verdicts: Verdicts, threshold: float | 
     # A side with no limit, and an infinite value, reach the panel's edge.
     edges = panel.set_ylim(panel.get_ylim())
     band = np.clip(verdicts.lower, *edges), np.clip(verdicts.upper, *edges)
-    panel.fill_between(places, *band, where=verdicts.ready, label="band", **shade)
+    panel.fill_between(places, *band, where=verdicts.ready, label="band", **plot_style.BAND_SHADE)
     if threshold is not None:
         alarms = verdicts.score >= threshold
         marks = {"color": plot_style.ALARM_COLOUR, "markersize": 5, "clip_on": False, "label": "alarm"}
@@ -73,7 +69,7 @@ def _draw_panel(panel: Any, places: Any, verdicts: Verdicts, threshold: float | 
 
 
 def _drawable(numbers: Floats) -> Floats:
-    return np.where(np.abs(numbers) < _DRAWABLE, numbers, np.nan)
+    return np.where(np.abs(numbers) < plot_style.DRAWABLE, numbers, np.nan)
 
 
 def _extremes(*parts: Floats) -> list[float]:

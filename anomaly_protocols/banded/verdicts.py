@@ -65,13 +65,18 @@ class Verdicts(NamedTuple):
         places: NDArray[np.intp] = np.where(np.isnan(self.score), -2.0, rank).argmax(axis=1)
         return places
 
+    def each(self, threshold: float) -> Readings:
+        """Readings with a column for each attribute."""
+        band = self.expected, self.lower, self.upper
+        return Readings(self.score, self.score >= threshold, self.ready, *band, self.regime_change)
+
     def readings(self, threshold: float) -> Readings:
         """Those of each row's worst attribute. A regime change of any attribute is the row's."""
-        at = (slice(None), 0) if self.score.shape[1] == 1 else (np.arange(len(self.score)), self.worst())
-        score, band = self.score[at], (self.expected[at], self.lower[at], self.upper[at])
-        return Readings(
-            score, score >= threshold, self.ready[at], *band, np.logical_or.reduce(self.regime_change, axis=1)
-        )
+        if self.score.shape[1] == 1:
+            return Readings._make(field[:, 0] for field in self.each(threshold))
+        worst = np.arange(len(self.score)), self.worst()
+        readings = Readings._make(field[worst] for field in self.each(threshold))
+        return readings._replace(regime_change=np.asarray(self.regime_change.any(axis=1)))
 
 
 class Explained(NamedTuple):

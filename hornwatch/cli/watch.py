@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from anomaly_protocols.errors import OptionError
+from anomaly_protocols.fleets.banded import band_models, has_bands
 from anomaly_protocols.fleets.fleet import Fleet, keys_of
 from anomaly_protocols.model import Model
 from hornwatch import api
@@ -22,7 +23,8 @@ from hornwatch.watching.batches import Batch, in_frames, not_yet_seen
 from hornwatch.watching.columns import Wanted
 from hornwatch.watching.live import LiveView
 from hornwatch.watching.parsing import LineParser
-from hornwatch.watching.watcher import Watcher, stop_requests
+from hornwatch.watching.times import TimeReader
+from hornwatch.watching.watcher import Watcher, adopts_columns, stop_requests
 
 _VALUES_A_FRAME = 5
 _SAVED_FRAMES = 100
@@ -35,8 +37,11 @@ def watch(
     detector: common.DetectorName = None,
     spec: common.Spec = None,
     settings: common.Settings = None,
+    time_zone: common.TimeZone = None,
     model_file: Annotated[str | None, typer.Option("--model", help="Start from this learned model.")] = None,
-    column: Annotated[str | None, typer.Option(help="The column to watch, if there are several.")] = None,
+    columns: Annotated[
+        list[str] | None, typer.Option("--column", help="A column to watch; repeatable, or a,b.")
+    ] = None,
     by: common.KeyColumns = None,
     label: common.LabelColumn = None,
     baseline: common.BaselineClasses = None,
@@ -73,8 +78,9 @@ def watch(
         simulation = simulation or "energy"
     if save is not None and (simulation is not None or save.lower().endswith(".gif")):
         frames = frames or _SAVED_FRAMES
-    # The simulations hold lone spikes a few steps apart, which `novelty` would tell as one incident.
-    default = "adaptive_ewma" if simulation else "novelty"
+    settings = common.with_time_zone(settings, time_zone)
+    # The simulations have no times, and hold lone spikes a few steps apart.
+    default = "adaptive_ewma" if simulation else api.default_stream(common.parse_settings(settings))
     model = _starting_model(
         detector, spec, settings, model_file, common.split_commas(by), checkpoint, default
     )
@@ -82,14 +88,17 @@ def watch(
         raise OptionError("invalid_option", "the live view and the simulations are of one series; drop --by")
     watcher = Watcher(model, checkpoint, interval)
     normal = common.split_commas(baseline) or (*model.options.baseline_class_values, 0)
-    wanted, path = (
-        Wanted(column, model.attribute_schema[0].name, label, normal, keys),
-        data or STANDARD_STREAM,
-    )
+    warm, path = band_models(model), data or STANDARD_STREAM
+    clock = next((each.clock for each in warm if each.clock is not None), None)
+    names = [attribute.name for attribute in model.attribute_schema]
+    time_name, all_numeric = None if clock is None else clock.column, adopts_columns(model)
+    wanted = Wanted(columns or (), names, label, normal, keys, time_name, all_numeric)
     parser = LineParser(common.say, name_of(path), form, wanted)
     batches = (
         _simulated_batches(simulation, seed) if simulation else parser.batches(arriving_lines(path, form))
     )
+    if clock is not None or (has_bands(model) and not warm):
+        batches = TimeReader(parser.skip, form.date_order, required=clock is not None).batches(batches)
     if skip_seen:
         batches = not_yet_seen(batches, watcher.stream.snapshot())
     view = LiveView(model.options.name, span, save) if drawing else None
@@ -103,9 +112,15 @@ def watch(
             + (f", {parser.skipped:,} lines skipped" if parser.skipped else "")
             + (f"; {watcher.metrics}" if watcher.metrics else "")
         )
+        if (note := watcher.warm_up_note()) is not None:
+            common.say(note)
         while view is not None and save is None and not view.closed and not stop.wait(0.05):
             view.keep_responsive()
-    return common.ANOMALIES_FOUND if fail_on_anomaly and watcher.alarms else 0
+    if fail_on_anomaly and watcher.alarms:
+        return common.ANOMALIES_FOUND
+    # A stream that is ready, and was given nothing new, has nothing to hide.
+    is_blind = not watcher.judged and (note is not None or watcher.values > 0 or parser.skipped > 0)
+    return common.BAD_INPUT if fail_on_anomaly and is_blind else 0
 
 
 def _follow(batches: Iterator[Batch], watcher: Watcher, view: LiveView | None, stop: Event) -> None:
@@ -114,9 +129,17 @@ def _follow(batches: Iterator[Batch], watcher: Watcher, view: LiveView | None, s
     try:
         for batch in batches:
             if batch.values:
-                readings = watcher.take(batch)
+                judged = watcher.take(batch)
             if view is not None and batch.values:
-                view.show(batch.values, readings, batch.truths, watcher.metrics)
+                readings = judged.verdicts.each(watcher.threshold)
+                view.show(
+                    judged.verdicts.value,
+                    readings,
+                    batch.truths,
+                    watcher.metrics,
+                    judged.attributes,
+                    batch.instants,
+                )
             elif view is not None:
                 view.keep_responsive()
             watcher.save(only_if_due=True)
@@ -138,7 +161,9 @@ def _starting_model(
     default: str,
 ) -> Model[Any] | Fleet:
     """The checkpoint if there is one, which must agree with whatever else was asked for."""
+    resumed = common.load_model(checkpoint) if checkpoint is not None and Path(checkpoint).exists() else None
     if model_file is None:
+        default = default if resumed is None else resumed.options.name
         fresh = api.stream(common.declared_detector(name, spec, settings, default=default)).snapshot()
         model: Model[Any] | Fleet = api.for_each_key(fresh, by) if by else fresh
     elif name or spec or settings:
@@ -147,9 +172,8 @@ def _starting_model(
         )
     else:
         model = common.load_model(model_file, by=by)
-    if checkpoint is None or not Path(checkpoint).exists():
+    if resumed is None:
         return model
-    resumed = common.load_model(checkpoint)
     other_options = (name or spec or settings or model_file) and resumed.options != model.options
     other_keys = keys_of(model) not in ((), keys_of(resumed))
     if other_options or other_keys:

@@ -2,16 +2,22 @@
 
 import os
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, functions, types
 
+from anomaly_protocols.banded.clock import TIME_COLUMN
 from anomaly_protocols.data.attributes import Attribute
-from anomaly_protocols.data.tables import require_name
+from anomaly_protocols.data.tables import matching_name, require_name
 from anomaly_protocols.errors import DataError
+from anomaly_protocols.fleets.banded import band_models, has_bands
+from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.model import Model
 from anomaly_protocols.scores import Label
 from hornwatch.scoring_columns import PREDICTION, SCORE, check_free
 
+TIMES = types.TimestampType | types.TimestampNTZType | types.DateType
 _POSITION = "_hornwatch_position"
 
 
@@ -34,6 +40,24 @@ def check_columns(frame: DataFrame, schema: Iterable[Attribute], added: Iterable
                 "type_number",
                 f"attribute {attribute.name!r} is continuous, but its column is {kind.simpleString()}; cast it",
             )
+
+
+def time_column(frame: DataFrame, model: Model[Any] | Fleet, order_by: str | None) -> str | None:
+    """The column that a band model reads its times from, or None if it counts rows."""
+    warm, kinds = band_models(model), {field.name: field.dataType for field in frame.schema}
+    clock = next((each.clock for each in warm if each.clock is not None), None)
+    if not has_bands(model) or (warm and clock is None):
+        return None
+    ordering = [] if order_by is None else [require_name(order_by, kinds)]
+    typed = [name for name in ordering if isinstance(kinds[name], TIMES)] or [
+        name for name, kind in kinds.items() if isinstance(kind, TIMES)
+    ]
+    if clock is None:
+        return next(iter(typed or ordering), None)
+    named = (matching_name(name, kinds) for name in (clock.column, TIME_COLUMN) if name is not None)
+    if (found := next(filter(None, named), typed[0] if len(typed) == 1 else None)) is None:
+        raise clock.absent()
+    return found
 
 
 def plain_names(count: int) -> list[str]:

@@ -9,11 +9,13 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, types
 
 from anomaly_protocols import limits
+from anomaly_protocols.banded import BandDetector
 from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
 from anomaly_protocols.data.columns import column_from_cells, infer_attribute
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.keys import By, key_columns, key_of, parts_of
-from anomaly_protocols.data.tables import as_names, require_name
+from anomaly_protocols.data.tables import SAMPLE_ROWS, as_names, require_name
+from anomaly_protocols.data.timed import with_times
 from anomaly_protocols.errors import DataError, OptionError
 from anomaly_protocols.fleets.fleet import Failure, Fleet, UnseenKeys
 from anomaly_protocols.fleets.learning import Outcomes, unseen_policy
@@ -21,7 +23,6 @@ from detectors.registry import Declaration, declare
 from hornwatch.spark import frames
 from serialization.files import export_to_bytes, load_bytes
 
-_TIMES = types.TimestampType | types.TimestampNTZType | types.DateType
 _RESULT = types.StructType().add("report", "binary").add("model", "binary")
 
 
@@ -51,6 +52,13 @@ def learn(
     ignored = {require_name(name, frame.columns) for name in as_names(ignore)}
     frame = frame.drop(*ignored - {*keys, order_by})
     reserved = {*keys, *(require_name(name, frame.columns) for name in (class_attribute, order_by) if name)}
+    if isinstance(declared, BandDetector):
+        # The times are found as on one machine, also among text and epochs; `order_by` is asked first.
+        frame = frame.select(
+            *(frames.column(frame, name) for name in sorted(frame.columns, key=lambda name: name != order_by))
+        )
+        sample = with_times(Dataset.from_frame(frame.limit(SAMPLE_ROWS).toArrow(), ignore=keys)).instants
+        reserved |= set() if sample is None or sample.name is None else {sample.name}
     schema = tuple(_attributes(frame, [name for name in frame.columns if name not in reserved]))
 
     def learn_key(table: pa.Table) -> pa.Table:
@@ -92,7 +100,7 @@ def _attributes(frame: DataFrame, names: Sequence[str]) -> Iterator[Attribute]:
         elif isinstance(kind, types.StringType | types.BooleanType):
             distinct = frame.select(frames.column(frame, name)).distinct().limit(limits.CATEGORIES + 2)
             yield infer_attribute(name, column_from_cells([category for (category,) in distinct.collect()]))
-        elif not isinstance(kind, _TIMES):
+        elif not isinstance(kind, frames.TIMES):
             raise DataError(
                 "invalid_dataset", f"column {name!r} is {kind.simpleString()}; flatten it, or ignore it"
             )

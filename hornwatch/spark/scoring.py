@@ -7,6 +7,7 @@ from pyspark.sql import DataFrame, functions, types
 
 from anomaly_protocols.data.keys import By
 from anomaly_protocols.errors import OptionError
+from anomaly_protocols.fleets.banded import band_models
 from anomaly_protocols.fleets.fleet import Fleet, keys_of
 from anomaly_protocols.model import Model
 from hornwatch.api import for_each_key
@@ -22,9 +23,10 @@ def score(
     order_by: str | None = None,
     anomaly_threshold: float | None = None,
 ) -> DataFrame:
-    """The frame with `anomaly_score` and `prediction`. For a table model it may be a streaming one.
+    """The frame with `anomaly_score` and `prediction`. It may be a streaming one if rows are judged apart,
+    as by a table model, or a band model with times.
 
-    A stream or series model takes each key's rows to one task, in the order of `order_by` or else of the frame.
+    Any other model takes each key's rows to one task, in the order of `order_by` or else of the frame.
     """
     model = model if by is None else for_each_key(model, by)
     threshold, keys = model.threshold(anomaly_threshold), keys_of(model)
@@ -33,15 +35,23 @@ def score(
     def scores(table: pa.Table) -> pa.Array:
         return pa.array(model.score_many(table), from_pandas=True)
 
-    if model.options.family == "table":
-        if order_by is not None:
+    time = frames.time_column(frame, model, order_by) if band_models(model) else None
+    by_time_alone = time is not None and not any(
+        each.clock is None or each.needs_previous_row for each in band_models(model)
+    )
+    if model.options.family == "table" or by_time_alone:
+        if order_by is not None and not by_time_alone:
             raise OptionError("invalid_option", "order_by has no effect on a table model; drop it")
 
         def score_batch(rows: pa.Array) -> pa.Array:
             frames.use_own_cores()
             return scores(pa.Table.from_struct_array(rows))
 
-        names = [*keys, *(attribute.name for attribute in model.attribute_schema)]
+        names = [
+            *keys,
+            *([] if time is None else [time]),
+            *(attribute.name for attribute in model.attribute_schema),
+        ]
         rows = functions.struct(*(frames.column(frame, name).alias(name) for name in names))
         scored = frame.withColumn(SCORE, functions.arrow_udf(score_batch, types.DoubleType())(rows))
     elif frame.isStreaming:
@@ -51,6 +61,6 @@ def score(
     else:
         schema = types.StructType([*frame.schema, types.StructField(SCORE, types.DoubleType())])
         scored = frames.for_each_group(
-            frame, keys, order_by, lambda table: table.append_column(SCORE, scores(table)), schema
+            frame, keys, order_by or time, lambda table: table.append_column(SCORE, scores(table)), schema
         )
     return frames.with_prediction(scored, threshold)

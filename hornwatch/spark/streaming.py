@@ -1,6 +1,6 @@
 """Stream detectors in Structured Streaming. A key's state is the text of a model file."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,16 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame, functions, types
 from pyspark.sql.streaming.state import GroupState, GroupStateTimeout
 
+from anomaly_protocols.banded import BandModel, BandStream
 from anomaly_protocols.data.keys import By, key_of
+from anomaly_protocols.data.tables import LONE_COLUMN, as_names, check_width, matching_name, require_name
+from anomaly_protocols.data.times.zones import tzinfo_of
 from anomaly_protocols.errors import OptionError
+from anomaly_protocols.fleets.banded import require_bands
 from anomaly_protocols.fleets.fleet import Fleet, keys_of
 from anomaly_protocols.fleets.stream import unknown_readings
 from anomaly_protocols.model import Model
-from detectors.registry import Declaration
+from detectors.registry import Declaration, declare
 from hornwatch import api
 from hornwatch.scoring_columns import PREDICTION, SCORE
 from hornwatch.spark import frames
@@ -28,33 +32,52 @@ _ADDED = {
     "regime_change": "boolean",
 }
 _STATE = types.StructType().add("snapshot", "string")
-_VALUE, _ORDER = "_hornwatch_value", "_hornwatch_order"
+_REASON = "reason"
+_VALUE, _ORDER, _TIME = "_hornwatch_value", "_hornwatch_order", "_hornwatch_time"
 
 
 def stream(
     frame: DataFrame,
-    detector: Declaration | Model[Any] | Fleet = "novelty",
+    detector: Declaration | Model[Any] | Fleet | None = None,
     *,
     order_by: str,
     by: By | None = None,
-    column: str | None = None,
+    column: str | Sequence[str] | None = None,
+    explain: bool = False,
     **options: Any,
 ) -> DataFrame:
     """A streaming frame with each value's reading, for the append mode. `detector` may be a learned model or fleet.
 
     Rows are sorted by `order_by` within a micro-batch; a late one is judged when it arrives.
+    With a band detector, `column` may name several, and `explain` adds each alarm's reason.
     """
     if not frame.isStreaming:
         raise OptionError("invalid_option", "this frame is no stream; use hornwatch.spark.score")
+    is_default = detector is None
     if not isinstance(detector, Model | Fleet):
         detector = api.stream(detector, **options).snapshot()
     elif options:
         raise OptionError("invalid_option", "a learned model's options are fixed; drop them")
+    names = None if column is None else as_names(column)
+    if isinstance(detector, BandModel) and detector.adopts_columns:
+        detector = detector.restarted(names or _numeric_columns(frame, [order_by, *as_names(by or ())]))
     model = detector if by is None else api.for_each_key(detector, by)
     model.stream()
-    keys, (attribute,) = keys_of(model), model.attribute_schema
-    watched = attribute.replace(name=column or attribute.name)
-    frames.check_columns(frame, [watched], [*_ADDED, PREDICTION])
+    if explain:
+        require_bands(model)
+    keys, attributes = keys_of(model), model.attribute_schema
+    names = names or [attribute.name for attribute in attributes]
+    check_width(len(names), [attribute.name for attribute in attributes])
+    watched = [attribute.replace(name=name) for attribute, name in zip(attributes, names, strict=True)]
+    added = _ADDED | ({_REASON: "string"} if explain else {})
+    frames.check_columns(frame, watched, [*added, PREDICTION])
+    values, time = [f"{_VALUE}{at}" for at in range(len(names))], frames.time_column(frame, model, order_by)
+    time_kind = None if time is None else frames.type_of(frame, time)
+    zone = frame.sparkSession.conf.get("spark.sql.session.timeZone")
+
+    def table_of(rows: pd.DataFrame) -> dict[str, Any]:
+        table = {a.name: rows[name].to_numpy(np.float64) for a, name in zip(attributes, values, strict=True)}
+        return table if time is None else table | {time: _times(rows[_TIME], time_kind, zone)}
 
     def judge(key: Any, parts: Iterable[pd.DataFrame], state: GroupState) -> Iterator[pd.DataFrame]:
         frames.use_own_cores()
@@ -62,18 +85,21 @@ def stream(
         start = model.model_for(key_of(key, keys)) if isinstance(model, Fleet) else model
         if state.exists:
             start = load_bytes(state.get[0].encode())
-            if start.options != model.options:
+            # A query that names no detector goes on with the one that was the default when it began.
+            if start.options != (declare(start.options.name, **options) if is_default else model.options):
                 raise OptionError(
                     "invalid_option", "the checkpoint has other options than these; start a new one"
                 )
-        if start is None:
-            readings = unknown_readings(len(rows))
-        else:
-            running = start.stream()
-            readings = running.update_many(rows[_VALUE].to_numpy(np.float64))
+        readings, reasons = unknown_readings(len(rows)), dict[int, str]()
+        if start is not None:
+            if isinstance(running := start.stream(), BandStream):
+                _, _, readings, reasons = running.update_explained(table_of(rows))
+            else:
+                readings = running.update_many(rows[values].to_numpy(np.float64))
             state.update((export_to_bytes(running.snapshot()).decode(),))
         fields = readings._asdict() | {SCORE: readings.score}
-        yield rows.drop(columns=[_VALUE, _ORDER]).assign(**{name: fields[name] for name in _ADDED})
+        fields |= {_REASON: list(map(reasons.get, range(len(rows))))} if explain else {}
+        yield rows[list(own)].assign(**{name: fields[name] for name in added})
 
     order = frames.column(frame, order_by)
     is_time = isinstance(frames.type_of(frame, order_by), types.TimestampType)
@@ -83,17 +109,41 @@ def stream(
             _packed(frames.column(frame, field.name), field.dataType).alias(plain)
             for plain, field in own.items()
         ),
-        frames.column(frame, watched.name).cast("double").alias(_VALUE),
+        *(
+            frames.column(frame, name).cast("double").alias(alias)
+            for name, alias in zip(names, values, strict=True)
+        ),
         (functions.unix_micros(order) if is_time else order).alias(_ORDER),
+        *([] if time is None else [_packed_time(frames.column(frame, time), time_kind).alias(_TIME)]),
     )
-    schema = types.StructType(packed.schema.fields[:-2])
-    for name, kind in _ADDED.items():
+    schema = types.StructType(packed.schema.fields[: len(own)])
+    for name, kind in added.items():
         schema.add(name, kind)
     judged = packed.groupBy(*frames.grouping(frame, keys)).applyInPandasWithState(
         judge, schema, _STATE, "append", GroupStateTimeout.NoTimeout
     )
     restored = (_unpacked(judged[plain], field.dataType).alias(field.name) for plain, field in own.items())
-    return frames.with_prediction(judged.select(*restored, *_ADDED), model.threshold())
+    return frames.with_prediction(judged.select(*restored, *added), model.threshold())
+
+
+def _numeric_columns(frame: DataFrame, reserved: Sequence[str]) -> list[str]:
+    """What a stream with no history watches: the column "value", or else every numeric one."""
+    taken = {require_name(name, frame.columns) for name in reserved}
+    numeric = [
+        f.name for f in frame.schema if isinstance(f.dataType, types.NumericType) and f.name not in taken
+    ]
+    return [LONE_COLUMN] if matching_name(LONE_COLUMN, frame.columns) or not numeric else numeric
+
+
+def _packed_time(column: Column, kind: types.DataType) -> Column:
+    return functions.unix_micros(column) if isinstance(kind, types.TimestampType) else column
+
+
+def _times(cells: pd.Series, kind: types.DataType, zone: str) -> Any:
+    """A timestamp is an instant, and the session's zone is its own."""
+    if not isinstance(kind, types.TimestampType):
+        return cells
+    return pd.to_datetime(cells, unit="us", utc=True).dt.tz_convert(tzinfo_of(zone))
 
 
 def _packed(column: Column, kind: types.DataType) -> Column:

@@ -1,30 +1,47 @@
 """Values on their way to a stream."""
 
-import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from anomaly_protocols.data.keys import Key, key_text
+from anomaly_protocols.data.tables import LONE_COLUMN
+from anomaly_protocols.data.times import Instants
 from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.frozen import Floats
 from anomaly_protocols.stream import StreamModel
 
 
 @dataclass
 class Batch:
-    """Values with their line numbers. `times`, `truths` and `keys` are empty where the input has none."""
+    """Values with their line numbers; with several `names`, each is a list.
+
+    `times` are as written, and `instants` as read. They, `truths` and `keys` are empty where the input has none.
+    """
 
     lines: list[int] = field(default_factory=list)
-    values: list[float] = field(default_factory=list)
+    values: list[Any] = field(default_factory=list)
     times: list[Any] = field(default_factory=list)
     truths: list[bool] = field(default_factory=list)
     keys: list[Key] = field(default_factory=list)
+    names: tuple[str, ...] = (LONE_COLUMN,)
+    time_name: str | None = None
+    instants: Instants | None = None
 
     def take(self, places: Sequence[int]) -> "Batch":
-        return Batch(
-            **{name: column and [column[at] for at in places] for name, column in vars(self).items()}
-        )
+        columns: dict[str, Any] = {
+            name: column and [column[at] for at in places]
+            for name, column in vars(self).items()
+            if isinstance(column, list)
+        }
+        instants = None if self.instants is None else self.instants[np.array(places, dtype=np.int64)]
+        return replace(self, **columns, instants=instants)
+
+    def matrix(self) -> Floats:
+        return np.array(self.values, dtype=np.float64).reshape(-1, len(self.names))
 
 
 def in_frames(batches: Iterable[Batch], frames: int, size: int) -> Iterator[Batch]:
@@ -50,9 +67,9 @@ def not_yet_seen(batches: Iterable[Batch], checkpoint: StreamModel[Any] | Fleet)
             yield batch
             continue
         kept = []
-        for at, value in enumerate(batch.values):
+        for at, counted in enumerate(map(any, np.isfinite(batch.matrix()).tolist())):
             if seen[text := key_text(batch.keys[at] if batch.keys else ())] > 0:
-                seen[text] -= math.isfinite(value)
+                seen[text] -= counted
             else:
                 kept.append(at)
         yield batch.take(kept)

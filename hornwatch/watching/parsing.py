@@ -70,9 +70,14 @@ class LineParser:
             except DataError:
                 raise
             except ValueError as error:
-                self.skipped += 1
-                self._report(f"line {self._line_number} skipped: {error}")
+                self.skip(self._line_number, str(error))
+        if self._places is not None:
+            batch.names, batch.time_name = self._places.names, self._places.time_name
         return batch
+
+    def skip(self, line: int, why: str) -> None:
+        self.skipped += 1
+        self._report(f"line {line} skipped: {why}")
 
     def _split(self, line: str) -> Any:
         if len(line) > LINE_BYTES:
@@ -87,14 +92,20 @@ class LineParser:
     def _choose_places(self, row: Any) -> Places:
         names = self._text[1].names if self._text else row
         positions = {name: at if self._text else name for at, name in enumerate(names)}
-        return choose_places(self._wanted, positions, row)
+        return choose_places(
+            self._wanted, positions, row, has_header=not self._text or self._text[1].written is not None
+        )
 
     def _add(self, row: Any, batch: Batch) -> None:
         if self._places is None:
             self._places = self._choose_places(row)
-        place, label_place, times, keys = self._places
+        places, label_place, times, keys, _, _ = self._places
         try:
-            value = self._number(row[place], place)
+            value = (
+                self._number(row[places[0]], places[0])
+                if len(places) == 1
+                else [self._number(row[at], at) for at in places]
+            )
             label = None if label_place is None else str(row[label_place])
             key = self._key([row[at] for at in keys]) if keys else None
         except KeyError as error:

@@ -12,11 +12,17 @@ from typing import Any
 import numpy as np
 import orjson
 
+from anomaly_protocols.banded import BandModel, BandStream, Explained, Verdicts
 from anomaly_protocols.data.keys import parts_of
+from anomaly_protocols.data.tables import check_width
+from anomaly_protocols.errors import listing
+from anomaly_protocols.fleets.band_stream import BandFleetStream
 from anomaly_protocols.fleets.fleet import Fleet, keys_of
-from anomaly_protocols.model import Model
+from anomaly_protocols.frozen import Floats
+from anomaly_protocols.model import Contribution, Model
 from anomaly_protocols.stream import Readings
 from hornwatch.evaluation.metrics import RunningMetrics
+from hornwatch.reasons import in_words
 from hornwatch.watching.batches import Batch
 from serialization import export_to_file
 
@@ -25,31 +31,53 @@ class Watcher:
     """A batch's alarms are written before any checkpoint that includes it, so none can be lost."""
 
     def __init__(self, model: Model[Any] | Fleet, checkpoint: str | None, interval: float) -> None:
-        self.stream = model.stream()
-        self._by = keys_of(model)
-        self._attribute = model.attribute_schema[0].name
+        self._model, self.stream = model, model.stream()
+        self.threshold = model.threshold()
         self.unknown = 0
         self.values = 0
+        self.judged = 0
         self.alarms = 0
         self.metrics: RunningMetrics | None = None
         self._checkpoint, self._interval = checkpoint, interval
         self._saved_values, self._saved_at = -1, -math.inf
 
-    def take(self, batch: Batch) -> Readings:
-        values, keys = np.array(batch.values), zip(*map(parts_of, batch.keys), strict=True)
-        readings = self.stream.update_many(
-            {**dict(zip(self._by, keys, strict=True)), self._attribute: values}
-        )
-        self.unknown += int(np.count_nonzero(np.isnan(readings.score) & ~np.isnan(values)))
+    def take(self, batch: Batch) -> Explained:
+        values = batch.matrix()
+        judged = self._judge(batch, values)
+        readings, is_known = judged.readings, ~np.isnan(values).all(axis=1)
+        self.unknown += int(np.count_nonzero(np.isnan(readings.score) & is_known))
         self.values += len(batch.values)
+        self.judged += int(np.count_nonzero(readings.ready & is_known))
         self.alarms += int(np.count_nonzero(readings.is_anomaly))
         if batch.truths:
             self.metrics = self.metrics or RunningMetrics()
             self.metrics.update(batch.truths, readings.is_anomaly)
-        for at in np.flatnonzero(readings.is_anomaly | readings.regime_change):
-            sys.stdout.buffer.write(_alarm_line(batch, readings, int(at)))
+        sys.stdout.buffer.writelines(_alarm_lines(batch, judged))
         sys.stdout.buffer.flush()
-        return readings
+        return judged
+
+    def _judge(self, batch: Batch, values: Floats) -> Explained:
+        if self.values == 0 and adopts_columns(self._model):
+            self._model = _with_attributes(self._model, batch.names)
+            self.stream = self._model.stream()
+        names = tuple(attribute.name for attribute in self._model.attribute_schema)
+        check_width(len(batch.names), names)
+        keys = zip(keys_of(self._model), zip(*map(parts_of, batch.keys), strict=True), strict=True)
+        columns = dict(keys) | dict(zip(names, values.T, strict=True))
+        if isinstance(self.stream, BandStream | BandFleetStream):
+            return self.stream.update_explained(columns, batch.instants)
+        return _explained(batch.names, values, self.stream.update_many(columns))
+
+    def warm_up_note(self) -> str | None:
+        """What to say in place of an all-clear, if the stream is not ready as it stands."""
+        state = self.stream.snapshot()
+        models: Any = state if isinstance(state, Fleet) else {None: state}
+        if not (warming := [key for key, model in models.items() if not model.ready]) and models:
+            return None
+        which = f" for {listing(warming, 5)}" if warming and isinstance(state, Fleet) else ""
+        return f"{state.options.name} is still warming up{which}" + (
+            "" if self.judged else ", so nothing was judged"
+        )
 
     def save(self, *, only_if_due: bool = False) -> None:
         due = not only_if_due or time.monotonic() - self._saved_at >= self._interval
@@ -58,15 +86,50 @@ class Watcher:
             self._saved_values, self._saved_at = self.values, time.monotonic()
 
 
-def _alarm_line(batch: Batch, readings: Readings, at: int) -> bytes:
+def adopts_columns(model: Model[Any] | Fleet) -> bool:
+    """Whether the input decides what the attributes are."""
+    start = (None if len(model) else model.fallback) if isinstance(model, Fleet) else model
+    return isinstance(start, BandModel) and start.adopts_columns
+
+
+def _with_attributes(cold: Model[Any] | Fleet, names: tuple[str, ...]) -> Model[Any] | Fleet:
+    start = cold.fallback if isinstance(cold, Fleet) else cold
+    assert isinstance(start, BandModel)
+    return (
+        cold.replace(fallback=start.restarted(names)) if isinstance(cold, Fleet) else start.restarted(names)
+    )
+
+
+def _explained(names: tuple[str, ...], values: Floats, readings: Readings) -> Explained:
+    """The readings of one attribute, in the form that a band stream gives."""
+    wide = Readings._make(np.array(field)[:, None] for field in readings)
+    band, finding = (wide.expected, wide.lower, wide.upper), wide.is_anomaly.astype(np.int8)
+    verdicts = Verdicts(values, wide.score, *band, wide.ready, wide.regime_change, finding)
+    reasons = {}
+    for row in np.flatnonzero(readings.is_anomaly).tolist():
+        usual = readings.expected[row].item()
+        reasons[row] = in_words(
+            [Contribution(names[0], values[row].item(), usual if usual == usual else None, 1.0)]
+        )
+    return Explained(names, verdicts, readings, reasons)
+
+
+def _alarm_lines(batch: Batch, judged: Explained) -> Iterator[bytes]:
     """JSON has no infinity: an absent limit is null, and an infinite value is text."""
-    value = batch.values[at]
-    alarm: dict[str, Any] = {"line": batch.lines[at]} | ({"time": batch.times[at]} if batch.times else {})
-    alarm |= {"key": batch.keys[at]} if batch.keys else {}
-    alarm["value"] = value if math.isfinite(value) else str(value)
-    for field in ("score", "expected", "lower", "upper", "regime_change"):
-        alarm[field] = getattr(readings, field)[at].item()
-    return orjson.dumps(alarm, option=orjson.OPT_APPEND_NEWLINE)
+    verdicts, worst = judged.verdicts, judged.verdicts.worst()
+    for row in np.flatnonzero(judged.readings.is_anomaly | judged.readings.regime_change).tolist():
+        at = int(worst[row] if row in judged.reasons else verdicts.regime_change[row].argmax())
+        value, name = verdicts.value[row, at].item(), judged.attributes[at]
+        alarm: dict[str, Any] = {"line": batch.lines[row]} | (
+            {"time": batch.times[row]} if batch.times else {}
+        )
+        alarm |= {"key": batch.keys[row]} if batch.keys else {}
+        alarm |= {"attribute": name, "value": value if math.isfinite(value) else str(value)}
+        for field in ("score", "expected", "lower", "upper"):
+            alarm[field] = getattr(verdicts, field)[row, at].item()
+        alarm["regime_change"] = judged.readings.regime_change[row].item()
+        alarm["reason"] = judged.reasons.get(row, f"{name} has moved to a new level")
+        yield orjson.dumps(alarm, option=orjson.OPT_APPEND_NEWLINE)
 
 
 @contextmanager
