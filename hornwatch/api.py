@@ -61,10 +61,12 @@ def learn(
 
 def default_stream(options: Collection[str]) -> str:
     """`seasonal`, unless an option is given that only the earlier default has."""
-    current, earlier = (detector_class(name).model_fields for name in (_STREAM, _EARLIER_STREAM))
-    return (
-        _EARLIER_STREAM if any(option in earlier and option not in current for option in options) else _STREAM
+    keeps_earlier = any(
+        option not in detector_class(_STREAM).model_fields
+        and option in detector_class(_EARLIER_STREAM).model_fields
+        for option in options
     )
+    return _EARLIER_STREAM if keeps_earlier else _STREAM
 
 
 @overload

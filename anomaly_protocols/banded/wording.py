@@ -20,11 +20,11 @@ _WRITTEN_OUT = (100, 1e15)
 class BandContribution(Contribution):
     """A `Contribution` that also holds the band, the time in words, and the attribute's own score and finding."""
 
-    lower: float
-    upper: float
-    when: str
-    score: float
-    finding: Finding
+    lower: float = -math.inf
+    upper: float = math.inf
+    when: str = ""
+    score: float = 0.0
+    finding: Finding = Finding.NONE
 
     @classmethod
     def of(cls, *fields: Any, **details: Any) -> Self:

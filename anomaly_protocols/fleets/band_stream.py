@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from anomaly_protocols.banded.clock import table_of_row
+from anomaly_protocols.banded.clock import Timetable, table_of_row
 from anomaly_protocols.banded.model import BandModel
 from anomaly_protocols.banded.observations import Observations
 from anomaly_protocols.banded.stream import BandStream, adapted
@@ -19,12 +19,14 @@ from anomaly_protocols.stream import Reading, Readings
 
 
 class BandFleetStream(FleetStream):
-    """Each key has its own clock. A fleet with no history takes its attributes from the first data."""
+    """A fleet with no history takes its attributes, and the clock of all its keys, from the first data."""
 
     def update(self, row: Any, time: Any = None) -> Reading:
         key, fleet = self._fleet.key_in(row), self._fleet
-        if self._may_adopt():
-            fleet = self._adapted(without_keys(as_dataset(table_of_row(row), infer_schema=False), fleet.by))
+        if self._is_cold():
+            fleet = self._adapted(
+                as_dataset(table_of_row(row), infer_schema=False), None if time is None else [time]
+            )
         if (start := fleet.model_for(key)) is None or key is None:
             return Reading.of(*UNKNOWN_READING)
         assert isinstance(start, BandModel)
@@ -44,8 +46,8 @@ class BandFleetStream(FleetStream):
 
     def _update(self, data: Any, times: Any, *, explain: bool) -> Explained:
         dataset, fleet = as_dataset(data, infer_schema=False), self._fleet
-        if len(dataset) and self._may_adopt():
-            fleet = self._adapted(without_keys(dataset, fleet.by))
+        if len(dataset) and self._is_cold():
+            fleet = self._adapted(dataset, times)
         names = tuple(attribute.name for attribute in fleet.attribute_schema)
         parts = self._parts(fleet, dataset, times, explain=explain) if len(dataset) else ()
         return gathered(names, len(dataset), parts, fleet.threshold())
@@ -70,13 +72,16 @@ class BandFleetStream(FleetStream):
             else:
                 yield rows, stream.take_observed(*own), {}
 
-    def _may_adopt(self) -> bool:
+    def _is_cold(self) -> bool:
         fallback = self._fleet.fallback
-        return not self._models and isinstance(fallback, BandModel) and fallback.adopts_columns
+        return not self._models and isinstance(fallback, BandModel) and fallback.is_cold
 
-    def _adapted(self, keyless: Dataset) -> Fleet:
-        assert isinstance(self._fleet.fallback, BandModel)
-        return self._fleet.replace(fallback=adapted(self._fleet.fallback, keyless.table))
+    def _adapted(self, first: Dataset, times: Any) -> Fleet:
+        cold, table = self._fleet.fallback, without_keys(first, self._fleet.by).table
+        assert isinstance(cold, BandModel)
+        names = adapted(cold, table).diagnostics.attribute_names
+        clock = Timetable(table, times, names).clock(cold.options.time_zone)
+        return self._fleet.replace(fallback=cold.restarted(names, clock))
 
     def _current(self, key: Key, start: Model[Any]) -> BandStream[Any]:
         """A new key's stream is only kept once its rows are accepted."""

@@ -30,7 +30,7 @@ def require_bands(model: Model[Any] | Fleet) -> None:
 
 
 def band_models(model: Model[Any] | Fleet) -> list[BandModel[Any]]:
-    """The model, or a fleet's members and fallback, if they have bands and have seen anything."""
+    """The model, or a fleet's members and fallback, if they have bands and know how they read times."""
     models = [*model.values(), model.fallback] if isinstance(model, Fleet) else [model]
     return [each for each in models if isinstance(each, BandModel) and not each.is_cold]
 

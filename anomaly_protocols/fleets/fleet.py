@@ -138,7 +138,7 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
 
         `frozen`, a band model with no history is no fallback: it would never warm up, and call everything normal.
         """
-        is_useless = frozen and isinstance(self._fallback, BandModel) and self._fallback.is_cold
+        is_useless = frozen and isinstance(self._fallback, BandModel) and not self._fallback.values_seen
         model = None if key is None else self.get(key, None if is_useless else self._fallback)
         if model is None and self._unseen_keys == "error":
             raise self.no_model(key)

@@ -7,7 +7,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from anomaly_protocols.banded import BandDetector
+from anomaly_protocols.banded import BandDetector, BandModel
 from anomaly_protocols.data.dataset import Dataset, as_dataset
 from anomaly_protocols.data.keys import By, Groups, Key, group_rows, key_columns, key_order, without_keys
 from anomaly_protocols.data.timed import with_times
@@ -77,9 +77,12 @@ class Outcomes:
             warn(f"{len(failures):,} of {total:,} keys could not be learned{_first_of(failures)}")
         if self.warnings:
             warn(f"{len(self.warnings):,} of the keys gave a warning{_first_of(self.warnings)}")
-        example, fallback = next(iter(self.models.values())), None
-        if policy == "fallback" and isinstance(example.options, StreamDetector):
-            fallback = example.options.stream(example.diagnostics.attribute_names).snapshot()
+        example = next(iter(self.models.values()))
+        fallback: Model[Any] | None = None
+        if policy == "fallback" and isinstance(example, BandModel):
+            fallback = example.restarted(example.diagnostics.attribute_names, example.clock)
+        elif policy == "fallback" and isinstance(example.options, StreamDetector):
+            fallback = example.options.stream(example.attribute_schema[0].name).snapshot()
         elif policy == "fallback" and pooled is not None:
             fallback = pooled()
         return Fleet(self.models, by, unseen_keys=policy, fallback=fallback, failures=self.failures)
