@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from detectors.series.trend import Trend as Trend
     from detectors.stream.adaptive_ewma import AdaptiveEwma as AdaptiveEwma
     from detectors.stream.novelty import Novelty as Novelty
+    from detectors.stream.seasonal.detector import Seasonal as Seasonal
     from detectors.stream.spot import Spot as Spot
     from detectors.stream.xtreme import Xtreme as Xtreme
     from detectors.table.auto import Auto as Auto

@@ -1,0 +1,232 @@
+"""A series as a level, the cycles that its history supports, and what is left."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from anomaly_protocols.data.times import cycles, find_period, usual_step
+from anomaly_protocols.data.times.cycles import Slots
+from anomaly_protocols.data.times.units import DAY, MINUTE, TIME, WEEK
+from anomaly_protocols.frozen import Floats, Integers, Mask
+from detectors.stream.seasonal.levels import Growth, growth_of, robust_level, rough_level
+from detectors.stream.seasonal.scales import LARGEST_VALUE, Scale, candidate_scales, quantile
+from detectors.stream.seasonal.tables import fit_table
+
+CYCLES = ("day", "week", "month", "year", "holiday")
+# How many of its latest rounds a cycle is learned from.
+_ROUNDS = {"day": 112, "week": 26, "month": 36, "year": 12, "holiday": 60}
+# Neighbouring slots are pooled over half an hour of the day, and half a month of the year.
+_POOLED_TIME, _POOLED_DAYS = 30 * MINUTE, 15
+# Where rows are counted and have no period, the level spans this many.
+_ROWS_OF_A_LEVEL = 336
+# The scale is chosen on at most this many of the latest rows.
+_ROWS_TO_CHOOSE_ON = 50_000
+# Another scale replaces the first only if it makes the history e^5 times as likely.
+_EVIDENCE = 5.0
+# A residual beyond this many times the upper quartile of their sizes has no say in that.
+_WILD = 4.0
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The times of a series' known values, in order: as instants, on the wall clock, and whether each is a holiday."""
+
+    instants: Integers
+    local: Integers
+    holidays: Mask
+    slots: Slots
+
+    @classmethod
+    def of(cls, instants: Integers, local: Integers, holidays: Mask) -> "Timeline":
+        return cls(instants, local, holidays, Slots.for_step(usual_step(instants.view(TIME)) or DAY))
+
+    @classmethod
+    def of_rows(cls, rows: Integers, values: Floats) -> "Timeline":
+        """For values without times, by their rows' numbers."""
+        recent = slice(int(np.searchsorted(rows, rows[-1] - _ROWS_TO_CHOOSE_ON)), None)
+        tame = np.clip(values[recent], -LARGEST_VALUE, LARGEST_VALUE)
+        even = np.interp(np.arange(rows[recent][0], rows[-1] + 1), rows[recent], tame)
+        longest = min(len(even) // 3, cycles.MOST_DAY_SLOTS)
+        slots = Slots.for_rows(find_period(even, longest, least_rise=0.2))
+        return cls(rows, rows, np.zeros(len(rows), dtype=bool), slots)
+
+    def __getitem__(self, rows: slice | Mask) -> "Timeline":
+        return Timeline(self.instants[rows], self.local[rows], self.holidays[rows], self.slots)
+
+    @property
+    def counts_rows(self) -> bool:
+        return self.slots.day_length != DAY
+
+    @property
+    def span(self) -> int:
+        """How long a stretch sets the level: whole cycles, and enough steps for a steady median."""
+        step, length = self.slots.step, self.slots.day_length
+        if self.counts_rows:
+            return length * max(2, _ROWS_OF_A_LEVEL // length)
+        return 24 * step if self.slots.year_slots <= cycles.MONTHS else max(2 * WEEK, 28 * step)
+
+    def rows_in(self, duration: int) -> int:
+        """How many rows so long a stretch usually holds."""
+        starts = self.instants[: np.searchsorted(self.instants, self.instants[-1] - duration, "right")]
+        if len(starts) == 0:
+            return len(self.instants)
+        starts = starts[:: len(starts) // 15 + 1]
+        counts = np.searchsorted(self.instants, starts + duration) - np.searchsorted(self.instants, starts)
+        return max(min(len(self.instants), 15), int(np.sort(counts)[len(counts) // 2]))
+
+    @cached_property
+    def level_rows(self) -> int:
+        return self.rows_in(self.span)
+
+    @cached_property
+    def elapsed(self) -> Floats:
+        return (self.instants - self.instants[-1]).astype(np.float64)
+
+    @cached_property
+    def clock(self) -> Integers:
+        return np.asarray(cycles.nudged(self.local, self.slots.step, self.slots.day_slots))
+
+    @cached_property
+    def stages(self) -> "list[_Stage]":
+        return _stages(self)
+
+
+class _Stage(NamedTuple):
+    """One table to fit on the rows `chosen`. `spread_to` lays it out as the table of its cycle."""
+
+    cycle: str
+    slots: Integers
+    slot_count: int
+    chosen: Mask | slice
+    rounds: Integers
+    smoothing: int
+    spread_to: Integers | slice
+
+
+def _stages(timeline: Timeline) -> list[_Stage]:
+    """Broad cycles come first, so that the finer ones need only learn how they differ."""
+    sizes, clock, stages = timeline.slots, timeline.clock, []
+    length = int(clock[-1] - clock[0]) + 2 * sizes.step
+    ordinary = ~timeline.holidays
+
+    def add(
+        cycle: str,
+        slots: Integers,
+        count: int,
+        rounds: Integers,
+        smoothing: int = 1,
+        spread_to: Integers | slice = slice(None),
+    ) -> None:
+        chosen = timeline.holidays if cycle == "holiday" else ordinary
+        if chosen.any():
+            kept = _ROUNDS["day" if isinstance(spread_to, np.ndarray) else cycle]
+            chosen = chosen & (rounds > rounds[chosen].max() - kept)
+            own = rounds[chosen]
+            rows = slice(None) if chosen.all() else chosen
+            stages.append(_Stage(cycle, slots, count, rows, own - own.min(), smoothing, spread_to))
+
+    def pooled(slots_a_day: int) -> int:
+        return (slots_a_day * _POOLED_TIME // DAY) | 1
+
+    if sizes.day_slots > 1 and length >= 1.8 * sizes.day_length:
+        slots = cycles.slot_of_day(clock, sizes.day_length, sizes.day_slots)
+        add("day", slots, sizes.day_slots, clock // sizes.day_length, pooled(sizes.day_slots))
+    if sizes.week_slots > 1:
+        each_day = sizes.week_slots // 7
+        slots = cycles.slot_of_week(clock, sizes.week_slots)
+        # A holiday is a Sunday, plus whatever sets holidays apart.
+        slots = np.where(ordinary, slots, cycles.SUNDAY * each_day + slots % each_day)
+        if length >= WEEK:
+            week = np.arange(sizes.week_slots)
+            kinds = week % each_day + each_day * (week >= cycles.SATURDAY * each_day)
+            add("week", kinds[slots], 2 * each_day, clock // DAY, spread_to=kinds)
+        if length >= 1.8 * WEEK:
+            add("week", slots, sizes.week_slots, cycles.week_number(clock))
+        days = np.cumsum(timeline.holidays & (np.diff(clock // DAY, prepend=0) != 0))
+        add("holiday", slots % each_day, each_day, days)
+    if length >= 1.8 * cycles.YEAR / cycles.MONTHS and sizes.month_slots + sizes.year_slots > 2:
+        year, month, _ = cycles.civil_date(clock // DAY)
+        if sizes.month_slots > 1:
+            add("month", cycles.slot_of_month(clock), sizes.month_slots, year * cycles.MONTHS + month)
+        if length >= 1.8 * cycles.YEAR:
+            smoothing = _POOLED_DAYS if sizes.year_slots == cycles.YEAR_DAYS else 1
+            add("year", cycles.slot_of_year(clock, sizes.year_slots), sizes.year_slots, year, smoothing)
+    return stages
+
+
+class Decomposition(NamedTuple):
+    """All on `scale`. Each row's `held_out` is its cycles as the other rounds alone would have them."""
+
+    timeline: Timeline
+    scale: Scale
+    scaled: Floats
+    tables: dict[str, Floats]
+    cycles: Floats
+    held_out: Floats
+    level: Floats
+    growth: Growth
+
+    @property
+    def residuals(self) -> Floats:
+        return self.scaled - self.level - self.held_out
+
+
+def decompose(timeline: Timeline, values: Floats) -> Decomposition:
+    """The values must be finite."""
+    recent = slice(-_ROWS_TO_CHOOSE_ON, None)
+    is_whole = len(values) <= _ROWS_TO_CHOOSE_ON
+    sample = timeline if is_whole else timeline[recent]
+    scales = candidate_scales(np.sort(np.clip(values[recent], -LARGEST_VALUE, LARGEST_VALUE)))
+    best = _likeliest([_improved(sample, scale, values[recent], None) for scale in scales], values[recent])
+    return _improved(timeline, best.scale, values, best if is_whole else _improved(timeline, best.scale, values))
+
+
+def _likeliest(fits: list[Decomposition], values: Floats) -> Decomposition:
+    """By the Gaussian likelihood of the rows that are no incident."""
+    if len(fits) == 1:
+        return fits[0]
+    sizes = np.abs(fits[0].residuals)
+    calm = sizes <= _WILD * quantile(np.sort(sizes), 0.75)
+
+    def log_likelihood(fit: Decomposition) -> float:
+        variance = np.mean(np.square(fit.residuals[calm])) + 1e-18
+        return float(fit.scale.log_slope(values[calm]).sum() - calm.sum() * np.log(variance) / 2)
+
+    return max(fits, key=lambda fit: log_likelihood(fit) + _EVIDENCE * (fit is fits[0]))
+
+
+def _improved(
+    timeline: Timeline, scale: Scale, values: Floats, earlier: Decomposition | None = None
+) -> Decomposition:
+    """The cycles around the level of an earlier fit, or around a rough one; then the level under those cycles."""
+    scaled = scale.apply(values) if earlier is None else earlier.scaled
+    level = rough_level(scaled, timeline.level_rows) if earlier is None else earlier.level
+    tables: dict[str, Floats] = {}
+    effects, optimism = np.zeros(len(values)), np.zeros(len(values))
+    for stage in timeline.stages:
+        if stage.cycle == "year":
+            level = _level_of_years(timeline, scaled - effects)
+        rest = (scaled - level - effects)[stage.chosen]
+        table = fit_table(rest, stage.rounds, stage.slots[stage.chosen], stage.slot_count, stage.smoothing)
+        if stage.cycle == "holiday":
+            # Holidays are few, so they also share one effect, however weak the evidence.
+            shared = np.full(stage.slot_count, quantile(np.sort(rest), 0.5))
+            tables["holiday"] = shared if table is None else table.effects
+            effects += tables["holiday"][stage.slots] * timeline.holidays
+        elif table is not None:
+            tables[stage.cycle] = tables.get(stage.cycle, 0.0) + table.effects[stage.spread_to]
+            effects += table.effects[stage.slots]
+            optimism[stage.chosen] += table.optimism
+    growth = growth_of(timeline.elapsed, scaled - effects)
+    level = robust_level(scaled - effects, timeline.level_rows, growth.overall * timeline.elapsed)
+    return Decomposition(timeline, scale, scaled, tables, effects, effects - optimism, level, growth)
+
+
+def _level_of_years(timeline: Timeline, rest: Floats) -> Floats:
+    """A level too slow to follow the seasons. At its held ends it goes on at the overall growth."""
+    rows = timeline.rows_in(cycles.YEAR - timeline.slots.step // 2)
+    inner = slice(rows // 2, max(rows // 2 + 1, len(rest) - rows // 2))
+    trend = growth_of(timeline.elapsed[inner], rough_level(rest, rows)[inner]).overall * timeline.elapsed
+    return trend + rough_level(rest - trend, rows)

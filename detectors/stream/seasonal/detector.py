@@ -1,0 +1,285 @@
+"""The default stream detector, which is also a frozen model that knows what time it is."""
+
+import datetime
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from anomaly_protocols.banded import BandDetector, BandModel, Bands, BandStream, Verdicts
+from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.data.times import cycles, describe_duration, usual_step
+from anomaly_protocols.data.times.units import DAY, TIME, WEEK
+from anomaly_protocols.errors import DataError, warn
+from anomaly_protocols.frozen import Floats, Integers, require
+from anomaly_protocols.options import Search
+from detectors.registry import register
+from detectors.stream.seasonal.bands import Wishes, frozen_band, frozen_bands
+from detectors.stream.seasonal.fitting import Promise, fit_state
+from detectors.stream.seasonal.follower import Follower, Setting, new_channel, opening_after
+from detectors.stream.seasonal.following import Rows
+from detectors.stream.seasonal.holidays import Holidays, checked_holidays, day_numbers, holiday_dates
+from detectors.stream.seasonal.state import Channel, Count, Fit, Total
+from detectors.stream.seasonal.totals import increments
+
+FEWEST_VALUES = 14
+
+_NOT_READY = (math.nan, -math.inf, math.inf)
+_CYCLE_NAMES = {"day": "time of day", "week": "day of week", "month": "day of month", "year": "time of year"}
+_FROZEN_ARRAYS = ("day", "week", "month", "year", "holiday", "knot_times", "knot_levels", "spreads", "limits")
+# A model is old after as long again as its history lasted, within these bounds.
+_YOUNGEST_OLD, _OLDEST_YOUNG, _OLDEST_YOUNG_STEPS = 8 * WEEK, cycles.YEAR, 24
+_STEPS_A_ROW = 25
+
+
+class Seasonal(BandDetector):
+    """The default stream: a band for each time of day, week and year, frozen or following the level.
+
+    >>> hours = np.arange("2026-01-05", "2026-02-02", dtype="datetime64[h]")
+    >>> load = np.tile([20] * 8 + [100] * 10 + [20] * 6, 28) + np.random.default_rng(0).normal(0, 2, 672)
+    >>> model = Seasonal().learn({"time": hours, "load": load})
+    >>> [str(model.predict({"time": f"2026-02-03 {hour}", "load": 100})) for hour in ("03:00", "12:00")]
+    ['anomaly', 'normal']
+    """
+
+    name: ClassVar[str] = "seasonal"
+
+    side: Annotated[Literal["both", "upper", "lower"], Search()] = Field(
+        default="both", description="Which side of the band alarms."
+    )
+    min_change: float = Field(
+        default=0.0, ge=0, le=1e150, description="The least distance from the expected value that alarms."
+    )
+    min_relative_change: Annotated[float, Search(0, 0.5)] = Field(
+        default=0.0, ge=0, le=1e6, description="The same, as a share of the expected value."
+    )
+    false_alarm_rate: Annotated[float | None, Search(1e-5, 0.05, log=True)] = Field(
+        default=None,
+        ge=1e-12,
+        le=0.5,
+        description="The share of normal values that may alarm; by default about one in 10,000 or fewer.",
+    )
+    holidays: Holidays = Field(default=None, description="Dates, or a country such as DE or US-CA.")
+    counter: bool = Field(default=False, description="Whether the values are running totals, with resets.")
+
+    _check_holidays = field_validator("holidays", mode="before")(staticmethod(checked_holidays))
+
+    def setting(self, is_timed: bool, zone: str | None, dates: tuple[str, ...]) -> Setting:
+        wishes = Wishes(self.side != "lower", self.side != "upper", self.min_change, self.min_relative_change)
+        rate = self.false_alarm_rate and self.false_alarm_rate / (2 if self.side == "both" else 1)
+        return Setting(is_timed, zone, day_numbers(dates), wishes, Promise(rate), self.counter)
+
+    def start(self, baseline: Baseline) -> "SeasonalModel":
+        # An unknown country is refused now. Its dates wait for the first time.
+        dates = holiday_dates(self.holidays, 0, 0)
+        return SeasonalModel.learned(
+            self,
+            baseline,
+            values_seen=0,
+            rows=0,
+            holidays="" if isinstance(self.holidays, str) else " ".join(dates),
+            channels=[new_channel()] * len(baseline.schema),
+        )
+
+    def fit(self, baseline: Baseline) -> "SeasonalModel":
+        rows = np.arange(len(baseline.values)) if baseline.rows is None else baseline.rows
+        times = rows if baseline.times is None else baseline.times.astype(TIME, copy=False).view(np.int64)
+        if self.holidays and baseline.times is None:
+            raise DataError("missing_time", "holidays need times, and the data has none")
+        order = np.argsort(times, kind="stable")
+        times, values = times[order], baseline.values[order]
+        dates = holiday_dates(self.holidays, int(times[0]) - DAY, int(times[-1]))
+        setting = self.setting(baseline.times is not None, baseline.zone, dates)
+        return SeasonalModel.learned(
+            self,
+            baseline,
+            values_seen=int(np.isfinite(values).any(axis=1).sum()),
+            rows=int(rows.max()) + 1,
+            holidays=" ".join(dates),
+            channels=[
+                _learn_channel(attribute.name, times, values[:, at], setting)
+                for at, attribute in enumerate(baseline.schema)
+            ],
+        )
+
+
+def _learn_channel(name: str, times: Integers, values: Floats, setting: Setting) -> Channel:
+    total = None
+    if setting.counter:
+        last = np.flatnonzero(np.isfinite(values))[-1]
+        total, values = Total(time=int(times[last]), value=float(values[last])), increments(times, values, None)
+    known = np.isfinite(values)
+    times, values = times[known], values[known]
+    if (distinct := np.count_nonzero(np.diff(times)) + bool(len(times))) < FEWEST_VALUES:
+        raise DataError(
+            "too_few_values",
+            f"the history is too short: seasonal needs {FEWEST_VALUES} values at different times, and two weeks to "
+            f"learn a weekly cycle, but {name!r} has {distinct}",
+        )
+    timeline = setting.timeline(times, values)
+    fit = Fit.of(fit_state(timeline, values, setting.promise)[0])
+    return Channel(fit=fit, opening=opening_after(timeline, values), total=total)
+
+
+@register
+class SeasonalModel(BandModel[Seasonal]):
+    """A channel for each attribute. `rows` is the number of the next row, and `holidays` holds ISO dates."""
+
+    rows: Count
+    holidays: str
+    channels: tuple[Channel, ...]
+
+    def check_state(self) -> None:
+        require(len(self.channels) == len(self.attribute_schema), "there must be a channel for each attribute")
+        require(checked_holidays(self.holidays.split()) == tuple(self.holidays.split()), "holidays must be dates")
+
+    @cached_property
+    def setting(self) -> Setting:
+        zone = None if self.clock is None else self.clock.zone
+        return self.options.setting(self.clock is not None, zone, tuple(self.holidays.split()))
+
+    @cached_property
+    def _fits(self) -> list[Fit]:
+        return [channel.fit for channel in self.channels if channel.fit is not None]
+
+    @cached_property
+    def _plain(self) -> tuple[list[dict[str, Any] | None], Wishes, frozenset[int]]:
+        """The states as dictionaries and lists, which plain Python reads fastest."""
+        states = [
+            fit and vars(fit.shape) | vars(fit.course) | {name: _listed(fit, name) for name in _FROZEN_ARRAYS}
+            for fit in (channel.fit for channel in self.channels)
+        ]
+        return states, self.setting.wishes, frozenset(self.setting.holidays.tolist())
+
+    def band_at(self, instant: int | None, local: int | None) -> list[tuple[float, float, float]]:
+        states, wishes, holidays = self._plain
+        if instant is None or local is None:
+            instant, local, holidays = self.rows, self.rows, frozenset()
+        is_holiday = local // DAY in holidays
+        return [frozen_band(state, wishes, instant, local, is_holiday) if state else _NOT_READY for state in states]
+
+    def bands_at(self, instants: Integers | None, local: Integers | None, count: int) -> Bands:
+        if instants is None or local is None:
+            return self.bands_after(0, count)
+        bands = np.empty((len(self.channels), 3, count))
+        times = np.array(instants), np.array(local), self.setting.is_holiday(local)
+        for channel, own in zip(self.channels, bands, strict=True):
+            if channel.fit is None:
+                own.T[:] = _NOT_READY
+            else:
+                frozen_bands.sized(0, _STEPS_A_ROW * count)(channel.fit.record(), self.setting.wishes, *times, own)
+        return Bands(*bands.transpose(1, 2, 0))
+
+    def bands_after(self, skipped: int, count: int) -> Bands:
+        rows = self.rows + skipped + np.arange(count)
+        return self.bands_at(rows, rows, count)
+
+    @property
+    def needs_previous_row(self) -> bool:
+        return self.options.counter
+
+    def judged(self, values: Floats, instants: Integers | None) -> Floats:
+        if not self.options.counter:
+            return values
+        times = self.rows + np.arange(len(values)) if instants is None else instants
+        return np.column_stack(
+            [
+                increments(times, totals, channel.fit.shape.step if channel.fit else None, channel.total)
+                for channel, totals in zip(self.channels, values.T, strict=True)
+            ]
+        )
+
+    @cached_property
+    def _ages(self) -> tuple[int, float]:
+        """The latest time learned from, and the time from which the model is old."""
+        if not self._fits:
+            return 0, math.inf
+        shape, latest = self._fits[0].shape, max(fit.course.latest for fit in self._fits)
+        longest = max(_OLDEST_YOUNG, _OLDEST_YOUNG_STEPS * shape.step)
+        return latest, latest + min(max(latest - shape.earliest, _YOUNGEST_OLD), longest)
+
+    def check_age(self, latest_instant: int) -> None:
+        latest, old = self._ages
+        if latest_instant > old:
+            ended = np.datetime_as_string(np.datetime64(latest, "us"), "D")
+            warn(
+                f"the model is old: its history ended on {ended}, more than {describe_duration(old - latest)} "
+                "before the times that it is asked about; learn it again"
+            )
+
+    def when(self, local: int) -> str:
+        if not self._fits or not datetime.MINYEAR < cycles.civil_date(local // DAY)[0] < datetime.MAXYEAR:
+            return ""
+        shape, time = self._fits[0].shape, np.datetime64(local, "us").item()
+        if shape.year_slots <= cycles.MONTHS:
+            return f"in {time:%B %Y}" if shape.year_slots > 1 else f"in {time.year}"
+        day = f"{time:%A}" if shape.week_slots > 1 else ""
+        if not day or any(fit.shape.has_dates for fit in self._fits):
+            day = f"{day} {time.day} {time:%B}".lstrip()
+        holiday = " (a holiday)" * (local // DAY in self._plain[2])
+        return f"on {day}{f' {time:%H:%M}' * (shape.day_slots > 1)}{holiday}"
+
+    def stream(self) -> "SeasonalStream":
+        return SeasonalStream(self)
+
+    def summary(self) -> Iterator[tuple[str, str]]:
+        yield from super().summary()
+        for attribute, channel in list(zip(self.attribute_schema, self.channels, strict=True))[:20]:
+            if channel.fit is not None:
+                yield f"cycles of {attribute.name}", self._describe(channel.fit)
+
+    def _describe(self, fit: Fit) -> str:
+        if self.clock is None:
+            return f"{fit.shape.day_length} rows" if "day" in fit.arrays else "none"
+        found = ", ".join(words for cycle, words in _CYCLE_NAMES.items() if cycle in fit.arrays)
+        return f"{found or 'none'}; at a step of {describe_duration(fit.shape.step)}"
+
+
+def _listed(fit: Fit, name: str) -> Any:
+    return fit.array(name).tolist()
+
+
+class SeasonalStream(BandStream[SeasonalModel]):
+    def __init__(self, model: SeasonalModel) -> None:
+        super().__init__(model)
+        self._followers = [Follower(channel) for channel in model.channels]
+        self._setting, self._holidays = model.setting, model.holidays
+        self._seen, self._rows = model.values_seen, model.rows
+
+    def take(self, values: Floats, instants: Integers | None, local: Integers | None) -> Verdicts:
+        known = np.isfinite(values).any(axis=1)
+        if instants is None or local is None:
+            return self._take_counted(values, known)
+        if not self._holidays and isinstance(country := self._model.options.holidays, str) and known.any():
+            first = int(local[np.argmax(known)])
+            dates = holiday_dates(country, first, first)
+            self._holidays, self._setting = " ".join(dates), self._setting._replace(holidays=day_numbers(dates))
+        return self._take(values, known, np.array(instants), np.array(local))
+
+    def _take_counted(self, values: Floats, known: np.ndarray) -> Verdicts:
+        """An empty row keeps its place in a cycle. While there is none, it changes nothing."""
+        parts = []
+        edges = np.unique([0, len(values), *np.flatnonzero(np.diff(known)) + 1])
+        for start, stop in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True):
+            rows = self._rows + np.arange(stop - start)
+            if known[start] or any(follower.has_period for follower in self._followers):
+                self._rows += stop - start
+            parts.append(self._take(values[start:stop], known[start:stop], rows, rows))
+        return parts[0] if len(parts) == 1 else Verdicts._make(map(np.concatenate, zip(*parts, strict=True)))
+
+    def _take(self, values: Floats, known: np.ndarray, instants: Integers, local: Integers) -> Verdicts:
+        self._seen += int(np.count_nonzero(known))
+        holidays, columns = self._setting.is_holiday(local), []
+        for at, follower in enumerate(self._followers):
+            judged, results, ready = follower.take(Rows(values[:, at].copy(), instants, local, holidays), self._setting)
+            columns.append((judged, *results[:4], ready, results.regime_change, results.finding))
+        if len(columns) == 1:
+            return Verdicts._make(field[:, None] for field in columns[0])
+        return Verdicts._make(np.column_stack(field) for field in zip(*columns, strict=True))
+
+    def state(self) -> dict[str, Any]:
+        channels = [follower.channel() for follower in self._followers]
+        return {"values_seen": self._seen, "rows": self._rows, "holidays": self._holidays, "channels": channels}

@@ -1,0 +1,178 @@
+"""One attribute of a running stream. It is fitted anew as its first values come in, and then only followed."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from anomaly_protocols.data.times import to_local
+from anomaly_protocols.data.times.units import DAY, TIME, WEEK
+from anomaly_protocols.frozen import Floats, Integers, Mask
+from detectors.stream.readings import score_of_non_finite
+from detectors.stream.seasonal.bands import Wishes
+from detectors.stream.seasonal.decomposition import Timeline
+from detectors.stream.seasonal.fitting import Promise, fit_state
+from detectors.stream.seasonal.following import OUTSIDE, Results, Rows, follow
+from detectors.stream.seasonal.scales import from_scale, to_scale
+from detectors.stream.seasonal.state import MOST_OPENING_ROWS, Channel, Fit, Opening, Total
+from detectors.stream.seasonal.totals import increments
+
+WARM_UP_ROWS = 28
+# The opening is fitted again whenever it has grown by this factor,
+_GROWTH = 1.25
+# until it has this many rows (two days of minutes), or, with steps under a day, lasts this long.
+_ENOUGH_ROWS, _ENOUGH_TIME = 2880, 3 * WEEK
+# An uncompiled row costs about as much as this many of a simple kernel's steps.
+_STEPS_A_ROW = 100
+
+
+class Setting(NamedTuple):
+    """What the attributes of one model share. Without `is_timed`, a time is a row's number."""
+
+    is_timed: bool
+    zone: str | None
+    holidays: Integers
+    wishes: Wishes
+    promise: Promise
+    counter: bool
+
+    def is_holiday(self, local: Integers) -> Mask:
+        if len(self.holidays) == 0 or not self.is_timed:
+            return np.zeros(len(local), dtype=bool)
+        return np.isin(local // DAY, self.holidays)
+
+    def timeline(self, times: Integers, values: Floats) -> Timeline:
+        if not self.is_timed:
+            return Timeline.of_rows(times, values)
+        local = to_local(times.view(TIME), self.zone).view(np.int64)
+        return Timeline.of(times, local, self.is_holiday(local))
+
+
+def opening_after(timeline: Timeline, values: Floats) -> Opening | None:
+    """The rows of a fit, if it is worth making again when there are more."""
+    times, slots = timeline.instants, timeline.slots
+    is_long = not timeline.counts_rows and slots.day_slots > 1 and times[-1] - times[0] >= _ENOUGH_TIME
+    if is_long or len(values) >= _ENOUGH_ROWS:
+        return None
+    return Opening.of(times, values, min(max(WARM_UP_ROWS, math.ceil(_GROWTH * len(values))), MOST_OPENING_ROWS))
+
+
+def _no_rows() -> Opening:
+    return Opening.of([], [], WARM_UP_ROWS)
+
+
+def new_channel() -> Channel:
+    return Channel(fit=None, opening=_no_rows(), total=None)
+
+
+class Follower:
+    def __init__(self, channel: Channel) -> None:
+        self._records = None if channel.fit is None else channel.fit.record()
+        self._total = channel.total
+        self._open(channel.opening)
+
+    def _open(self, opening: Opening | None) -> None:
+        self._due = 0 if opening is None else opening.due
+        self._times, self._values = (opening or _no_rows()).rows()
+
+    @property
+    def has_period(self) -> bool:
+        return self._records is not None and self._records[0]["day_slots"] > 1
+
+    def channel(self) -> Channel:
+        return Channel(
+            fit=None if self._records is None else Fit.of(self._records[0]),
+            opening=Opening.of(self._times, self._values, self._due) if self._due else None,
+            total=self._total,
+        )
+
+    def take(self, rows: Rows, setting: Setting) -> tuple[Floats, Results, Mask]:
+        """What was judged, the results, and which rows came after the warm-up."""
+        count, at = len(rows.values), 0
+        numbers, flags = np.empty((4, count)), np.zeros((3, count), dtype=bool)
+        results = Results(*numbers, flags[0], np.zeros(count, dtype=np.int8), flags[1])
+        judged, ready = rows.values.copy() if setting.counter else rows.values, flags[2]
+        while at < count:
+            start, fresh = at, False
+            most = self._due - len(self._times) if self._due else count
+            # A total's growth is measured in steps, which each fit may settle anew.
+            stop = min(count, at + most) if setting.counter else count
+            if setting.counter:
+                judged[at:stop] = self._growth(rows, slice(at, stop))
+            part = Rows(judged[:stop], *rows[1:])
+            if self._records is None:
+                at = self._warm_up(part, at, most, results)
+            else:
+                run = follow.sized(0, _STEPS_A_ROW * min(stop - at, most))
+                at, fresh = run(self._records, setting.wishes, part, at, most, results)
+                ready[start:at] = True
+            if setting.counter:
+                self._note_totals(rows, slice(start, at), results)
+            if fresh:
+                self._records = None
+                self._open(_no_rows())
+            elif self._due:
+                taken = start + np.flatnonzero(results.taken[start:at])
+                self._extend_opening(rows.instants[taken], judged[taken], setting)
+        return judged, results, ready
+
+    def _warm_up(self, rows: Rows, start: int, most: int, results: Results) -> int:
+        latest = self._times[-1] if len(self._times) else -math.inf
+        for at in range(start, len(rows.values)):
+            value = rows.values[at]
+            results.score[at] = 0.0 if math.isfinite(value) else score_of_non_finite(value)
+            results.expected[at], results.lower[at], results.upper[at] = math.nan, -math.inf, math.inf
+            results.finding[at] = OUTSIDE * math.isinf(value)
+            if math.isfinite(value) and rows.instants[at] != latest:
+                results.taken[at], latest, most = True, rows.instants[at], most - 1
+                if most == 0:
+                    return at + 1
+        return len(rows.values)
+
+    def _extend_opening(self, times: Integers, values: Floats, setting: Setting) -> None:
+        if len(times) == 0:
+            return
+        self._times, self._values = np.append(self._times, times), np.append(self._values, values)
+        # A time that the next one goes back from was wrong, or came out of order.
+        order = np.argsort(self._times, kind="stable")
+        self._times, self._values = self._times[order], self._values[order]
+        if len(self._times) < self._due:
+            return
+        timeline, earlier = setting.timeline(self._times, self._values), self._records
+        self._records = fit_state(timeline, self._values, setting.promise)
+        if earlier is not None:
+            _carry_over(earlier[0], self._records[0])
+        self._open(opening_after(timeline, self._values))
+
+    def _growth(self, rows: Rows, part: slice) -> Floats:
+        """A late total has no known growth, since the one before it is gone."""
+        times, totals = rows.instants[part], rows.values[part]
+        totals = np.where(self._in_order(times, totals), totals, np.nan)
+        if self._records is not None:
+            return increments(times, totals, int(self._records[0]["step"]), self._total)
+        # Until a fit has settled the step, each gap counts as one.
+        before = self._total and Total(time=-1, value=self._total.value)
+        return increments(np.cumsum(np.isfinite(totals)) - 1, totals, 1, before)
+
+    def _in_order(self, times: Integers, totals: Floats) -> Mask:
+        first = np.iinfo(np.int64).min if self._total is None else self._total.time
+        known = np.isfinite(totals)
+        latest = np.maximum.accumulate(np.append(first, np.where(known, times, first)))[:-1]
+        return np.asarray(known & (times > latest))
+
+    def _note_totals(self, rows: Rows, part: slice, results: Results) -> None:
+        times, totals = rows.instants[part], rows.values[part]
+        unjudged = np.isnan(results.score[part]) & ~np.isnan(totals)
+        results.score[part][unjudged] = np.where(np.isinf(totals), score_of_non_finite(math.inf), 0.0)[unjudged]
+        for last in np.flatnonzero(self._in_order(times, totals))[-1:]:
+            self._total = Total(time=int(times[last]), value=float(totals[last]))
+
+
+def _carry_over(earlier: np.void, state: np.void) -> None:
+    """Alarms that are under way go on, and so does a change of regime that is too recent for a fit to see."""
+    for name in ("run", "held", "repeats", "surprise", "before_latest", "former_until"):
+        state[name] = earlier[name]
+    state["former_level"] = to_scale(state, from_scale(earlier, earlier["former_level"]))
+    if earlier["latest"] <= earlier["former_until"]:
+        state["level"] = to_scale(state, from_scale(earlier, earlier["level"]))
+        state["recent"] = 0.0

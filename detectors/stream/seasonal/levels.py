@@ -1,0 +1,54 @@
+"""A series' level and its growth, once its cycles are set aside."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from anomaly_protocols.frozen import Floats
+from detectors.stream.seasonal.scales import quantile
+
+# Growth is measured between this many stretches of the history, each against the third before it.
+_STRETCHES, _LAG = 16, 3
+# It counts if this share of those comparisons agree on its sign.
+_AGREEMENT = 0.85
+
+
+class Growth(NamedTuple):
+    """Slopes per unit of time: over the whole history, and the part of that which also holds at its end."""
+
+    overall: float = 0.0
+    lasting: float = 0.0
+
+
+def growth_of(times: Floats, values: Floats) -> Growth:
+    """A jump spoils only a few of the comparisons, so it is no growth."""
+    count = min(_STRETCHES, len(values))
+    size = len(values) // count
+    when, level = (
+        np.sort(each[-count * size :].reshape(count, size))[:, size // 2] for each in (times, values)
+    )
+    elapsed = when[_LAG:] - when[:-_LAG]
+    if len(elapsed) == 0 or not (elapsed > 0).all():
+        return Growth()
+    slopes = (level[_LAG:] - level[:-_LAG]) / elapsed
+    overall, recent = quantile(np.sort(slopes), 0.5), quantile(np.sort(slopes[-_LAG:]), 0.5)
+    if np.mean(slopes * np.sign(overall) > 0) < _AGREEMENT - 0.01:
+        return Growth()
+    return Growth(overall, float(np.clip(0.0, min(overall, recent), max(overall, recent))))
+
+
+def rough_level(values: Floats, rows: int) -> Floats:
+    """A moving mean, which whole cycles cancel out of. Wild values are clipped, and the ends are held."""
+    ordered, rows = np.sort(values), min(rows, len(values))
+    low, high = quantile(ordered, 0.06), quantile(ordered, 0.94)
+    sums = np.concatenate([[0.0], np.cumsum(np.clip(values, 1.5 * low - high / 2, 1.5 * high - low / 2))])
+    means = (sums[rows:] - sums[:-rows]) / rows
+    return means[np.clip(np.arange(len(values)) - rows // 2, 0, len(means) - 1)]
+
+
+def robust_level(values: Floats, rows: int, trend: Floats) -> Floats:
+    """A moving median around a straight trend, which follows a lasting jump and ignores a short one."""
+    from scipy.ndimage import median_filter
+
+    width = min(rows, len(values))
+    return trend + median_filter(values - trend, width - 1 + width % 2, mode="reflect")

@@ -1,0 +1,80 @@
+"""Lasting changes: a long run of alarms becomes the new normal, and the old one stays welcome for a while."""
+
+import math
+
+from detectors.stream.seasonal.bands import entry
+from detectors.stream.seasonal.noise import ABOVE, BELOW, BLOCKS, SLOW, SUDDEN, renew_limits
+from detectors.stream.seasonal.state import State
+
+# The places in `run_moments`: the rows, and the sums of cycles c, values v and their products.
+_ROWS, _C, _V, _CC, _CV, _VV = range(6)
+# Noise this many times the old one makes another series, which is learned anew.
+_OTHER_SERIES = 10.0
+# A limit is about this many deviations of the noise.
+_DEVIATIONS = 4.0
+_LARGEST_GAIN = 100.0
+
+
+def note_run(state: State, is_alarm: bool, cycles: float, scaled: float) -> bool:
+    """Count an alarm up and a calm row down. Returns whether the run has lasted."""
+    state["run"] = state["run"] + 1 if is_alarm else max(0, state["run"] - 1)
+    moments = state["run_moments"]
+    if state["run"] == 0:
+        for at in range(len(moments)):
+            moments[at] = 0.0
+        return False
+    value = scaled - state["level"] - state["gain"] * cycles
+    moments[_ROWS] += 1.0
+    for at, term in ((_C, cycles), (_V, value), (_CC, cycles * cycles), (_CV, cycles * value), (_VV, value * value)):
+        moments[at] += (min(max(term, -1e30), 1e30) - moments[at]) / moments[_ROWS]
+    return bool(state["run"] >= state["settling_rows"])
+
+
+def change_regime(state: State) -> bool:
+    """Fit the level, and the size of the cycles, to the run. Returns False if that cannot describe it."""
+    moments = state["run_moments"]
+    variance = max(0.0, moments[_CC] - moments[_C] * moments[_C])
+    covariance = moments[_CV] - moments[_C] * moments[_V]
+    scatter = max(0.0, moments[_VV] - moments[_V] * moments[_V])
+    # The cycles grow only as far as they stand out of the run's own scatter.
+    doubt = variance + scatter * _DEVIATIONS**2 / moments[_ROWS]
+    growth = covariance / variance if variance > 0 and covariance**2 * moments[_ROWS] > _DEVIATIONS**2 * variance * scatter / 2 and doubt > 0 else 0.0
+    growth = min(max(state["gain"] + growth, 0.0), _LARGEST_GAIN) - state["gain"]
+    needed = _DEVIATIONS * math.sqrt(max(0.0, scatter - 2 * growth * covariance + growth * growth * variance))
+    limit = max(state["limits"][SLOW, ABOVE], state["limits"][SLOW, BELOW])
+    if needed > _OTHER_SERIES * limit and needed > 1e-6 * abs(moments[_V]):
+        return False
+    if state["latest"] > state["former_until"]:
+        state["former_level"], state["former_gain"] = state["level"], state["gain"]
+    state["former_until"] = min(state["latest"] + state["span"], 2**61)
+    state["level"] += moments[_V] - growth * moments[_C]
+    state["gain"] += growth
+    if needed > limit > 0:
+        for kind in (SLOW, SUDDEN):
+            for side in (ABOVE, BELOW):
+                extremes = state["extremes"][kind, side]
+                for at in range(BLOCKS):
+                    extremes[at] = min(entry(extremes, at) * needed / limit, 1e30)
+        renew_limits(state)
+    _calm_down(state)
+    # A value that has stayed stuck for so long is the new normal too, until it moves.
+    state["surprise"] = -1e30 if state["repeats"] > 0 else 0.0
+    return True
+
+
+def return_to_former(state: State, scaled: float, cycles: float, slot: int) -> None:
+    """When an outage that outlasted the settling time ends, that is no alarm."""
+    if state["latest"] > state["former_until"]:
+        return
+    limit = max(state["limits"][SLOW, ABOVE], state["limits"][SLOW, BELOW]) * entry(state["spreads"][SLOW], slot)
+    now = abs(scaled - state["level"] - state["gain"] * cycles)
+    if abs(scaled - state["former_level"] - state["former_gain"] * cycles) <= min(limit, now / 3) and now > limit / 2:
+        state["level"], state["gain"] = state["former_level"], state["former_gain"]
+        state["former_until"] = state["latest"] - 1
+        _calm_down(state)
+
+
+def _calm_down(state: State) -> None:
+    state["run"], state["held"], state["recent"] = 0, False, 0.0
+    for at in range(len(state["run_moments"])):
+        state["run_moments"][at] = 0.0

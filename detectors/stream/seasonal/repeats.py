@@ -1,0 +1,67 @@
+"""Runs of equal values: a stuck reading, or more zeros than a count leaves to chance."""
+
+import math
+
+import numpy as np
+
+from anomaly_protocols.frozen import Floats
+from detectors.stream.seasonal.state import State
+
+# A run alarms when chance gives it once in e^16 (nine million) tries,
+_IMPROBABLE = 16.0
+# it is this many times as surprising as the series' usual long runs,
+_BEYOND_USUAL = 2.0
+# and it has this many repeats.
+_FEWEST_REPEATS = 4
+# Of the history's runs, the third most surprising counts as usual.
+_HABIT = 3
+# A value within this share of the series' range of what was expected is no surprise, however often it comes.
+_AS_EXPECTED = 0.02
+
+
+def surprise_of(state: State, value: float, expected: float, residual: float) -> float:
+    """Minus the logarithm of the chance that this value repeats the one before."""
+    if value == 0 and state["count_deviations"] > 0:
+        return expected
+    if value == 0 and abs(residual) < _AS_EXPECTED:
+        return 0.0
+    return -math.log(max(state["repeat_rate"], 1.0 / (state["learned"] + 2.0)))
+
+
+def surprises(state: State, values: Floats, expected: Floats, residuals: Floats) -> Floats:
+    """`surprise_of` for a whole series, with 0 where a value is no repeat."""
+    each = np.full(len(values), surprise_of(state, 1.0, 0.0, 0.0))
+    zeros = values == 0
+    each[zeros] = expected[zeros] if state["count_deviations"] > 0 else (each * (np.abs(residuals) >= _AS_EXPECTED))[zeros]
+    return np.where(np.diff(values, prepend=np.nan) == 0, np.maximum(each, 0.0), 0.0)
+
+
+def usual_surprise(totals: Floats) -> float:
+    """From the total of each run in the history."""
+    return float(np.sort(totals)[-_HABIT]) if len(totals) >= _HABIT else 0.0
+
+
+def surprise_limit(state: State) -> float:
+    return float(max(_IMPROBABLE, _BEYOND_USUAL * state["usual_surprise"]))
+
+
+def is_stuck(state: State) -> bool:
+    return bool(state["repeats"] >= _FEWEST_REPEATS and state["surprise"] > surprise_limit(state))
+
+
+def note_repeat(state: State, value: float, expected: float, residual: float, memory: float) -> None:
+    """`memory` is the number of rows over which the rate of repeats and the usual surprise fade."""
+    is_repeat = value == state["last_value"]
+    if is_repeat:
+        state["surprise"] += min(surprise_of(state, value, expected, residual), 1e6)
+        state["repeats"] += 1
+    else:
+        if state["repeats"] > 0:
+            # A run that ended teaches how often values repeat, unless it alarmed.
+            taught = 1 if is_stuck(state) or state["surprise"] < 0 else state["repeats"]
+            state["repeat_rate"] += (1.0 - state["repeat_rate"]) * taught / (taught + memory)
+            ended = min(state["surprise"], surprise_limit(state))
+            state["usual_surprise"] = max(state["usual_surprise"], ended)
+        state["repeat_rate"] *= 1.0 - 1.0 / memory
+        state["usual_surprise"] *= 1.0 - 1.0 / memory
+        state["repeats"], state["surprise"], state["last_value"] = 0, 0.0, value
