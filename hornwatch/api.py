@@ -16,7 +16,7 @@ from detectors.registry import Declaration, declare, detector_class, detector_na
 from hornwatch.advice import warn_of_unused_cycle
 
 DEFAULT_DETECTOR = "auto"
-_STREAM, _EARLIER_STREAM = "novelty", "novelty"
+_STREAM, _EARLIER_STREAM = "seasonal", "novelty"
 
 
 @overload

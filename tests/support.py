@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import hornwatch as hw
@@ -74,3 +75,16 @@ def jumps(count, seed):
         np.select([u < 0.3, u < 0.7], [100 + 30 * u, 130 - 40 * u], 80 + 20 * u)
         + gaussian(count, 1, seed)[:, 0]
     )
+
+
+def traffic(days=35, zone=None):
+    """Hourly rides and calls, busiest at noon, from Monday 2 March 2026. Berlin's clocks go forward on day 27."""
+    times = pd.date_range("2026-03-02", periods=24 * days, freq="h", tz=zone, unit="us")
+    wave, noise = np.cos((times.hour.to_numpy() - 12) / 12 * np.pi), gaussian(len(times), 2)
+    return pd.DataFrame(
+        {
+            "at": times,
+            "rides": 400 + 300 * wave + 5 * noise[:, 0],
+            "calls": 200 + 100 * wave + 3 * noise[:, 1],
+        }
+    ).round({"rides": 2, "calls": 2})

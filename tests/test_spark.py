@@ -13,6 +13,7 @@ from polars.testing import assert_frame_equal
 import hornwatch as hw
 from serialization.files import export_to_bytes, load_bytes
 from tests.support import ROOT, STREAM_DETECTORS, TABLE_DETECTORS, code_in, gaussian, refused
+from tests.test_seasonal_integration import NEXT, PAST, by_host
 
 pytestmark = [
     pytest.mark.skipif(not shutil.which("java") and "JAVA_HOME" not in os.environ, reason="Spark needs Java"),
@@ -138,7 +139,8 @@ def test_streams_per_key_survive_a_restart(spark, tmp_path, name):
         )
         assert query.awaitTermination(180)
     result, local = gathered(spark.read.parquet(sink)), hw.stream(name, by="host", **options)
-    readings = local.update_many({"host": rows["host"], "value": rows["cpu.load"]})
+    own = rows.select(pl.col("time").dt.convert_time_zone("Europe/Berlin"), "host", "cpu.load")
+    readings = local.update_many(own if name == "seasonal" else own.rename({"cpu.load": "value"}))
     assert_frame_equal(result.select(rows.columns), rows)
     result = result.rename({"anomaly_score": "score"}).with_columns(
         is_anomaly=pl.col("prediction") == "anomaly"
@@ -170,6 +172,43 @@ def test_a_stream_goes_on_from_a_learned_fleet_and_a_table_model_needs_no_state(
         writer = judged.writeStream.trigger(availableNow=True).format("memory").queryName(name)
         assert writer.start(checkpointLocation=str(tmp_path / name)).awaitTermination(180)
         assert_scored_as(gathered(spark.table(name)), fleet, fresh)
+
+
+def test_seasonal_follows_the_sessions_clock(spark, tmp_path):
+    past, fresh = (pl.from_pandas(by_host(part)).rename({"at": "time"}) for part in (PAST, NEXT))
+    fleet = hw.spark.learn(distributed(spark, past.reverse()), "seasonal", by="host", order_by="time")
+    assert export_to_bytes(fleet) == export_to_bytes(hw.learn(past, "seasonal", by="host"))
+    in_utc, arrived = (
+        fresh.with_columns(pl.col("time").dt.convert_time_zone("UTC")),
+        distributed(spark, fresh),
+    )
+    naive = hw.learn(
+        past.filter(host="a").drop("host").with_columns(pl.col("time").dt.replace_time_zone(None)), "seasonal"
+    )
+    np.testing.assert_array_equal(
+        gathered(hw.spark.score(arrived, naive))["anomaly_score"], naive.score_many(fresh)
+    )
+    counting = hw.learn(past.drop("time"), "seasonal", by="host")
+    assert_scored_as(gathered(hw.spark.score(arrived, counting, order_by="time")), counting, in_utc)
+    with refused("missing_time", "'time'"):
+        hw.spark.score(arrived.drop("time"), fleet)
+
+    arrived.write.parquet(str(tmp_path / "in"))
+    arriving = spark.readStream.schema(arrived.schema).parquet(str(tmp_path / "in"))
+    queries = {
+        "frozen": hw.spark.score(arriving, fleet),
+        "warm": hw.spark.stream(arriving, fleet, order_by="time", explain=True),
+        "cold": hw.spark.stream(arriving, by="host", order_by="time"),
+    }
+    for name, judged in queries.items():
+        writer = judged.writeStream.trigger(availableNow=True).format("memory").queryName(name)
+        assert writer.start(checkpointLocation=str(tmp_path / name)).awaitTermination(180)
+    assert_scored_as(gathered(spark.table("frozen")), fleet, in_utc)
+    warm, local = gathered(spark.table("warm")), fleet.stream().update_explained(fresh)
+    np.testing.assert_array_equal(warm["anomaly_score"], local.readings.score)
+    assert warm["reason"].drop_nulls().to_list() == list(local.reasons.values()) != []
+    cold = hw.stream(by="host").update_many(fresh)
+    np.testing.assert_array_equal(gathered(spark.table("cold"))["expected"], cold.expected)
 
 
 def test_the_manuals_examples(spark, tmp_path, capsys):
