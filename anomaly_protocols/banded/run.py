@@ -7,6 +7,7 @@ import numpy as np
 from anomaly_protocols.banded.model import BandModel
 from anomaly_protocols.banded.observations import Observed
 from anomaly_protocols.banded.verdicts import Verdicts
+from anomaly_protocols.frozen import Integers
 
 
 class FrozenRun:
@@ -24,9 +25,15 @@ class FrozenRun:
         verdicts = self.model.verdicts(joined, self._rows - repeated)
         self._rows += len(piece.values)
         if self.model.needs_previous_row and len(joined.values):
-            lasts = len(joined.values) - 1 - np.isfinite(joined.values)[::-1].argmax(axis=0)
-            self._carried = joined.take(np.unique(lasts))
+            self._carried = joined.take(_rows_to_carry(joined))
         return Verdicts._make(field[repeated:] for field in verdicts)
+
+
+def _rows_to_carry(observed: Observed) -> Integers:
+    """Each attribute's last finite value. With no times, the rows since then too: they tell how long ago it was."""
+    known = np.isfinite(observed.values)
+    lasts = np.where(known.any(axis=0), len(known) - 1 - known[::-1].argmax(axis=0), 0)
+    return np.arange(lasts.min(), len(known)) if observed.instants is None else np.unique(lasts)
 
 
 def _joined(first: Observed, second: Observed) -> Observed:
