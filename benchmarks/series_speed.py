@@ -19,12 +19,12 @@ def subsequence(values: np.ndarray) -> np.ndarray:
 
 
 def main() -> None:
-    hw.stream().update_many(signal(5000))
+    hw.stream("novelty").update_many(signal(5000))
     for name, values in (
         ("cycle", signal(3_000_000)),
         ("random walk", np.random.default_rng(0).normal(size=3_000_000).cumsum()),
     ):
-        stream = hw.stream()
+        stream = hw.stream("novelty")
         rates = [
             1e6 / seconds(lambda part=part, stream=stream: stream.update_many(part))
             for part in np.split(values, 3)

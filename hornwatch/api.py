@@ -83,7 +83,10 @@ def stream(
     >>> stream("adaptive_ewma").update_many([1, 2] * 20 + [9]).is_anomaly.nonzero()
     (array([40]),)
     """
-    declared = declare(default_stream(options) if detector is None else detector, **options)
+    if detector is None and (detector := default_stream(options)) == _STREAM:
+        # The earlier default ignored times, so a program may give them for a history and then no more.
+        options = {"require_times": False} | options
+    declared = declare(detector, **options)
     if not isinstance(declared, StreamDetector):
         raise _not_a_stream(declared)
     return declared.stream() if by is None else for_each_key(declared.stream().snapshot(), by).stream()

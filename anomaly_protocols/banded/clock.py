@@ -22,6 +22,10 @@ from anomaly_protocols.frozen import Frozen, Integers
 TIME_COLUMN = "time"
 
 
+class AbsentTimeError(DataError):
+    """The data has no times at all, as opposed to a missing one."""
+
+
 class Clock(Frozen):
     """The history's time column (None for an index), and the zone whose wall clock the cycles follow.
 
@@ -50,7 +54,7 @@ class Clock(Frozen):
         return replace(empty, times=np.empty(0, TIME), zone=self.zone, time_name=self.column)
 
     def absent(self, doubt: str = "") -> DataError:
-        return DataError(
+        return AbsentTimeError(
             "missing_time",
             f"the time {self.column or TIME_COLUMN!r} is absent{doubt}; "
             "this model judges a row by its time, so give it",

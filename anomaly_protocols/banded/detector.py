@@ -26,6 +26,11 @@ class BandDetector(StreamDetector):
         description="The zone whose clock the cycles follow, such as Europe/Berlin; by default the data's own.",
     )
 
+    require_times: bool = Field(
+        default=True,
+        description="Whether, after rows with times, one without is an error. If not, it is taken as the next step.",
+    )
+
     @field_validator("time_zone")
     @classmethod
     def _check_zone(cls, zone: str | None) -> str | None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import numpy as np
 
-from anomaly_protocols.banded.clock import Clock
+from anomaly_protocols.banded.clock import AbsentTimeError, Clock
 from anomaly_protocols.banded.detector import BandDetector
 from anomaly_protocols.banded.observations import Observations, Observed
 from anomaly_protocols.banded.verdicts import Bands, Explained, Verdicts, score_in_band
@@ -142,7 +142,7 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
         return draw(self, data, ax)
 
     def observe(self, data: Any, times: Any = None) -> Observed:
-        return Observations(data, self.attribute_schema, times).by(self.clock)
+        return Observations(data, self.attribute_schema, times).by(self.clock, self.options)
 
     def numbers_of(self, row: Any) -> list[float]:
         """One row's values, all of which may be missing."""
@@ -155,7 +155,14 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
 
     def _time_of(self, row: Any, time: Any) -> tuple[int, int] | tuple[None, None]:
         clock = self.clock
-        return (None, None) if clock is None else clock.read_row(row, time, self.diagnostics.attribute_names)
+        try:
+            return (
+                (None, None) if clock is None else clock.read_row(row, time, self.diagnostics.attribute_names)
+            )
+        except AbsentTimeError:
+            if self.options.require_times:
+                raise
+            return None, None
 
     def verdicts(self, observed: Observed, skipped: int = 0) -> Verdicts:
         """`skipped` rows lie between the model and these, which matters if it counts rows."""

@@ -2,7 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from anomaly_protocols.banded.clock import Clock, Timetable
+from anomaly_protocols.banded.clock import AbsentTimeError, Clock, Timetable
+from anomaly_protocols.banded.detector import BandDetector
 from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.frozen import Floats, Integers, read_only
@@ -27,7 +28,11 @@ class Observations:
         self.timetable = Timetable(dataset.table, times, [attribute.name for attribute in schema])
         self._values = read_only(dataset.table.encode(schema))
 
-    def by(self, clock: Clock | None) -> Observed:
-        if clock is None:
-            return Observed(self._values, None, None)
-        return Observed(self._values, *self.timetable.read(clock))
+    def by(self, clock: Clock | None, options: BandDetector) -> Observed:
+        try:
+            if clock is not None:
+                return Observed(self._values, *self.timetable.read(clock))
+        except AbsentTimeError:
+            if options.require_times:
+                raise
+        return Observed(self._values, None, None)

@@ -77,7 +77,7 @@ class BandStream(Stream[BandModelT], Generic[BandModelT]):
         model = adapted(self._model, dataset.table) if self._is_cold else self._model
         observations = Observations(dataset, model.attribute_schema, times)
         clock = self.clock_for(observations.timetable)
-        return observations.by(clock), clock, model.diagnostics.attribute_names
+        return observations.by(clock, model.options), clock, model.diagnostics.attribute_names
 
     def _model_for_row(self, row: Any, time: Any) -> BandModel[Any]:
         if not self._is_cold:

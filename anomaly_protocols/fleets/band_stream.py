@@ -62,7 +62,15 @@ class BandFleetStream(FleetStream):
             if key is not None and start is not None:
                 stream = self._current(key, start)
                 clock = stream.clock_for(observations.timetable)
-                checked.append((key, start, stream, rows, (observations.by(clock).take(rows), clock, names)))
+                checked.append(
+                    (
+                        key,
+                        start,
+                        stream,
+                        rows,
+                        (observations.by(clock, start.options).take(rows), clock, names),
+                    )
+                )
         self._check_room([key for key, *_ in checked])
         for key, start, stream, rows, own in checked:
             self._keep(fleet, key, start, stream)

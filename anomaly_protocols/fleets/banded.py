@@ -95,7 +95,7 @@ class FrozenScoring:
         observations = Observations(without_keys(dataset, fleet.by), fleet.attribute_schema, times)
         for key, model, rows in assigned:
             if isinstance(model, BandModel):
-                observed = observations.by(model.clock).take(rows)
+                observed = observations.by(model.clock, model.options).take(rows)
                 verdicts = self._runs.setdefault(key_text(key), FrozenRun(model)).verdicts(observed)
                 told = None if threshold == math.inf else model.explained(verdicts, observed.local, threshold)
                 yield rows, verdicts, {} if told is None else told.reasons

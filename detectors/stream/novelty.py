@@ -1,4 +1,4 @@
-"""The default stream detector: how far the present lies from everything remembered, in several views at once."""
+"""How far the present lies from everything remembered, in several views at once."""
 
 from collections.abc import Iterator
 from typing import Annotated, Any, ClassVar
@@ -20,7 +20,7 @@ _MEMORY_FIELDS = ("first", "second", "born", "matched")
 
 
 class Novelty(StreamDetector):
-    """The default: alarms once at the start of anything unlike the past, with no range or period given."""
+    """Alarms once at the start of anything unlike the past, with no range or period given."""
 
     name: ClassVar[str] = "novelty"
 

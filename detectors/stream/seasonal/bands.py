@@ -14,7 +14,7 @@ from anomaly_protocols.data.times.cycles import (
 )
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors.kernels import Kernel
-from detectors.stream.seasonal.noise import ABOVE, BELOW, SLOW
+from detectors.stream.seasonal.noise import ABOVE, BELOW, SLOW, entry
 from detectors.stream.seasonal.scales import from_scale
 from detectors.stream.seasonal.state import State
 
@@ -22,6 +22,8 @@ from detectors.stream.seasonal.state import State
 _TABLE_ROUNDING, _VALUE_ROUNDING = 1e-5, 1e-12
 # The band widens by this share of the growth that it has extended.
 _GROWTH_DOUBT = 0.5
+# Where neighbouring values stray together, whole days do too, as with the weather. The band widens by up to this.
+_PERSISTENCE = 0.9
 
 
 class Wishes(NamedTuple):
@@ -31,11 +33,6 @@ class Wishes(NamedTuple):
     watches_lower: bool
     min_change: float
     min_relative_change: float
-
-
-def entry(table: Floats, at: int) -> float:
-    # Compiled code would go on in the table's single precision without the factor.
-    return float(table[at]) * 1.0
 
 
 def clock_of(state: State, local: int) -> int:
@@ -68,6 +65,13 @@ def growth_until(state: State, instant: int) -> float:
     return float(state["slope"] * ahead / (1.0 + ahead / state["horizon"]))
 
 
+def persistence(state: State) -> float:
+    """The share of the recent offset that the next value is likely to have too."""
+    if state["recent_square"] <= 0:
+        return 0.0
+    return float(min(max(state["recent_product"] / state["recent_square"], 0.0), 1.0))
+
+
 def level_at(state: State, instant: int) -> float:
     """Within the history, the level that it had; after it, the last one with its growth."""
     if instant >= state["latest"]:
@@ -83,7 +87,7 @@ def level_at(state: State, instant: int) -> float:
 
 def in_units(state: State, middle: float, below: float, above: float) -> tuple[float, float, float]:
     """From a place on the scale and the reach to either side, to the expected value and its limits."""
-    rounding = _TABLE_ROUNDING * abs(middle)
+    rounding = _TABLE_ROUNDING * abs(middle) + _VALUE_ROUNDING
     expected = from_scale(state, middle)
     if state["never_negative"]:
         expected = max(expected, 0.0)
@@ -109,7 +113,9 @@ def holiday_reach(state: State, clock: int, below: float, above: float) -> tuple
     return math.inf, above + max(0.0, state["gain"] * sunday)
 
 
-def as_wished(wishes: Wishes, expected: float, lower: float, upper: float, floor: float) -> tuple[float, float]:
+def as_wished(
+    wishes: Wishes, expected: float, lower: float, upper: float, floor: float
+) -> tuple[float, float]:
     least = max(wishes.min_change, wishes.min_relative_change * abs(expected))
     return (
         max(min(lower, expected - least), floor) if wishes.watches_lower else -math.inf,
@@ -128,6 +134,7 @@ def frozen_band(
     middle = level_at(state, instant) + state["gain"] * cycles_at(state, clock, is_holiday)
     spread = entry(state["spreads"][SLOW], spread_slot(state, clock))
     doubt, limits = _GROWTH_DOUBT * abs(growth_until(state, instant)), state["limits"][SLOW]
+    spread *= 1.0 + _PERSISTENCE * persistence(state)
     below, above = limits[BELOW] * spread + doubt, limits[ABOVE] * spread + doubt
     if is_holiday:
         below, above = holiday_reach(state, clock, below, above)

@@ -27,6 +27,9 @@ _ROWS_TO_CHOOSE_ON = 50_000
 _EVIDENCE = 5.0
 # A residual beyond this many times the upper quartile of their sizes has no say in that.
 _WILD = 4.0
+# Noise of this size on the logarithms, whose neighbours are this alike, is wandering, not bursts. Limits drawn on
+# that scale would let the series rise tenfold unseen.
+_WANDERING_SIZE, _WANDERING_LIKENESS = 0.2, 0.3
 
 
 @dataclass(frozen=True)
@@ -180,7 +183,9 @@ def decompose(timeline: Timeline, values: Floats) -> Decomposition:
     sample = timeline if is_whole else timeline[recent]
     scales = candidate_scales(np.sort(np.clip(values[recent], -LARGEST_VALUE, LARGEST_VALUE)))
     best = _likeliest([_improved(sample, scale, values[recent], None) for scale in scales], values[recent])
-    return _improved(timeline, best.scale, values, best if is_whole else _improved(timeline, best.scale, values))
+    return _improved(
+        timeline, best.scale, values, best if is_whole else _improved(timeline, best.scale, values)
+    )
 
 
 def _likeliest(fits: list[Decomposition], values: Floats) -> Decomposition:
@@ -190,11 +195,22 @@ def _likeliest(fits: list[Decomposition], values: Floats) -> Decomposition:
     sizes = np.abs(fits[0].residuals)
     calm = sizes <= _WILD * quantile(np.sort(sizes), 0.75)
 
+    # Neighbouring residuals that resemble each other are less evidence.
+    residuals = fits[0].residuals[calm]
+    likeness = np.clip(residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-300), 0.0, 0.999)
+    needed = _EVIDENCE * ((1 + likeness) / (1 - likeness)) ** 2
+
+    if (
+        likeness > _WANDERING_LIKENESS
+        and np.std(fits[2].residuals[calm]) * fits[2].scale.unit > _WANDERING_SIZE
+    ):
+        fits = fits[:2]
+
     def log_likelihood(fit: Decomposition) -> float:
         variance = np.mean(np.square(fit.residuals[calm])) + 1e-18
         return float(fit.scale.log_slope(values[calm]).sum() - calm.sum() * np.log(variance) / 2)
 
-    return max(fits, key=lambda fit: log_likelihood(fit) + _EVIDENCE * (fit is fits[0]))
+    return max(fits, key=lambda fit: log_likelihood(fit) + needed * (fit is fits[0]))
 
 
 def _improved(

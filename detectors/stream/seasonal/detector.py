@@ -11,14 +11,14 @@ from pydantic import Field, field_validator
 
 from anomaly_protocols.banded import BandDetector, BandModel, Bands, BandStream, Verdicts
 from anomaly_protocols.baseline import Baseline
-from anomaly_protocols.data.times import cycles, describe_duration, usual_step
+from anomaly_protocols.data.times import cycles, describe_duration
 from anomaly_protocols.data.times.units import DAY, TIME, WEEK
 from anomaly_protocols.errors import DataError, warn
 from anomaly_protocols.frozen import Floats, Integers, require
 from anomaly_protocols.options import Search
 from detectors.registry import register
 from detectors.stream.seasonal.bands import Wishes, frozen_band, frozen_bands
-from detectors.stream.seasonal.fitting import Promise, fit_state
+from detectors.stream.seasonal.fitting import fit_state
 from detectors.stream.seasonal.follower import Follower, Setting, new_channel, opening_after
 from detectors.stream.seasonal.following import Rows
 from detectors.stream.seasonal.holidays import Holidays, checked_holidays, day_numbers, holiday_dates
@@ -70,7 +70,7 @@ class Seasonal(BandDetector):
     def setting(self, is_timed: bool, zone: str | None, dates: tuple[str, ...]) -> Setting:
         wishes = Wishes(self.side != "lower", self.side != "upper", self.min_change, self.min_relative_change)
         rate = self.false_alarm_rate and self.false_alarm_rate / (2 if self.side == "both" else 1)
-        return Setting(is_timed, zone, day_numbers(dates), wishes, Promise(rate), self.counter)
+        return Setting(is_timed, zone, day_numbers(dates), wishes, rate, self.counter)
 
     def start(self, baseline: Baseline) -> "SeasonalModel":
         # An unknown country is refused now. Its dates wait for the first time.
@@ -110,7 +110,10 @@ def _learn_channel(name: str, times: Integers, values: Floats, setting: Setting)
     total = None
     if setting.counter:
         last = np.flatnonzero(np.isfinite(values))[-1]
-        total, values = Total(time=int(times[last]), value=float(values[last])), increments(times, values, None)
+        total, values = (
+            Total(time=int(times[last]), value=float(values[last])),
+            increments(times, values, None),
+        )
     known = np.isfinite(values)
     times, values = times[known], values[known]
     if (distinct := np.count_nonzero(np.diff(times)) + bool(len(times))) < FEWEST_VALUES:
@@ -120,7 +123,7 @@ def _learn_channel(name: str, times: Integers, values: Floats, setting: Setting)
             f"learn a weekly cycle, but {name!r} has {distinct}",
         )
     timeline = setting.timeline(times, values)
-    fit = Fit.of(fit_state(timeline, values, setting.promise)[0])
+    fit = Fit.of(fit_state(timeline, values, setting.rate)[0])
     return Channel(fit=fit, opening=opening_after(timeline, values), total=total)
 
 
@@ -133,8 +136,12 @@ class SeasonalModel(BandModel[Seasonal]):
     channels: tuple[Channel, ...]
 
     def check_state(self) -> None:
-        require(len(self.channels) == len(self.attribute_schema), "there must be a channel for each attribute")
-        require(checked_holidays(self.holidays.split()) == tuple(self.holidays.split()), "holidays must be dates")
+        require(
+            len(self.channels) == len(self.attribute_schema), "there must be a channel for each attribute"
+        )
+        require(
+            checked_holidays(self.holidays.split()) == tuple(self.holidays.split()), "holidays must be dates"
+        )
 
     @cached_property
     def setting(self) -> Setting:
@@ -156,10 +163,15 @@ class SeasonalModel(BandModel[Seasonal]):
 
     def band_at(self, instant: int | None, local: int | None) -> list[tuple[float, float, float]]:
         states, wishes, holidays = self._plain
+        if instant is None and self.clock is not None:
+            return super().band_at(None, None)
         if instant is None or local is None:
             instant, local, holidays = self.rows, self.rows, frozenset()
         is_holiday = local // DAY in holidays
-        return [frozen_band(state, wishes, instant, local, is_holiday) if state else _NOT_READY for state in states]
+        return [
+            frozen_band(state, wishes, instant, local, is_holiday) if state else _NOT_READY
+            for state in states
+        ]
 
     def bands_at(self, instants: Integers | None, local: Integers | None, count: int) -> Bands:
         if instants is None or local is None:
@@ -170,12 +182,17 @@ class SeasonalModel(BandModel[Seasonal]):
             if channel.fit is None:
                 own.T[:] = _NOT_READY
             else:
-                frozen_bands.sized(0, _STEPS_A_ROW * count)(channel.fit.record(), self.setting.wishes, *times, own)
+                frozen_bands.sized(0, _STEPS_A_ROW * count)(
+                    channel.fit.record(), self.setting.wishes, *times, own
+                )
         return Bands(*bands.transpose(1, 2, 0))
 
     def bands_after(self, skipped: int, count: int) -> Bands:
-        rows = self.rows + skipped + np.arange(count)
-        return self.bands_at(rows, rows, count)
+        steps = skipped + np.arange(count)
+        if self.clock is None:
+            return self.bands_at(self.rows + steps, self.rows + steps, count)
+        latest = max(Follower(channel).latest for channel in self.channels)
+        return self.bands_at(*self.setting.times_after(*latest, steps), count)
 
     @property
     def needs_previous_row(self) -> bool:
@@ -251,12 +268,18 @@ class SeasonalStream(BandStream[SeasonalModel]):
 
     def take(self, values: Floats, instants: Integers | None, local: Integers | None) -> Verdicts:
         known = np.isfinite(values).any(axis=1)
-        if instants is None or local is None:
+        if not self._setting.is_timed:
             return self._take_counted(values, known)
+        if instants is None or local is None:
+            latest = max(follower.latest for follower in self._followers)
+            instants, local = self._setting.times_after(*latest, np.arange(len(values)))
         if not self._holidays and isinstance(country := self._model.options.holidays, str) and known.any():
             first = int(local[np.argmax(known)])
             dates = holiday_dates(country, first, first)
-            self._holidays, self._setting = " ".join(dates), self._setting._replace(holidays=day_numbers(dates))
+            self._holidays, self._setting = (
+                " ".join(dates),
+                self._setting._replace(holidays=day_numbers(dates)),
+            )
         return self._take(values, known, np.array(instants), np.array(local))
 
     def _take_counted(self, values: Floats, known: np.ndarray) -> Verdicts:
@@ -274,7 +297,9 @@ class SeasonalStream(BandStream[SeasonalModel]):
         self._seen += int(np.count_nonzero(known))
         holidays, columns = self._setting.is_holiday(local), []
         for at, follower in enumerate(self._followers):
-            judged, results, ready = follower.take(Rows(values[:, at].copy(), instants, local, holidays), self._setting)
+            judged, results, ready = follower.take(
+                Rows(values[:, at].copy(), instants, local, holidays), self._setting
+            )
             columns.append((judged, *results[:4], ready, results.regime_change, results.finding))
         if len(columns) == 1:
             return Verdicts._make(field[:, None] for field in columns[0])
@@ -282,4 +307,9 @@ class SeasonalStream(BandStream[SeasonalModel]):
 
     def state(self) -> dict[str, Any]:
         channels = [follower.channel() for follower in self._followers]
-        return {"values_seen": self._seen, "rows": self._rows, "holidays": self._holidays, "channels": channels}
+        return {
+            "values_seen": self._seen,
+            "rows": self._rows,
+            "holidays": self._holidays,
+            "channels": channels,
+        }

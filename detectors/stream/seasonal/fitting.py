@@ -2,16 +2,16 @@
 
 import math
 from statistics import NormalDist
-from typing import NamedTuple
 
 import numpy as np
 
 from anomaly_protocols.data.times import cycles
-from anomaly_protocols.data.times.units import DAY, HOUR, MINUTE
+from anomaly_protocols.data.times.units import DAY
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors.stream.seasonal import noise, repeats
 from detectors.stream.seasonal.decomposition import Decomposition, Timeline, decompose
 from detectors.stream.seasonal.noise import ABOVE, BELOW, BLOCKS, SLOW, SUDDEN
+from detectors.stream.seasonal.regimes import settling_rows
 from detectors.stream.seasonal.scales import LARGEST_VALUE, is_never_negative, quantile
 from detectors.stream.seasonal.state import KNOTS, Course, Shape, State, new_record
 from detectors.table.calibration import limit_for_rate
@@ -26,35 +26,29 @@ _DETACHED = 1.5
 _FEWEST_BURSTS = 12
 # A count passes this many Poisson deviations once in 10,000 rows.
 _COUNT_DEVIATIONS = 3.7
-# Rows closer together than this count as less than one piece of evidence each.
-INDEPENDENT_STEP = 15 * MINUTE
-_ROWS_TO_SETTLE = 72
 
 
-class Promise(NamedTuple):
-    """The share of normal rows that may alarm on each side, if the user set one."""
-
-    rate: float | None = None
-
-
-def fit_state(timeline: Timeline, values: Floats, promise: Promise) -> np.ndarray:
-    """A record for finite values in time order."""
+def fit_state(timeline: Timeline, values: Floats, rate: float | None) -> np.ndarray:
+    """A record for finite values in time order. `rate` is the share of normal rows that may alarm on each side."""
     with np.errstate(all="ignore"):
         values = np.clip(values, -LARGEST_VALUE, LARGEST_VALUE)
-        return state_of(decompose(timeline, values), values, promise)
+        return state_of(decompose(timeline, values), values, rate)
 
 
-def state_of(parts: Decomposition, values: Floats, promise: Promise) -> np.ndarray:
+def state_of(parts: Decomposition, values: Floats, rate: float | None) -> np.ndarray:
     timeline = parts.timeline
-    shape = _shape(parts, values, promise)
+    shape = _shape(parts, values, rate)
     records = new_record(vars(shape), vars(_course(parts, values)))
     state = records[0]
     for cycle, table in parts.tables.items():
         state[cycle][: len(table)] = table
     knots = np.linspace(0, len(values) - 1, shape.knots).round().astype(np.int64)
-    state["knot_times"][: len(knots)], state["knot_levels"][: len(knots)] = timeline.instants[knots], parts.level[knots]
+    state["knot_times"][: len(knots)], state["knot_levels"][: len(knots)] = (
+        timeline.instants[knots],
+        parts.level[knots],
+    )
     recent = slice(-_BLOCKS_OF_HISTORY * shape.block_rows, None)
-    _learn_noise(state, parts, values, recent, promise)
+    _learn_noise(state, parts, values, recent, rate)
     expected = parts.scale.undo((parts.level + parts.cycles)[recent])
     each = repeats.surprises(state, values[recent], expected, parts.residuals[recent])
     runs = np.cumsum(np.diff(values[recent], prepend=np.nan) != 0)
@@ -62,14 +56,14 @@ def state_of(parts: Decomposition, values: Floats, promise: Promise) -> np.ndarr
     return records
 
 
-def _shape(parts: Decomposition, values: Floats, promise: Promise) -> Shape:
+def _shape(parts: Decomposition, values: Floats, rate: float | None) -> Shape:
     timeline, slots = parts.timeline, parts.timeline.slots
     sample = slice(-_BLOCKS_OF_HISTORY * noise.MOST_BLOCK_ROWS, None)
     ordered = np.sort(values[sample])
     never_negative = is_never_negative(ordered)
     errors = values[sample] - parts.scale.undo((parts.level + parts.held_out)[sample])
     is_count = never_negative and _are_counts(ordered, errors)
-    deviations = _COUNT_DEVIATIONS if promise.rate is None else max(1.0, -NormalDist().inv_cdf(promise.rate))
+    deviations = _COUNT_DEVIATIONS if rate is None else max(1.0, -NormalDist().inv_cdf(rate))
     wanted = len(values) // BLOCKS if timeline.counts_rows else min(DAY // 4 // slots.step, len(values) // 8)
     return Shape(
         **parts.scale._asdict(),
@@ -82,20 +76,17 @@ def _shape(parts: Decomposition, values: Floats, promise: Promise) -> Shape:
         day_slots=slots.day_slots,
         week_slots=slots.week_slots,
         year_slots=slots.year_slots,
-        spread_slots=min(slots.day_slots, noise.MOST_SPREAD_SLOTS) if slots.day_slots > 1 else slots.week_slots,
+        spread_slots=min(slots.day_slots, noise.MOST_SPREAD_SLOTS)
+        if slots.day_slots > 1
+        else slots.week_slots,
         has_dates="month" in parts.tables or "year" in parts.tables,
         knows_holidays="holiday" in parts.tables,
         span=timeline.span,
         block_rows=min(max(wanted, noise.FEWEST_BLOCK_ROWS), noise.MOST_BLOCK_ROWS),
-        settling_rows=_ROWS_TO_SETTLE if timeline.counts_rows else settling_rows(slots.step),
+        settling_rows=settling_rows(None if timeline.counts_rows else slots.step),
         knots=min(KNOTS, 2 + 4 * len(values) // timeline.level_rows),
         earliest=int(timeline.instants[0]),
     )
-
-
-def settling_rows(step: int) -> int:
-    """How many alarms in a row make a new normal: half a day's, but 36 at least, or 7 with daily steps."""
-    return max(int(noise.T("SET", 12) * HOUR) // step, min(36, max(7, 2 * DAY // step)))
 
 
 def _are_counts(ordered: Floats, errors: Floats) -> bool:
@@ -118,7 +109,9 @@ def _resolution(ordered: Floats) -> float:
 
 def _course(parts: Decomposition, values: Floats) -> Course:
     instants = parts.timeline.instants
-    changes = np.flatnonzero(np.diff(values[-_BLOCKS_OF_HISTORY * noise.MOST_BLOCK_ROWS :], prepend=np.nan, append=np.nan))
+    changes = np.flatnonzero(
+        np.diff(values[-_BLOCKS_OF_HISTORY * noise.MOST_BLOCK_ROWS :], prepend=np.nan, append=np.nan)
+    )
     # The longest run may be the very fault to look for.
     repeated = np.diff(changes) - 1
     others = repeated.sum() - (repeated.max() if len(repeated) > 2 else 0)
@@ -146,27 +139,32 @@ def _forecast_errors(parts: Decomposition) -> Floats:
     return np.asarray(parts.scaled - parts.held_out - level)
 
 
-def _learn_noise(state: State, parts: Decomposition, values: Floats, recent: slice, promise: Promise) -> None:
+def _learn_noise(
+    state: State, parts: Decomposition, values: Floats, recent: slice, rate: float | None
+) -> None:
     state["spreads"], state["calibration"] = 1.0, 1.0
     state["spreads"][:, state["spread_slots"] :] = 0.0
     moving = _moving_rows(values[recent])
     if not moving.any():
         return
     clock, slots = parts.timeline.clock[recent], int(state["spread_slots"])
-    hours = cycles.slot_of_day(clock, state["day_length"], slots) if state["day_slots"] > 1 else cycles.weekday(clock) % slots
+    hours = (
+        cycles.slot_of_day(clock, state["day_length"], slots)
+        if state["day_slots"] > 1
+        else cycles.weekday(clock) % slots
+    )
     residuals = np.array([_forecast_errors(parts)[recent], _sudden(state, parts.residuals[recent], moving)])
     residuals, hours = residuals[:, moving], hours[moving]
     counts = np.bincount(hours, minlength=slots)
-    share = 1.0 if parts.timeline.counts_rows else min(1.0, state["step"] / INDEPENDENT_STEP)
-    state["evidence"][:slots] = np.minimum(counts * share, noise.SPREAD_MEMORY)
+    state["evidence"][:slots] = np.minimum(counts * noise.evidence_of_a_row(state), noise.SPREAD_MEMORY)
     for kind in (SLOW, SUDDEN):
         state["squares"][kind, :slots] = _mean_squares(residuals[kind], hours, counts)
     noise.renew_spreads(state)
     even = residuals / state["spreads"][:, hours]
     even = even[:, _attached(np.abs(even[SLOW]))]
     _learn_extremes(state, even)
-    if promise.rate is not None:
-        _calibrate(state, even, min(0.5, promise.rate * len(moving) / even.shape[1]))
+    if rate is not None:
+        _calibrate(state, even, min(0.5, rate * len(moving) / even.shape[1]))
 
 
 def _moving_rows(values: Floats) -> Mask:
@@ -199,7 +197,8 @@ def _mean_squares(residuals: Floats, hours: Integers, counts: Integers) -> Float
     usual = np.maximum(ordered[np.minimum(ranks, len(sizes) - 1)], quantile(np.sort(sizes), 0.5))
     calm = sizes <= 3 * usual[hours]
     return np.asarray(
-        np.bincount(hours, calm * sizes**2, len(counts)) / np.maximum(np.bincount(hours, calm, len(counts)), 1)
+        np.bincount(hours, calm * sizes**2, len(counts))
+        / np.maximum(np.bincount(hours, calm, len(counts)), 1)
     )
 
 

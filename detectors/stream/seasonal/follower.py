@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anomaly_protocols.data.times import to_local
+from anomaly_protocols.data.times import to_local, usual_step
 from anomaly_protocols.data.times.units import DAY, TIME, WEEK
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors.stream.readings import score_of_non_finite
 from detectors.stream.seasonal.bands import Wishes
 from detectors.stream.seasonal.decomposition import Timeline
-from detectors.stream.seasonal.fitting import Promise, fit_state
+from detectors.stream.seasonal.fitting import fit_state
 from detectors.stream.seasonal.following import OUTSIDE, Results, Rows, follow
 from detectors.stream.seasonal.scales import from_scale, to_scale
 from detectors.stream.seasonal.state import MOST_OPENING_ROWS, Channel, Fit, Opening, Total
@@ -33,13 +33,18 @@ class Setting(NamedTuple):
     zone: str | None
     holidays: Integers
     wishes: Wishes
-    promise: Promise
+    rate: float | None
     counter: bool
 
     def is_holiday(self, local: Integers) -> Mask:
         if len(self.holidays) == 0 or not self.is_timed:
             return np.zeros(len(local), dtype=bool)
         return np.isin(local // DAY, self.holidays)
+
+    def times_after(self, latest: int, step: int, skipped: Integers) -> tuple[Integers, Integers]:
+        """For rows that come without a time: the next steps, as instants and on the wall clock."""
+        instants = latest + step * (1 + skipped)
+        return instants, to_local(instants.view(TIME), self.zone).view(np.int64)
 
     def timeline(self, times: Integers, values: Floats) -> Timeline:
         if not self.is_timed:
@@ -54,7 +59,9 @@ def opening_after(timeline: Timeline, values: Floats) -> Opening | None:
     is_long = not timeline.counts_rows and slots.day_slots > 1 and times[-1] - times[0] >= _ENOUGH_TIME
     if is_long or len(values) >= _ENOUGH_ROWS:
         return None
-    return Opening.of(times, values, min(max(WARM_UP_ROWS, math.ceil(_GROWTH * len(values))), MOST_OPENING_ROWS))
+    return Opening.of(
+        times, values, min(max(WARM_UP_ROWS, math.ceil(_GROWTH * len(values))), MOST_OPENING_ROWS)
+    )
 
 
 def _no_rows() -> Opening:
@@ -78,6 +85,13 @@ class Follower:
     @property
     def has_period(self) -> bool:
         return self._records is not None and self._records[0]["day_slots"] > 1
+
+    @property
+    def latest(self) -> tuple[int, int]:
+        """The latest time, and the usual step."""
+        if self._records is not None:
+            return int(self._records[0]["latest"]), int(self._records[0]["step"])
+        return int(self._times.max(initial=0)), usual_step(self._times.view(TIME)) or DAY
 
     def channel(self) -> Channel:
         return Channel(
@@ -139,7 +153,7 @@ class Follower:
         if len(self._times) < self._due:
             return
         timeline, earlier = setting.timeline(self._times, self._values), self._records
-        self._records = fit_state(timeline, self._values, setting.promise)
+        self._records = fit_state(timeline, self._values, setting.rate)
         if earlier is not None:
             _carry_over(earlier[0], self._records[0])
         self._open(opening_after(timeline, self._values))
@@ -163,7 +177,9 @@ class Follower:
     def _note_totals(self, rows: Rows, part: slice, results: Results) -> None:
         times, totals = rows.instants[part], rows.values[part]
         unjudged = np.isnan(results.score[part]) & ~np.isnan(totals)
-        results.score[part][unjudged] = np.where(np.isinf(totals), score_of_non_finite(math.inf), 0.0)[unjudged]
+        results.score[part][unjudged] = np.where(np.isinf(totals), score_of_non_finite(math.inf), 0.0)[
+            unjudged
+        ]
         for last in np.flatnonzero(self._in_order(times, totals))[-1:]:
             self._total = Total(time=int(times[last]), value=float(totals[last]))
 

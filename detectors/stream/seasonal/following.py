@@ -7,8 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anomaly_protocols.banded.verdicts import Finding
-from anomaly_protocols.data.times.cycles import slot_of_day, slot_of_week, week_number
-from anomaly_protocols.data.times.units import DAY, WEEK
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.scores import ALARM_LINE, score_from_raw, score_within
 from detectors.kernels import Kernel
@@ -18,15 +16,14 @@ from detectors.stream.seasonal.bands import (
     as_wished,
     clock_of,
     cycles_at,
-    entry,
     floor_of,
     growth_until,
     holiday_reach,
     in_units,
     level_at,
+    persistence,
     spread_slot,
 )
-from detectors.stream.seasonal.fitting import INDEPENDENT_STEP
 from detectors.stream.seasonal.noise import (
     ABOVE,
     BELOW,
@@ -35,23 +32,28 @@ from detectors.stream.seasonal.noise import (
     SLOW,
     SPREAD_MEMORY,
     SUDDEN,
-    T,
+    entry,
+    evidence_of_a_row,
     renew_limits,
     renew_spreads,
 )
 from detectors.stream.seasonal.regimes import change_regime, note_run, return_to_former
 from detectors.stream.seasonal.repeats import is_stuck, note_repeat, surprise_limit
+from detectors.stream.seasonal.rounds import note_round
 from detectors.stream.seasonal.scales import LARGEST_VALUE, to_scale
-from detectors.stream.seasonal.state import ROUNDS_TO_AGREE, State
+from detectors.stream.seasonal.state import State
 
-# A slow drift alarms at this many frozen limits; anything sudden alarms long before.
-_DRIFT = T("DRIFT", 2.0)
+# A slow drift alarms at its own limit. With more rows than this to a block, where a series wanders for hundreds
+# of rows at a time, it must be gross.
+_FINE_BLOCK_ROWS = 24
 # An alarm this many limits out is held: nothing is learned until the values return.
-_GROSS = T("GROSS", 3.0)
+_GROSS = 3.0
 # So is a fall to this share of what was expected.
 _COLLAPSE = 0.1
 # The level follows over this share of the span that a fit averages.
-_LEVEL_SHARE = T("LEV", 0.125)
+_LEVEL_SHARE = 0.25
+# In a slot's spread, a residual counts as no more than this share of the limit.
+_SPREAD_CLIP = 0.35
 # Limits and spreads are renewed after this many blocks.
 _BLOCKS_A_RENEWAL = 4
 # A series that keeps going below zero, from near it, is learned anew after this many times.
@@ -99,7 +101,7 @@ def follow(
             _move_to(state, instant)
             return_to_former(state, scaled, cycles, slot)
         base = level_at(state, instant) + state["gain"] * cycles
-        shared = _shared_offset(state) if instant > state["before_latest"] else 0.0
+        shared = state["recent"] * persistence(state) if instant > state["before_latest"] else 0.0
         below, above = _reach(state, slot, shared)
         if is_holiday:
             below, above = holiday_reach(state, clock, below, above)
@@ -125,7 +127,7 @@ def follow(
             is_gross = has_collapsed or _is_gross(state, slot, scaled - base, shared)
             was_held = state["held"]
             state["held"] = stuck or (is_outside and (was_held or is_gross))
-            _note_round(state, clock, scaled - state["gain"] * cycles)
+            note_round(state, clock, scaled - state["gain"] * cycles)
             if not was_held and state["repeats"] == 0:
                 _note_noise(state, slot, scaled - base, scaled - base - shared)
             if not state["held"]:
@@ -152,18 +154,15 @@ def _move_to(state: State, instant: int) -> None:
     state["learned"] += 1
 
 
-def _shared_offset(state: State) -> float:
-    """The part of the recent offset that the next value is likely to have too."""
-    if state["recent_square"] <= 0:
-        return 0.0
-    return float(state["recent"] * min(max(state["recent_product"] / state["recent_square"], 0.0), 1.0))
-
-
 def _drift_limit(state: State, slot: int, side: int) -> float:
     # The first two days may only be climbing a cycle that is not known yet.
     if state["latest"] - state["earliest"] < 2 * state["day_length"]:
         return math.inf
-    return float(_DRIFT * state["limits"][SLOW, side] * entry(state["spreads"][SLOW], slot))
+    return float(
+        (_GROSS if state["block_rows"] > _FINE_BLOCK_ROWS else 1.0)
+        * state["limits"][SLOW, side]
+        * entry(state["spreads"][SLOW], slot)
+    )
 
 
 def _reach(state: State, slot: int, shared: float) -> tuple[float, float]:
@@ -178,8 +177,9 @@ def _reach(state: State, slot: int, shared: float) -> tuple[float, float]:
 
 def _is_gross(state: State, slot: int, residual: float, shared: float) -> bool:
     side = ABOVE if residual > shared else BELOW
-    sudden = _GROSS * state["limits"][SUDDEN, side] * entry(state["spreads"][SUDDEN], slot)
-    return bool(abs(residual - shared) > sudden or abs(residual) > _drift_limit(state, slot, side))
+    sudden = state["limits"][SUDDEN, side] * entry(state["spreads"][SUDDEN], slot)
+    slow = state["limits"][SLOW, side] * entry(state["spreads"][SLOW], slot)
+    return bool(abs(residual - shared) > _GROSS * sudden or abs(residual) > _GROSS * slow)
 
 
 def _follow_level(
@@ -195,73 +195,27 @@ def _follow_level(
 
 
 def _note_noise(state: State, slot: int, slow: float, sudden: float) -> None:
-    share = 1.0 if state["day_length"] != DAY else min(1.0, state["step"] / INDEPENDENT_STEP)
+    share = evidence_of_a_row(state)
     evidence = min(entry(state["evidence"], slot) + share, SPREAD_MEMORY)
     state["evidence"][slot] = evidence
     for kind in (SLOW, SUDDEN):
         residual, spread = slow if kind == SLOW else sudden, entry(state["spreads"][kind], slot)
         side = ABOVE if residual > 0 else BELOW
         state["block"][kind, side] = max(state["block"][kind, side], abs(residual) / spread)
-        size, square = min(abs(residual), state["limits"][kind, side] * spread), entry(state["squares"][kind], slot)
+        size, square = (
+            min(abs(residual), _SPREAD_CLIP * state["limits"][kind, side] * spread),
+            entry(state["squares"][kind], slot),
+        )
         state["squares"][kind, slot] = square + (min(size * size, 1e30) - square) * share / evidence
     state["rows_in_block"] += 1
     if state["rows_in_block"] >= state["block_rows"]:
         for kind in (SLOW, SUDDEN):
             for side in (ABOVE, BELOW):
-                state["extremes"][kind, side, state["blocks"] % BLOCKS] = min(state["block"][kind, side], 1e30)
+                state["extremes"][kind, side, state["blocks"] % BLOCKS] = min(
+                    state["block"][kind, side], 1e30
+                )
                 state["block"][kind, side] = 0.0
         state["blocks"], state["rows_in_block"] = state["blocks"] + 1, 0
         if state["blocks"] % _BLOCKS_A_RENEWAL == 0:
             renew_spreads(state)
             renew_limits(state)
-
-
-def _note_round(state: State, clock: int, rest: float) -> None:
-    """Keep what the cycles leave of each slot, alarm or not: only a pattern that recurs will change them."""
-    age, slots, length = state["latest"] - state["earliest"], state["day_slots"], state["day_length"]
-    if slots > 1:
-        if clock // length != state["day_round"]:
-            state["day_round"], state["days"], state["day_slot_rows"] = clock // length, state["days"] + 1, 0
-            _next_round(state["day"], state["past_days"], slots, state["days"], age / length, state["gain"])
-        slot = slot_of_day(clock, length, slots)
-        count = state["day_slot_rows"] + 1 if slot == state["day_slot"] else 1
-        state["day_slot"], state["day_slot_rows"] = slot, count
-        _add_to_mean(state["past_days"][state["days"] % ROUNDS_TO_AGREE], slot, count, rest)
-    slots = state["week_slots"]
-    if slots > 1:
-        if week_number(clock) != state["week_round"]:
-            state["week_round"], state["weeks"], state["week_slot_rows"] = week_number(clock), state["weeks"] + 1, 0
-            _next_round(state["week"], state["past_weeks"], slots, state["weeks"], age / WEEK, state["gain"])
-        slot = slot_of_week(clock, slots)
-        count = state["week_slot_rows"] + 1 if slot == state["week_slot"] else 1
-        state["week_slot"], state["week_slot_rows"] = slot, count
-        _add_to_mean(state["past_weeks"][state["weeks"] % ROUNDS_TO_AGREE], slot, count, rest)
-
-
-def _add_to_mean(means: Floats, slot: int, count: int, value: float) -> None:
-    mean = value if count == 1 else entry(means, slot) + (value - entry(means, slot)) / count
-    # Zero marks an empty slot.
-    means[slot] = mean if abs(mean) > 1e-30 else 1e-30
-
-
-def _next_round(table: Floats, past: Floats, slots: int, begun: int, age: float, gain: float) -> None:
-    """Centre the round that ended, and move the table by what the last rounds agree on. `age` is in rounds."""
-    ended, oldest = past[(begun - 1) % ROUNDS_TO_AGREE], past[begun % ROUNDS_TO_AGREE]
-    ordered = np.sort(ended[:slots][ended[:slots] != 0])
-    middle = entry(ordered, len(ordered) // 2) if len(ordered) else 0.0
-    for slot in range(slots):
-        if ended[slot] != 0:
-            _add_to_mean(ended, slot, 1, entry(ended, slot) - middle)
-        low, high, known = math.inf, -math.inf, 0
-        for round_ in range(ROUNDS_TO_AGREE):
-            if past[round_, slot] != 0:
-                low, high, known = min(low, entry(past[round_], slot)), max(high, entry(past[round_], slot)), known + 1
-        # A young series has no more than two rounds to go by.
-        if known >= (ROUNDS_TO_AGREE if age > ROUNDS_TO_AGREE else 2):
-            agreed = low if low > 0 and 2 * low > high else high if high < 0 and 2 * high < low else 0.0
-            agreed = (low + high) / 2 if agreed != 0 else 0.0
-            table[slot] = min(max(entry(table, slot) + agreed / max(gain, 0.25), -1e30), 1e30)
-            for round_ in range(ROUNDS_TO_AGREE):
-                if agreed != 0 and past[round_, slot] != 0:
-                    _add_to_mean(past[round_], slot, 1, entry(past[round_], slot) - agreed)
-        oldest[slot] = 0.0

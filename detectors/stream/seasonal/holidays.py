@@ -54,10 +54,13 @@ def _of_country(code: str, first_year: int, last_year: int) -> tuple[str, ...]:
 
     country, _, region = code.replace("_", "-").upper().partition("-")
     try:
-        found = holidays.country_holidays(country, subdiv=region or None, years=range(first_year, last_year + 1))
+        found = holidays.country_holidays(
+            country, subdiv=region or None, years=range(first_year, last_year + 1)
+        )
     except NotImplementedError:
         raise OptionError(
-            "invalid_option", f"holidays: there is no country or region {quoted(code)}; write it as 'DE' or 'US-CA'"
+            "invalid_option",
+            f"holidays: there is no country or region {quoted(code)}; write it as 'DE' or 'US-CA'",
         ) from None
     return tuple(sorted(day.isoformat() for day in found))
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from anomaly_protocols.data.times.units import DAY, MINUTE
 from anomaly_protocols.frozen import Floats
 
 # A block is a quarter of a day, within these numbers of rows; four weeks of them are kept.
@@ -17,6 +18,8 @@ BLOCKS = 112
 MOST_SPREAD_SLOTS = 24
 # The evidence for a slot's spread counts up to this many independent rows.
 SPREAD_MEMORY = 56.0
+# Rows closer together than this count as less than one piece of evidence each.
+_INDEPENDENT_STEP = 15 * MINUTE
 
 # Two residuals are watched: from the level and cycles, and the sudden part of it, which recent rows do not share.
 SLOW, SUDDEN = 0, 1
@@ -24,38 +27,53 @@ ABOVE, BELOW = 0, 1
 # How many rows the recent offset averages over.
 OFFSET_ROWS = 7.0
 
-import os
-T = lambda k, d: float(os.environ.get(k, d))
 # A limit is this many median extremes, plus this many times their distance from the lower quartile.
-_MEDIANS, _TAIL = T("MED", 2.2), T("TAIL", 3.5)
+_MEDIANS, _TAIL = 2.2, 3.5
 # With few blocks it is wider by this over their number.
-_DOUBT = T("DOUBT", 3.0)
+_DOUBT = 3.0
 # Each side's limit is at least this share of the other's.
-_BALANCE = T("BAL", 0.6)
+_BALANCE = 0.6
 # No slot's spread is taken as less than this share of the overall one.
 _QUIETEST = 0.2
-_CENS = T("CENS", 1.5)
+# When two thirds of the latest blocks are louder than the usual one, the limit grows by this share of that.
+_LATEST_BLOCKS, _LOUD = 12, 0.9
+# A block this many limits out is an incident.
+_INCIDENT = 1.5
 
 
-def limit_of(extremes: Floats) -> float:
-    """From the blocks' extremes on one side. For Gaussian noise it is 4.2 deviations at 6 rows a block, 7 at 360."""
+def entry(table: Floats, at: int) -> float:
+    # Compiled code would go on in the table's single precision without the factor.
+    return float(table[at]) * 1.0
+
+
+def limit_of(extremes: Floats, blocks: int) -> float:
+    """From the blocks' extremes on one side. For Gaussian noise it is about 4.2 deviations at 6 rows a block, and 7 at 360."""
     if len(extremes) == 0:
         return 0.0
     ordered, count, limit = np.sort(extremes), len(extremes), 0.0
     # The second pass leaves out the blocks that the first found far beyond its limit.
     for _ in range(2):
-        median, quartile = float(ordered[count // 2]) * 1.0, float(ordered[count // 4]) * 1.0
+        median, quartile = entry(ordered, count // 2), entry(ordered, count // 4)
         limit = _MEDIANS * median + _TAIL * (median - quartile)
-        while count > 1 and float(ordered[count - 1]) * 1.0 > _CENS * limit > 0.0:
+        while count > 1 and entry(ordered, count - 1) > _INCIDENT * limit > 0.0:
             count -= 1
-    return limit * (1.0 + _DOUBT / len(extremes))
+    usual = entry(ordered, len(ordered) // 2)
+    latest = np.empty(min(_LATEST_BLOCKS, len(extremes)))
+    for back in range(len(latest)):
+        latest[back] = extremes[(blocks - 1 - back) % len(extremes)]
+    louder = entry(np.sort(latest), len(latest) // 3) / usual if usual > 0 else 0.0
+    return float(limit * max(1.0, _LOUD * louder) * (1.0 + _DOUBT / len(extremes)))
+
+
+def evidence_of_a_row(state: Any) -> float:
+    return 1.0 if state["day_length"] != DAY else float(min(1.0, state["step"] / _INDEPENDENT_STEP))
 
 
 def renew_limits(state: Any) -> None:
     count = min(state["blocks"], BLOCKS)
     for kind in (SLOW, SUDDEN):
-        above = limit_of(state["extremes"][kind, ABOVE, :count])
-        below = limit_of(state["extremes"][kind, BELOW, :count])
+        above = limit_of(state["extremes"][kind, ABOVE, :count], state["blocks"])
+        below = limit_of(state["extremes"][kind, BELOW, :count], state["blocks"])
         state["limits"][kind, ABOVE] = max(above, _BALANCE * below) * state["calibration"][kind, ABOVE]
         state["limits"][kind, BELOW] = max(below, _BALANCE * above) * state["calibration"][kind, BELOW]
 
@@ -68,18 +86,18 @@ def renew_spreads(state: Any) -> None:
         for at in range(state["spread_slots"]):
             spreads[at] = 1.0
             slots += 1 if evidence[at] > 0 else 0
-            total += float(evidence[at]) * 1.0
-            weighted += float(evidence[at]) * 1.0 * float(squares[at])
+            total += entry(evidence, at)
+            weighted += entry(evidence, at) * entry(squares, at)
         if slots < 2 or weighted <= 0.0:
             continue
         floor, mean, variance = _QUIETEST**2 * weighted / total, 0.0, 0.0
         for at in range(state["spread_slots"]):
             if evidence[at] > 0:
-                log = math.log(max(float(squares[at]) * 1.0, floor)) / 2
+                log = math.log(max(entry(squares, at), floor)) / 2
                 mean, variance = mean + log / slots, variance + log * log / slots
         # The logarithm of a deviation from n rows varies by 1 / 2n for Gaussian noise, and twice that for most real.
         real = max(0.0, variance - mean * mean - slots / total)
         for at in range(state["spread_slots"]):
             if evidence[at] > 0:
-                log = math.log(max(float(squares[at]) * 1.0, floor)) / 2
-                spreads[at] = math.exp((log - mean) * real / (real + 1.0 / float(evidence[at])))
+                log = math.log(max(entry(squares, at), floor)) / 2
+                spreads[at] = math.exp((log - mean) * real / (real + 1.0 / entry(evidence, at)))

@@ -2,8 +2,8 @@
 
 import math
 
-from detectors.stream.seasonal.bands import entry
-from detectors.stream.seasonal.noise import ABOVE, BELOW, BLOCKS, SLOW, SUDDEN, renew_limits
+from anomaly_protocols.data.times.units import DAY, HOUR
+from detectors.stream.seasonal.noise import ABOVE, BELOW, SLOW, entry
 from detectors.stream.seasonal.state import State
 
 # The places in `run_moments`: the rows, and the sums of cycles c, values v and their products.
@@ -13,6 +13,19 @@ _OTHER_SERIES = 10.0
 # A limit is about this many deviations of the noise.
 _DEVIATIONS = 4.0
 _LARGEST_GAIN = 100.0
+_ROWS_TO_SETTLE, _HOURS_TO_SETTLE = 36, 12
+_COUNTED_ROWS_TO_SETTLE, _DAYS_TO_SETTLE = 72, 7
+
+
+def settling_rows(step: int | None) -> int:
+    """How many alarms in a row make a new normal, at this step or where rows are counted.
+
+    >>> [settling_rows(step) for step in (HOUR // 60, HOUR, DAY)]
+    [720, 36, 7]
+    """
+    if step is None:
+        return _COUNTED_ROWS_TO_SETTLE
+    return max(_HOURS_TO_SETTLE * HOUR // step, min(_ROWS_TO_SETTLE, max(_DAYS_TO_SETTLE, 2 * DAY // step)))
 
 
 def note_run(state: State, is_alarm: bool, cycles: float, scaled: float) -> bool:
@@ -25,9 +38,20 @@ def note_run(state: State, is_alarm: bool, cycles: float, scaled: float) -> bool
         return False
     value = scaled - state["level"] - state["gain"] * cycles
     moments[_ROWS] += 1.0
-    for at, term in ((_C, cycles), (_V, value), (_CC, cycles * cycles), (_CV, cycles * value), (_VV, value * value)):
+    for at, term in (
+        (_C, cycles),
+        (_V, value),
+        (_CC, cycles * cycles),
+        (_CV, cycles * value),
+        (_VV, value * value),
+    ):
         moments[at] += (min(max(term, -1e30), 1e30) - moments[at]) / moments[_ROWS]
-    return bool(state["run"] >= state["settling_rows"])
+    # A constant has no cycle to wait for.
+    is_constant = state["limits"][SLOW, ABOVE] == 0
+    return bool(
+        state["run"]
+        >= (min(state["settling_rows"], _ROWS_TO_SETTLE) if is_constant else state["settling_rows"])
+    )
 
 
 def change_regime(state: State) -> bool:
@@ -37,8 +61,8 @@ def change_regime(state: State) -> bool:
     covariance = moments[_CV] - moments[_C] * moments[_V]
     scatter = max(0.0, moments[_VV] - moments[_V] * moments[_V])
     # The cycles grow only as far as they stand out of the run's own scatter.
-    doubt = variance + scatter * _DEVIATIONS**2 / moments[_ROWS]
-    growth = covariance / variance if variance > 0 and covariance**2 * moments[_ROWS] > _DEVIATIONS**2 * variance * scatter / 2 and doubt > 0 else 0.0
+    stands_out = covariance * covariance * moments[_ROWS] > _DEVIATIONS**2 / 2 * variance * scatter
+    growth = covariance / variance if variance > 0 and stands_out else 0.0
     growth = min(max(state["gain"] + growth, 0.0), _LARGEST_GAIN) - state["gain"]
     needed = _DEVIATIONS * math.sqrt(max(0.0, scatter - 2 * growth * covariance + growth * growth * variance))
     limit = max(state["limits"][SLOW, ABOVE], state["limits"][SLOW, BELOW])
@@ -49,13 +73,6 @@ def change_regime(state: State) -> bool:
     state["former_until"] = min(state["latest"] + state["span"], 2**61)
     state["level"] += moments[_V] - growth * moments[_C]
     state["gain"] += growth
-    if needed > limit > 0:
-        for kind in (SLOW, SUDDEN):
-            for side in (ABOVE, BELOW):
-                extremes = state["extremes"][kind, side]
-                for at in range(BLOCKS):
-                    extremes[at] = min(entry(extremes, at) * needed / limit, 1e30)
-        renew_limits(state)
     _calm_down(state)
     # A value that has stayed stuck for so long is the new normal too, until it moves.
     state["surprise"] = -1e30 if state["repeats"] > 0 else 0.0
@@ -66,9 +83,14 @@ def return_to_former(state: State, scaled: float, cycles: float, slot: int) -> N
     """When an outage that outlasted the settling time ends, that is no alarm."""
     if state["latest"] > state["former_until"]:
         return
-    limit = max(state["limits"][SLOW, ABOVE], state["limits"][SLOW, BELOW]) * entry(state["spreads"][SLOW], slot)
+    limit = max(state["limits"][SLOW, ABOVE], state["limits"][SLOW, BELOW]) * entry(
+        state["spreads"][SLOW], slot
+    )
     now = abs(scaled - state["level"] - state["gain"] * cycles)
-    if abs(scaled - state["former_level"] - state["former_gain"] * cycles) <= min(limit, now / 3) and now > limit / 2:
+    if (
+        abs(scaled - state["former_level"] - state["former_gain"] * cycles) <= min(limit, now / 3)
+        and now > limit / 2
+    ):
         state["level"], state["gain"] = state["former_level"], state["former_gain"]
         state["former_until"] = state["latest"] - 1
         _calm_down(state)

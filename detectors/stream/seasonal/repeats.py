@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from anomaly_protocols.frozen import Floats
+from detectors.stream.seasonal.noise import BELOW, SLOW
 from detectors.stream.seasonal.state import State
 
 # A run alarms when chance gives it once in e^16 (nine million) tries,
@@ -15,15 +16,21 @@ _BEYOND_USUAL = 2.0
 _FEWEST_REPEATS = 4
 # Of the history's runs, the third most surprising counts as usual.
 _HABIT = 3
-# A value within this share of the series' range of what was expected is no surprise, however often it comes.
-_AS_EXPECTED = 0.02
+# A zero within this share of the limit of what was expected is no surprise, however often it comes.
+_AS_EXPECTED = 0.25
+# From this expected count, a zero has the chance that a Poisson law gives it.
+_DUE = 1.5
+
+
+def _as_expected(state: State) -> float:
+    return float(_AS_EXPECTED * state["limits"][SLOW, BELOW])
 
 
 def surprise_of(state: State, value: float, expected: float, residual: float) -> float:
     """Minus the logarithm of the chance that this value repeats the one before."""
-    if value == 0 and state["count_deviations"] > 0:
+    if value == 0 and state["count_deviations"] > 0 and expected >= _DUE:
         return expected
-    if value == 0 and abs(residual) < _AS_EXPECTED:
+    if value == 0 and abs(residual) <= _as_expected(state):
         return 0.0
     return -math.log(max(state["repeat_rate"], 1.0 / (state["learned"] + 2.0)))
 
@@ -32,7 +39,8 @@ def surprises(state: State, values: Floats, expected: Floats, residuals: Floats)
     """`surprise_of` for a whole series, with 0 where a value is no repeat."""
     each = np.full(len(values), surprise_of(state, 1.0, 0.0, 0.0))
     zeros = values == 0
-    each[zeros] = expected[zeros] if state["count_deviations"] > 0 else (each * (np.abs(residuals) >= _AS_EXPECTED))[zeros]
+    each[zeros & (np.abs(residuals) <= _as_expected(state))] = 0.0
+    each = np.where(zeros & (expected >= _DUE) & (state["count_deviations"] > 0), expected, each)
     return np.where(np.diff(values, prepend=np.nan) == 0, np.maximum(each, 0.0), 0.0)
 
 

@@ -134,7 +134,10 @@ def pack(array: np.ndarray, kind: str) -> str:
 
 def unpack(text: str, kind: str, shape: tuple[int, ...]) -> np.ndarray:
     """Raises ValueError unless the text holds at most so many numbers."""
-    stored, flat = np.frombuffer(binascii.a2b_base64(text, strict_mode=True), kind), np.zeros(shape, kind).ravel()
+    stored, flat = (
+        np.frombuffer(binascii.a2b_base64(text, strict_mode=True), kind),
+        np.zeros(shape, kind).ravel(),
+    )
     require(len(stored) <= len(flat), "an array is too long")
     flat[: len(stored)] = stored
     return flat.reshape(shape[::-1]).T
@@ -191,7 +194,9 @@ class Fit(Frozen):
         return unpack(self.arrays.get(name, ""), *ARRAYS[name])
 
     def record(self) -> np.ndarray:
-        return new_record(vars(self.shape), vars(self.course), {name: self.array(name) for name in self.arrays})
+        return new_record(
+            vars(self.shape), vars(self.course), {name: self.array(name) for name in self.arrays}
+        )
 
 
 class Opening(Frozen):

@@ -32,5 +32,7 @@ def increments(times: Integers, totals: Floats, step: int | None, before: Total 
         steps, growth = np.diff(when, prepend=start.time) / step, np.diff(total, prepend=start.value)
         # Near one step, the clock's jitter would only add noise, and spoil whole numbers.
         rates = growth / np.where(np.abs(steps - 1) < 0.15, 1.0, steps)
-    result[rows] = np.where((steps > 0) & (steps <= _LONGEST_GAP) & (growth >= 0) & np.isfinite(rates), rates, np.nan)
+    result[rows] = np.where(
+        (steps > 0) & (steps <= _LONGEST_GAP) & (growth >= 0) & np.isfinite(rates), rates, np.nan
+    )
     return result
