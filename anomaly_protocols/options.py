@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 from pydantic import ValidationError
 
-from anomaly_protocols.errors import HornwatchError, OptionError, quoted, suggestion
+from anomaly_protocols.errors import OptionError, quoted, suggestion
 from anomaly_protocols.frozen import Frozen, first_fault
 
 
@@ -38,16 +38,13 @@ class Options(Frozen):
         try:
             super().__init__(**options)
         except ValidationError as error:
-            fault = error.errors()[0]
-            if isinstance(cause := fault.get("ctx", {}).get("error"), HornwatchError):
-                raise cause from None
-            path = fault["loc"]
+            path = error.errors()[0]["loc"]
             given = f" (got {quoted(options[str(path[0])])})" if path and path[0] in options else ""
             raise OptionError("invalid_option", f"{self.name} option {first_fault(error)}{given}") from None
-        for option, why in self.unused_options().items():
+        for option, cause in self.unused_options().items():
             if self[option] != known[option].default:
                 raise OptionError(
-                    "invalid_option", f"{self.name} option {option} has no effect {why}; drop it"
+                    "invalid_option", f"{self.name} option {option} has no effect {cause}; drop it"
                 )
 
     def unused_options(self) -> dict[str, str]:

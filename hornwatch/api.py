@@ -83,9 +83,10 @@ def stream(
     >>> stream("adaptive_ewma").update_many([1, 2] * 20 + [9]).is_anomaly.nonzero()
     (array([40]),)
     """
-    if detector is None and (detector := default_stream(options)) == _STREAM:
+    if detector is None:
+        detector = default_stream(options)
         # The earlier default ignored times, so a program may give them for a history and then no more.
-        options = {"require_times": False} | options
+        options = {"require_times": False} | options if detector == _STREAM else options
     declared = declare(detector, **options)
     if not isinstance(declared, StreamDetector):
         raise _not_a_stream(declared)

@@ -88,3 +88,16 @@ def traffic(days=35, zone=None):
             "calls": 200 + 100 * wave + 3 * noise[:, 1],
         }
     ).round({"rides": 2, "calls": 2})
+
+
+def hours(count, start="2026-01-05", zone=None):
+    """The default start is a Monday."""
+    return pd.date_range(start, periods=count, freq="h", tz=zone)
+
+
+def daily_wave(times):
+    return 1000 + 600 * np.sin(2 * np.pi * (np.asarray(times.hour + times.minute / 60) - 8) / 24)
+
+
+def metric(times, values):
+    return pd.DataFrame({"time": times, "value": values})

@@ -51,7 +51,7 @@ def test_score_is_frozen_and_adds_bands_and_reasons(cli, learned):
 def test_learn_takes_a_zone_and_lists(cli):
     traffic(21).drop(columns="calls").to_csv("in.csv", index=False)
     learn = ("learn", "in.csv", "--detector", "seasonal", "-o", "m.json")
-    assert cli(*learn, "--time-zone", "Mars").refused("unknown_time_zone")
+    assert cli(*learn, "--time-zone", "Mars").refused("invalid_option", "time_zone", "Mars")
     assert cli(*learn, "--time-zone", "Asia/Tokyo").status == 0
     assert hw.load("m.json").clock == hw.Clock(column="at", zone="Asia/Tokyo")
     assert (

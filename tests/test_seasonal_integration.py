@@ -81,7 +81,7 @@ def test_bad_times_are_refused(model):
         model.score(row | {"at": "soon"})
     with refused("invalid_dataset", "one time for each"):
         model.score_many(NEXT, times=NEXT["at"][:3])
-    with refused("unknown_time_zone", "Europe/Berlin"):
+    with refused("invalid_option", "time_zone", "Europe/Berlin"):
         hw.learn(PAST, "seasonal", time_zone="Berlin")
 
 

@@ -149,7 +149,7 @@ def test_the_state_stops_growing(name):
     assert sizes[1] < 1.1 * sizes[0]
 
 
-@every_stream
+@pytest.mark.parametrize("name", [name for name in STREAM_DETECTORS if hw.declare(name).takes_one_attribute])
 def test_a_stream_watches_one_attribute(name):
     with refused("attribute_count", "'x0', 'x1'"):
         hw.learn(gaussian(50, 2), name)

@@ -23,7 +23,7 @@ _TABLE_ROUNDING, _VALUE_ROUNDING = 1e-5, 1e-12
 # The band widens by this share of the growth that it has extended.
 _GROWTH_DOUBT = 0.5
 # Where neighbouring values stray together, whole days do too, as with the weather. The band widens by up to this.
-_PERSISTENCE = 0.9
+_PERSISTENCE = 1.1
 
 
 class Wishes(NamedTuple):
@@ -134,7 +134,8 @@ def frozen_band(
     middle = level_at(state, instant) + state["gain"] * cycles_at(state, clock, is_holiday)
     spread = entry(state["spreads"][SLOW], spread_slot(state, clock))
     doubt, limits = _GROWTH_DOUBT * abs(growth_until(state, instant)), state["limits"][SLOW]
-    spread *= 1.0 + _PERSISTENCE * persistence(state)
+    if not state["keeps_a_rate"]:
+        spread *= 1.0 + _PERSISTENCE * persistence(state) * persistence(state)
     below, above = limits[BELOW] * spread + doubt, limits[ABOVE] * spread + doubt
     if is_holiday:
         below, above = holiday_reach(state, clock, below, above)

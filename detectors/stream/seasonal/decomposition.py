@@ -17,10 +17,13 @@ from detectors.stream.seasonal.tables import fit_table
 CYCLES = ("day", "week", "month", "year", "holiday")
 # How many of its latest rounds a cycle is learned from.
 _ROUNDS = {"day": 112, "week": 26, "month": 36, "year": 12, "holiday": 60}
+# A cycle is tried once the history lasts this many times as long.
+_TWO_ROUNDS = 1.8
 # Neighbouring slots are pooled over half an hour of the day, and half a month of the year.
 _POOLED_TIME, _POOLED_DAYS = 30 * MINUTE, 15
 # Where rows are counted and have no period, the level spans this many.
 _ROWS_OF_A_LEVEL = 336
+_FEWEST_LEVEL_ROWS = 15
 # The scale is chosen on at most this many of the latest rows.
 _ROWS_TO_CHOOSE_ON = 50_000
 # Another scale replaces the first only if it makes the history e^5 times as likely.
@@ -77,15 +80,15 @@ class Timeline:
             return len(self.instants)
         starts = starts[:: len(starts) // 15 + 1]
         counts = np.searchsorted(self.instants, starts + duration) - np.searchsorted(self.instants, starts)
-        return max(min(len(self.instants), 15), int(np.sort(counts)[len(counts) // 2]))
+        return int(np.sort(counts)[len(counts) // 2])
 
     @cached_property
     def level_rows(self) -> int:
-        return self.rows_in(self.span)
+        return max(self.rows_in(self.span), min(len(self.instants), _FEWEST_LEVEL_ROWS))
 
     @cached_property
     def elapsed(self) -> Floats:
-        return (self.instants - self.instants[-1]).astype(np.float64)
+        return np.asarray(self.instants - self.instants[-1], dtype=np.float64)
 
     @cached_property
     def clock(self) -> Integers:
@@ -133,7 +136,7 @@ def _stages(timeline: Timeline) -> list[_Stage]:
     def pooled(slots_a_day: int) -> int:
         return (slots_a_day * _POOLED_TIME // DAY) | 1
 
-    if sizes.day_slots > 1 and length >= 1.8 * sizes.day_length:
+    if sizes.day_slots > 1 and length >= _TWO_ROUNDS * sizes.day_length:
         slots = cycles.slot_of_day(clock, sizes.day_length, sizes.day_slots)
         add("day", slots, sizes.day_slots, clock // sizes.day_length, pooled(sizes.day_slots))
     if sizes.week_slots > 1:
@@ -145,15 +148,16 @@ def _stages(timeline: Timeline) -> list[_Stage]:
             week = np.arange(sizes.week_slots)
             kinds = week % each_day + each_day * (week >= cycles.SATURDAY * each_day)
             add("week", kinds[slots], 2 * each_day, clock // DAY, spread_to=kinds)
-        if length >= 1.8 * WEEK:
+        if length >= _TWO_ROUNDS * WEEK:
             add("week", slots, sizes.week_slots, cycles.week_number(clock))
         days = np.cumsum(timeline.holidays & (np.diff(clock // DAY, prepend=0) != 0))
         add("holiday", slots % each_day, each_day, days)
-    if length >= 1.8 * cycles.YEAR / cycles.MONTHS and sizes.month_slots + sizes.year_slots > 2:
+    # Two incidents a month apart are too likely, so the month needs a third round.
+    if length >= (_TWO_ROUNDS + 1) * cycles.YEAR / cycles.MONTHS and sizes.month_slots + sizes.year_slots > 2:
         year, month, _ = cycles.civil_date(clock // DAY)
         if sizes.month_slots > 1:
             add("month", cycles.slot_of_month(clock), sizes.month_slots, year * cycles.MONTHS + month)
-        if length >= 1.8 * cycles.YEAR:
+        if length >= _TWO_ROUNDS * cycles.YEAR:
             smoothing = _POOLED_DAYS if sizes.year_slots == cycles.YEAR_DAYS else 1
             add("year", cycles.slot_of_year(clock, sizes.year_slots), sizes.year_slots, year, smoothing)
     return stages
@@ -219,6 +223,8 @@ def _improved(
     """The cycles around the level of an earlier fit, or around a rough one; then the level under those cycles."""
     scaled = scale.apply(values) if earlier is None else earlier.scaled
     level = rough_level(scaled, timeline.level_rows) if earlier is None else earlier.level
+    if earlier is not None and "year" in earlier.tables:
+        level = level + earlier.tables["year"][timeline.stages[-1].slots]
     tables: dict[str, Floats] = {}
     effects, optimism = np.zeros(len(values)), np.zeros(len(values))
     for stage in timeline.stages:

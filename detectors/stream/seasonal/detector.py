@@ -14,7 +14,7 @@ from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.data.times import cycles, describe_duration
 from anomaly_protocols.data.times.units import DAY, TIME, WEEK
 from anomaly_protocols.errors import DataError, warn
-from anomaly_protocols.frozen import Floats, Integers, require
+from anomaly_protocols.frozen import Floats, Integers, Mask, require
 from anomaly_protocols.options import Search
 from detectors.registry import register
 from detectors.stream.seasonal.bands import Wishes, frozen_band, frozen_bands
@@ -155,10 +155,7 @@ class SeasonalModel(BandModel[Seasonal]):
     @cached_property
     def _plain(self) -> tuple[list[dict[str, Any] | None], Wishes, frozenset[int]]:
         """The states as dictionaries and lists, which plain Python reads fastest."""
-        states = [
-            fit and vars(fit.shape) | vars(fit.course) | {name: _listed(fit, name) for name in _FROZEN_ARRAYS}
-            for fit in (channel.fit for channel in self.channels)
-        ]
+        states = [None if channel.fit is None else _plain_state(channel.fit) for channel in self.channels]
         return states, self.setting.wishes, frozenset(self.setting.holidays.tolist())
 
     def band_at(self, instant: int | None, local: int | None) -> list[tuple[float, float, float]]:
@@ -255,8 +252,8 @@ class SeasonalModel(BandModel[Seasonal]):
         return f"{found or 'none'}; at a step of {describe_duration(fit.shape.step)}"
 
 
-def _listed(fit: Fit, name: str) -> Any:
-    return fit.array(name).tolist()
+def _plain_state(fit: Fit) -> dict[str, Any]:
+    return vars(fit.shape) | vars(fit.course) | {name: fit.array(name).tolist() for name in _FROZEN_ARRAYS}
 
 
 class SeasonalStream(BandStream[SeasonalModel]):
@@ -267,7 +264,7 @@ class SeasonalStream(BandStream[SeasonalModel]):
         self._seen, self._rows = model.values_seen, model.rows
 
     def take(self, values: Floats, instants: Integers | None, local: Integers | None) -> Verdicts:
-        known = np.isfinite(values).any(axis=1)
+        known = np.logical_or.reduce(np.isfinite(values), axis=1)
         if not self._setting.is_timed:
             return self._take_counted(values, known)
         if instants is None or local is None:
@@ -282,7 +279,7 @@ class SeasonalStream(BandStream[SeasonalModel]):
             )
         return self._take(values, known, np.array(instants), np.array(local))
 
-    def _take_counted(self, values: Floats, known: np.ndarray) -> Verdicts:
+    def _take_counted(self, values: Floats, known: Mask) -> Verdicts:
         """An empty row keeps its place in a cycle. While there is none, it changes nothing."""
         parts = []
         edges = np.unique([0, len(values), *np.flatnonzero(np.diff(known)) + 1])
@@ -293,7 +290,7 @@ class SeasonalStream(BandStream[SeasonalModel]):
             parts.append(self._take(values[start:stop], known[start:stop], rows, rows))
         return parts[0] if len(parts) == 1 else Verdicts._make(map(np.concatenate, zip(*parts, strict=True)))
 
-    def _take(self, values: Floats, known: np.ndarray, instants: Integers, local: Integers) -> Verdicts:
+    def _take(self, values: Floats, known: Mask, instants: Integers, local: Integers) -> Verdicts:
         self._seen += int(np.count_nonzero(known))
         holidays, columns = self._setting.is_holiday(local), []
         for at, follower in enumerate(self._followers):

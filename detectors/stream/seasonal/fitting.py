@@ -52,7 +52,7 @@ def state_of(parts: Decomposition, values: Floats, rate: float | None) -> np.nda
     expected = parts.scale.undo((parts.level + parts.cycles)[recent])
     each = repeats.surprises(state, values[recent], expected, parts.residuals[recent])
     runs = np.cumsum(np.diff(values[recent], prepend=np.nan) != 0)
-    state["usual_surprise"] = min(repeats.usual_surprise(np.bincount(runs, each)), 1e30)
+    state["usual_surprise"] = min(repeats.usual_surprise(np.asarray(np.bincount(runs, each), float)), 1e30)
     return records
 
 
@@ -79,6 +79,7 @@ def _shape(parts: Decomposition, values: Floats, rate: float | None) -> Shape:
         spread_slots=min(slots.day_slots, noise.MOST_SPREAD_SLOTS)
         if slots.day_slots > 1
         else slots.week_slots,
+        keeps_a_rate=rate is not None,
         has_dates="month" in parts.tables or "year" in parts.tables,
         knows_holidays="holiday" in parts.tables,
         span=timeline.span,
@@ -181,7 +182,7 @@ def _moving_rows(values: Floats) -> Mask:
 def _sudden(state: State, residuals: Floats, moving: Mask) -> Floats:
     """What the recent offset does not explain. It also leaves that offset in the state."""
     bound = 4 * quantile(np.sort(np.abs(residuals[moving])), 0.75)
-    calm = np.clip(residuals, -bound, bound)
+    calm = np.where(np.abs(residuals) <= bound, residuals, 0.0)
     weights = (1 - 1 / noise.OFFSET_ROWS) ** np.arange(6 * noise.OFFSET_ROWS) / noise.OFFSET_ROWS
     offsets = np.append(0.0, np.convolve(calm, weights)[: len(calm)])
     product, square = float(np.mean(calm * offsets[:-1])), float(np.mean(offsets[:-1] ** 2))

@@ -104,7 +104,8 @@ class Follower:
         """What was judged, the results, and which rows came after the warm-up."""
         count, at = len(rows.values), 0
         numbers, flags = np.empty((4, count)), np.zeros((3, count), dtype=bool)
-        results = Results(*numbers, flags[0], np.zeros(count, dtype=np.int8), flags[1])
+        score, expected, lower, upper = numbers
+        results = Results(score, expected, lower, upper, flags[0], np.zeros(count, dtype=np.int8), flags[1])
         judged, ready = rows.values.copy() if setting.counter else rows.values, flags[2]
         while at < count:
             start, fresh = at, False

@@ -38,9 +38,9 @@ from detectors.stream.seasonal.noise import (
     renew_spreads,
 )
 from detectors.stream.seasonal.regimes import change_regime, note_run, return_to_former
-from detectors.stream.seasonal.repeats import is_stuck, note_repeat, surprise_limit
+from detectors.stream.seasonal.repeats import is_stuck, is_suspect, note_repeat, surprise_limit
 from detectors.stream.seasonal.rounds import note_round
-from detectors.stream.seasonal.scales import LARGEST_VALUE, to_scale
+from detectors.stream.seasonal.scales import LARGEST_VALUE, from_scale, to_scale
 from detectors.stream.seasonal.state import State
 
 # A slow drift alarms at its own limit. With more rows than this to a block, where a series wanders for hundreds
@@ -118,7 +118,7 @@ def follow(
         results.taken[at], most = True, most - 1
         if not is_holiday:
             memory = min(state["learned"] + 1.0, 1.0 * BLOCKS * state["block_rows"])
-            note_repeat(state, value, expected, scaled - base, memory)
+            note_repeat(state, value, from_scale(state, base), scaled - base, memory)
             stuck = is_stuck(state)
             if stuck and score < ALARM_LINE and (value != 0 or wishes.watches_lower):
                 results.score[at] = score_from_raw(state["surprise"], surprise_limit(state))
@@ -130,7 +130,7 @@ def follow(
             note_round(state, clock, scaled - state["gain"] * cycles)
             if not was_held and state["repeats"] == 0:
                 _note_noise(state, slot, scaled - base, scaled - base - shared)
-            if not state["held"]:
+            if not state["held"] and not is_suspect(state):
                 _follow_level(state, scaled - base, shared, below, above, is_outside, memory)
             state["negatives"] *= 1.0 - 1.0 / memory
             state["negatives"] += 1.0 if value < 0 and lower == 0 and state["never_negative"] else 0.0
@@ -159,7 +159,7 @@ def _drift_limit(state: State, slot: int, side: int) -> float:
     if state["latest"] - state["earliest"] < 2 * state["day_length"]:
         return math.inf
     return float(
-        (_GROSS if state["block_rows"] > _FINE_BLOCK_ROWS else 1.0)
+        (_GROSS if state["block_rows"] > _FINE_BLOCK_ROWS or state["keeps_a_rate"] else 1.0)
         * state["limits"][SLOW, side]
         * entry(state["spreads"][SLOW], slot)
     )
@@ -191,7 +191,7 @@ def _follow_level(
         state["recent_product"] += (calm * state["recent"] - state["recent_product"]) / memory
         state["recent_square"] += (state["recent"] * state["recent"] - state["recent_square"]) / memory
     state["recent"] += (calm - state["recent"]) / OFFSET_ROWS
-    state["level"] += calm / max(OFFSET_ROWS, min(_LEVEL_SHARE * state["span"] / state["step"], memory))
+    state["level"] += calm / max(2 * OFFSET_ROWS, min(_LEVEL_SHARE * state["span"] / state["step"], memory))
 
 
 def _note_noise(state: State, slot: int, slow: float, sudden: float) -> None:

@@ -10,7 +10,7 @@ from detectors.stream.seasonal.scales import quantile
 # Growth is measured between this many stretches of the history, each against the third before it.
 _STRETCHES, _LAG = 16, 3
 # It counts if this share of those comparisons agree on its sign.
-_AGREEMENT = 0.85
+_AGREEMENT = 0.84
 
 
 class Growth(NamedTuple):
@@ -32,7 +32,7 @@ def growth_of(times: Floats, values: Floats) -> Growth:
         return Growth()
     slopes = (level[_LAG:] - level[:-_LAG]) / elapsed
     overall, recent = quantile(np.sort(slopes), 0.5), quantile(np.sort(slopes[-_LAG:]), 0.5)
-    if np.mean(slopes * np.sign(overall) > 0) < _AGREEMENT - 0.01:
+    if np.mean(slopes * np.sign(overall) > 0) < _AGREEMENT:
         return Growth()
     return Growth(overall, float(np.clip(0.0, min(overall, recent), max(overall, recent))))
 
@@ -43,7 +43,7 @@ def rough_level(values: Floats, rows: int) -> Floats:
     low, high = quantile(ordered, 0.06), quantile(ordered, 0.94)
     sums = np.concatenate([[0.0], np.cumsum(np.clip(values, 1.5 * low - high / 2, 1.5 * high - low / 2))])
     means = (sums[rows:] - sums[:-rows]) / rows
-    return means[np.clip(np.arange(len(values)) - rows // 2, 0, len(means) - 1)]
+    return np.asarray(means[np.clip(np.arange(len(values)) - rows // 2, 0, len(means) - 1)])
 
 
 def robust_level(values: Floats, rows: int, trend: Floats) -> Floats:

@@ -47,7 +47,7 @@ def entry(table: Floats, at: int) -> float:
 
 
 def limit_of(extremes: Floats, blocks: int) -> float:
-    """From the blocks' extremes on one side. For Gaussian noise it is about 4.2 deviations at 6 rows a block, and 7 at 360."""
+    """From the blocks' extremes on one side. For Gaussian noise: 4.2 deviations at 6 rows a block, 7 at 360."""
     if len(extremes) == 0:
         return 0.0
     ordered, count, limit = np.sort(extremes), len(extremes), 0.0

@@ -3,7 +3,8 @@
 import math
 
 from anomaly_protocols.data.times.units import DAY, HOUR
-from detectors.stream.seasonal.noise import ABOVE, BELOW, SLOW, entry
+from detectors.stream.seasonal.noise import ABOVE, BELOW, BLOCKS, SLOW, SUDDEN, entry, renew_limits
+from detectors.stream.seasonal.scales import from_scale
 from detectors.stream.seasonal.state import State
 
 # The places in `run_moments`: the rows, and the sums of cycles c, values v and their products.
@@ -12,7 +13,7 @@ _ROWS, _C, _V, _CC, _CV, _VV = range(6)
 _OTHER_SERIES = 10.0
 # A limit is about this many deviations of the noise.
 _DEVIATIONS = 4.0
-_LARGEST_GAIN = 100.0
+_LARGEST_GAIN, _LARGEST_WIDENING = 100.0, 4.0
 _ROWS_TO_SETTLE, _HOURS_TO_SETTLE = 36, 12
 _COUNTED_ROWS_TO_SETTLE, _DAYS_TO_SETTLE = 72, 7
 
@@ -71,8 +72,18 @@ def change_regime(state: State) -> bool:
     if state["latest"] > state["former_until"]:
         state["former_level"], state["former_gain"] = state["level"], state["gain"]
     state["former_until"] = min(state["latest"] + state["span"], 2**61)
+    before = abs(from_scale(state, state["level"]))
     state["level"] += moments[_V] - growth * moments[_C]
     state["gain"] += growth
+    # Noise that has grown with the level widens the limits at once, but by no more than the level grew.
+    if needed > limit > 0 and before > 0:
+        factor = min(needed / limit, abs(from_scale(state, state["level"])) / before, _LARGEST_WIDENING)
+        for kind in (SLOW, SUDDEN):
+            for side in (ABOVE, BELOW):
+                extremes = state["extremes"][kind, side]
+                for at in range(BLOCKS):
+                    extremes[at] = min(entry(extremes, at) * max(1.0, factor), 1e30)
+        renew_limits(state)
     _calm_down(state)
     # A value that has stayed stuck for so long is the new normal too, until it moves.
     state["surprise"] = -1e30 if state["repeats"] > 0 else 0.0
@@ -98,5 +109,7 @@ def return_to_former(state: State, scaled: float, cycles: float, slot: int) -> N
 
 def _calm_down(state: State) -> None:
     state["run"], state["held"], state["recent"] = 0, False, 0.0
+    # The last days were of another regime, and say nothing of the cycle.
+    state["past_days"][:] = 0.0
     for at in range(len(state["run_moments"])):
         state["run_moments"][at] = 0.0

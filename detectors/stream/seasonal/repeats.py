@@ -36,12 +36,12 @@ def surprise_of(state: State, value: float, expected: float, residual: float) ->
 
 
 def surprises(state: State, values: Floats, expected: Floats, residuals: Floats) -> Floats:
-    """`surprise_of` for a whole series, with 0 where a value is no repeat."""
+    """`surprise_of` for a whole series, with 0 where a value is neither zero nor a repeat."""
     each = np.full(len(values), surprise_of(state, 1.0, 0.0, 0.0))
     zeros = values == 0
     each[zeros & (np.abs(residuals) <= _as_expected(state))] = 0.0
     each = np.where(zeros & (expected >= _DUE) & (state["count_deviations"] > 0), expected, each)
-    return np.where(np.diff(values, prepend=np.nan) == 0, np.maximum(each, 0.0), 0.0)
+    return np.where(zeros | (np.diff(values, prepend=np.nan) == 0), np.maximum(each, 0.0), 0.0)
 
 
 def usual_surprise(totals: Floats) -> float:
@@ -55,6 +55,11 @@ def surprise_limit(state: State) -> float:
 
 def is_stuck(state: State) -> bool:
     return bool(state["repeats"] >= _FEWEST_REPEATS and state["surprise"] > surprise_limit(state))
+
+
+def is_suspect(state: State) -> bool:
+    """A run that may yet alarm must not draw the level to itself."""
+    return bool(state["surprise"] > surprise_limit(state) / 5)
 
 
 def note_repeat(state: State, value: float, expected: float, residual: float, memory: float) -> None:
@@ -73,3 +78,6 @@ def note_repeat(state: State, value: float, expected: float, residual: float, me
         state["repeat_rate"] *= 1.0 - 1.0 / memory
         state["usual_surprise"] *= 1.0 - 1.0 / memory
         state["repeats"], state["surprise"], state["last_value"] = 0, 0.0, value
+        # Any other value is as likely as the next, but a run of zeros is improbable from its first.
+        if value == 0:
+            state["surprise"] = min(surprise_of(state, value, expected, residual), 1e6)

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from anomaly_protocols.data.times import cycles
+from anomaly_protocols.data.times.units import DAY
 from anomaly_protocols.frozen import Floats, Frozen, require
 from detectors.stream.seasonal.noise import BLOCKS, MOST_BLOCK_ROWS, MOST_SPREAD_SLOTS
 from detectors.stream.seasonal.scales import LARGEST_VALUE
@@ -42,11 +43,12 @@ class Shape(Frozen):
     count_deviations: Size
     count_rate: Annotated[Value, Field(ge=0)]
     step: Duration
-    day_length: int = Field(ge=1, le=cycles.DAY)
+    day_length: int = Field(ge=1, le=DAY)
     day_slots: int = Field(ge=1, le=cycles.MOST_DAY_SLOTS)
     week_slots: int = Field(ge=1, le=cycles.MOST_WEEK_SLOTS)
     year_slots: int = Field(ge=1, le=cycles.YEAR_DAYS)
     spread_slots: int = Field(ge=1, le=MOST_SPREAD_SLOTS)
+    keeps_a_rate: bool
     has_dates: bool
     knows_holidays: bool
     span: Duration

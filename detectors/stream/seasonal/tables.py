@@ -34,6 +34,9 @@ def fit_table(
     visits = known.reshape(-1, slot_count).sum(axis=0)
     if smoothing == 1 and visits.max() < 2:
         return None
+    if len(cells) >= 2.5 * np.count_nonzero(known):
+        # Lone spikes would spoil too many means.
+        residuals = _median_of_three(residuals)
     means = np.divide(np.bincount(cells, residuals, size), counts, out=np.full(size, np.nan), where=known)
     parts = [(means, 1)]
     if smoothing > 1:
@@ -47,6 +50,11 @@ def fit_table(
     if len(seen) < slot_count:
         effects = np.interp(np.arange(slot_count), seen, np.asarray(effects)[seen], period=slot_count)
     return Table(np.asarray(effects), np.ravel(effects - held_out)[cells])
+
+
+def _median_of_three(values: Floats) -> Floats:
+    before, after = np.append(values[0], values[:-1]), np.append(values[1:], values[-1])
+    return np.asarray(np.clip(values, np.minimum(before, after), np.maximum(before, after)))
 
 
 def _running_median(means: Floats, known: np.ndarray, width: int) -> Floats:
@@ -82,7 +90,7 @@ def _agreed(cells: Floats, width: int) -> tuple[Floats, Floats] | None:
     before, after = (np.sum(np.square(kept - share * others)[inlier & repeated]) for share in (0.0, weight))
     if after > before * (1 - 1 / math.sqrt(max(1, counts.sum() / width))):
         weight = 0.0
-    alone = width == 1 and counts >= 2
+    alone = counts >= 2
 
     def shrunk(effects: Floats) -> Floats:
         own = 1 - sharp / np.maximum(effects**2, sharp)

@@ -1,0 +1,218 @@
+"""`seasonal` as a stream: what alarms, for how long, and what it goes on to learn."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import hornwatch as hw
+from detectors.kernels import running
+from detectors.stream.seasonal.regimes import settling_rows
+from serialization.files import export_to_bytes
+from tests.support import daily_wave, hours, metric, refused, reloaded
+
+WEEK = 168
+
+
+def wave(step="h", weeks=12, seed=0):
+    times = pd.date_range("2026-01-05", periods=pd.Timedelta(weeks=weeks) // pd.Timedelta(step), freq=step)
+    return metric(times, daily_wave(times) + np.random.default_rng(seed).normal(0, 30, len(times)))
+
+
+def during(data, start, length):
+    return data.time.between(
+        pd.Timestamp(start), pd.Timestamp(start) + pd.Timedelta(length), "left"
+    ).to_numpy()
+
+
+def run(data, start="cold", **options):
+    """The readings after five weeks, and which rows those are."""
+    later = (data.time >= "2026-02-09").to_numpy()
+    stream = (
+        hw.stream(**options) if start == "cold" else hw.learn(data[~later], "seasonal", **options).stream()
+    )
+    if start == "cold":
+        stream.update_many(data[~later])
+    return stream.update_many(data[later]), later
+
+
+every_start = pytest.mark.parametrize("start", ["cold", "learned"])
+every_step = pytest.mark.parametrize("step", ["1h", "5min"])
+
+
+@every_start
+@every_step
+@pytest.mark.parametrize("share", [0, 0.4])
+def test_an_outage_alarms_while_it_lasts_and_again_next_week(start, step, share):
+    data = wave(step)
+    out = during(data, "2026-02-17 09:00", "8h") | during(data, "2026-02-24 09:00", "8h")
+    data.loc[out, "value"] *= share
+    readings, later = run(data, start)
+    assert readings.is_anomaly[out[later]].all()
+    assert readings.is_anomaly[~out[later]].sum() <= 1
+    assert not readings.regime_change.any()
+
+
+@every_start
+@every_step
+@pytest.mark.parametrize(("factor", "addend"), [(2, 0), (0.5, 0), (1, 500)])
+def test_a_lasting_shift_alarms_is_marked_and_becomes_normal(start, step, factor, addend):
+    data = wave(step)
+    shifted = (data.time >= "2026-02-17 11:00").to_numpy()
+    data.loc[shifted, "value"] = data.value * factor + addend
+    readings, later = run(data, start)
+    first, settling = int(np.argmax(shifted[later])), settling_rows(pd.Timedelta(step).value // 1000)
+    assert readings.is_anomaly[first : first + settling // 4].all()
+    marked = np.flatnonzero(readings.regime_change)
+    assert first + settling - 1 <= marked[0] <= first + 2 * settling
+    assert readings.is_anomaly[marked[0] + 1 :].mean() < 0.01
+
+
+def test_the_end_of_an_outage_that_became_normal_is_no_alarm():
+    data = wave("1h")
+    data.loc[during(data, "2026-02-17", "4D"), "value"] = 0
+    readings, later = run(data)
+    assert readings.regime_change.sum() == 1
+    assert not readings.is_anomaly[(data.time >= "2026-02-19").to_numpy()[later]].any()
+
+
+@every_start
+def test_it_follows_growth(start):
+    data = wave("1h", weeks=30)
+    data["value"] *= np.maximum(1, np.linspace(0.5, 2.5, len(data)))
+    assert run(data, start)[0].is_anomaly.sum() <= 3
+
+
+def test_a_new_nightly_job_alarms_and_is_then_learned():
+    data = wave("5min")
+    job = ((data.time >= "2026-02-17") & (data.time.dt.hour == 3) & (data.time.dt.minute < 10)).to_numpy()
+    data.loc[job, "value"] += 2000
+    readings, later = run(data)
+    nights = readings.is_anomaly[job[later]].reshape(-1, 2).any(axis=1)
+    assert nights[:3].all()
+    assert not nights[4:].any()
+
+
+def test_a_stream_of_minutes_learns_its_weekends():
+    data = wave("1min", weeks=8)
+    data.loc[data.time.dt.day_of_week > 4, "value"] *= 0.5
+    assert run(data)[0].is_anomaly.mean() < 0.001
+
+
+def test_a_stuck_value_is_flagged_inside_the_band():
+    values = np.random.default_rng(0).normal(50, 2, 1000)
+    values[600:620] = values[599]
+    told = hw.stream().update_explained(metric(hours(1000), values))
+    assert told.readings.is_anomaly[605:620].all()
+    assert not told.readings.is_anomaly[620:].any()
+    assert "stuck at" in told.reasons[610]
+
+
+def test_an_improbable_run_of_zeros_is_flagged_and_a_usual_one_is_not():
+    random, days = np.random.default_rng(0), pd.date_range("2025-01-01", periods=365)
+    sales = random.poisson(4, 365)
+    sales[200:210] = 0
+    told = hw.stream().update_explained(metric(days, sales))
+    assert "zero for improbably long" in told.reasons[205]
+    times = hours(12 * WEEK)
+    shop = random.poisson(20, len(times)) * ((times.hour >= 9) & (times.hour < 18) & (times.day_of_week < 6))
+    assert not run(metric(times, shop))[0].is_anomaly.any()
+    assert not run(metric(times, random.poisson(0.05, len(times))))[0].is_anomaly.any()
+
+
+@every_start
+def test_a_running_total_is_judged_by_its_growth(start):
+    data = wave("1h")
+    stall = during(data, "2026-02-17 09:00", "8h")
+    parts = np.split(np.where(stall, 0, data.value.round()), [300, 950, 1500])
+    readings, later = run(
+        data.assign(value=np.concatenate([np.cumsum(p) for p in parts])), start, counter=True
+    )
+    np.testing.assert_array_equal(readings.is_anomaly, stall[later])
+
+
+def test_late_and_repeated_times_are_judged_and_not_learned():
+    data = wave("1h", weeks=5)
+    stream = hw.learn(data, "seasonal").stream()
+    before = stream.snapshot().channels
+    assert not stream.update_many(data[-100:]).is_anomaly.any()
+    assert stream.update_many(data[-100:].assign(value=9000)).is_anomaly.all()
+    assert stream.snapshot().channels == before
+
+
+def test_one_time_far_in_the_future_does_not_stop_the_learning():
+    data = wave("1h")
+    data.loc[1000, "time"] = pd.Timestamp("2099-01-01")
+    data.loc[1200:, "value"] += 1000
+    assert not run(data)[0].is_anomaly[-300:].any()
+
+
+def test_a_series_that_starts_as_a_constant_is_learned_anew():
+    data = wave("1h")
+    data.loc[: 5 * WEEK, "value"] = 0
+    readings = hw.stream().update_many(data)
+    assert readings.is_anomaly[5 * WEEK + 1]
+    assert not readings.is_anomaly[7 * WEEK :].any()
+    assert readings.ready[-1]
+
+
+def test_a_series_may_come_to_cross_zero():
+    times = hours(30 * WEEK)
+    degrees = (
+        np.linspace(25, -15, len(times))
+        + daily_wave(times) / 300
+        + np.random.default_rng(0).normal(0, 0.4, 5040)
+    )
+    assert hw.stream().update_many(metric(times, degrees)).is_anomaly.sum() < 20
+
+
+def test_only_the_default_stream_goes_on_without_times():
+    data, named, default = wave("1h", weeks=5), hw.stream("seasonal"), hw.stream()
+    named.update_many(data[:-1]), default.update_many(data[:-1])
+    with refused("missing_time"):
+        named.update(1000.0)
+    value, time = data.value.iloc[-1], data.time.iloc[-1]
+    assert reloaded(default.snapshot()).score(value) == named.snapshot().score(value, time=time)
+    assert default.update(value) == named.update(value, time=time)
+
+
+def eventful():
+    data = wave("1h", weeks=7)
+    data.loc[[5, 400], "value"] = np.nan, np.inf
+    data.loc[300:310, "value"] = 0
+    data.loc[800:, "value"] *= 2
+    data.loc[[10, 600], "time"] = data.time[[9, 590]].to_numpy()
+    return data.drop(range(700, 730))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"counter": True}, {"holidays": "US", "false_alarm_rate": 0.01}], ids=str
+)
+@given(cuts=st.lists(st.integers(0, 1100), max_size=3))
+def test_any_cut_through_a_file_gives_the_same_readings(options, cuts):
+    data = eventful().assign(
+        **({"value": lambda d: d.value.replace(np.inf, 0).cumsum()} if "counter" in options else {})
+    )
+    whole, stream, parts = hw.stream(**options), hw.stream(**options), []
+    for start, stop in zip([0, *sorted(cuts)], [*sorted(cuts), len(data)], strict=True):
+        parts.append(np.array(stream.update_many(data[start:stop]), dtype=float))
+        stream = reloaded(stream.snapshot()).stream()
+    np.testing.assert_array_equal(np.hstack(parts), np.array(whole.update_many(data), dtype=float))
+    assert stream.snapshot() == whole.snapshot()
+
+
+def test_single_uncompiled_updates_with_times_equal_a_compiled_batch():
+    data, stream = eventful(), hw.stream()
+    with running("uncompiled"):
+        singly = [tuple(stream.update(row)) for row in data.to_dict("records")]
+    with running("compiled"):
+        batch = hw.stream().update_many(data)
+    np.testing.assert_array_equal(np.array(singly, dtype=float).T, np.array(batch, dtype=float))
+
+
+@pytest.mark.parametrize(("step", "most_bytes"), [("1h", 20_000), ("1min", 60_000)])
+def test_a_checkpoint_stays_small(step, most_bytes):
+    stream = hw.stream()
+    stream.update_many(wave(step))
+    assert len(export_to_bytes(stream.snapshot())) < most_bytes
