@@ -60,6 +60,9 @@ def _from_pandas_times(times: Any) -> Times:
 
 
 def column_from_series(series: Any) -> Column:
+    plain = getattr(series.to_native(), "dtype", None)
+    if isinstance(plain, np.dtype) and (plain.kind in "iu" or plain in (np.float64, TIME)):
+        return np.asarray(series.to_native())
     series = series.alias("column")  # Polars would take a name such as * for a pattern.
     dtype, native = series.dtype, series.to_native()
     if dtype.is_numeric():

@@ -73,9 +73,9 @@ def persistence(state: State) -> float:
 
 
 def level_at(state: State, instant: int) -> float:
-    """Within the history, the level that it had; after it, the last one with its growth."""
+    """Within the history, the level that it had; after it, the last one."""
     if instant >= state["latest"]:
-        return float(state["level"] + growth_until(state, instant))
+        return float(state["level"])
     time, level = float(state["latest"]), float(state["level"])
     for at in range(state["knots"] - 1, -1, -1):
         earlier_time, earlier = entry(state["knot_times"], at), entry(state["knot_levels"], at)
@@ -131,11 +131,13 @@ def frozen_band(
     state: State, wishes: Wishes, instant: int, local: int, is_holiday: bool
 ) -> tuple[float, float, float]:
     clock = clock_of(state, local)
-    middle = level_at(state, instant) + state["gain"] * cycles_at(state, clock, is_holiday)
+    growth = growth_until(state, instant)
+    middle = level_at(state, instant) + growth + state["gain"] * cycles_at(state, clock, is_holiday)
     spread = entry(state["spreads"][SLOW], spread_slot(state, clock))
-    doubt, limits = _GROWTH_DOUBT * abs(growth_until(state, instant)), state["limits"][SLOW]
+    doubt, limits = _GROWTH_DOUBT * abs(growth), state["limits"][SLOW]
     if not state["keeps_a_rate"]:
-        spread *= 1.0 + _PERSISTENCE * persistence(state) * persistence(state)
+        share = persistence(state)
+        spread *= 1.0 + _PERSISTENCE * share * share
     below, above = limits[BELOW] * spread + doubt, limits[ABOVE] * spread + doubt
     if is_holiday:
         below, above = holiday_reach(state, clock, below, above)

@@ -100,7 +100,7 @@ def follow(
         if is_new:
             _move_to(state, instant)
             return_to_former(state, scaled, cycles, slot)
-        base = level_at(state, instant) + state["gain"] * cycles
+        base = level_at(state, instant) + growth_until(state, instant) + state["gain"] * cycles
         shared = state["recent"] * persistence(state) if instant > state["before_latest"] else 0.0
         below, above = _reach(state, slot, shared)
         if is_holiday:
@@ -123,8 +123,8 @@ def follow(
             if stuck and score < ALARM_LINE and (value != 0 or wishes.watches_lower):
                 results.score[at] = score_from_raw(state["surprise"], surprise_limit(state))
                 results.finding[at] = ZEROS if value == 0 else STUCK
-            has_collapsed = state["never_negative"] and value < _COLLAPSE * expected
-            is_gross = has_collapsed or _is_gross(state, slot, scaled - base, shared)
+            is_gross = value < _COLLAPSE * expected and state["never_negative"]
+            is_gross = is_gross or _is_gross(state, slot, scaled - base, shared)
             was_held = state["held"]
             state["held"] = stuck or (is_outside and (was_held or is_gross))
             note_round(state, clock, scaled - state["gain"] * cycles)
@@ -132,9 +132,7 @@ def follow(
                 _note_noise(state, slot, scaled - base, scaled - base - shared)
             if not state["held"] and not is_suspect(state):
                 _follow_level(state, scaled - base, shared, below, above, is_outside, memory)
-            state["negatives"] *= 1.0 - 1.0 / memory
-            state["negatives"] += 1.0 if value < 0 and lower == 0 and state["never_negative"] else 0.0
-            if state["negatives"] > _MOST_NEGATIVES:
+            if _crosses_zero(state, value, lower, memory):
                 return at + 1, True
             if note_run(state, is_outside or stuck, cycles, scaled):
                 results.regime_change[at] = results.score[at] >= ALARM_LINE
@@ -152,6 +150,13 @@ def _move_to(state: State, instant: int) -> None:
     state["slope"] /= fading * fading
     state["before_latest"], state["latest"] = state["latest"], instant
     state["learned"] += 1
+
+
+def _crosses_zero(state: State, value: float, lower: float, memory: float) -> bool:
+    """Whether a series that never was negative keeps going below zero, from near it."""
+    state["negatives"] *= 1.0 - 1.0 / memory
+    state["negatives"] += 1.0 if value < 0 and lower == 0 and state["never_negative"] else 0.0
+    return bool(state["negatives"] > _MOST_NEGATIVES)
 
 
 def _drift_limit(state: State, slot: int, side: int) -> float:
