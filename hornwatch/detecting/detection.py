@@ -24,6 +24,7 @@ class Detection:
     model: Loaded
     notes: list[str]
     _traces: dict[Any, Trace] = field(default_factory=dict)
+    near_misses: list[Incident] = field(default_factory=list)
 
     @property
     def headline(self) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,9 +15,16 @@ from hornwatch.reasons import notable, shown
 _LONGEST_LULL = 16
 
 
+Kind = Literal["spike", "dip", "shift", "stuck", "silence", "shape", "relation", "row"]
+
+
 @dataclass(frozen=True)
 class Incident:
-    """`start` and `end` are times, or row positions from 0; both are included. `key` is set with `by`."""
+    """`start` and `end` are times in the data's zone, or row positions from 0; both are included.
+
+    `attributes` are its channels, worst first. `value` and `expected` are those of the worst, and None where there
+    is no number to give. `key` is set with `by`. `severity` ranks it: about how many rows' worth were lost or gained.
+    """
 
     start: Any
     end: Any
@@ -25,8 +32,16 @@ class Incident:
     reason: str
     attributes: tuple[str, ...]
     key: Any = None
-    # Where it lies in its trace, for drawing.
+    # Where it lies in its trace, for drawing. A silence lies between these two points.
     _span: tuple[int, int] = field(default=(0, 0), repr=False, compare=False)
+    kind: Kind = "row"
+    value: Any = None
+    expected: Any = None
+    severity: float = 0.0
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return self.attributes
 
 
 def place_names(places: Sequence[Any]) -> list[str]:

@@ -1,5 +1,6 @@
 """Learning and scoring one dataset, in the way of its detector's family."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -32,6 +33,8 @@ class Judgement(NamedTuple):
     model: Model[Any]
     trace: Trace
     incidents: list[Incident]
+    # If there is no incident, what came nearest to being one.
+    near_misses: Sequence[Incident] = ()
 
 
 @dataclass(frozen=True)

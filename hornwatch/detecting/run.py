@@ -86,8 +86,10 @@ def detect(
     for key, trace in traces.items():
         scores[groups[key][trace.rows]] = trace.scores
     incidents = [incident for judgement in judged.values() for incident in judgement.incidents]
-    incidents.sort(key=lambda incident: -incident.peak_score)
-    return Detection(dataset.name, incidents, scores, model, notes, traces)
+    incidents.sort(key=lambda incident: (-incident.severity, -incident.peak_score))
+    misses = [] if incidents else [miss for judgement in judged.values() for miss in judgement.near_misses]
+    misses.sort(key=lambda miss: -miss.peak_score)
+    return Detection(dataset.name, incidents, scores, model, notes, traces, misses)
 
 
 def _constant(traces: Sequence[Trace]) -> list[str]:

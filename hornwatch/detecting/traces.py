@@ -11,7 +11,7 @@ from anomaly_protocols.frozen import Floats, Integers
 
 
 class Channel(NamedTuple):
-    """One numeric attribute. `lower` and `upper` bound what is usual; they are NaN where nothing does."""
+    """One numeric attribute. `lower` and `upper` are its limits; they are NaN where it has none."""
 
     name: str
     values: Floats
@@ -22,7 +22,7 @@ class Channel(NamedTuple):
 
 @dataclass(frozen=True)
 class Trace:
-    """`rows` are positions in the data, and `places` their times, or else the positions again."""
+    """`rows` are positions in the data, and `places` their times (UTC, with a `zone`) or row numbers."""
 
     rows: Integers
     places: NDArray[Any]
@@ -31,6 +31,7 @@ class Trace:
     threshold: float
     is_series: bool
     key: Any = None
+    zone: str | None = None
 
     def around(self, first: int, last: int) -> slice:
         """An incident's points, with enough on either side to show what is usual."""
