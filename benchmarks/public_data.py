@@ -9,12 +9,30 @@ import numpy as np
 import pandas as pd
 
 
-def nab_files(folder: Path) -> Iterator[tuple[str, np.ndarray, list[tuple[int, int]]]]:
-    """Name, values and windows. `windows.json` is NAB's labels/combined_windows.json."""
+def nab_tables(folder: Path) -> Iterator[tuple[str, pd.DataFrame, list[tuple[int, int]]]]:
+    """Name, `timestamp` and `value`, and windows. `windows.json` is NAB's labels/combined_windows.json."""
     for name, spans in json.loads((folder / "windows.json").read_text()).items():
         table = pd.read_csv(folder / name, parse_dates=["timestamp"])
         rows = [np.flatnonzero(table["timestamp"].between(*span)) for span in spans]
-        yield name, table["value"].to_numpy(float), [(int(r[0]), int(r[-1])) for r in rows]
+        yield name, table[["timestamp", "value"]], [(int(r[0]), int(r[-1])) for r in rows]
+
+
+def nab_files(folder: Path) -> Iterator[tuple[str, np.ndarray, list[tuple[int, int]]]]:
+    """Name, values and windows."""
+    for name, table, windows in nab_tables(folder):
+        yield name, table["value"].to_numpy(float), windows
+
+
+def metric_files(folder: Path) -> Iterator[tuple[str, pd.DataFrame, np.ndarray]]:
+    """Name, `time` and `value`, and labels, of Parquet files with those two columns and `label`."""
+    for path in sorted(folder.glob("*.parquet")):
+        table = pd.read_parquet(path)
+        yield path.stem, table[["time", "value"]], table["label"].to_numpy(bool)
+
+
+def hourly_rides(folder: Path) -> pd.DataFrame:
+    """`time` and `rides`: the bicycles rented in each hour of 2012."""
+    return pd.read_csv(folder / "rides-2012.csv", parse_dates=["time"])[["time", "rides"]]
 
 
 def tsb_files(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray, int]]:

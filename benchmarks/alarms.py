@@ -1,0 +1,150 @@
+"""Alarms at the default threshold: python -m benchmarks.alarms rides|streams|clean|nab [FOLDER].
+
+FOLDER holds everyday/, cloud/, web/ and nab/. By default it is the one that HORNWATCH_DATA names.
+"""
+
+import argparse
+import os
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import hornwatch as hw
+from benchmarks.public_data import hourly_rides, metric_files, nab_tables
+from benchmarks.series_quality import cross_validated
+from hornwatch.evaluation import IncidentCounts, incident_counts
+
+STREAMS = {
+    "seasonal": {},
+    "novelty": {},
+    "xtreme": {},
+    "adaptive_ewma": {},
+    "spot": {"side": "both", "depth": 10},
+}
+# How many letters of a file's name give its family. In cloud/, each series is its own.
+FAMILY_LETTERS = {"cloud": None, "web": 3}
+HISTORY_HOURS, CLEAN_HOURS, SEEDS = 8 * 168, 12 * 168, 10
+
+
+def alarms_of(model: hw.Model, rows: pd.DataFrame) -> np.ndarray:
+    return model.predict_many(rows) == "anomaly"
+
+
+def rides(folder: Path) -> None:
+    table, flagged = hourly_rides(folder / "everyday"), defaultdict(list)
+    for start in pd.date_range("2012-06-01", "2012-10-01", freq="MS"):
+        days = (table["time"] - start).dt.days
+        history, real = table[days.between(-56, -1)], table[days.between(0, 13)]
+        model, clock = hw.learn(history, "seasonal"), real["time"].dt
+        rush = real[clock.hour.isin([8, 17]) & (clock.day_of_week < 5)]
+        cases = {
+            "real hours flagged": real,
+            "night surges found": real[clock.hour == 3].assign(rides=history["rides"].median()),
+            "rush-hour outages found": rush.assign(rides=rush["rides"] / 10),
+        }
+        for title, rows in cases.items():
+            flagged[title].extend(alarms_of(model, rows))
+    for title, alarms in flagged.items():
+        print(f"{title}: {np.mean(alarms):.1%} ({sum(alarms)} of {len(alarms):,})")
+
+
+def readings_of(name: str, table: pd.DataFrame) -> hw.Readings:
+    """A fresh stream's readings. Only `seasonal` has a use for the times."""
+    data = table if name == "seasonal" else table["value"].to_numpy(float)
+    return hw.stream(name, **STREAMS[name]).update_many(data)
+
+
+def pooled(counts: Iterable[IncidentCounts]) -> IncidentCounts:
+    return IncidentCounts(*map(sum, zip(*counts, strict=True)))
+
+
+def mean_f1(families: list[IncidentCounts]) -> float:
+    return float(np.mean([family.f1 for family in families if family.incidents]))
+
+
+def streams(folder: Path) -> None:
+    for kind, letters in FAMILY_LETTERS.items():
+        files = list(metric_files(folder / kind))
+        if not files:
+            raise SystemExit(f"there is no Parquet file in {folder / kind}")
+        print(f"{kind}, {len(files)} series: incident F1 of all families (those at even, at odd positions)")
+        for name in STREAMS:
+            counts = defaultdict(list)
+            for file, table, labels in files:
+                alarms, half = readings_of(name, table).is_anomaly, len(labels) // 2
+                counts[file[:letters]].append(incident_counts(labels[half:], alarms[half:]))
+            families = [pooled(counts[family]) for family in sorted(counts)]
+            whole, even, odd = map(mean_f1, (families, families[::2], families[1::2]))
+            total = pooled(families)
+            print(
+                f"  {name:14} {whole:.3f} ({even:.3f}, {odd:.3f}); "
+                f"caught {total.caught} of {total.incidents}, with {total.false_pages:,} false pages"
+            )
+
+
+def nab(folder: Path) -> None:
+    files = list(nab_tables(folder / "nab"))
+    print(f"{len(files)} files: NAB score at 0.5, at the best threshold, and with it cross-validated")
+    for name in STREAMS:
+        scored = [(readings_of(name, table).score, windows) for _, table, windows in files]
+        figures = hw.nab_score(scored, 0.5), hw.nab_score(scored), cross_validated(scored)
+        print(f"  {name:14}", ", ".join(f"{figure:.1f}" for figure in figures))
+
+
+def clean_series(random: np.random.Generator, times: pd.DatetimeIndex) -> dict[str, np.ndarray]:
+    count, daily = len(times), 1000 + 600 * np.sin(2 * np.pi * (times.hour.to_numpy() - 8) / 24)
+    weekly = daily * np.where(times.day_of_week < 5, 1.0, 0.6)
+    return {
+        "Gaussian": daily + random.normal(0, 30, count),
+        "growing with the level": weekly * random.normal(1, 0.08, count),
+        "small counts": random.poisson(daily / 250),
+        "rare counts": random.poisson(0.05, count),
+        "lognormal, 0.5": random.lognormal(4, 0.5, count),
+        "lognormal, 1": random.lognormal(4, 1, count),
+        "Pareto(3)": 50 * (1 + random.pareto(3, count)),
+        "constant": np.full(count, 7.0),
+    }
+
+
+def false_incidents(alarms: np.ndarray) -> int:
+    """Alarms are joined into incidents just as labels are."""
+    return incident_counts(alarms, alarms).incidents
+
+
+def clean() -> None:
+    times = pd.date_range("2026-01-05", periods=HISTORY_HOURS + CLEAN_HOURS, freq="h")
+    counts = defaultdict(list)
+    for seed in range(SEEDS):
+        for noise, values in clean_series(np.random.default_rng(seed), times).items():
+            table = pd.DataFrame({"time": times, "value": values})
+            model, later = hw.learn(table[:HISTORY_HOURS], "seasonal"), table[HISTORY_HOURS:]
+            frozen, running = alarms_of(model, later), model.stream().update_many(later).is_anomaly
+            counts[noise].append((false_incidents(frozen), false_incidents(running)))
+    print(f"False incidents in 12 clean weeks: the mean (and the worst) of {SEEDS} seeds")
+    for noise, pairs in counts.items():
+        frozen, running = (f"{np.mean(each):.1f} ({max(each)})" for each in zip(*pairs, strict=True))
+        print(f"  {noise:24} frozen {frozen}, stream {running}")
+
+
+def main() -> None:
+    on_public_data = {"rides": rides, "streams": streams, "nab": nab}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("job", choices=[*on_public_data, "clean"])
+    parser.add_argument("folder", nargs="?", type=Path, default=os.environ.get("HORNWATCH_DATA"))
+    arguments = parser.parse_args()
+    # The frozen models of `clean` grow old on purpose, and `spot` warns of each thin tail.
+    warnings.simplefilter("ignore", hw.HornwatchWarning)
+    if arguments.job == "clean":
+        clean()
+    elif arguments.folder is None:
+        parser.error("give the folder of the public data, or set HORNWATCH_DATA")
+    else:
+        on_public_data[arguments.job](arguments.folder)
+
+
+if __name__ == "__main__":
+    main()
