@@ -1,4 +1,4 @@
-"""The stream and series defaults on public data: python -m benchmarks.series_quality nab|tsb|skab FOLDER."""
+"""Stream and series detectors on public data: python -m benchmarks.series_quality nab|tsb|skab FOLDER."""
 
 import sys
 from pathlib import Path
