@@ -5,14 +5,18 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
+from anomaly_protocols.data.times import Instants
 from anomaly_protocols.frozen import Floats, Mask
+from anomaly_protocols.model import Contribution
 from hornwatch.detecting.traces import Trace
 from hornwatch.evaluation.metrics import runs
-from hornwatch.reasons import notable, shown
+from hornwatch.reasons import causes, in_words, notable, shown
 
 # Alarms with no more than this many calm points between them are one incident.
 _LONGEST_LULL = 16
+MOST_NEAR_MISSES = 3
 
 
 Kind = Literal["spike", "dip", "shift", "stuck", "silence", "shape", "relation", "row"]
@@ -44,19 +48,43 @@ class Incident:
         return self.attributes
 
 
+def places_at(trace: Trace, places: NDArray[Any]) -> list[Any]:
+    """Some of a trace's places as the user gets them: times in the data's zone, or row numbers."""
+    return Instants(places, trace.zone).tolist() if places.dtype.kind == "M" else list(places.tolist())
+
+
 def place_names(places: Sequence[Any]) -> list[str]:
-    """Times without the parts that are zero in all of them, or row numbers."""
-    names = [f"row {place}" if isinstance(place, int) else str(place) for place in places]
+    """Times on their own clock, without the parts that are zero in all of them; or row numbers."""
+    names = [
+        f"row {place}" if isinstance(place, int) else str(place.replace(tzinfo=None)) for place in places
+    ]
     for idle in (":00", " 00:00"):
         if all(name.endswith(idle) for name in names):
             names = [name.removesuffix(idle) for name in names]
     return names
 
 
-def incident_at(trace: Trace, first: int, last: int, reason: str, attributes: tuple[str, ...]) -> Incident:
+def _incident_at(
+    trace: Trace, first: int, last: int, reason: str, attributes: tuple[str, ...], **details: Any
+) -> Incident:
     peak = float(np.nanmax(trace.scores[first : last + 1]))
-    start, end = trace.places[[first, last]].tolist()
-    return Incident(start, end, peak, reason, attributes, trace.key, (first, last))
+    start, end = places_at(trace, trace.places[[first, last]])
+    return Incident(start, end, peak, reason, attributes, trace.key, (first, last), **details)
+
+
+def row_incident(trace: Trace, row: int, parts: Sequence[Contribution]) -> Incident:
+    blamed = causes(parts)
+    attributes = tuple(cause.attribute for cause in blamed)
+    return _incident_at(
+        trace,
+        row,
+        row,
+        in_words(parts),
+        attributes,
+        kind="row",
+        value=blamed[0].value,
+        expected=blamed[0].expected,
+    )
 
 
 def series_incidents(trace: Trace, weights: Floats) -> Iterator[Incident]:
@@ -68,9 +96,24 @@ def series_incidents(trace: Trace, weights: Floats) -> Iterator[Incident]:
     for start, stop in zip([*starts[:1], *starts[apart + 1]], [*stops[apart], *stops[-1:]], strict=True):
         blamed = notable(np.nan_to_num(np.fmax.reduce(weights[start:stop])))
         reason = "; ".join(_what_differs(trace, at, slice(start, stop), usual_steps[at]) for at in blamed)
-        yield incident_at(
-            trace, int(start), int(stop) - 1, reason, tuple(trace.channels[at].name for at in blamed)
+        channel = trace.channels[blamed[0]]
+        worst = int(start) + _worst_of(channel.values[start:stop] - channel.expected[start:stop])
+        value, expected = float(channel.values[worst]), float(channel.expected[worst])
+        is_inside = channel.lower[worst] <= value <= channel.upper[worst]
+        yield _incident_at(
+            trace,
+            int(start),
+            int(stop) - 1,
+            reason,
+            tuple(trace.channels[at].name for at in blamed),
+            kind="shape" if is_inside else "dip" if value < expected else "spike",
+            value=value,
+            expected=expected if expected == expected else None,
         )
+
+
+def _worst_of(errors: Floats) -> int:
+    return int(np.argmax(np.where(errors == errors, np.abs(errors), -1)))
 
 
 def _mean_step(values: Floats, chosen: Mask | None = None) -> float:
@@ -83,8 +126,8 @@ def _what_differs(trace: Trace, channel: int, span: slice, usual_step: float) ->
     name, *arrays = trace.channels[channel]
     values, expected, lower, upper = (array[span] for array in arrays)
     errors = values - expected
-    worst = int(np.argmax(np.where(errors == errors, np.abs(errors), -1)))
-    when = f" at {place_names(trace.places[span][[worst]].tolist())[0]}" if len(values) > 1 else ""
+    worst = _worst_of(errors)
+    when = f" at {place_names(places_at(trace, trace.places[span][[worst]]))[0]}" if len(values) > 1 else ""
     seen = f"{shown(float(values[worst]))}{when}, expected {shown(float(expected[worst]))}"
     if len(values) < 8 or not lower[worst] <= values[worst] <= upper[worst]:
         return f"{name} is {seen}"

@@ -1,9 +1,8 @@
 """Learning and scoring one dataset, in the way of its detector's family."""
 
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,74 +13,38 @@ from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.fleets.learning import Outcomes, unseen_policy
-from anomaly_protocols.frozen import Floats, Integers, Mask
+from anomaly_protocols.frozen import Mask
 from anomaly_protocols.model import Model
 from anomaly_protocols.series import SeriesModel, Times
 from anomaly_protocols.stream import StreamDetector
+from detectors.stream.seasonal.detector import Seasonal
 from detectors.table.base import TableDetector
 from hornwatch.detecting.choices import require_rows
-from hornwatch.detecting.incidents import Incident, incident_at, series_incidents
+from hornwatch.detecting.incidents import MOST_NEAR_MISSES, row_incident, series_incidents
+from hornwatch.detecting.judging_series import judge_series
+from hornwatch.detecting.ordered import Judgement, Ordered
 from hornwatch.detecting.screening import ordinary_rows
-from hornwatch.detecting.traces import Channel, Trace
-from hornwatch.reasons import causes, in_words
-
-# The usual range holds all but this share of the calm points on each side.
-_UNUSUAL_SHARE = 0.005
-
-
-class Judgement(NamedTuple):
-    model: Model[Any]
-    trace: Trace
-    incidents: list[Incident]
-    # If there is no incident, what came nearest to being one.
-    near_misses: Sequence[Incident] = ()
-
-
-@dataclass(frozen=True)
-class _Ordered:
-    """A dataset in time order, without its labels. `usable` marks the rows that may be learned from."""
-
-    dataset: Dataset
-    rows: Integers
-    times: Times | None
-    values: Floats
-    usable: Mask
-    threshold: float
-    key: Any
-
-    def trace(
-        self, scores: Floats, expected: Floats | None, limits: tuple[Floats, Floats] | None = None
-    ) -> Trace:
-        channels = []
-        for at, attribute in enumerate(self.dataset.schema):
-            values = self.values[:, at]
-            center = np.full(len(values), np.nan) if expected is None else expected[:, at]
-            if attribute.is_continuous:
-                usual = (
-                    (limits[0][:, at], limits[1][:, at])
-                    if limits
-                    else _usual(values, center, scores < self.threshold)
-                )
-                channels.append(Channel(attribute.name, values, center, *usual))
-        places = self.dataset.ids if self.dataset.ids.dtype.kind == "i" else self.rows
-        places = places if self.times is None else self.times
-        return Trace(
-            self.rows, places, scores, tuple(channels), self.threshold, expected is not None, self.key
-        )
 
 
 def judge(
-    dataset: Dataset, times: Times | None, detector: Detector, baseline: Mask | None, key: Any
+    dataset: Dataset,
+    times: Times | None,
+    detector: Detector,
+    baseline: Mask | None,
+    key: Any,
+    due_until: np.datetime64 | None = None,
 ) -> Judgement:
-    """With no `baseline`, the data is its own."""
+    """With no `baseline`, the data is its own. Rows are missed up to `due_until`, if that is after their last."""
     rows = np.arange(len(dataset)) if times is None else np.argsort(times, kind="stable")
     dataset = replace(dataset, classes=None, declared_class_values=None).take(rows)
     values = dataset.table.encode(dataset.schema)
     usable = np.asarray(~np.isinf(values).any(axis=1) & (True if baseline is None else baseline[rows]))
-    data = _Ordered(
+    data = Ordered(
         dataset, rows, None if times is None else times[rows], values, usable, detector.anomaly_threshold, key
     )
     with np.errstate(over="ignore", invalid="ignore"):
+        if isinstance(detector, Seasonal):
+            return judge_series(data, detector, has_baseline=baseline is not None, due_until=due_until)
         if isinstance(detector, StreamDetector):
             return _as_stream(data, detector)
         if isinstance(detector, TableDetector):
@@ -100,18 +63,30 @@ def judge_each(
     """`judge` for each key; one that cannot be judged is told of, and left out."""
     outcomes, judged = Outcomes(), dict[Key | None, Judgement]()
 
+    due_until = None if times is None else _common_end(times, groups)
+
     def judge_one(key: Key, part: Dataset) -> Model[Any]:
         own_times = None if times is None else times[groups[key]]
         own_baseline = None if baseline is None else baseline[groups[key]]
         require_rows(len(part) if own_baseline is None else int(own_baseline.sum()), "its baseline")
-        judged[key] = judge(part, own_times, detector, own_baseline, key)
+        judged[key] = judge(part, own_times, detector, own_baseline, key, due_until)
         return judged[key].model
 
     outcomes.attempt_each("judging", dataset, groups, judge_one)
     return outcomes.fleet(by, unseen_policy(detector, None)), judged
 
 
-def _as_stream(data: _Ordered, detector: StreamDetector) -> Judgement:
+def _common_end(times: Times, groups: Groups) -> np.datetime64 | None:
+    """The latest time that half of the keys reach, unless they take turns, as experiments do."""
+    firsts, lasts = (np.sort([edge(times[rows]) for rows in groups.values()]) for edge in (np.min, np.max))
+    return (
+        np.datetime64(lasts[len(lasts) // 2])
+        if firsts[len(firsts) // 2] < lasts[(len(lasts) - 1) // 2]
+        else None
+    )
+
+
+def _as_stream(data: Ordered, detector: StreamDetector) -> Judgement:
     baseline = detector.select_baseline(data.dataset.take(np.flatnonzero(data.usable)))
     stream = detector.stream([attribute.name for attribute in baseline.schema])
     if isinstance(stream, BandStream):
@@ -136,7 +111,7 @@ def _as_stream(data: _Ordered, detector: StreamDetector) -> Judgement:
     return Judgement(stream.snapshot(), trace, list(series_incidents(trace, scores)))
 
 
-def _as_series(data: _Ordered, detector: Detector) -> Judgement:
+def _as_series(data: Ordered, detector: Detector) -> Judgement:
     # Rows that are not baseline are blanked, not dropped, so that a cycle keeps its phase.
     first, last = np.flatnonzero(data.usable)[[0, -1]] if data.usable.any() else (0, -1)
     baseline = detector.select_baseline(data.dataset.take(np.flatnonzero(data.usable)))
@@ -151,7 +126,7 @@ def _as_series(data: _Ordered, detector: Detector) -> Judgement:
     return Judgement(model, trace, list(series_incidents(trace, weights)))
 
 
-def _as_table(data: _Ordered, detector: TableDetector, *, screen: bool) -> Judgement:
+def _as_table(data: Ordered, detector: TableDetector, *, screen: bool) -> Judgement:
     rows = np.flatnonzero(data.usable)
     if screen:
         rows = rows[ordinary_rows(detector, detector.select_baseline(data.dataset.take(rows)))]
@@ -165,17 +140,10 @@ def _as_table(data: _Ordered, detector: TableDetector, *, screen: bool) -> Judge
             fresh = detector.learn(data.dataset.take(other)).score_many(data.dataset.take(calm))
             scores[calm] = np.minimum(fresh, np.nextafter(data.threshold, 0))
     trace, alarms = data.trace(scores, None), np.flatnonzero(scores >= data.threshold)
+    told = alarms if len(alarms) else np.argsort(-np.nan_to_num(scores), kind="stable")[:MOST_NEAR_MISSES]
     incidents = [
-        incident_at(trace, row, row, in_words(parts), tuple(cause.attribute for cause in causes(parts)))
-        for row, parts in zip(alarms.tolist(), model.explain_many(data.dataset, alarms), strict=True)
+        row_incident(trace, row, parts)
+        for row, parts in zip(told.tolist(), model.explain_many(data.dataset, told), strict=True)
+        if parts and scores[row] > 0
     ]
-    return Judgement(model, trace, incidents)
-
-
-def _usual(values: Floats, expected: Floats, calm: Mask) -> tuple[Floats, Floats]:
-    center, calm = np.nan_to_num(expected), calm & np.isfinite(values)
-    if not calm.any():
-        return center + np.nan, center + np.nan
-    low, high = np.quantile((values - center)[calm], [_UNUSUAL_SHARE, 1 - _UNUSUAL_SHARE])
-    seen = values[calm].min(), values[calm].max()
-    return np.clip(center + low, *seen), np.clip(center + high, *seen)
+    return Judgement(model, trace, incidents) if len(alarms) else Judgement(model, trace, [], incidents)

@@ -1,7 +1,9 @@
 """The band at one time. Each function takes a channel's state: its record, or a mapping of the same fields."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from anomaly_protocols.data.times.cycles import (
     SUNDAY,
@@ -85,6 +87,13 @@ def level_at(state: State, instant: int) -> float:
     return level
 
 
+def count_limits(state: State, expected: Any, rate: Any) -> tuple[Any, Any]:
+    """Poisson quantiles, by their first correction for skew. It takes numbers or arrays."""
+    deviations = state["count_deviations"]
+    skew = (deviations * deviations - 1.0) / 6.0
+    return expected - deviations * np.sqrt(expected), rate + deviations * np.sqrt(rate) + skew
+
+
 def in_units(state: State, middle: float, below: float, above: float) -> tuple[float, float, float]:
     """From a place on the scale and the reach to either side, to the expected value and its limits."""
     rounding = _TABLE_ROUNDING * abs(middle) + _VALUE_ROUNDING
@@ -94,12 +103,9 @@ def in_units(state: State, middle: float, below: float, above: float) -> tuple[f
     least = max(_VALUE_ROUNDING * (abs(expected) + state["offset"]), 1.5 * state["resolution"])
     lower = min(from_scale(state, middle - max(below, rounding)), expected - least)
     upper = max(from_scale(state, middle + max(above, rounding)), expected + least)
-    if state["count_deviations"] > 0:
-        # A Poisson quantile, by its first correction for skew.
-        deviations, rate = state["count_deviations"], max(expected, state["count_rate"])
-        skew = (deviations * deviations - 1.0) / 6.0
-        upper = max(upper, rate + deviations * math.sqrt(rate) + skew)
-        lower = min(lower, expected - deviations * math.sqrt(max(expected, 0.0)))
+    if state["count_deviations"] > 0 and expected >= 0:
+        fewest, most = count_limits(state, expected, max(expected, state["count_rate"]))
+        lower, upper = min(lower, float(fewest)), max(upper, float(most))
     return expected, max(lower, 0.0) if state["never_negative"] else lower, upper
 
 

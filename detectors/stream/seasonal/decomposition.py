@@ -1,6 +1,6 @@
 """A series as a level, the cycles that its history supports, and what is left."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -43,6 +43,8 @@ class Timeline:
     local: Integers
     holidays: Mask
     slots: Slots
+    # With this, the cycles are learned from these rows alone, but from all their rounds.
+    trusted: Mask | None = None
 
     @classmethod
     def of(cls, instants: Integers, local: Integers, holidays: Mask) -> "Timeline":
@@ -59,7 +61,8 @@ class Timeline:
         return cls(rows, rows, np.zeros(len(rows), dtype=bool), slots)
 
     def __getitem__(self, rows: slice | Mask) -> "Timeline":
-        return Timeline(self.instants[rows], self.local[rows], self.holidays[rows], self.slots)
+        trusted = None if self.trusted is None else self.trusted[rows]
+        return Timeline(self.instants[rows], self.local[rows], self.holidays[rows], self.slots, trusted)
 
     @property
     def counts_rows(self) -> bool:
@@ -126,9 +129,11 @@ def _stages(timeline: Timeline) -> list[_Stage]:
         spread_to: Integers | slice = slice(None),
     ) -> None:
         chosen = timeline.holidays if cycle == "holiday" else ordinary
+        chosen = chosen if timeline.trusted is None else chosen & timeline.trusted
         if chosen.any():
             kept = _ROUNDS["day" if isinstance(spread_to, np.ndarray) else cycle]
-            chosen = chosen & (rounds > rounds[chosen].max() - kept)
+            if timeline.trusted is None:
+                chosen = chosen & (rounds > rounds[chosen].max() - kept)
             own = rounds[chosen]
             rows = slice(None) if chosen.all() else chosen
             stages.append(_Stage(cycle, slots, count, rows, own - own.min(), smoothing, spread_to))
@@ -184,12 +189,18 @@ def decompose(timeline: Timeline, values: Floats) -> Decomposition:
     """The values must be finite."""
     recent = slice(-_ROWS_TO_CHOOSE_ON, None)
     is_whole = len(values) <= _ROWS_TO_CHOOSE_ON
-    sample = timeline if is_whole else timeline[recent]
+    sample = timeline if is_whole else replace(timeline[recent], trusted=None)
     scales = candidate_scales(np.sort(np.clip(values[recent], -LARGEST_VALUE, LARGEST_VALUE)))
     best = _likeliest([_improved(sample, scale, values[recent], None) for scale in scales], values[recent])
-    return _improved(
-        timeline, best.scale, values, best if is_whole else _improved(timeline, best.scale, values)
+    return (
+        _improved(timeline, best.scale, values, best)
+        if is_whole
+        else decompose_on(best.scale, timeline, values)
     )
+
+
+def decompose_on(scale: Scale, timeline: Timeline, values: Floats) -> Decomposition:
+    return _improved(timeline, scale, values, _improved(timeline, scale, values))
 
 
 def _likeliest(fits: list[Decomposition], values: Floats) -> Decomposition:

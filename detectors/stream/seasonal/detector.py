@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -13,11 +13,12 @@ from anomaly_protocols.banded import BandDetector, BandModel, Bands, BandStream,
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.data.times import cycles, describe_duration
 from anomaly_protocols.data.times.units import DAY, TIME, WEEK
-from anomaly_protocols.errors import DataError, warn
+from anomaly_protocols.errors import DataError, OptionError, suggestion, warn
 from anomaly_protocols.frozen import Floats, Integers, Mask, require
 from anomaly_protocols.options import Search
 from detectors.registry import register
 from detectors.stream.seasonal.bands import Wishes, frozen_band, frozen_bands
+from detectors.stream.seasonal.decomposition import Decomposition
 from detectors.stream.seasonal.fitting import fit_state
 from detectors.stream.seasonal.follower import Follower, Setting, new_channel, opening_after
 from detectors.stream.seasonal.following import Rows
@@ -63,14 +64,22 @@ class Seasonal(BandDetector):
         description="The share of normal values that may alarm; by default about one in 10,000 or fewer.",
     )
     holidays: Holidays = Field(default=None, description="Dates, or a country such as DE or US-CA.")
-    counter: bool = Field(default=False, description="Whether the values are running totals, with resets.")
+    counter: bool | tuple[str, ...] = Field(
+        default=False,
+        description="Whether the values are running totals, with resets; or which attributes are.",
+    )
 
     _check_holidays = field_validator("holidays", mode="before")(staticmethod(checked_holidays))
 
     def setting(self, is_timed: bool, zone: str | None, dates: tuple[str, ...]) -> Setting:
         wishes = Wishes(self.side != "lower", self.side != "upper", self.min_change, self.min_relative_change)
         rate = self.false_alarm_rate and self.false_alarm_rate / (2 if self.side == "both" else 1)
-        return Setting(is_timed, zone, day_numbers(dates), wishes, rate, self.counter)
+        return Setting(is_timed, zone, day_numbers(dates), wishes, rate)
+
+    def are_totals(self, names: Sequence[str]) -> list[bool]:
+        if isinstance(self.counter, bool):
+            return [self.counter] * len(names)
+        return [name in self.counter for name in names]
 
     def start(self, baseline: Baseline) -> "SeasonalModel":
         # An unknown country is refused now. Its dates wait for the first time.
@@ -84,7 +93,13 @@ class Seasonal(BandDetector):
             channels=[new_channel()] * len(baseline.schema),
         )
 
-    def fit(self, baseline: Baseline) -> "SeasonalModel":
+    def fit(self, baseline: Baseline, parts: Mapping[str, Decomposition] | None = None) -> "SeasonalModel":
+        """`parts` holds, by attribute, any decomposition of just these values that the caller has already."""
+        names = [attribute.name for attribute in baseline.schema]
+        for name in () if isinstance(self.counter, bool) else set(self.counter) - set(names):
+            raise OptionError(
+                "invalid_option", f"counter: there is no attribute {name!r}; {suggestion(name, names)}"
+            )
         rows = np.arange(len(baseline.values)) if baseline.rows is None else baseline.rows
         times = rows if baseline.times is None else baseline.times.astype(TIME, copy=False).view(np.int64)
         if self.holidays and baseline.times is None:
@@ -100,15 +115,17 @@ class Seasonal(BandDetector):
             rows=int(rows.max()) + 1,
             holidays=" ".join(dates),
             channels=[
-                _learn_channel(attribute.name, times, values[:, at], setting)
-                for at, attribute in enumerate(baseline.schema)
+                _learn_channel(name, times, column, setting, is_total, (parts or {}).get(name))
+                for name, column, is_total in zip(names, values.T, self.are_totals(names), strict=True)
             ],
         )
 
 
-def _learn_channel(name: str, times: Integers, values: Floats, setting: Setting) -> Channel:
+def _learn_channel(
+    name: str, times: Integers, values: Floats, setting: Setting, is_total: bool, parts: Decomposition | None
+) -> Channel:
     total = None
-    if setting.counter:
+    if is_total:
         last = np.flatnonzero(np.isfinite(values))[-1]
         total, values = (
             Total(time=int(times[last]), value=float(values[last])),
@@ -122,8 +139,8 @@ def _learn_channel(name: str, times: Integers, values: Floats, setting: Setting)
             f"the history is too short: seasonal needs {FEWEST_VALUES} values at different times, and two weeks to "
             f"learn a weekly cycle, but {name!r} has {distinct}",
         )
-    timeline = setting.timeline(times, values)
-    fit = Fit.of(fit_state(timeline, values, setting.rate)[0])
+    timeline = setting.timeline(times, values) if parts is None else parts.timeline
+    fit = Fit.of(fit_state(timeline, values, setting.rate, parts)[0])
     return Channel(fit=fit, opening=opening_after(timeline, values), total=total)
 
 
@@ -193,7 +210,7 @@ class SeasonalModel(BandModel[Seasonal]):
 
     @property
     def needs_previous_row(self) -> bool:
-        return self.options.counter
+        return bool(self.options.counter)
 
     def judged(self, values: Floats, instants: Integers | None) -> Floats:
         if not self.options.counter:
@@ -202,7 +219,14 @@ class SeasonalModel(BandModel[Seasonal]):
         return np.column_stack(
             [
                 increments(times, totals, channel.fit.shape.step if channel.fit else None, channel.total)
-                for channel, totals in zip(self.channels, values.T, strict=True)
+                if is_total
+                else totals
+                for channel, totals, is_total in zip(
+                    self.channels,
+                    values.T,
+                    self.options.are_totals(self.diagnostics.attribute_names),
+                    strict=True,
+                )
             ]
         )
 
@@ -259,7 +283,9 @@ def _plain_state(fit: Fit) -> dict[str, Any]:
 class SeasonalStream(BandStream[SeasonalModel]):
     def __init__(self, model: SeasonalModel) -> None:
         super().__init__(model)
-        self._followers = [Follower(channel) for channel in model.channels]
+        self._followers = list(
+            map(Follower, model.channels, model.options.are_totals(model.diagnostics.attribute_names))
+        )
         self._setting, self._holidays = model.setting, model.holidays
         self._seen, self._rows = model.values_seen, model.rows
 

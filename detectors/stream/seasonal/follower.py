@@ -34,7 +34,6 @@ class Setting(NamedTuple):
     holidays: Integers
     wishes: Wishes
     rate: float | None
-    counter: bool
 
     def is_holiday(self, local: Integers) -> Mask:
         if len(self.holidays) == 0 or not self.is_timed:
@@ -73,7 +72,8 @@ def new_channel() -> Channel:
 
 
 class Follower:
-    def __init__(self, channel: Channel) -> None:
+    def __init__(self, channel: Channel, is_total: bool = False) -> None:
+        self._is_total = is_total
         self._records = None if channel.fit is None else channel.fit.record()
         self._total = channel.total
         self._open(channel.opening)
@@ -106,13 +106,13 @@ class Follower:
         numbers, flags = np.empty((4, count)), np.zeros((3, count), dtype=bool)
         score, expected, lower, upper = numbers
         results = Results(score, expected, lower, upper, flags[0], np.zeros(count, dtype=np.int8), flags[1])
-        judged, ready = rows.values.copy() if setting.counter else rows.values, flags[2]
+        judged, ready = rows.values.copy() if self._is_total else rows.values, flags[2]
         while at < count:
             start, fresh = at, False
             most = self._due - len(self._times) if self._due else count
             # A total's growth is measured in steps, which each fit may settle anew.
-            stop = min(count, at + most) if setting.counter else count
-            if setting.counter:
+            stop = min(count, at + most) if self._is_total else count
+            if self._is_total:
                 judged[at:stop] = self._growth(rows, slice(at, stop))
             part = Rows(judged[:stop], *rows[1:])
             if self._records is None:
@@ -121,7 +121,7 @@ class Follower:
                 run = follow.sized(0, _STEPS_A_ROW * min(stop - at, most))
                 at, fresh = run(self._records, setting.wishes, part, at, most, results)
                 ready[start:at] = True
-            if setting.counter:
+            if self._is_total:
                 self._note_totals(rows, slice(start, at), results)
             if fresh:
                 self._records = None

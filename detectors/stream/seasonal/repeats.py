@@ -13,7 +13,7 @@ _IMPROBABLE = 16.0
 # it is this many times as surprising as the series' usual long runs,
 _BEYOND_USUAL = 2.0
 # and it has this many repeats.
-_FEWEST_REPEATS = 4
+FEWEST_REPEATS = 4
 # Of the history's runs, the third most surprising counts as usual.
 _HABIT = 3
 # A zero within this share of the limit of what was expected is no surprise, however often it comes.
@@ -54,7 +54,7 @@ def surprise_limit(state: State) -> float:
 
 
 def is_stuck(state: State) -> bool:
-    return bool(state["repeats"] >= _FEWEST_REPEATS and state["surprise"] > surprise_limit(state))
+    return bool(state["repeats"] >= FEWEST_REPEATS and state["surprise"] > surprise_limit(state))
 
 
 def is_suspect(state: State) -> bool:

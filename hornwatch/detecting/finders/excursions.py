@@ -1,0 +1,100 @@
+"""Spikes and dips: values that leave the band and come back."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from anomaly_protocols.frozen import Floats
+from detectors.stream.seasonal.noise import ABOVE, BELOW, SLOW, SUDDEN
+from hornwatch.detecting.finders.expectation import RECENT_ROWS, Expectation
+from hornwatch.detecting.finders.spans import Span
+
+# An excursion goes on while it is this share of the limit out, or of its peak if that is more, up to the whole limit.
+_EDGE, _EDGE_OF_PEAK = 0.5, 0.25
+_LULL = 2
+# One of more rows than this must stay far out: this many sudden limits, or this share of the slow one.
+# Otherwise the series has only wandered off, and the jump alone is told.
+_BRIEF, _GROSS, _FAR = 12, 3.0, 0.7
+
+
+def ratios(channel: Expectation, deviations: Floats, kind: int, rows: slice = slice(None)) -> Floats:
+    """Signed distances, as shares of the limit on their side."""
+    limits = channel.limits[kind, :, rows]
+    return np.asarray(deviations / np.where(deviations > 0, limits[ABOVE], limits[BELOW]))
+
+
+def find_excursions(channel: Expectation, line: float) -> Iterator[Span]:
+    residuals, offsets = channel.residuals, channel.offsets
+    slow, sudden = ratios(channel, residuals, SLOW), ratios(channel, residuals - offsets, SUDDEN)
+    # A quick return to normal is no excursion.
+    sudden[np.abs(residuals) < np.abs(offsets) / 2] = 0.0
+    last, reference = -RECENT_ROWS - 1, 0.0
+    for onset in np.flatnonzero(np.maximum(np.abs(slow), np.abs(sudden)) >= line).tolist():
+        if onset <= last:
+            continue
+        # Just after an excursion, the recent offset is still made of it.
+        reference = reference if onset <= last + RECENT_ROWS else float(offsets[onset])
+        jump = float(
+            ratios(channel, residuals[onset : onset + 1] - reference, SUDDEN, slice(onset, onset + 1))[0]
+        )
+        if abs(jump) >= line:
+            span = _extend(channel, onset, last, reference, SUDDEN, np.sign(jump), line, slow)
+        elif abs(slow[onset]) >= line:
+            span = _extend(channel, onset, last, 0.0, SLOW, np.sign(slow[onset]), line, slow)
+        else:
+            continue
+        last = int(np.searchsorted(channel.rows, span.last))
+        if span.kind == "shift":
+            reference = float(np.median(residuals[onset : onset + RECENT_ROWS]))
+        yield span
+
+
+def _extend(
+    channel: Expectation,
+    onset: int,
+    taken: int,
+    reference: float,
+    kind: int,
+    sign: float,
+    line: float,
+    slow: Floats,
+) -> Span:
+    def out(start: int, stop: int) -> Floats:
+        rows = slice(start, stop)
+        return sign * ratios(channel, channel.residuals[rows] - reference, kind, rows) / line
+
+    reach = 4 * _BRIEF
+    while (length := _length(ahead := out(onset, onset + reach))) + _LULL >= len(ahead) == reach:
+        reach *= 4
+    behind = out(max(taken + 1, onset - reach, 0), onset + 1)[::-1]
+    first, stop = onset + 1 - _length(behind, peak=float(ahead[:length].max())), onset + length
+    is_jump = (
+        kind == SUDDEN
+        and length > _BRIEF
+        and np.median(ahead[:length]) < _GROSS
+        and np.median(sign * slow[onset:stop]) < _FAR * line
+    )
+    if is_jump:
+        stop = onset + 1 + int(np.argmax(ahead[:RECENT_ROWS]))
+    rows = slice(first, stop)
+    distances, expected = out(first, stop), channel.in_units(channel.usual[rows] + reference)
+    worst = int(np.argmax(distances))
+    return Span(
+        "shift" if is_jump else "spike" if sign > 0 else "dip",
+        channel.channel,
+        *channel.rows[[first, stop - 1, first + worst]].tolist(),
+        value=float(channel.values[first + worst]),
+        expected=float(expected[worst]),
+        ratio=float(distances[worst]) * line,
+        weight=channel.weight(channel.values[rows], expected),
+    )
+
+
+def _length(out: Floats, peak: float = 0.0) -> int:
+    """How many rows belong to an excursion that starts at the first."""
+    edge = np.clip(_EDGE_OF_PEAK * np.maximum(np.maximum.accumulate(out), peak), _EDGE, 1.0)
+    rows = np.append(0, 1 + np.flatnonzero(out[1:] >= edge[1:]))
+    # A lull is bridged only once it has lasted, or to a row that alarms by itself.
+    gaps = np.diff(rows) - 1
+    ends = np.flatnonzero((gaps > _LULL) | ((gaps > 0) & (rows[:-1] < _LULL) & (out[rows[1:]] < 1)))
+    return int(rows[ends[0]] if len(ends) else rows[-1]) + 1

@@ -1,0 +1,164 @@
+"""What `seasonal` expects of one channel with the whole series in view, and how far normal values stray from that."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from anomaly_protocols.data.times.units import HOUR, WEEK
+from anomaly_protocols.frozen import Floats, Integers, Mask
+from detectors.stream.seasonal.bands import count_limits, persistence
+from detectors.stream.seasonal.decomposition import Decomposition, Timeline, decompose, decompose_on
+from detectors.stream.seasonal.fitting import bare_state
+from detectors.stream.seasonal.follower import Setting
+from detectors.stream.seasonal.levels import robust_level
+from detectors.stream.seasonal.noise import ABOVE, BELOW, SLOW
+from detectors.stream.seasonal.scales import quantile
+from detectors.stream.seasonal.state import State
+from detectors.stream.seasonal.straying import learn_noise, moving_rows, spread_slots, sudden_part
+
+# The recent offset is the median of this many rows before.
+RECENT_ROWS = 9
+# At steps under an hour the pattern and the noise drift, so they are learned a few weeks at a time.
+_PIECE = 4 * WEEK
+# What rounding may cost, as a share of the series' range.
+_ROUNDING = 1e-7
+# With a baseline, a limit is at least this many times what all but one in so many of its blocks reach.
+_SEEN, _SEEN_SHARE = 1.0, 0.97
+_WANDER = 2.0
+# No row counts as more than this many times the metric.
+_LARGEST_WEIGHT = 10.0
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """Arrays over the channel's known values, whose places in the series are `rows`.
+
+    `usual`, `residuals`, `offsets` and `limits` are on the scale. `limits` is by kind (slow or sudden), then by side.
+    """
+
+    channel: int
+    rows: Integers
+    values: Floats
+    parts: Decomposition
+    state: State
+    usual: Floats
+    residuals: Floats
+    offsets: Floats
+    limits: Floats
+    is_piecewise: bool
+
+    @cached_property
+    def moving(self) -> Mask:
+        return moving_rows(self.values)
+
+    @cached_property
+    def deviation(self) -> float:
+        """A robust standard deviation of the residuals."""
+        sizes = np.sort(np.abs(self.residuals[self.moving]))
+        return quantile(sizes, 0.5) / 0.6745 if len(sizes) else 0.0
+
+    def in_units(self, scaled: Floats) -> Floats:
+        values = self.parts.scale.undo(scaled)
+        return np.maximum(values, 0.0) if self.state["never_negative"] else values
+
+    @cached_property
+    def _size(self) -> float:
+        """What a change is measured against where the expected value is near zero."""
+        ordered = np.sort(self.values)
+        size = max(abs(quantile(ordered, 0.5)) / 2, (quantile(ordered, 0.94) - quantile(ordered, 0.06)) / 2)
+        return size or 1.0
+
+    def weight(self, values: Floats, expected: Floats) -> float:
+        shares = np.abs(values - expected) / np.maximum(np.abs(expected), self._size)
+        return float(np.minimum(shares, _LARGEST_WEIGHT).sum())
+
+
+def expect(
+    channel: int, rows: Integers, values: Floats, timeline: Timeline, setting: Setting, trusted: Mask | None
+) -> Expectation:
+    """`trusted` marks the rows of a known baseline."""
+    learned = np.ones(len(values), dtype=bool) if trusted is None else trusted
+    timeline = replace(timeline, trusted=learned)
+    pieces = [slice(None)] if trusted is not None else _pieces(timeline)
+    parts = decompose(timeline if len(pieces) == 1 else replace(timeline, trusted=None), values)
+    if len(pieces) > 1:
+        parts = _piecewise(parts, timeline, values, pieces)
+    state, residuals = bare_state(parts, values, setting.rate)[0], parts.residuals
+    moving = np.zeros(len(values), dtype=bool)
+    moving[learned] = moving_rows(values[learned])
+    sudden_part(state, residuals[learned], moving[learned])
+    share = persistence(state)
+    offsets = share * np.append(0.0, median_filter(residuals, RECENT_ROWS, origin=RECENT_ROWS // 2)[:-1])
+    both, limits = np.array([residuals, residuals - offsets]), np.empty((2, 2, len(values)))
+    for piece in pieces:
+        clock = timeline.clock[piece]
+        learn_noise(state, both[:, piece], clock, moving[piece], setting.rate)
+        spreads = state["spreads"][:, spread_slots(state, clock)]
+        if trusted is not None and setting.rate is None:
+            _cover_baseline(state, (both / spreads)[:, trusted])
+        limits[:, :, piece] = state["limits"][:, :, None] * spreads[:, None, :]
+    # Where neighbouring values stray together, a series wanders far in the course of hundreds of rows.
+    limits[SLOW] *= 1 + share * share * (_WANDER if state["block_rows"] > 24 else _COARSE)
+    usual = parts.level + parts.held_out
+    limits = np.maximum(limits, _least_reach(state, parts, usual, setting))
+    return Expectation(
+        channel, rows, values, parts, state, usual, residuals, offsets, limits, len(pieces) > 1
+    )
+
+
+_COARSE = 0.0
+
+
+def _pieces(timeline: Timeline) -> list[slice]:
+    instants = timeline.instants
+    count = int(instants[-1] - instants[0]) // _PIECE
+    if timeline.counts_rows or timeline.slots.step >= HOUR or count < 2:
+        return [slice(None)]
+    edges = np.linspace(0, len(instants), min(count, max(1, len(instants) // 1000)) + 1).astype(np.int64)
+    return [slice(start, stop) for start, stop in pairwise(edges.tolist())]
+
+
+def _piecewise(
+    parts: Decomposition, timeline: Timeline, values: Floats, pieces: list[slice]
+) -> Decomposition:
+    fits = [decompose_on(parts.scale, timeline[piece], values[piece]) for piece in pieces]
+    # Each piece's cycles are centred, so that the level does not jump from one to the next.
+    cycles = np.concatenate([fit.cycles - fit.cycles.mean() for fit in fits])
+    held_out = np.concatenate([fit.held_out - fit.cycles.mean() for fit in fits])
+    level = robust_level(parts.scaled - cycles, timeline.level_rows, parts.growth.overall * timeline.elapsed)
+    return parts._replace(cycles=cycles, held_out=held_out, level=level)
+
+
+def _cover_baseline(state: State, even: Floats) -> None:
+    """A baseline is known to be normal, so even its rare bursts are."""
+    size = min(int(state["block_rows"]), even.shape[1])
+    blocks = even[:, : even.shape[1] // size * size].reshape(2, -1, size)
+    for side, sign in ((ABOVE, 1), (BELOW, -1)):
+        reached = np.quantile((sign * blocks).max(axis=2), _SEEN_SHARE, axis=1, method="lower")
+        state["limits"][:, side] = np.maximum(state["limits"][:, side], _SEEN * reached)
+
+
+def _least_reach(state: State, parts: Decomposition, usual: Floats, setting: Setting) -> Floats:
+    """By side, the reach that coarse readings, counts, holidays never seen and the user's options call for."""
+    wishes, scale = setting.wishes, parts.scale
+    expected = scale.undo(usual)
+    least = np.maximum(
+        wishes.min_relative_change * np.abs(expected), max(wishes.min_change, 1.5 * state["resolution"])
+    )
+    lower, upper = expected - least, expected + least
+    if state["count_deviations"] > 0:
+        fewest, most = count_limits(
+            state, np.maximum(expected, 0.0), np.maximum(expected, state["count_rate"])
+        )
+        lower, upper = np.minimum(lower, fewest), np.maximum(upper, most)
+    reach = np.empty((2, len(usual)))
+    reach[ABOVE] = scale.apply(upper) - usual if wishes.watches_upper else np.inf
+    reach[BELOW] = usual - scale.apply(lower) if wishes.watches_lower else np.inf
+    if state["never_negative"]:
+        # A zero that lies on the limit is inside it.
+        reach[BELOW] *= np.where(lower <= 0, 1.5, 1.0)
+    reach[BELOW, parts.timeline.holidays] = np.inf
+    return np.maximum(reach, _ROUNDING)

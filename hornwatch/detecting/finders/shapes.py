@@ -1,0 +1,50 @@
+"""Odd shapes in a signal whose cycle is not the clock's, such as a heartbeat."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from anomaly_protocols.data.times import find_period
+from anomaly_protocols.frozen import Mask
+from detectors.series.gaps import filled
+from detectors.series.oddness import channel_oddness
+from detectors.series.subsequence import FEWEST_VALUES
+from hornwatch.detecting.finders.expectation import Expectation
+from hornwatch.detecting.finders.spans import Span, stretches
+
+# A signal keeps a cycle in its residuals: one that comes this often, and whose autocorrelation climbs this far.
+_FEWEST_CYCLES, _RISE = 15, 0.35
+_LONGEST_PERIOD = 2000
+_ROWS_TO_LOOK_AT = 50_000
+
+
+def signal_period(channel: Expectation) -> int:
+    """The length of a cycle that the fixed tables could not follow, or 0."""
+    residuals, timeline = channel.residuals[:_ROWS_TO_LOOK_AT], channel.parts.timeline
+    longest = min(len(residuals) // _FEWEST_CYCLES, _LONGEST_PERIOD)
+    if not timeline.counts_rows:
+        # Anything near a day long is the calendar's.
+        longest = min(longest, timeline.slots.day_length // timeline.slots.step // 3)
+    return find_period(residuals, longest, _RISE)
+
+
+def find_shapes(channel: Expectation, period: int, line: float, trusted: Mask | None) -> Iterator[Span]:
+    values = filled(channel.values)
+    known = len(values) if trusted is None or trusted.all() else int(np.argmin(trusted))
+    known = min(known if known >= max(FEWEST_VALUES, 3 * period) else len(values), _ROWS_TO_LOOK_AT)
+    oddness, expected = channel_oddness(values[:known], values[known:], period, 1, continuous=True)
+    for first, last in zip(*stretches(oddness >= line, period // 2), strict=True):
+        # Every window that holds the cause is odd, so only the oddest part of the stretch is kept.
+        own = oddness[first : last + 1]
+        core = first + np.flatnonzero(own >= (own.max() + line) / 2)
+        rows = slice(core[0], core[-1] + 1)
+        worst = rows.start + int(np.argmax(np.abs(values[rows] - expected[rows])))
+        yield Span(
+            "shape",
+            channel.channel,
+            *channel.rows[[core[0], core[-1], worst]].tolist(),
+            value=float(values[worst]),
+            expected=float(expected[worst]),
+            ratio=float(own.max()),
+            weight=channel.weight(values[rows], expected[rows]),
+        )

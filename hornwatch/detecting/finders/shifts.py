@@ -1,0 +1,82 @@
+"""Shifts: the level moves, and stays for longer than the level's own memory."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from anomaly_protocols.frozen import Floats
+from detectors.stream.seasonal.noise import ABOVE, BELOW, SLOW
+from detectors.stream.seasonal.scales import quantile
+from hornwatch.detecting.finders.expectation import Expectation
+from hornwatch.detecting.finders.spans import Span, stretches
+
+# A change of level must be this many deviations of such changes,
+_UNUSUAL = 5.0
+# and this share of a single value's limit.
+_VISIBLE = 0.6
+_FEWEST_ROWS = 5
+# The move lasts from this share of the way until the same share is left.
+_ON_THE_WAY = 0.25
+# A shift of this share of the metric that is later undone is odd for as long as it lasts.
+_GREAT = 0.4
+
+
+def find_shifts(channel: Expectation, line: float) -> Iterator[Span]:
+    parts, count = channel.parts, len(channel.values)
+    width = min(parts.timeline.level_rows // 2, count // 6) | 1
+    if width < _FEWEST_ROWS:
+        return
+    trend = parts.growth.overall * parts.timeline.elapsed
+    rest = parts.scaled - parts.cycles - trend
+    medians = median_filter(rest, width, mode="reflect")
+    # The change at each row, from the stretch before it to the stretch that it starts.
+    half, cuts = width // 2, np.arange(width, count - width // 2)
+    before, after = medians[cuts - half - 1], medians[np.minimum(cuts + half, count - 1)]
+    changes = after - before
+    reach = channel.limits[SLOW][np.where(changes > 0, ABOVE, BELOW), cuts]
+    reach = _VISIBLE * median_filter(reach, width)
+    ratios = changes / np.maximum(_UNUSUAL * quantile(np.sort(np.abs(changes)), 0.5) / 0.6745, reach)
+    taken = -1
+    edges = [stretches(sign * ratios >= line, half) for sign in (1, -1)]
+    for start, stop in sorted(
+        pair for firsts, lasts in edges for pair in zip(firsts, lasts + 1, strict=True)
+    ):
+        peak = int(start + np.argmax(np.abs(changes[start:stop])))
+        old, change = float(before[peak]), float(changes[peak])
+        low = max(int(cuts[peak]) - width, 0)
+        first, last = (low + row for row in _move((rest[low : cuts[peak] + width] - old) / change))
+        if first <= taken:
+            continue
+        back = np.flatnonzero((medians[last + half :] - old) / change < 2 * _ON_THE_WAY)
+        until = last + half + int(back[0]) if len(back) else count
+        expected = channel.in_units(old + trend[first:until] + parts.cycles[first:until])
+        weight = channel.weight(channel.values[first:until], expected)
+        if len(back) and weight >= _GREAT * (until - first):
+            last, taken = until - 1, until + width
+        else:
+            weight *= min(1.0, width / (until - first))
+            taken = last
+        # The row to tell of is a typical one of the new level.
+        settled = slice(min(last, first + width) - first, min(until, last + width, first + 2 * width) - first)
+        shares = (rest[first:until][settled] - old) / change
+        typical = settled.start + int(np.argmin(np.abs(shares - 1)))
+        yield Span(
+            "shift",
+            channel.channel,
+            *channel.rows[[first, last, first]].tolist(),
+            value=float(channel.values[first + typical]),
+            expected=float(expected[typical]),
+            ratio=float(np.abs(ratios[start:stop]).max()),
+            weight=weight,
+        )
+
+
+def _move(shares: Floats) -> tuple[int, int]:
+    """The first and last row of a move from 0 to 1: where it is best parted from the old level, and from the new."""
+    calm = np.clip(shares, -0.5, 1.5)
+    first, last = (
+        int(np.argmin(np.append(0.0, np.cumsum(calm - share))[:-1]))
+        for share in (_ON_THE_WAY, 1 - _ON_THE_WAY)
+    )
+    return first, max(first, last)

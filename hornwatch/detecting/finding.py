@@ -1,0 +1,160 @@
+"""A series' incidents: each finder on each channel, around `seasonal`'s expected values, and their spans merged."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from anomaly_protocols.data.times import usual_step
+from anomaly_protocols.data.times.units import TIME
+from anomaly_protocols.frozen import Floats, Integers, Mask
+from detectors.stream.seasonal.detector import FEWEST_VALUES
+from detectors.stream.seasonal.follower import Setting
+from detectors.stream.seasonal.noise import ABOVE, BELOW, SLOW, SUDDEN
+from detectors.stream.seasonal.scales import LARGEST_VALUE
+from hornwatch.detecting.finders.excursions import find_excursions
+from hornwatch.detecting.finders.expectation import RECENT_ROWS, Expectation, expect
+from hornwatch.detecting.finders.relations import find_relations
+from hornwatch.detecting.finders.shapes import find_shapes, signal_period
+from hornwatch.detecting.finders.shifts import find_shifts
+from hornwatch.detecting.finders.silences import find_silences
+from hornwatch.detecting.finders.spans import Span
+from hornwatch.detecting.finders.stuck import find_stuck
+from hornwatch.detecting.merging import Event, merge
+
+# More channels give more chances of a false alarm, so the limits widen by their number to this power.
+_LENIENCY = 0.1
+# Stuck rows are left out, and the rest fitted again, if they are more than this share.
+_SPOILING = 0.02
+_WITH_BASELINE = 1.0
+
+
+class Series(NamedTuple):
+    """Rows in order. Without times, `instants` number them. `end` is the instant until which values are due."""
+
+    values: Floats
+    instants: Integers
+    end: int
+    trusted: Mask | None
+
+
+class Band(NamedTuple):
+    expected: Floats
+    lower: Floats
+    upper: Floats
+
+
+@dataclass(frozen=True)
+class Search:
+    """One series under one setting. A `line` is the ratio from which something is told; 1 is a score of 0.5."""
+
+    series: Series
+    setting: Setting
+
+    @cached_property
+    def step(self) -> int:
+        return usual_step(self.series.instants.view(TIME)) or 1
+
+    @cached_property
+    def _fits(self) -> list[tuple[Expectation, Expectation]]:
+        """For each channel with enough values: its fit, and the same without long stuck runs."""
+        fits = []
+        for channel, column in enumerate(self.series.values.T):
+            known = np.isfinite(column)
+            if (whole := self._expect(channel, known)) is not None:
+                for span in find_stuck(whole, 1.0, self._trusted(whole)):
+                    known[span.first : span.last + 1] = span.value == 0
+                known &= np.isfinite(column)
+                is_spoiled = known.sum() < (1 - _SPOILING) * len(whole.rows)
+                fits.append((whole, (self._expect(channel, known) if is_spoiled else None) or whole))
+        return fits
+
+    @property
+    def channels(self) -> list[Expectation]:
+        return [channel for _, channel in self._fits]
+
+    @cached_property
+    def _leniency(self) -> float:
+        return float(max(1, sum(channel.moving.any() for channel in self.channels)) ** _LENIENCY)
+
+    def _expect(self, channel: int, known: Mask) -> Expectation | None:
+        rows = np.flatnonzero(known)
+        trusted = None if self.series.trusted is None else self.series.trusted[rows]
+        if (len(rows) if trusted is None else trusted.sum()) < FEWEST_VALUES:
+            return None
+        values = np.clip(self.series.values[rows, channel], -LARGEST_VALUE, LARGEST_VALUE)
+        timeline = self.setting.timeline(self.series.instants[rows], values)
+        return expect(channel, rows, values, timeline, self.setting, trusted)
+
+    def _trusted(self, channel: Expectation) -> Mask | None:
+        return None if self.series.trusted is None else self.series.trusted[channel.rows]
+
+    def events(self, line: float) -> list[Event]:
+        spans = list(self._infinities())
+        for whole, channel in self._fits:
+            spans += self._spans_of(whole, channel, line * self._leniency)
+        related = find_relations(self.channels, line * self._leniency, self.series.trusted)
+        spans += _apart_from(list(related), spans)
+        spans = [span._replace(ratio=span.ratio / self._leniency) for span in spans]
+        return merge(spans, self.series.instants, self.step)
+
+    def _spans_of(self, whole: Expectation, channel: Expectation, line: float) -> Iterator[Span]:
+        wishes = self.setting.wishes
+        stuck = list(find_stuck(whole, line, self._trusted(whole)))
+        moves = [*find_excursions(channel, line), *find_shifts(channel, line)]
+        # Zeros that are a dip in their own right are told as one; any other repeat is stuck, wherever it lies.
+        zeros = [span for span in stuck if span.value == 0 and wishes.watches_lower]
+        stuck = [span for span in stuck if span.value != 0]
+        yield from (*stuck, *_apart_from(moves, stuck), *_apart_from(zeros, moves, by_half=True))
+        if period := signal_period(channel):
+            yield from _apart_from(
+                list(find_shapes(channel, period, line, self._trusted(channel))), moves + stuck
+            )
+        if self.setting.is_timed:
+            yield from find_silences(whole.channel, whole.rows, whole.parts.timeline, self.series.end, line)
+
+    def _infinities(self) -> Iterator[Span]:
+        for row, channel in np.argwhere(np.isinf(self.series.values)).tolist():
+            value = float(self.series.values[row, channel])
+            expected = self.band(channel, [], 1.0).expected[row]
+            yield Span(
+                "spike" if value > 0 else "dip", channel, row, row, row, value, expected, math.inf, 10.0
+            )
+
+    def band(self, channel: int, events: Sequence[Event], line: float) -> Band:
+        """The limits that the channel's values were held to. Through an event, they go on as they were before it."""
+        band = np.full((3, len(self.series.values)), np.nan)
+        for own in (each for each in self.channels if each.channel == channel):
+            usual, offsets = own.usual.copy(), own.offsets.copy()
+            for span in (span for event in events for span in event.spans if span.channel == channel):
+                first, stop = np.searchsorted(own.rows, [span.first, span.last + 1])
+                if span.kind in ("spike", "dip"):
+                    offsets[first : stop + RECENT_ROWS] = offsets[first]
+                elif span.kind == "shift":
+                    before = max(0, first - own.parts.timeline.level_rows // 4)
+                    usual[first:stop] += own.parts.level[before] - own.parts.level[first:stop]
+                    offsets[first:stop] = 0.0
+            limits = own.limits * line * self._leniency
+            upper = np.minimum(offsets + limits[SUDDEN, ABOVE], np.maximum(limits[SLOW, ABOVE], offsets))
+            lower = np.maximum(offsets - limits[SUDDEN, BELOW], np.minimum(-limits[SLOW, BELOW], offsets))
+            rows = np.arange(len(self.series.values))
+            for edge, scaled in zip(band, (offsets, lower, upper), strict=True):
+                edge[:] = np.interp(rows, own.rows, own.in_units(usual + np.clip(scaled, -1e15, 1e15)))
+            band[1], band[2] = (
+                (band[1], -math.inf)[not self.setting.wishes.watches_lower],
+                (band[2], math.inf)[not self.setting.wishes.watches_upper],
+            )
+        return Band(*band)
+
+
+def _apart_from(spans: Sequence[Span], others: Sequence[Span], *, by_half: bool = False) -> list[Span]:
+    """The spans that the others do not touch, or with `by_half`, do not mostly cover."""
+    if not spans or not others:
+        return list(spans)
+    taken = np.zeros(max(span.last for span in (*spans, *others)) + 1, dtype=bool)
+    for other in others:
+        taken[other.first : other.last + 1] |= other.absent is None
+    return [span for span in spans if taken[span.first : span.last + 1].mean() <= by_half / 2]

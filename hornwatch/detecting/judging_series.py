@@ -1,0 +1,142 @@
+"""A series judged by the finders, with a `seasonal` model of what is normal in it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.data.times import Instants
+from anomaly_protocols.data.times.units import DAY, TIME
+from anomaly_protocols.errors import DataError, listing, warn
+from anomaly_protocols.frozen import Floats, read_only
+from anomaly_protocols.scores import HIGHEST_SCORE, score_from_raw, scores_within
+from detectors.stream.seasonal.detector import FEWEST_VALUES, Seasonal, SeasonalModel
+from detectors.stream.seasonal.holidays import holiday_dates
+from detectors.stream.seasonal.totals import increments
+from hornwatch.detecting.finding import Search, Series
+from hornwatch.detecting.incidents import MOST_NEAR_MISSES
+from hornwatch.detecting.merging import Event, as_incident
+from hornwatch.detecting.ordered import Judgement, Ordered
+from hornwatch.detecting.traces import Channel
+
+# Near misses are sought from this share of the alarm line.
+_NEAR = 0.6
+# A fit is robust to this share of incidents, so it need not be made again without them.
+_HARMLESS = 0.02
+
+
+def judge_series(
+    data: Ordered, detector: Seasonal, *, has_baseline: bool, due_until: np.datetime64 | None
+) -> Judgement:
+    names = [attribute.name for attribute in data.dataset.schema]
+    instants = np.arange(len(data.values)) if data.times is None else data.times.astype(TIME).view(np.int64)
+    zone = data.zone
+    if data.times is not None and detector.time_zone is not None:
+        instants = Instants(data.times, zone).in_zone(detector.time_zone).values.view(np.int64)
+        zone = detector.time_zone
+    values = np.column_stack(
+        [
+            increments(instants, column, None) if is_total else column
+            for column, is_total in zip(data.values.T, detector.are_totals(names), strict=True)
+        ]
+    )
+    dates = holiday_dates(detector.holidays, int(instants[0]) - DAY, int(instants[-1]))
+    overdue = (
+        0
+        if due_until is None or data.times is None
+        else int((due_until - data.times[-1]) / np.timedelta64(1, "us"))
+    )
+    series = Series(values, instants, int(instants[-1]) + overdue, data.usable if has_baseline else None)
+    search = Search(series, detector.setting(data.times is not None, zone, dates))
+    line = min(max(data.threshold, 0.01), HIGHEST_SCORE) / max(1 - data.threshold, 1 - HIGHEST_SCORE)
+    events = search.events(line)
+    channels, scores = _channels_and_scores(search, names, events, line)
+    if data.times is not None:
+        data = replace(data, times=instants.view(TIME))
+    trace = replace(data.trace_of(channels, scores, is_series=True), zone=zone)
+    model = _model(data, detector, search, events, zone)
+    if events:
+        return Judgement(model, trace, [as_incident(event, trace, instants, search.step) for event in events])
+    misses = sorted(search.events(_NEAR * line), key=lambda event: -event.ratio)[:MOST_NEAR_MISSES]
+    return Judgement(model, trace, [], [as_incident(event, trace, instants, search.step) for event in misses])
+
+
+def _channels_and_scores(
+    search: Search, names: Sequence[str], events: Sequence[Event], line: float
+) -> tuple[list[Channel], Floats]:
+    """A row alarms exactly if it lies in an incident, and any other lies within its limits."""
+    values, instants = search.series.values, search.series.instants
+    threshold, peaks = score_from_raw(line, 1.0), np.zeros(len(values))
+    for event in events:
+        peaks[event.rows(instants)] = score_from_raw(event.ratio, 1.0)
+    channels, scores, calm = [], np.full(len(values), np.nan), peaks == 0
+    for at, (name, column) in enumerate(zip(names, values.T, strict=True)):
+        expected, lower, upper = search.band(at, events, line)
+        scores = np.fmax(
+            scores,
+            np.where(np.isnan(column), np.nan, np.nan_to_num(scores_within(column, expected, lower, upper))),
+        )
+        judged = calm & ~np.isnan(expected)
+        lower, upper = (
+            np.where(judged, np.fmin(lower, column), lower),
+            np.where(judged, np.fmax(upper, column), upper),
+        )
+        channels.append(Channel(name, column, expected, lower, upper))
+    # These scores are 0.5 on the limits, which lie at `line`.
+    scores = scores * line / (scores * line + 1 - scores)
+    scores = np.where(
+        calm,
+        np.minimum(scores, math.nextafter(threshold, 0)),
+        np.clip(scores, threshold, np.maximum(peaks, threshold)),
+    )
+    for event in events:
+        worst = max(event.spans, key=lambda span: span.ratio)
+        if worst.absent is None:
+            scores[worst.worst] = score_from_raw(worst.ratio, 1.0)
+    return channels, scores
+
+
+def _model(
+    data: Ordered, detector: Seasonal, search: Search, events: Sequence[Event], zone: str | None
+) -> SeasonalModel:
+    """Learned from the baseline without its incidents. A shift that lasts is the new normal, and stays."""
+    schema, judged = data.dataset.schema, [channel.channel for channel in search.channels]
+    if not judged:
+        raise DataError(
+            "too_few_values",
+            f"seasonal needs {FEWEST_VALUES} baseline values; try the detector modified_z_score",
+        )
+    if unjudged := [attribute.name for at, attribute in enumerate(schema) if at not in judged]:
+        warn(f"{listing(unjudged)} has too few values to be judged")
+    values, is_total = data.values.copy(), detector.are_totals([attribute.name for attribute in schema])
+    for span in (span for event in events for span in event.spans if span.absent is None):
+        if not is_total[span.channel]:
+            values[span.first : span.last + 1, span.channel] = np.nan
+    values[np.isinf(values)] = np.nan
+    parts = {}
+    for channel in search.channels:
+        kept = np.count_nonzero(np.isfinite(values[data.usable, channel.channel]))
+        if kept < FEWEST_VALUES or (data.usable.all() and kept >= (1 - _HARMLESS) * len(channel.rows)):
+            values[:, channel.channel] = np.where(
+                np.isinf(data.values[:, channel.channel]), np.nan, data.values[:, channel.channel]
+            )
+            if (
+                np.count_nonzero(np.isfinite(search.series.values[data.usable, channel.channel]))
+                == len(channel.rows)
+                and not channel.is_piecewise
+            ):
+                parts[schema[channel.channel].name] = channel.parts
+    rows = np.flatnonzero(data.usable)
+    instants = data.dataset.instants
+    baseline = Baseline(
+        data.dataset.name,
+        tuple(schema[at] for at in judged),
+        read_only(values[rows][:, judged]),
+        rows,
+        None if data.times is None else data.times[rows],
+        zone,
+        None if instants is None else instants.name,
+    )
+    return detector.fit(baseline, parts)

@@ -1,0 +1,127 @@
+"""The finders' spans as incidents: one for each event, however many finders and channels saw it."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from anomaly_protocols.banded.wording import told_apart
+from anomaly_protocols.data.times import describe_duration
+from anomaly_protocols.frozen import Integers
+from anomaly_protocols.model import MOST_CAUSES
+from anomaly_protocols.scores import score_from_raw
+from hornwatch.detecting.finders.spans import Span
+from hornwatch.detecting.incidents import Incident, place_names, places_at
+from hornwatch.detecting.traces import Trace
+
+# Spans at most this many steps apart are one event.
+_LULL = 3
+# A span counts in full from this many limits out, so that what is barely odd ranks lower.
+_CERTAIN = 3.0
+
+
+class Event(NamedTuple):
+    """From instant `start` to `end`, with its spans, the one that matters most first."""
+
+    start: int
+    end: int
+    spans: list[Span]
+
+    @property
+    def ratio(self) -> float:
+        return max(span.ratio for span in self.spans)
+
+    def rows(self, instants: Integers) -> slice:
+        return slice(
+            int(np.searchsorted(instants, self.start)), int(np.searchsorted(instants, self.end, "right"))
+        )
+
+
+def merge(spans: Iterable[Span], instants: Integers, step: int) -> list[Event]:
+    events: list[Event] = []
+    timed = [(*(span.absent or instants[[span.first, span.last]].tolist()), span) for span in spans]
+    for start, end, span in sorted(timed, key=lambda each: each[:2]):
+        if events and start - events[-1].end <= (_LULL + 1) * step and not _is_stuck_anew(events[-1], span):
+            events[-1].spans.append(span)
+            events[-1] = events[-1]._replace(end=max(end, events[-1].end))
+        else:
+            events.append(Event(start, end, [span]))
+    for event in events:
+        event.spans.sort(key=lambda span: -_severity(span))
+    return events
+
+
+def _is_stuck_anew(event: Event, span: Span) -> bool:
+    return span.kind == "stuck" and any(
+        other.kind == "stuck" and other.channel == span.channel and other.value != span.value
+        for other in event.spans
+    )
+
+
+def _severity(span: Span) -> float:
+    return span.weight * min(span.ratio / _CERTAIN, 1.0)
+
+
+def as_incident(event: Event, trace: Trace, instants: Integers, step: int) -> Incident:
+    leading = list(_one_a_channel(event.spans))
+    worst, names = leading[0], [channel.name for channel in trace.channels]
+    rows = event.rows(instants)
+    has_absence = any(span.absent for span in event.spans)
+    first, last = max(0, rows.start - has_absence), min(rows.stop - 1 + has_absence, len(instants) - 1)
+    is_timed = trace.places.dtype.kind == "M"
+    start, end = (
+        places_at(trace, np.array([event.start, event.end]).view(trace.places.dtype))
+        if is_timed
+        else trace.places[[first, last]].tolist()
+    )
+    told = [span for span in leading[:MOST_CAUSES] if span.kind != "silence" or span is worst]
+    words = [_in_words(span, names, trace, instants, step, is_lone=start == end) for span in told]
+    blamed = [
+        *(span.channel for span in leading),
+        *(span.partner for span in leading if span.partner is not None),
+    ]
+    return Incident(
+        start,
+        end,
+        score_from_raw(event.ratio, 1.0),
+        "; ".join(words + [f"and {len(leading) - len(told):,} more"] * (len(leading) > len(told))),
+        tuple(names[channel] for channel in dict.fromkeys(blamed)),
+        trace.key,
+        (first, last),
+        kind=worst.kind,
+        value=None if math.isnan(worst.value) else worst.value,
+        expected=None if math.isnan(worst.expected) else worst.expected,
+        severity=sum(_severity(span) for span in event.spans if span.channel == worst.channel),
+    )
+
+
+def _one_a_channel(spans: Sequence[Span]) -> Iterator[Span]:
+    seen = set[int]()
+    for span in spans:
+        if span.channel not in seen:
+            seen.add(span.channel)
+            yield span
+
+
+def _in_words(
+    span: Span, names: Sequence[str], trace: Trace, instants: Integers, step: int, *, is_lone: bool
+) -> str:
+    name = names[span.channel]
+    if span.absent is not None:
+        return f"{name} has no values for {describe_duration(span.absent[1] - span.absent[0] + step)}"
+    value, expected = told_apart(span.value, span.expected)
+    when = place_names(places_at(trace, trace.places[[span.worst]]))[0]
+    at = "" if is_lone else f" at {when}"
+    if span.kind == "stuck":
+        length = int(instants[span.last] - instants[span.first]) + step
+        lasting = describe_duration(length) if trace.places.dtype.kind == "M" else f"{length:,} rows"
+        return f"{name} stays at {value} for {lasting}" + (
+            f", expected about {expected}" * (value != expected)
+        )
+    if span.kind == "shift":
+        return f"{name} {'rises' if span.value > span.expected else 'falls'} from {when} to about {value}, expected {expected}"
+    if span.kind == "shape":
+        return f"{name} has an unusual shape, and reaches {value}{at}"
+    by = "" if span.partner is None else f", but by {names[span.partner]} it was"
+    return f"{name} is {value}{at}{by or ','} expected {'to be ' * bool(by)}{expected}"
