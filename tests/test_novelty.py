@@ -11,7 +11,7 @@ def cycle(count=4000):
 
 
 def alarms(values, **options):
-    return np.flatnonzero(hw.stream(**options).update_many(values).is_anomaly[1000:]) + 1000
+    return np.flatnonzero(hw.stream("novelty", **options).update_many(values).is_anomaly[1000:]) + 1000
 
 
 @pytest.mark.parametrize(
