@@ -59,14 +59,14 @@ def learn(
     return model
 
 
+def default_for(options: Collection[str], default: str, earlier: str) -> str:
+    """The `default` detector, unless an option is given that only the `earlier` default has."""
+    only_earlier = detector_class(earlier).model_fields.keys() - detector_class(default).model_fields.keys()
+    return default if only_earlier.isdisjoint(options) else earlier
+
+
 def default_stream(options: Collection[str]) -> str:
-    """`seasonal`, unless an option is given that only the earlier default has."""
-    keeps_earlier = any(
-        option not in detector_class(_STREAM).model_fields
-        and option in detector_class(_EARLIER_STREAM).model_fields
-        for option in options
-    )
-    return _EARLIER_STREAM if keeps_earlier else _STREAM
+    return default_for(options, _STREAM, _EARLIER_STREAM)
 
 
 @overload

@@ -8,8 +8,9 @@ from anomaly_protocols.data.cells import Absent, is_missing_text
 from anomaly_protocols.data.columns import MISSING_CODE, Coded, Column, column_from_array
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.tables import SAMPLE_ROWS, Table, matching_name
+from anomaly_protocols.data.time_parts import calendar_part, from_parts, with_time_of_day, year_column
 from anomaly_protocols.data.times.epochs import from_numbers
-from anomaly_protocols.data.times.instants import Instants
+from anomaly_protocols.data.times.instants import Instants, with_zone
 from anomaly_protocols.data.times.reading import is_time, require_times, times_from_column
 from anomaly_protocols.data.times.spellings import names_a_time, spells_a_date
 from anomaly_protocols.data.times.units import Times
@@ -22,38 +23,67 @@ def checked_instants(dataset: Dataset, name: str | None = None) -> Instants | No
     if own_name is None:
         instants = dataset.instants
     else:
-        instants = Instants.of(times_from_column(table.column(own_name), table.place_of, own_name), own_name)
+        if (times := from_parts(table, own_name)) is None:
+            times = times_from_column(table.column(own_name), table.place_of, own_name)
+        instants = Instants.of(with_time_of_day(table, times)[0], own_name)
     if instants is not None:
         require_times(instants.values, table.place_of)
     return instants
 
 
 def with_times(dataset: Dataset) -> Dataset:
-    """If the dataset has no times, text that holds dates, or epochs under a time's name, become its times."""
+    """If the dataset has no times, text that holds dates, or epochs under a time's name, become its times.
+
+    So do a year and a month. Dates that repeat are joined with the hour beside them.
+    """
+    dataset = _with_dates(dataset)
+    if (days := dataset.instants) is None:
+        return dataset
+    times, parts = with_time_of_day(dataset.table, with_zone(days.values, days.zone))
+    # Beside one row a day, an hour is a measurement, such as that of the peak.
+    if not parts or len(np.unique(days.values)) == len(days):
+        return dataset
+    return _without_attributes(with_time_column(dataset, days.name, times), *parts)
+
+
+def with_column(dataset: Dataset, name: str, column: Column) -> Dataset:
+    table = dataset.table
+    changed = _WithColumn(table, name, column)
+    return replace(dataset, table=replace(table, column=changed, by_position=False, numbers=None, head=None))
+
+
+def with_time_column(dataset: Dataset, name: str | None, times: Times) -> Dataset:
+    """With these times in the named column, which comes first and is no attribute; or else in the index."""
+    if name is None:
+        return replace(dataset, table=replace(dataset.table, index=times))
+    table = with_column(dataset, name, times).table
+    names = (name, *(other for other in table.names if other != name))
+    return _without_attributes(replace(dataset, table=replace(table, names=names)), name)
+
+
+def _with_dates(dataset: Dataset) -> Dataset:
     table = dataset.table
     if table.numbers is not None or (table.by_position and len(table.names) == 1):
         # Bare values are all measurements, and only an index can hold their times.
         table = replace(table, names=())
     if (own := dataset.instants) is not None:
-        return _without_attribute(dataset, own.name)
+        return _without_attributes(dataset, own.name)
     # Among several columns of dates, one with a time's name comes first.
     for name in sorted(table.names, key=lambda name: not names_a_time(name)):
         if (times := _as_times(table, name)) is not None:
-            timed = replace(table, column=_WithColumn(table, name, times), by_position=False, head=None)
-            return _without_attribute(replace(dataset, table=timed), name)
+            return with_time_column(dataset, name, times)
     index = table.index
-    if (
-        index is not None
-        and index.dtype.kind in "OU"
-        and _holds_dates(column_from_array(index[:SAMPLE_ROWS]))
-    ):
+    if index is not None and index.dtype.kind in "OU" and holds_dates(column_from_array(index[:SAMPLE_ROWS])):
         times = times_from_column(column_from_array(index), table.place_of)
-        return replace(dataset, table=replace(dataset.table, index=times))
+        return with_time_column(dataset, None, times)
+    if (year := year_column(table)) is not None and (times := from_parts(table, year)) is not None:
+        parts = [name for name in table.names if calendar_part(table, name) in ("month", "day")]
+        return _without_attributes(with_time_column(dataset, year, times), *parts)
     return dataset
 
 
 def _as_times(table: Table, name: str) -> Times | None:
-    if _holds_dates(sample := table.sample(name)):
+    if holds_dates(sample := table.sample(name)):
         return times_from_column(table.column(name), table.place_of, name)
     if not names_a_time(name):
         return None
@@ -74,7 +104,7 @@ def _as_times(table: Table, name: str) -> Times | None:
     )
 
 
-def _holds_dates(column: Column) -> bool:
+def holds_dates(column: Column) -> bool:
     """Whether most of the first known cells are dates, or are written as such."""
     if not isinstance(column, Coded):
         return column.dtype.kind == "M"
@@ -83,8 +113,8 @@ def _holds_dates(column: Column) -> bool:
     return 2 * sum(spells_a_date(c) if isinstance(c, str) else is_time(c) for c in known) > len(known)
 
 
-def _without_attribute(dataset: Dataset, name: str | None) -> Dataset:
-    schema = tuple(attribute for attribute in dataset.schema if attribute.name != name)
+def _without_attributes(dataset: Dataset, *names: str | None) -> Dataset:
+    schema = tuple(attribute for attribute in dataset.schema if attribute.name not in names)
     return dataset if len(schema) == len(dataset.schema) else replace(dataset, schema=schema)
 
 

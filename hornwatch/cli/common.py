@@ -1,5 +1,6 @@
 """Flags and habits that the commands share."""
 
+import json
 import sys
 from collections.abc import Callable, Sequence
 from functools import wraps
@@ -50,15 +51,48 @@ Ignored = Annotated[
 KeyColumns = Annotated[
     list[str] | None, typer.Option("--by", metavar="COLUMN", help="One model per key; repeatable, or a,b.")
 ]
-TimeZone = Annotated[
-    str | None,
-    typer.Option(
-        "--time-zone", metavar="ZONE", help="The zone whose clock the cycles follow, such as Europe/Berlin."
-    ),
-]
 Functor = Annotated[str | None, typer.Option("--functor", help="The clause to use, if the file has several.")]
 Seed = Annotated[int, typer.Option("--seed", min=0, help="Fixes what is random.")]
 FailOnAnomaly = Annotated[bool, typer.Option("--fail-on-anomaly", help="Exit with status 1 if any is found.")]
+
+# Each is short for a --set of the option of its name.
+_SEASONAL_FLAGS: dict[str, tuple[Any, str | None, str]] = {
+    "time_zone": (str, "ZONE", "The zone whose clock the cycles follow, such as Europe/Berlin."),
+    "side": (str, "both|upper|lower", "Which side of the band alarms."),
+    "min_change": (float, None, "The least distance from the expected value that alarms."),
+    "min_relative_change": (float, None, "The same, as a share of the expected value."),
+    "false_alarm_rate": (float, None, "The share of normal values that may alarm."),
+    "holidays": (str, "COUNTRY|DATES", "A country such as DE or US-CA, or dates as a,b."),
+    "counter": (bool, None, "Whether the values are running totals, with resets."),
+}
+
+
+def takes_seasonal_flags(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Gives a command flags for the options of `seasonal`, which reach it among its `settings`."""
+
+    @wraps(command)
+    def with_settings(**arguments: Any) -> Any:
+        given = {option: value for option in _SEASONAL_FLAGS if (value := arguments.pop(option)) is not None}
+        settings = [f"{option}={json.dumps(value)}" for option, value in given.items()]
+        return command(**arguments | {"settings": [*(arguments["settings"] or ()), *settings]})
+
+    flags = {
+        option: Annotated[kind | None, typer.Option(metavar=metavar, help=text)]
+        for option, (kind, metavar, text) in _SEASONAL_FLAGS.items()
+    }
+    return _with_flags(with_settings, flags)
+
+
+def _with_flags(command: Callable[..., Any], flags: dict[str, Any], without: str = "") -> Callable[..., Any]:
+    parameters = [
+        parameter for parameter in signature(command).parameters.values() if parameter.name != without
+    ]
+    parameters += [
+        Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=kind) for name, kind in flags.items()
+    ]
+    vars(command)["__signature__"] = Signature(parameters)
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return command
 
 
 def reads_data(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -72,19 +106,11 @@ def reads_data(command: Callable[..., Any]) -> Callable[..., Any]:
 
     kinds: dict[str, Any] = {name: field.annotation for name, field in Form.model_fields.items()}
     kinds["categorical"] = list[str] | None
-    flags = [
-        Parameter(
-            name,
-            Parameter.KEYWORD_ONLY,
-            default=None,
-            annotation=Annotated[kinds[name], typer.Option(help=field.description)],
-        )
+    flags = {
+        name: Annotated[kinds[name], typer.Option(help=field.description)]
         for name, field in Form.model_fields.items()
-    ]
-    own = [parameter for parameter in signature(command).parameters.values() if parameter.name != "form"]
-    vars(with_form)["__signature__"] = Signature([*own, *flags])
-    with_form.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *flags)}
-    return with_form
+    }
+    return _with_flags(with_form, flags, without="form")
 
 
 def say(message: str) -> None:
@@ -130,11 +156,6 @@ def _parse_setting(text: str) -> Any:
             _parse_value(part) for part in split_commas([text.removeprefix("[").removesuffix("]")]) if part
         ]
     return value
-
-
-def with_time_zone(settings: Sequence[str] | None, zone: str | None) -> list[str]:
-    """--time-zone is short for a --set."""
-    return [*(settings or ()), *([] if zone is None else [f"time_zone={orjson.dumps(zone).decode()}"])]
 
 
 def parse_settings(settings: Sequence[str] | None) -> dict[str, Any]:

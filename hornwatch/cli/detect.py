@@ -7,17 +7,29 @@ import typer
 from hornwatch.cli import common
 from hornwatch.detecting import run
 from hornwatch.detecting.detection import MOST_PRINTED
+from hornwatch.detecting.preparing.loading import Source
+from hornwatch.detecting.preparing.pooling import Aggregate
 from hornwatch.reading.form import Form
 from hornwatch.reading.source import STANDARD_STREAM
 from serialization import export_to_file
 
 
+@common.takes_seasonal_flags
 def detect(
     data: common.DataFile,
     detector: common.DetectorName = None,
     spec: common.Spec = None,
     settings: common.Settings = None,
     by: common.KeyColumns = None,
+    columns: Annotated[
+        list[str] | None,
+        typer.Option("--column", metavar="COLUMN", help="A column to judge; repeatable, or a,b."),
+    ] = None,
+    time: Annotated[str | None, typer.Option(metavar="COLUMN", help="The column of times.")] = None,
+    step: Annotated[
+        str | None, typer.Option(help="Pool the rows into buckets this long, such as 15min, hour or day.")
+    ] = None,
+    agg: Annotated[Aggregate | None, typer.Option(help="What a bucket holds of its rows.")] = None,
     label: common.LabelColumn = None,
     baseline: common.BaselineClasses = None,
     baseline_until: Annotated[
@@ -45,9 +57,15 @@ def detect(
     sheet = read_sheet(data, form.with_keys(keys))
     until = int(baseline_until) if baseline_until and baseline_until.isdecimal() else baseline_until
     detection = run.detect(
-        sheet.dataset(label, common.split_commas(ignore)),
+        Source.of_sheet(sheet),
         common.declared_detector(detector, spec, None) if detector or spec else None,
         by=keys or None,
+        columns=common.split_commas(columns),
+        time=time,
+        step=step,
+        agg=agg,
+        class_attribute=label,
+        ignore=common.split_commas(ignore),
         baseline_until=until,
         **common.option_flags(settings, baseline),
     )

@@ -20,12 +20,12 @@ from serialization.clauses import DEFAULT_FUNCTOR
 from serialization.files import export_to_bytes
 
 
+@common.takes_seasonal_flags
 def learn(
     data: common.DataFile,
     detector: common.DetectorName = None,
     spec: common.Spec = None,
     settings: common.Settings = None,
-    time_zone: common.TimeZone = None,
     label: common.LabelColumn = None,
     baseline: common.BaselineClasses = None,
     policy: common.PolicyName = None,
@@ -43,9 +43,7 @@ def learn(
     from hornwatch.reading.formats import read_sheet
     from hornwatch.writing import open_output
 
-    declared = common.declared_detector(
-        detector, spec, common.with_time_zone(settings, time_zone), baseline, policy
-    )
+    declared = common.declared_detector(detector, spec, settings, baseline, policy)
     if label is None and (baseline or policy):
         raise OptionError(
             "invalid_option", "--baseline and --policy need --label, the column with the classes"

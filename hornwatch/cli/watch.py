@@ -30,6 +30,7 @@ _VALUES_A_FRAME = 5
 _SAVED_FRAMES = 100
 
 
+@common.takes_seasonal_flags
 def watch(
     data: Annotated[
         str | None, typer.Argument(help="Numbers, CSV or JSON Lines. [default: standard input]")
@@ -37,7 +38,6 @@ def watch(
     detector: common.DetectorName = None,
     spec: common.Spec = None,
     settings: common.Settings = None,
-    time_zone: common.TimeZone = None,
     model_file: Annotated[str | None, typer.Option("--model", help="Start from this learned model.")] = None,
     columns: Annotated[
         list[str] | None, typer.Option("--column", help="A column to watch; repeatable, or a,b.")
@@ -78,7 +78,6 @@ def watch(
         simulation = simulation or "energy"
     if save is not None and (simulation is not None or save.lower().endswith(".gif")):
         frames = frames or _SAVED_FRAMES
-    settings = common.with_time_zone(settings, time_zone)
     # The simulations have no times, and hold lone spikes a few steps apart.
     default = "adaptive_ewma" if simulation else api.default_stream(common.parse_settings(settings))
     model = _starting_model(

@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 
 from anomaly_protocols.baseline import in_classes
-from anomaly_protocols.data.cells import Category
+from anomaly_protocols.data.cells import Category, spelling_key
 from anomaly_protocols.data.dataset import Dataset
-from anomaly_protocols.data.times import Times, as_instants
+from anomaly_protocols.data.times import as_instants
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted
 from anomaly_protocols.frozen import Integers, Mask
 from hornwatch.detecting import choices
+from hornwatch.detecting.preparing.timing import times_of
+
+NORMAL_CLASSES: tuple[Category, ...] = ("normal", 0)
 
 
 def known_normal(
     dataset: Dataset,
-    times: Times | None,
     until: Any,
     normal: Sequence[Category] | None,
     groups: Iterable[Integers],
@@ -24,13 +26,14 @@ def known_normal(
     """Which rows are known to be normal, and that in words. A number of rows counts within each group."""
     rows, conditions = np.ones(len(dataset), dtype=bool), []
     if dataset.classes is not None:
-        classes = choices.normal_classes(dataset, normal)
+        present = set(map(spelling_key, dataset.class_values))
+        classes = normal or [value for value in NORMAL_CLASSES if value in present] or NORMAL_CLASSES[:1]
         rows &= in_classes(dataset.classes, classes)
         conditions.append(f"where {dataset.class_attribute!r} is {listing(classes)}")
     elif normal is not None:
         raise OptionError("invalid_option", "baseline classes need the column that holds them (--label)")
     if until is not None:
-        rows &= _before(until, times, dataset, groups)
+        rows &= _before(until, dataset, groups)
         conditions.append("at the start" if isinstance(until, int | np.integer) else f"before {until}")
     if not conditions:
         return None, "the data itself, of which most must be normal"
@@ -45,18 +48,19 @@ def known_normal(
     return rows, f"the {described}"
 
 
-def _before(until: Any, times: Times | None, dataset: Dataset, groups: Iterable[Integers]) -> Mask:
+def _before(until: Any, dataset: Dataset, groups: Iterable[Integers]) -> Mask:
+    times = times_of(dataset)
     if isinstance(until, int | np.integer):
         first = np.zeros(len(dataset), dtype=bool)
         for rows in groups:
             in_order = rows if times is None else rows[np.argsort(times[rows], kind="stable")]
             first[in_order[: max(0, int(until))]] = True
         return first
-    if times is None or (instants := dataset.instants) is None:
+    if times is None:
         raise OptionError(
             "invalid_option",
             f"there is no time column, so baseline_until must be a number of rows, not {quoted(until)}",
         )
-    # A time without a zone is on the clock that incidents are told in.
+    # A time without a zone is on the data's clock.
     moment = as_instants([until])
-    return np.asarray((instants.values if moment.zone else times) < moment.values[0])
+    return np.asarray(times < (moment.in_zone(dataset.zone) if dataset.zone else moment).values[0])

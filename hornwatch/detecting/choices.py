@@ -1,29 +1,28 @@
-"""What `detect` works out by looking at the data: the columns' roles, and whether the rows form a series."""
+"""What `detect` takes the rows for, and the detector that suits them."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Collection
+from typing import Literal
 
 import numpy as np
 
-from anomaly_protocols.data.cells import Category, spelling_key
-from anomaly_protocols.data.columns import as_coded
 from anomaly_protocols.data.dataset import Dataset
-from anomaly_protocols.data.times import Times
-from anomaly_protocols.data.times.steps import describe_spacing, steps_between
+from anomaly_protocols.data.times.steps import describe_spacing
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, listing
 from anomaly_protocols.frozen import Floats
 from detectors.registry import declare
-from detectors.series.subsequence import FEWEST_VALUES
-from hornwatch.reading.roles import counts_rows, is_identifier, label_columns
+from detectors.series import subsequence
+from detectors.stream.seasonal.detector import FEWEST_VALUES, Seasonal
+from hornwatch.api import DEFAULT_DETECTOR, default_for
+from hornwatch.detecting.preparing.rows import Rows
+from hornwatch.detecting.preparing.spacing import keeps_pace
+
+Shape = Literal["series", "table", "log"]
 
 FEWEST_ROWS = 5
 
-_NORMAL_CLASSES: tuple[Category, ...] = ("normal", 0)
 # Without regular times, rows are a series if each is correlated this much with the one before.
 _PERSISTENT = 0.6
-# Times count as distinct if this share of them is, since loggers repeat a few.
-_DISTINCT = 0.95
 
 
 def require_rows(count: int, owner: str) -> None:
@@ -31,76 +30,39 @@ def require_rows(count: int, owner: str) -> None:
         raise DataError("too_few_values", f"{owner} has {count} rows, and detect needs {FEWEST_ROWS} or more")
 
 
-def normal_classes(dataset: Dataset, given: Sequence[Category] | None) -> Sequence[Category]:
-    present = set(map(spelling_key, dataset.class_values))
-    return given or [value for value in _NORMAL_CLASSES if value in present] or _NORMAL_CLASSES[:1]
-
-
-def with_roles(dataset: Dataset, notes: list[str], *, find_labels: bool) -> Dataset:
-    """The dataset with only measurements as attributes, and with its labels if it has recognisable ones."""
-    table, names = dataset.table, list(dataset.attributes)
-    labels = label_columns(table, names) if len(names) > 1 else []
-    for name in labels if find_labels and dataset.classes is None else ():
-        classes = as_coded(table.column(name))
-        if any(spelling_key(level) in _NORMAL_CLASSES for level in classes.levels):
-            dataset = dataset.with_classes(name, classes)
-            break
-    causes = dict.fromkeys(labels, "labels")
-    for attribute in dataset.schema:
-        column = table.column(attribute.name)
-        if is_identifier(attribute.name, column) or (counts_rows(column) and len(names) > 1):
-            causes[attribute.name] = "identifier"
-        elif isinstance(column, np.ndarray) and np.isnan(column).all():
-            causes[attribute.name] = "empty"
-    return leaving_out(dataset, causes, notes)
-
-
-def leaving_out(dataset: Dataset, causes: dict[str, str], notes: list[str]) -> Dataset:
-    if told := [f"{name!r} ({cause})" for name, cause in causes.items() if name != dataset.class_attribute]:
-        notes.append(f"Left out: {', '.join(told)}.")
-    schema = tuple(attribute for attribute in dataset.schema if attribute.name not in causes)
-    if not schema:
-        raise DataError(
-            "non_empty_features", " ".join([f"{dataset.name} has no column to judge.", *notes[-1:]])
+def shape_of(rows: Rows) -> Shape:
+    """A log is a table whose rows came when something happened, so that their number means something too."""
+    own, schema = rows.largest, rows.dataset.schema
+    values = rows.dataset.table.encode([attribute for attribute in schema if attribute.is_continuous], own)
+    if (times := rows.times) is None:
+        return (
+            "series" if values.size and (len(schema) == 1 or _persistence(values) > _PERSISTENT) else "table"
         )
-    return replace(dataset, schema=schema)
+    if keeps_pace(times[own]):
+        return "series" if values.size else "table" if schema else "log"
+    if 2 * len(np.unique(times[own])) <= len(own):
+        return "log"
+    return "series" if _persistence(values[np.argsort(times[own], kind="stable")]) > _PERSISTENT else "log"
 
 
-def choose_detector(dataset: Dataset, times: Times | None, baseline_rows: int) -> tuple[Detector, str]:
-    """The default for this data, and what the data was taken for."""
-    numeric = [attribute for attribute in dataset.schema if attribute.is_continuous]
-    values = dataset.table.encode(numeric)
-    if numeric and min(baseline_rows, np.count_nonzero(values == values, axis=0).min()) < FEWEST_VALUES:
-        if len(numeric) == len(dataset.schema):
-            return declare("modified_z_score", score_mode="any_feature_extreme"), "a short table"
-        return declare("auto"), "a short table"
-    if not numeric:
-        return declare("auto"), "a table"
-    if times is not None:
-        order = np.argsort(times, kind="stable")
-        if 2 * len(np.unique(times)) <= len(times):
-            return declare("auto"), "a table (most times repeat)"
-        if steps_between(times[order]) is not None:
-            return declare("subsequence"), "a series"
-        values = values[order]
-    is_series = len(dataset.schema) == 1 or _persistence(values) > _PERSISTENT
-    return (declare("subsequence"), "a series") if is_series else (declare("auto"), "a table")
-
-
-def likely_key(dataset: Dataset, times: Times | None) -> list[str]:
-    """The first text columns within which repeated times become distinct, as when hosts share a file."""
-    if times is None:
-        return []
-    codes, chosen = np.unique(times, return_inverse=True)[1], []
-    for name in (attribute.name for attribute in dataset.schema if not attribute.is_continuous):
-        if codes.max() + 1 >= _DISTINCT * len(times):
-            break
-        column = as_coded(dataset.table.column(name))
-        finer = np.unique(codes * (len(column.levels) + 1) + column.codes, return_inverse=True)[1]
-        if finer.max() > codes.max():
-            codes = finer
-            chosen.append(name)
-    return chosen if codes.max() + 1 >= _DISTINCT * len(times) else []
+def choose_detector(rows: Rows, shape: Shape, options: Collection[str]) -> tuple[Detector, str]:
+    """The default for this data and these options, and what the data is taken for."""
+    own, schema = rows.largest, rows.dataset.schema
+    values = rows.dataset.table.encode([attribute for attribute in schema if attribute.is_continuous], own)
+    learned = len(own) if rows.baseline is None else rows.baseline[own].sum()
+    known = np.minimum(np.count_nonzero(values == values, axis=0), learned)
+    is_short = bool((known < subsequence.FEWEST_VALUES).any())
+    table = declare(DEFAULT_DETECTOR), "a short table" if is_short else "a table"
+    if is_short and len(known) == len(schema):
+        table = declare("modified_z_score", score_mode="any_feature_extreme"), table[1]
+    earlier = table[0].name if is_short else subsequence.Subsequence.name
+    if shape == "series" and known.max() >= FEWEST_VALUES:
+        name = default_for(options, Seasonal.name, earlier)
+    elif shape == "log" and len(known):
+        name = default_for(options, table[0].name, earlier)
+    else:
+        return table
+    return table if name == table[0].name else (declare(name), "a series")
 
 
 def for_so_many_rows(detector: Detector, rows: int) -> Detector:
@@ -121,8 +83,8 @@ def _persistence(values: Floats) -> float:
     return float(np.median(correlations or [0.0]))
 
 
-def describe_times(dataset: Dataset, times: Times | None) -> str:
-    if times is None:
+def describe_times(dataset: Dataset) -> str:
+    if (instants := dataset.instants) is None:
         return "There is no time column, so the rows are taken in the order given."
-    name = (instants.name if (instants := dataset.instants) is not None else None) or "the index"
-    return f"Time is {listing([name])}: {'; '.join(describe_spacing(times))}."
+    zone = f" in {instants.zone}" if instants.zone else ""
+    return f"Time is {listing([instants.name or 'the index'])}{zone}: {'; '.join(describe_spacing(instants.values))}."

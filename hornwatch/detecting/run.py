@@ -1,23 +1,52 @@
-"""`detect` itself: read, choose, judge, and tell."""
+"""`detect` itself: read, prepare, choose, judge, and tell."""
 
-import os
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from anomaly_protocols.data.dataset import Dataset, as_dataset
-from anomaly_protocols.data.keys import By, Groups, group_rows, key_columns, without_keys
-from anomaly_protocols.errors import OptionError, listing
+from anomaly_protocols.data.keys import By, Groups, group_rows, key_columns
+from anomaly_protocols.data.tables import as_names
+from anomaly_protocols.detector import Detector
+from anomaly_protocols.errors import DataError, listing
 from anomaly_protocols.fleets.fleet import Fleet
-from anomaly_protocols.series import checked_times
+from anomaly_protocols.frozen import Integers
 from detectors.registry import Declaration, declare
+from detectors.stream.seasonal.detector import Seasonal
 from hornwatch.detecting import choices
 from hornwatch.detecting.baselines import known_normal
 from hornwatch.detecting.detection import Detection
 from hornwatch.detecting.judging import judge, judge_each
+from hornwatch.detecting.ordered import Judgement
+from hornwatch.detecting.preparing import hints, loading, pooling
+from hornwatch.detecting.preparing.columns import require_columns, with_roles, without_text
+from hornwatch.detecting.preparing.repeats import counted_once
+from hornwatch.detecting.preparing.rows import NOWHERE, Rows
+from hornwatch.detecting.preparing.timing import timed
+from hornwatch.detecting.preparing.totals import with_totals
 from hornwatch.detecting.traces import Trace
+from hornwatch.reading import prometheus
+from hornwatch.reading.roles import refuse_stray_words
 from serialization.clauses import Loaded
+
+
+@dataclass(frozen=True)
+class Volume:
+    """The key of a log's volume, and of its incidents, beside the log's own rows. `key` is set with `by`."""
+
+    key: Any = None
+
+    def __str__(self) -> str:
+        return "volume" if self.key is None else f"volume of {self.key}"
+
+
+class _Judged(NamedTuple):
+    rows: Rows
+    model: Loaded
+    judgements: dict[Any, Judgement]
+    notes: list[str]
 
 
 def detect(
@@ -25,12 +54,19 @@ def detect(
     detector: Declaration | None = None,
     *,
     by: By | None = None,
+    columns: str | Sequence[str] = (),
+    time: str | None = None,
+    step: str | timedelta | None = None,
+    agg: pooling.Aggregate | None = None,
     class_attribute: str | None = None,
     baseline_until: Any = None,
     ignore: Sequence[str] = (),
     **options: Any,
 ) -> Detection:
     """Find the incidents in a file, a dataset, a frame or an array. `options` go to the detector.
+
+    `columns` are the ones to judge, `time` names the time column, and the option `time_zone` its clock. `step` and
+    `agg` pool raw events. A file also takes the keywords of `read_dataset`.
 
     The baseline is the rows before `baseline_until` (a time, or a number of rows), the normal rows of labelled
     data, or else the data itself. With `by`, each key is judged on its own, and the model is a fleet.
@@ -41,55 +77,175 @@ def detect(
     >>> worst.start <= 700 <= worst.end, worst.reason[:10]
     (True, 'value is 3')
     """
-    keys, notes = () if by is None else key_columns(by), list[str]()
-    dataset = _as_dataset(data, class_attribute, ignore, keys)
+    pooling.check_aggregate(agg)
+    keys, columns, notes = () if by is None else key_columns(by), as_names(columns or ()), list[str]()
+    source, chosen = loading.load(data, keys, options), None if detector is None else declare(detector)
+    dataset = loading.labelled(source, class_attribute, ignore)
     choices.require_rows(len(dataset), dataset.name)
+    if not keys and dataset.table.names == prometheus.COLUMNS:
+        keys = (prometheus.KEY,)
     keys = tuple(map(dataset.table.require_column, keys))
     groups: Groups = group_rows(dataset.table, keys) if keys else {None: np.arange(len(dataset))}
-    dataset = choices.with_roles(without_keys(dataset, keys), notes, find_labels=baseline_until is None)
-    times, chosen = checked_times(dataset), None if detector is None else declare(detector)
-    normal = (({} if chosen is None else chosen.declaration()) | options).get("baseline_class_values")
-    baseline, source = known_normal(dataset, times, baseline_until, normal, groups.values())
-    # The largest key stands for all.
-    rows = max(groups.values(), key=len)
-    typical, typical_times = dataset.take(rows), None if times is None else times[rows]
-    if chosen is None:
-        known = len(rows) if baseline is None else int(baseline[rows].sum())
-        chosen, kind = choices.choose_detector(typical, typical_times, known)
-    else:
-        kind = "a table" if chosen.family == "table" else "a series"
-    chosen = choices.for_so_many_rows(declare(chosen, **options), len(dataset))
-    if not keys and (likely := choices.likely_key(dataset, times)):
-        notes.append(f"Rows seem to be one series for each {listing(likely)}; try --by {','.join(likely)}.")
-    if not chosen.takes_categories:
-        dataset = choices.leaving_out(
-            dataset, {a.name: "text" for a in dataset.schema if not a.is_continuous}, notes
+    asked = ({} if chosen is None else chosen.declaration()) | options
+    dataset = loading.without(dataset, keys) if keys else dataset
+    dataset = timed(dataset, time, asked.get("time_zone"), groups.values())
+    dataset = with_roles(
+        loading.without(dataset, ()),
+        columns,
+        notes,
+        declared=source.declared,
+        find_labels=baseline_until is None,
+    )
+    if source.is_file and agg != pooling.COUNT:
+        refuse_stray_words(dataset)
+    rows = counted_once(Rows(dataset, groups, np.arange(len(dataset))), notes)
+    baseline, learned_from = known_normal(
+        rows.dataset, baseline_until, asked.get("baseline_class_values"), rows.groups.values()
+    )
+    rows = replace(rows, baseline=baseline)
+    likely_key = [] if keys else hints.likely_key(rows.dataset, rows.times)
+    shape: choices.Shape = (
+        "table" if likely_key else "log" if agg == pooling.COUNT else choices.shape_of(rows)
+    )
+    if step is not None or agg is not None or (shape == "log" and not dataset.schema):
+        counts_rows = not columns and (shape == "log" or not any(a.is_continuous for a in dataset.schema))
+        rows, shape = (
+            _pooled(rows, step, agg or ("count" if counts_rows else "mean"), columns, notes),
+            "series",
         )
+    require_columns(rows.dataset, notes)
+    notes += [hints.key_hint(likely_key)] if likely_key else []
+    if chosen is not None:
+        kind = "a table" if chosen.family == "table" else "a series"
+        parts = [_judge(rows, keys, chosen, options, kind, learned_from)]
+    else:
+        chosen, kind = choices.choose_detector(rows, shape, options)
+        if shape == "log" and chosen.family == "table":
+            parts = _judge_log(rows, keys, chosen, options, learned_from)
+        else:
+            parts = [_judge(rows, keys, chosen, options, kind, learned_from)]
+    return _detection(dataset.name, parts, notes)
+
+
+def _pooled(rows: Rows, step: object, agg: str, columns: Sequence[str], notes: list[str]) -> Rows:
+    dataset = rows.dataset
+    if agg != pooling.COUNT:
+        dataset = require_columns(without_text(dataset, notes), notes)
+    elif not columns:
+        dataset = replace(dataset, schema=())
+    rows = pooling.pooled(replace(rows, dataset=dataset), step, agg, notes)
+    if len(rows.dataset) < choices.FEWEST_ROWS:
+        raise DataError(
+            "too_few_values",
+            f"{dataset.name} fills {len(rows.dataset)} whole buckets, and detect needs {choices.FEWEST_ROWS} or "
+            "more; give a shorter step (--step)",
+        )
+    return rows
+
+
+def _judge(
+    rows: Rows,
+    keys: tuple[str, ...],
+    detector: Detector,
+    options: dict[str, Any],
+    kind: str,
+    learned_from: str,
+) -> _Judged:
+    notes = list[str]()
+    # The times are in that zone already. A detector that follows the clock must keep it for later rows.
+    options = {
+        o: value for o, value in options.items() if o != "time_zone" or o in type(detector).model_fields
+    }
+    detector = declare(detector, **options)
+    if not detector.takes_categories:
+        rows = replace(rows, dataset=require_columns(without_text(rows.dataset, notes), notes))
+    if not isinstance(detector, Seasonal):
+        detector = choices.for_so_many_rows(detector, len(rows.dataset))
+    elif "counter" not in detector.model_fields_set:
+        rows, totals = with_totals(rows, notes)
+        detector = detector.replace(counter=totals) if totals else detector
+    dataset = rows.dataset
     model: Loaded
     if keys:
-        model, judged = judge_each(dataset, times, chosen, baseline, keys, groups)
+        model, judged = judge_each(dataset, rows.times, detector, rows.baseline, keys, rows.groups)
         kind += f" for each {listing(keys)} ({len(judged):,} of them)"
     else:
-        judged = {None: judge(dataset, times, chosen, baseline, None)}
+        judged = {None: judge(dataset, rows.times, detector, rows.baseline, None)}
         model = judged[None].model
-    traces = {key: judgement.trace for key, judgement in judged.items()}
+    is_online = detector.family == "stream" and not isinstance(detector, Seasonal)
     notes[:0] = [
-        f"{len(dataset):,} rows of {listing(dataset.attributes)}, taken as {kind} and judged by {chosen.name}.",
-        *([] if chosen.family == "table" else [choices.describe_times(typical, typical_times)]),
-        f"The baseline is {'the past of each value' if chosen.family == 'stream' else source}.",
+        f"{len(dataset):,} rows of {listing(dataset.attributes)}, taken as {kind} and judged by {detector.name}.",
+        *([] if detector.family == "table" else [choices.describe_times(dataset.take(rows.largest))]),
+        f"The baseline is {'the past of each value' if is_online else learned_from}.",
     ]
     if isinstance(model, Fleet) and model.failures:
         notes.append(f"Not judged: {listing(model.failures)}.")
-    if constant := _constant(list(traces.values())):
+    if constant := _constant([judgement.trace for judgement in judged.values()]):
         notes.append(f"Constant throughout: {listing(constant)}.")
-    scores = np.full(len(dataset), np.nan)
-    for key, trace in traces.items():
-        scores[groups[key][trace.rows]] = trace.scores
+    return _Judged(rows, model, judged, notes)
+
+
+def _judge_log(
+    rows: Rows, keys: tuple[str, ...], detector: Detector, options: dict[str, Any], learned_from: str
+) -> list[_Judged]:
+    """Each row as one of a table, and their number as a series. An option goes to whichever has it."""
+    for_volume = {option: value for option, value in options.items() if option in Seasonal.model_fields}
+    for_rows = {o: v for o, v in options.items() if o in type(detector).model_fields or o not in for_volume}
+    notes = list[str]()
+    try:
+        counts = _pooled(rows, None, pooling.COUNT, (), notes)
+        volume = _judge(counts, keys, Seasonal(counter=False), for_volume, "a series", learned_from)
+    except DataError as error:
+        if error.kind != "too_few_values":
+            raise
+        table = _judge(rows, keys, detector, options, "a table", learned_from)
+        return [table._replace(notes=[*table.notes, "The log is too short for its volume to be judged."])]
+    notes = [
+        "The log's volume is judged too, by seasonal.",
+        *notes,
+        f"The scores and the model are those of the rows; for those of the volume, give --agg {pooling.COUNT}.",
+    ]
+    judgements = {Volume(key): _keyed(judgement, Volume(key)) for key, judgement in volume.judgements.items()}
+    return [
+        _judge(rows, keys, detector, for_rows, "a table", learned_from),
+        volume._replace(judgements=judgements, notes=[" ".join(notes)]),
+    ]
+
+
+def _keyed(judgement: Judgement, key: Volume) -> Judgement:
+    return judgement._replace(
+        trace=replace(judgement.trace, key=key),
+        incidents=[replace(incident, key=key) for incident in judgement.incidents],
+        near_misses=[replace(miss, key=key) for miss in judgement.near_misses],
+    )
+
+
+def _detection(name: str, parts: Sequence[_Judged], notes: list[str]) -> Detection:
+    """The first part gives the scores and the model."""
+    judged = {key: judgement for part in parts for key, judgement in part.judgements.items()}
+    traces = {key: judgement.trace for key, judgement in judged.items()}
+    sources = {key: source for part in parts for key, source in _sources(part).items()}
+    scores = np.full(len(parts[0].rows.homes), np.nan)
+    for key in parts[0].judgements:
+        scores[sources[key][0]] = traces[key].scores[sources[key][1]]
     incidents = [incident for judgement in judged.values() for incident in judgement.incidents]
     incidents.sort(key=lambda incident: (-incident.severity, -incident.peak_score))
     misses = [] if incidents else [miss for judgement in judged.values() for miss in judgement.near_misses]
     misses.sort(key=lambda miss: -miss.peak_score)
-    return Detection(dataset.name, incidents, scores, model, notes, traces, misses)
+    notes = [*(note for part in parts for note in part.notes), *notes]
+    return Detection(name, incidents, scores, parts[0].model, notes, traces, misses, _sources=sources)
+
+
+def _sources(part: _Judged) -> dict[Any, tuple[Integers, Integers]]:
+    """For each trace, the input rows that it judges, and the point that stands for each."""
+    rows = part.rows
+    points, traces = np.full((2, len(rows.dataset) + 1), NOWHERE)
+    for number, (key, judgement) in enumerate(part.judgements.items()):
+        own = rows.groups[key.key if isinstance(key, Volume) else key][judgement.trace.rows]
+        points[own], traces[own] = np.arange(len(own)), number
+    order = np.argsort(traces[rows.homes], kind="stable")
+    inputs = np.split(order, np.searchsorted(traces[rows.homes][order], np.arange(len(part.judgements))))[1:]
+    return {key: (own, points[rows.homes[own]]) for key, own in zip(part.judgements, inputs, strict=True)}
 
 
 def _constant(traces: Sequence[Trace]) -> list[str]:
@@ -98,17 +254,3 @@ def _constant(traces: Sequence[Trace]) -> list[str]:
         for channels in zip(*(trace.channels for trace in traces), strict=True)
         if not any(np.fmin.reduce(channel.values) < np.fmax.reduce(channel.values) for channel in channels)
     ]
-
-
-def _as_dataset(
-    data: Any, class_attribute: str | None, ignore: Sequence[str], keys: Sequence[str]
-) -> Dataset:
-    if isinstance(data, str | os.PathLike):
-        from hornwatch.reading import read_dataset
-
-        return read_dataset(data, class_attribute=class_attribute, ignore=ignore, categorical=keys)
-    if class_attribute is None and not ignore:
-        return as_dataset(data)
-    if isinstance(data, Dataset):
-        raise OptionError("invalid_option", "give class_attribute and ignore where the dataset is made")
-    return Dataset.from_frame(data, class_attribute=class_attribute, ignore=ignore)

@@ -86,7 +86,7 @@ def find_layout(rows: Sequence[Row], name: str, header_line: int | None) -> Layo
         )
     written = {
         at: cell
-        for at, cell in enumerate(rows[header][1])
+        for at, cell in enumerate([""] * _has_row_names(rows[header][1], body) + rows[header][1])
         if cell.strip() or any(at < len(cells) and cells[at].strip() for cells in body)
     }
     if not written:
@@ -100,6 +100,16 @@ def find_layout(rows: Sequence[Row], name: str, header_line: int | None) -> Layo
     except DataError as error:
         raise error.at(f"{name}, line {rows[header][0]}") from None
     return Layout(tuple(names), tuple(written.values()), tuple(written), first_line)
+
+
+def _has_row_names(header: Sequence[str], body: Sequence[Sequence[str]]) -> bool:
+    """R writes a distinct name before each row, and nothing for them in the header."""
+    return (
+        len(body) > 1
+        and all(len(cells) == len(header) + 1 for cells in body)
+        and any(cells[-1].strip() for cells in body)
+        and len({cells[0] for cells in body}) == len(body)
+    )
 
 
 def _typed_columns(rows: Sequence[Row]) -> list[int]:
@@ -128,6 +138,12 @@ def _find_header(rows: Sequence[Row], typed: Sequence[int], name: str) -> tuple[
     if not typed:
         header = next((at for at, (_, cells) in enumerate(rows) if _filled(cells) >= min(2, width)), 0)
         return header, header + 1
+    if (
+        _has_row_names(first := rows[0][1], [cells for _, cells in rows[1:]])
+        and all(_kind(first, at) == "word" for at in range(len(first)))
+        and (len(first) > 1 or rows[1][1][0] == "1")
+    ):
+        return 0, 1
     above_data = list(takewhile(lambda row: not _is_data(row[1], typed, width), rows[:_LATEST_HEADER]))
     if (named := _named_header(above_data, typed, width)) is not None:
         if skipped := [line for line, cells in rows[:named] if _filled(cells) > 1]:

@@ -11,6 +11,7 @@ import polars as pl
 from anomaly_protocols import limits
 from anomaly_protocols.data.tables import LONE_COLUMN, check_distinct
 from anomaly_protocols.errors import DataError
+from hornwatch.reading import prometheus
 from hornwatch.reading.cells import Conventions
 from hornwatch.reading.form import Form
 from hornwatch.reading.json_text import parse_json
@@ -34,6 +35,9 @@ def read_json_lines(blocks: Iterable[bytes], name: str, form: Form) -> Iterator[
                 if not isinstance(records[-1], dict):
                     raise unreadable(name, f"line {line} is not a JSON object")
                 lines.append(line)
+        if (series := prometheus.series_in(records, name)) is not None:
+            yield _samples(series, name, form)
+            continue
         frame = _frame(records, name, names)
         names = frame.columns
         yield Sheet(name, frame, conventions, np.array(lines, dtype=np.int64))
@@ -44,8 +48,15 @@ def read_json(blocks: Iterable[bytes], name: str, form: Form) -> Sheet:
         document = parse_json(whole(blocks, name, limits.WHOLE_FILE_BYTES, "save it as JSON Lines"))
     except orjson.JSONDecodeError as error:
         raise unreadable(name, f"it is not valid JSON ({error})") from None
+    if (series := prometheus.series_in(document, name)) is not None:
+        return _samples(series, name, form)
     records = _records(document, name)
     return Sheet(name, _frame(records, name), Conventions(form), np.arange(1, len(records) + 1), unit="row")
+
+
+def _samples(series: list[dict[str, Any]], name: str, form: Form) -> Sheet:
+    frame, conventions = prometheus.long_frame(series, name), Conventions(form.with_keys([prometheus.KEY]))
+    return Sheet(name, frame, conventions, np.arange(1, frame.height + 1), unit="sample")
 
 
 def _records(document: Any, name: str) -> list[dict[str, Any]]:

@@ -6,7 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from anomaly_protocols.data.columns import Coded, Column, as_coded, holds_times
+from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.tables import Table
+from anomaly_protocols.errors import DataError
 from hornwatch.reading.spellings import TIME_NAMES
 
 UNNAMED_INDEX = "index"
@@ -50,3 +52,13 @@ def counts_rows(column: Column) -> bool:
 def label_columns(table: Table, names: Iterable[str]) -> list[str]:
     """Those of the columns whose name and few values suggest classes."""
     return [n for n in names if n.lower() in _LABEL_NAMES and len(as_coded(table.column(n)).levels) <= 10]
+
+
+def refuse_stray_words(dataset: Dataset) -> None:
+    """A word among a file's numbers may mean that the column has another role."""
+    for attribute in dataset.schema:
+        if attribute.is_continuous and isinstance(dataset.table.column(attribute.name), Coded):
+            try:
+                dataset.table.encode([attribute])
+            except DataError as error:
+                raise DataError(error.kind, f"{error}, or see --categorical and --header-line") from None

@@ -170,9 +170,5 @@ class Sheet:
                 warn(
                     f"{attribute.name!r} goes up by 1 in every row; if it is an identifier, leave it out (--ignore)"
                 )
-            if attribute.is_continuous and isinstance(dataset.table.column(attribute.name), Coded):
-                try:
-                    dataset.table.encode([attribute])
-                except DataError as error:
-                    raise DataError(error.kind, f"{error}, or see --categorical and --header-line") from None
+        roles.refuse_stray_words(dataset)
         return dataset

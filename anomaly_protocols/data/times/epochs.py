@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from anomaly_protocols.data.times.instants import with_zone
 from anomaly_protocols.data.times.spellings import names_a_time
-from anomaly_protocols.data.times.units import DAY, NO_TIME, SECOND, TIME, Times
+from anomaly_protocols.data.times.units import DAY, MINUTE, NO_TIME, SECOND, TIME, Times
 from anomaly_protocols.data.times.zones import UTC
 
 # From 1990 to 2100, so that its size tells an epoch's unit: (lowest, highest, microseconds in one).
@@ -19,6 +19,9 @@ _EPOCHS = tuple(
 _COMPACT_DATES = (19_000_101, 21_001_231)
 # From 1970 to 2100.
 _EXCEL_DAYS = (25_569, 73_051)
+_DATE_NAME = r"(?i)date|datum|day|stamp|^ds$"
+# In minutes. A whole day is not among them, since any counter goes up by 1.
+_CLOCK_STEPS = (1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 240, 300, 360, 480)
 
 
 def one_epoch(number: float) -> int | None:
@@ -62,7 +65,19 @@ def from_numbers(name: str, numbers: NDArray[Any], *, is_first: bool = False) ->
     if _COMPACT_DATES[0] <= least and most <= _COMPACT_DATES[1]:
         days = from_compact_dates(numbers)
         return days if np.count_nonzero(days == days) == len(known) else None
-    if re.search("(?i)date|day|stamp", name) and _EXCEL_DAYS[0] <= least and most <= _EXCEL_DAYS[1]:
-        seconds = np.rint((numbers.astype(np.float64) - _EXCEL_DAYS[0]) * (DAY // SECOND))
-        return np.where(seconds == seconds, seconds * SECOND, NO_TIME).astype(np.int64).view(TIME)
-    return None
+    return from_excel_days(numbers) if re.search(_DATE_NAME, name) or _steps_like_a_clock(known) else None
+
+
+def _steps_like_a_clock(days: NDArray[Any]) -> bool:
+    """Whether numbers, taken as days, mostly go up by one round step. A duration under the name `time` does not."""
+    minutes = np.diff(np.unique(days[:1000][np.isfinite(days[:1000])])) * (DAY // MINUTE)
+    return len(minutes) > 1 and any(np.mean(np.abs(minutes - step) < 0.2) > 0.7 for step in _CLOCK_STEPS)
+
+
+def from_excel_days(numbers: NDArray[Any]) -> Times | None:
+    """Times from Excel's count of days, if all the numbers are in its range."""
+    known = numbers[numbers == numbers]
+    if len(known) == 0 or known.min() < _EXCEL_DAYS[0] or known.max() > _EXCEL_DAYS[1]:
+        return None
+    seconds = np.rint((numbers.astype(np.float64) - _EXCEL_DAYS[0]) * (DAY // SECOND))
+    return np.where(seconds == seconds, seconds * SECOND, NO_TIME).astype(np.int64).view(TIME)

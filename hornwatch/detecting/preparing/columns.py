@@ -1,0 +1,73 @@
+"""Which columns are measurements."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from anomaly_protocols.data.cells import spelling_key
+from anomaly_protocols.data.columns import as_coded, holds_times, infer_attribute
+from anomaly_protocols.data.dataset import Dataset
+from anomaly_protocols.data.tables import Table
+from anomaly_protocols.data.time_parts import calendar_part, holds_clocks
+from anomaly_protocols.data.timed import holds_dates
+from anomaly_protocols.errors import DataError, OptionError
+from hornwatch.detecting.baselines import NORMAL_CLASSES
+from hornwatch.reading.roles import counts_rows, is_identifier, label_columns
+
+
+def with_roles(
+    dataset: Dataset, chosen: Sequence[str], notes: list[str], *, declared: bool, find_labels: bool
+) -> Dataset:
+    """With the `chosen` columns or else all measurements as attributes, and with labels that can be recognised."""
+    table, known = dataset.table, {attribute.name: attribute for attribute in dataset.schema}
+    time = None if dataset.instants is None else dataset.instants.name
+    names = [name for name in (known if declared else table.names) if name != time]
+    if time in (chosen := list(dict.fromkeys(map(table.require_column, chosen)))):
+        raise OptionError(
+            "invalid_option", f"{time!r} is the time, and cannot be judged; name another column"
+        )
+    labels = label_columns(table, [name for name in names if name not in chosen]) if len(names) > 1 else []
+    for name in labels if find_labels and dataset.classes is None else ():
+        classes = as_coded(table.column(name))
+        if any(spelling_key(level) in NORMAL_CLASSES for level in classes.levels):
+            dataset = dataset.with_classes(name, classes)
+            break
+    if not chosen:
+        names = [name for name in names if not holds_times(table.column(name))]
+        causes = {
+            name: cause
+            for name in names
+            if (cause := "labels" if name in labels else _why_not(table, name, is_alone=len(names) == 1))
+        }
+        _tell(dataset, causes, notes)
+        chosen = [name for name in names if name not in causes]
+    schema = (known.get(name) or infer_attribute(name, table.column(name)) for name in chosen)
+    return replace(dataset, schema=tuple(schema))
+
+
+def _why_not(table: Table, name: str, *, is_alone: bool) -> str | None:
+    column = table.column(name)
+    if not is_alone and (calendar_part(table, name) or holds_clocks(column) or holds_dates(column)):
+        return "calendar"
+    if is_identifier(name, column) or (counts_rows(column) and not is_alone):
+        return "identifier"
+    return "empty" if isinstance(column, np.ndarray) and np.isnan(column).all() else None
+
+
+def without_text(dataset: Dataset, notes: list[str]) -> Dataset:
+    _tell(dataset, {a.name: "text" for a in dataset.schema if not a.is_continuous}, notes)
+    return replace(dataset, schema=tuple(a for a in dataset.schema if a.is_continuous))
+
+
+def require_columns(dataset: Dataset, notes: Sequence[str]) -> Dataset:
+    if not dataset.schema:
+        raise DataError(
+            "non_empty_features", " ".join([f"{dataset.name} has no column to judge.", *notes[-1:]])
+        )
+    return dataset
+
+
+def _tell(dataset: Dataset, causes: dict[str, str], notes: list[str]) -> None:
+    if told := [f"{name!r} ({cause})" for name, cause in causes.items() if name != dataset.class_attribute]:
+        notes.append(f"Left out: {', '.join(told)}.")

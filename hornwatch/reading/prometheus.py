@@ -1,0 +1,84 @@
+"""The JSON of Prometheus's query API as a long table: a row for each sample."""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from anomaly_protocols.data.times.units import SECOND, TIME
+from anomaly_protocols.errors import DataError, quoted
+
+if TYPE_CHECKING:
+    import polars as pl
+
+KEY = "series"
+COLUMNS = ("time", KEY, "value")
+
+_SAMPLES = {"values", "value", "histograms", "histogram"}
+
+
+def series_in(document: Any, name: str) -> list[dict[str, Any]] | None:
+    """The series of a result, with or without its envelope. None if the document is something else."""
+    if isinstance(document, list):
+        return document if document and all(map(_is_series, document)) else None
+    if not isinstance(document, dict):
+        return None
+    if isinstance(document.get("errorType"), str) and "error" in document:
+        raise DataError("invalid_dataset", f"{name} holds a failed query: {quoted(document['error'], 200)}")
+    if isinstance(document.get("resultType"), str) and isinstance(document.get("result"), list):
+        if (series := series_in(document["result"], name)) is None:
+            raise DataError("non_empty_dataset", f"{name} holds a Prometheus result with no series")
+        return series
+    if isinstance(document.get("data"), dict):
+        return series_in(document["data"], name)
+    return series_in(document.get("result", [document]), name)
+
+
+def _is_series(item: Any) -> bool:
+    return (
+        isinstance(item, dict)
+        and isinstance(item.get("metric"), dict)
+        and any(isinstance(item.get(field), list) for field in _SAMPLES)
+    )
+
+
+def series_name(labels: dict[str, Any]) -> str:
+    """
+    >>> print(series_name({"job": "api", "__name__": "up", "instance": "a:80"}))
+    up{instance="a:80",job="api"}
+    """
+    pairs = [f"{k}={json.dumps(v, ensure_ascii=False)}" for k, v in sorted(labels.items()) if k != "__name__"]
+    metric = str(labels.get("__name__", ""))
+    return f"{metric}{{{','.join(pairs)}}}" if pairs or not metric else metric
+
+
+def long_frame(series: list[dict[str, Any]], name: str) -> "pl.DataFrame":
+    import polars as pl
+
+    keys = [series_name(one["metric"]) for one in series]
+    samples = [_samples(one, f"{name}, series {key}") for one, key in zip(series, keys, strict=True)]
+    seconds, values = np.concatenate(samples).T
+    # Prometheus counts in milliseconds.
+    times = (np.rint(seconds * 1000).astype(np.int64) * (SECOND // 1000)).view(TIME)
+    columns = (
+        pl.Series(times).dt.replace_time_zone("UTC"),
+        pl.Series(keys).gather(np.repeat(np.arange(len(keys)), list(map(len, samples)))),
+        pl.Series(values, nan_to_null=True),
+    )
+    return pl.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
+
+
+def _samples(series: dict[str, Any], place: str) -> np.ndarray:
+    if "histograms" in series or "histogram" in series:
+        raise DataError(
+            "invalid_dataset", f"{place} holds histograms; query a number, as with histogram_quantile"
+        )
+    pairs = series["values"] if "values" in series else [series["value"]]
+    try:
+        samples = np.array(pairs, dtype=np.float64).reshape(len(pairs), 2)
+    except (ValueError, TypeError, OverflowError) as error:
+        raise DataError("invalid_dataset", f"{place}: samples must be [time, number] ({error})") from None
+    # A time in milliseconds would lie tens of thousands of years ahead.
+    if not (np.abs(samples[:, 0]) < 1e11).all():
+        raise DataError("unparsable_time", f"{place}: a sample's time must be in seconds since 1970")
+    return samples
