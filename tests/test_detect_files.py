@@ -65,8 +65,16 @@ def test_times_in_any_form_give_the_clean_result(form, clean, tmp_path):
 def test_a_header_of_r_is_one_name_short(clean, tmp_path):
     hourly().set_axis(range(1, len(HOURS) + 1)).to_csv(tmp_path / "r.csv", index_label=False)
     np.testing.assert_array_equal(hw.detect(tmp_path / "r.csv").scores, clean.scores)
-    hourly().set_index("time").to_csv(tmp_path / "xts.csv", index_label=False)
-    np.testing.assert_array_equal(hw.detect(tmp_path / "xts.csv").scores, clean.scores)
+
+
+def test_unquoted_decimal_commas_do_not_pass_for_row_names(tmp_path):
+    (tmp_path / "in.csv").write_text("date,v\n2026-01-01,1,5\n2026-01-02,2,5\n2026-01-03,3,5\n")
+    with refused("ragged_row", "line 2"):
+        hw.read_dataset(tmp_path / "in.csv")
+    (tmp_path / "in.csv").write_text("n,v\n1,7,5\n2,9,5\n3,3,5\n")
+    with pytest.warns(hw.HornwatchWarning) as caught:
+        hw.read_dataset(tmp_path / "in.csv")
+    assert "decimal mark" in str(caught[0].message)
 
 
 def test_a_measurement_with_a_calendar_name_stays():
@@ -107,7 +115,7 @@ def test_seasonal_flags_reach_the_model(cli):
         (24, "MS", {}, "seasonal"),
         (13, "D", {}, "modified_z_score"),
         (28, "D", {"score_mode": "any_feature_extreme"}, "modified_z_score"),
-        (200, "D", {"window": 8}, "subsequence"),
+        (200, "D", {"period": 24}, "subsequence"),
     ],
 )
 def test_the_default_follows_the_length_and_the_options(rows, freq, options, detector):
@@ -218,7 +226,10 @@ def matrix():
     seconds = HOURS.as_unit("s").astype(int).tolist()
     columns = {"cpu": hourly()["load"], "sent_total": hourly(1)["load"].cumsum()}
     return [
-        {"metric": {"job": "a", "__name__": name}, "values": list(zip(seconds, map(str, values), strict=True))}
+        {
+            "metric": {"job": "a", "__name__": name},
+            "values": list(zip(seconds, map(str, values), strict=True)),
+        }
         for name, values in columns.items()
     ]
 
@@ -270,7 +281,9 @@ def test_a_prometheus_result_without_numbers_is_refused(document, kind, words, t
 
 @pytest.mark.parametrize(("name", "keys"), [("shop's name", "ab"), ("store_id", (7, 9))])
 def test_the_hint_of_a_key_can_be_pasted(name, keys, cli):
-    pd.concat(hourly()[:100].assign(**{name: key}) for key in keys).to_csv("in.csv", index=False)
+    pd.concat(hourly(n)[:100].assign(**{name: key}) for n, key in enumerate(keys)).to_csv(
+        "in.csv", index=False
+    )
     hint = next(note for note in hw.detect("in.csv").notes if "try " in note)
     outcome = cli("detect", "in.csv", *shlex.split(hint.partition("try ")[2].removesuffix(".")))
     assert "(2 of them)" in outcome.err

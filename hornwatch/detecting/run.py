@@ -71,7 +71,7 @@ def detect(
     The baseline is the rows before `baseline_until` (a time, or a number of rows), the normal rows of labelled
     data, or else the data itself. With `by`, each key is judged on its own, and the model is a fleet.
 
-    >>> values = np.sin(np.arange(1000) / 5)
+    >>> values = np.random.default_rng(0).normal(0, 0.1, 1000)
     >>> values[700] = 3
     >>> worst = detect(values).incidents[0]
     >>> worst.start <= 700 <= worst.end, worst.reason[:10]
@@ -233,7 +233,7 @@ def _detection(name: str, parts: Sequence[_Judged], notes: list[str]) -> Detecti
     misses = [] if incidents else [miss for judgement in judged.values() for miss in judgement.near_misses]
     misses.sort(key=lambda miss: -miss.peak_score)
     notes = [*(note for part in parts for note in part.notes), *notes]
-    return Detection(name, incidents, scores, parts[0].model, notes, traces, misses, _sources=sources)
+    return Detection(name, incidents, scores, parts[0].model, notes, traces, misses)
 
 
 def _sources(part: _Judged) -> dict[Any, tuple[Integers, Integers]]:

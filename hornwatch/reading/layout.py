@@ -19,6 +19,8 @@ Row = tuple[int, list[str]]
 
 _SAMPLE_COLUMNS = 30
 _LATEST_HEADER = 100
+# Fewer rows with one cell too many may just be ragged.
+_FEWEST_NAMED_ROWS = 3
 
 
 @dataclass(frozen=True)
@@ -84,9 +86,14 @@ def find_layout(rows: Sequence[Row], name: str, header_line: int | None) -> Layo
             tuple(kept),
             first_line,
         )
+    if (has_row_names := _has_row_names(rows[header][1], body)) and all(c[-1].isdecimal() for c in body):
+        warn(
+            f"{name}: the header is one name short, so the first column is taken as row names, as R writes them; "
+            "if the last comma is a decimal mark, put such numbers in quotes"
+        )
     written = {
         at: cell
-        for at, cell in enumerate([""] * _has_row_names(rows[header][1], body) + rows[header][1])
+        for at, cell in enumerate([""] * has_row_names + rows[header][1])
         if cell.strip() or any(at < len(cells) and cells[at].strip() for cells in body)
     }
     if not written:
@@ -103,12 +110,13 @@ def find_layout(rows: Sequence[Row], name: str, header_line: int | None) -> Layo
 
 
 def _has_row_names(header: Sequence[str], body: Sequence[Sequence[str]]) -> bool:
-    """R writes a distinct name before each row, and nothing for them in the header."""
+    """R writes a distinct word or row number before each row, and nothing for them in the header."""
     return (
-        len(body) > 1
+        len(body) >= _FEWEST_NAMED_ROWS
         and all(len(cells) == len(header) + 1 for cells in body)
         and any(cells[-1].strip() for cells in body)
         and len({cells[0] for cells in body}) == len(body)
+        and (all(cells[0].isdecimal() for cells in body) or all(_kind(cells, 0) == "word" for cells in body))
     )
 
 

@@ -20,10 +20,12 @@ _SAMPLES = {"values", "value", "histograms", "histogram"}
 def series_in(document: Any, name: str) -> list[dict[str, Any]] | None:
     """The series of a result, with or without its envelope. None if the document is something else."""
     if isinstance(document, list):
+        if len(document) == 1 and isinstance(document[0], dict) and not _is_series(document[0]):
+            return series_in(document[0], name)
         return document if document and all(map(_is_series, document)) else None
     if not isinstance(document, dict):
         return None
-    if isinstance(document.get("errorType"), str) and "error" in document:
+    if document.keys() - {"data"} == {"status", "errorType", "error"}:
         raise DataError("invalid_dataset", f"{name} holds a failed query: {quoted(document['error'], 200)}")
     if isinstance(document.get("resultType"), str) and isinstance(document.get("result"), list):
         if (series := series_in(document["result"], name)) is None:
@@ -31,7 +33,7 @@ def series_in(document: Any, name: str) -> list[dict[str, Any]] | None:
         return series
     if isinstance(document.get("data"), dict):
         return series_in(document["data"], name)
-    return series_in(document.get("result", [document]), name)
+    return [document] if _is_series(document) else series_in(document.get("result"), name)
 
 
 def _is_series(item: Any) -> bool:

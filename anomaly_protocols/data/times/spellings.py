@@ -20,7 +20,10 @@ DATES = (
 # Without the names, it suits `re` as well.
 ANY_DATE = "|".join(re.sub(r"\(\?<\w+>", "(?:", f"(?:{date}{CLOCK})") for date in DATES)
 
-_TIME_NAME = r"(?i)(^|[\W_])(time|date|ts|epoch|unix|unixtime|datetime|timestamp)($|[\W_])|_at$|^(day|ds|datum)$|(?-i:[a-z]Date$)"
+_TIME_NAME = (
+    r"(?i)(^|[\W_])(time|date|ts|epoch|unix|unixtime|datetime|timestamp)($|[\W_])"
+    r"|_at$|^(day|ds|datum)$|(?-i:[a-z]Date$)"
+)
 
 
 def names_a_time(name: str) -> bool:

@@ -125,7 +125,8 @@ def _aggregate(values: Floats, buckets: Integers, count: int, agg: str) -> Float
         return sums
     result, is_filled = np.full(count, np.nan), sizes > 0
     if agg == "mean":
-        return np.divide(sums, sizes, out=result, where=is_filled)
+        result[is_filled] = sums[is_filled] / sizes[is_filled]
+        return result
     ordered = values[np.lexsort((values, buckets))]
     at = (np.cumsum(sizes) - sizes + _QUANTILES[agg] * (sizes - 1))[is_filled]
     result[is_filled] = ordered[np.floor(at).astype(int)] / 2 + ordered[np.ceil(at).astype(int)] / 2

@@ -8,7 +8,9 @@ from anomaly_protocols.data.times.steps import steps_between
 # Times count as distinct if this share of them is, since loggers repeat a few.
 DISTINCT = 0.95
 # The upper quartile of the gaps between random events is 4.8 times the lower one.
-_STEADY = 3
+_STEADY = 2.5
+# Readings of which many are lost still lie no more than so many ticks of their clock apart.
+_FEW_TICKS = 3
 
 
 def keeps_pace(times: Times) -> bool:
@@ -19,7 +21,7 @@ def keeps_pace(times: Times) -> bool:
     if len(gaps) == 0 or np.mean(gaps > 0) < DISTINCT:
         return False
     low, high = np.quantile(gaps, [0.25, 0.75])
-    return bool(high <= _STEADY * low)
+    return bool(high <= max(_STEADY * low, _FEW_TICKS * resolution(ordered)))
 
 
 def resolution(times: Times) -> int:
