@@ -66,6 +66,16 @@ def mean_f1(families: list[IncidentCounts]) -> float:
     return float(np.mean([family.f1 for family in families if family.incidents]))
 
 
+def in_words(families: list[IncidentCounts]) -> str:
+    """The F1 of all families, and of those at even and at odd positions."""
+    whole, even, odd = map(mean_f1, (families, families[::2], families[1::2]))
+    total = pooled(families)
+    return (
+        f"{whole:.3f} ({even:.3f}, {odd:.3f}); "
+        f"caught {total.caught} of {total.incidents}, with {total.false_pages:,} false pages"
+    )
+
+
 def streams(folder: Path) -> None:
     for kind, letters in FAMILY_LETTERS.items():
         files = list(metric_files(folder / kind))
@@ -77,13 +87,7 @@ def streams(folder: Path) -> None:
             for file, table, labels in files:
                 alarms, half = readings_of(name, table).is_anomaly, len(labels) // 2
                 counts[file[:letters]].append(incident_counts(labels[half:], alarms[half:]))
-            families = [pooled(counts[family]) for family in sorted(counts)]
-            whole, even, odd = map(mean_f1, (families, families[::2], families[1::2]))
-            total = pooled(families)
-            print(
-                f"  {name:14} {whole:.3f} ({even:.3f}, {odd:.3f}); "
-                f"caught {total.caught} of {total.incidents}, with {total.false_pages:,} false pages"
-            )
+            print(f"  {name:14}", in_words([pooled(counts[family]) for family in sorted(counts)]))
 
 
 def nab(folder: Path) -> None:

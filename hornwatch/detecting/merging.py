@@ -17,6 +17,9 @@ from hornwatch.detecting.traces import Trace
 
 # Spans at most this many steps apart are one event.
 _LULL = 3
+_WS = 1.0
+_WR = 0.0
+_RC = 1e9
 # A span counts in full from this many limits out, so that what is barely odd ranks lower.
 _CERTAIN = 3.0
 
@@ -48,7 +51,7 @@ def merge(spans: Iterable[Span], instants: Integers, step: int) -> list[Event]:
         else:
             events.append(Event(start, end, [span]))
     for event in events:
-        event.spans.sort(key=lambda span: -_severity(span))
+        event.spans.sort(key=lambda span: -(_severity(span) ** _WS) * min(span.ratio, _RC) ** _WR)
     return events
 
 

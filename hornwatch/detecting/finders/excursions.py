@@ -12,6 +12,9 @@ from hornwatch.detecting.finders.spans import Span
 # An excursion goes on while it is this share of the limit out, or of its peak if that is more, up to the whole limit.
 _EDGE, _EDGE_OF_PEAK = 0.5, 0.25
 _LULL = 2
+_BACK = 0.5
+_TOEND = 100
+_LONGEST = 1e9
 # One of more rows than this must stay far out: this many sudden limits, or this share of the slow one.
 # Otherwise the series has only wandered off, and the jump alone is told.
 _BRIEF, _GROSS, _FAR = 12, 3.0, 0.7
@@ -23,27 +26,31 @@ def ratios(channel: Expectation, deviations: Floats, kind: int, rows: slice = sl
     return np.asarray(deviations / np.where(deviations > 0, limits[ABOVE], limits[BELOW]))
 
 
+def _departures(channel: Expectation, reference: Floats | float, kind: int, rows: slice) -> Floats:
+    """Ratios from a reference. A return from there to the level is no excursion."""
+    residuals = channel.residuals[rows]
+    is_back = np.abs(residuals) < np.abs(reference) * _BACK
+    return np.where(is_back, 0.0, ratios(channel, residuals - reference, kind, rows))
+
+
 def find_excursions(channel: Expectation, line: float) -> Iterator[Span]:
     residuals, offsets = channel.residuals, channel.offsets
-    slow, sudden = ratios(channel, residuals, SLOW), ratios(channel, residuals - offsets, SUDDEN)
-    # A quick return to normal is no excursion.
-    sudden[np.abs(residuals) < np.abs(offsets) / 2] = 0.0
+    slow, sudden = ratios(channel, residuals, SLOW), _departures(channel, offsets, SUDDEN, slice(None))
     last, reference = -RECENT_ROWS - 1, 0.0
     for onset in np.flatnonzero(np.maximum(np.abs(slow), np.abs(sudden)) >= line).tolist():
         if onset <= last:
             continue
         # Just after an excursion, the recent offset is still made of it.
         reference = reference if onset <= last + RECENT_ROWS else float(offsets[onset])
-        jump = float(
-            ratios(channel, residuals[onset : onset + 1] - reference, SUDDEN, slice(onset, onset + 1))[0]
-        )
+        jump = float(_departures(channel, reference, SUDDEN, slice(onset, onset + 1))[0])
         if abs(jump) >= line:
-            span = _extend(channel, onset, last, reference, SUDDEN, np.sign(jump), line, slow)
+            span, length = _extend(channel, onset, last, reference, SUDDEN, np.sign(jump), line, slow)
         elif abs(slow[onset]) >= line:
-            span = _extend(channel, onset, last, 0.0, SLOW, np.sign(slow[onset]), line, slow)
+            span, length = _extend(channel, onset, last, 0.0, SLOW, np.sign(slow[onset]), line, slow)
         else:
             continue
         last = int(np.searchsorted(channel.rows, span.last))
+        if length > _TOEND and (span.kind == "shift"): last = onset + length - 1
         if span.kind == "shift":
             reference = float(np.median(residuals[onset : onset + RECENT_ROWS]))
         yield span
@@ -61,7 +68,7 @@ def _extend(
 ) -> Span:
     def out(start: int, stop: int) -> Floats:
         rows = slice(start, stop)
-        return sign * ratios(channel, channel.residuals[rows] - reference, kind, rows) / line
+        return sign * _departures(channel, reference, kind, rows) / line
 
     reach = 4 * _BRIEF
     while (length := _length(ahead := out(onset, onset + reach))) + _LULL >= len(ahead) == reach:
@@ -74,6 +81,8 @@ def _extend(
         and np.median(ahead[:length]) < _GROSS
         and np.median(sign * slow[onset:stop]) < _FAR * line
     )
+    # One that never comes back is a shift too.
+    is_jump = is_jump or (length > _BRIEF and stop == len(slow) and length > _TOEND) or length > _LONGEST
     if is_jump:
         stop = onset + 1 + int(np.argmax(ahead[:RECENT_ROWS]))
     rows = slice(first, stop)
@@ -87,7 +96,7 @@ def _extend(
         expected=float(expected[worst]),
         ratio=float(distances[worst]) * line,
         weight=channel.weight(channel.values[rows], expected),
-    )
+    ), length
 
 
 def _length(out: Floats, peak: float = 0.0) -> int:

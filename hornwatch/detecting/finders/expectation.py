@@ -27,7 +27,11 @@ _PIECE = 4 * WEEK
 _ROUNDING = 1e-7
 # With a baseline, a limit is at least this many times what all but one in so many of its blocks reach.
 _SEEN, _SEEN_SHARE = 1.0, 0.97
-_WANDER = 2.0
+_WANDER = 1.0
+_MF = 1.0
+_MC = 1.0
+_CW = 0
+_OW = 9
 # No row counts as more than this many times the metric.
 _LARGEST_WEIGHT = 10.0
 
@@ -92,6 +96,10 @@ def expect(
     sudden_part(state, residuals[learned], moving[learned])
     share = persistence(state)
     offsets = share * np.append(0.0, median_filter(residuals, RECENT_ROWS, origin=RECENT_ROWS // 2)[:-1])
+    if _OW != 9:
+        offsets = share * np.append(0.0, median_filter(residuals, int(_OW), origin=int(_OW) // 2)[:-1])
+    if _CW and state["block_rows"] > 24:
+        offsets = share * median_filter(residuals, int(_CW))
     both, limits = np.array([residuals, residuals - offsets]), np.empty((2, 2, len(values)))
     for piece in pieces:
         clock = timeline.clock[piece]
@@ -104,6 +112,8 @@ def expect(
     limits[SLOW] *= 1 + share * share * (_WANDER if state["block_rows"] > 24 else _COARSE)
     usual = parts.level + parts.held_out
     limits = np.maximum(limits, _least_reach(state, parts, usual, setting))
+    if setting.rate is None:
+        limits *= _MF if state["block_rows"] > 24 else _MC
     return Expectation(
         channel, rows, values, parts, state, usual, residuals, offsets, limits, len(pieces) > 1
     )

@@ -23,6 +23,7 @@ def signal_period(channel: Expectation) -> int:
     residuals, timeline = channel.residuals[:_ROWS_TO_LOOK_AT], channel.parts.timeline
     longest = min(len(residuals) // _FEWEST_CYCLES, _LONGEST_PERIOD)
     if not timeline.counts_rows:
+        if timeline.slots.step >= 60e6: return 0
         # Anything near a day long is the calendar's.
         longest = min(longest, timeline.slots.day_length // timeline.slots.step // 3)
     return find_period(residuals, longest, _RISE)

@@ -20,7 +20,7 @@ def find_stuck(channel: Expectation, line: float, trusted: Mask | None) -> Itera
     values, state = channel.values, channel.state
     starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
     lengths = np.diff(starts, append=len(values))
-    if lengths.max() <= repeats.FEWEST_REPEATS or not channel.moving.any():
+    if lengths.max() <= repeats.FEWEST_REPEATS or channel.moving.mean() < 0.25:
         return
     # How often a value repeats at all, which a few long runs do not change.
     state["repeat_rate"] = np.mean(lengths > 1)

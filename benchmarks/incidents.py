@@ -1,0 +1,119 @@
+"""The incidents of `detect`, with no flag: python -m benchmarks.incidents metrics|servers|nab|clean|speed [FOLDER].
+
+FOLDER holds cloud/, web/, servers/ and nab/. By default it is the one that HORNWATCH_DATA names.
+"""
+
+import argparse
+import json
+import os
+import resource
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import hornwatch as hw
+from benchmarks.alarms import FAMILY_LETTERS, clean_series, in_words, pooled
+from benchmarks.public_data import metric_files, nab_tables
+from hornwatch.evaluation import incident_counts
+
+CLEAN_HOURS, SEEDS = 8 * 168, 10
+
+
+def of_values(detection: hw.Detection) -> list[hw.Incident]:
+    """The labels of these data sets ignore gaps, so silences do not count."""
+    return [incident for incident in detection.incidents if incident.kind != "silence"]
+
+
+def inside(times: pd.Series, incidents: Iterable[hw.Incident]) -> np.ndarray:
+    mask = np.zeros(len(times), dtype=bool)
+    for incident in incidents:
+        mask[times.searchsorted(incident.start) : times.searchsorted(incident.end, "right")] = True
+    return mask
+
+
+def metrics(folder: Path) -> None:
+    for kind, letters in FAMILY_LETTERS.items():
+        counts = defaultdict(list)
+        for file, table, labels in metric_files(folder / kind):
+            alarms = inside(table["time"], of_values(hw.detect(table)))
+            counts[file[:letters]].append(incident_counts(labels, alarms))
+        print(f"{kind}: incident F1", in_words([pooled(counts[family]) for family in sorted(counts)]))
+
+
+def servers(folder: Path) -> None:
+    events, counts, is_responsible = json.loads((folder / "servers/events.json").read_text()), [], []
+    for path in sorted((folder / "servers").glob("*.parquet")):
+        table = pd.read_parquet(path)
+        start, times = int(table["is_test"].argmax()), table["time"]
+        incidents = of_values(hw.detect(table.drop(columns=["label", "is_test"]), baseline_until=start))
+        counts.append(incident_counts(table["label"][start:].to_numpy(bool), inside(times, incidents)[start:]))
+        for first, stop, channels in events[path.stem]:
+            if own := [each for each in incidents if each.start <= times[stop - 1] and each.end >= times[first]]:
+                is_responsible.append(own[0].channels[0] in channels)
+    print("servers: incident F1", in_words(counts))
+    print(f"the first channel is a responsible one in {sum(is_responsible)} of {len(is_responsible)} events found")
+
+
+def nab(folder: Path) -> None:
+    windows = found = others = 0
+    for _, table, spans in nab_tables(folder / "nab"):
+        times, incidents = table["timestamp"], of_values(hw.detect(table))
+        touches = np.array(
+            [[each.start <= times[last] and each.end >= times[first] for first, last in spans] for each in incidents]
+        ).reshape(len(incidents), len(spans))
+        windows, found = windows + len(spans), found + touches.any(axis=0).sum()
+        others += (~touches.any(axis=1)).sum()
+    print(f"NAB: {found} of {windows} windows, and {others} other incidents")
+
+
+def clean() -> None:
+    times, files = pd.date_range("2026-01-05", periods=CLEAN_HOURS, freq="h"), defaultdict(int)
+    for seed in range(SEEDS):
+        for noise, values in clean_series(np.random.default_rng(seed), times).items():
+            files[noise] += bool(hw.detect(pd.DataFrame({"time": times, "value": values})).incidents)
+    print(f"Of {SEEDS} clean files of 8 weeks of hours, those with an incident:")
+    for noise, count in files.items():
+        print(f"  {noise:24} {count}")
+
+
+def speed() -> None:
+    def traffic(points: int, step: str, keys: int = 1) -> pd.DataFrame:
+        times = pd.date_range("2024-01-01", periods=points, freq=step)
+        wave = 1000 + 600 * np.sin(2 * np.pi * (times.hour + times.minute / 60).to_numpy() / 24)
+        values = np.tile(wave, keys) + np.random.default_rng(0).normal(0, 30, points * keys)
+        values[700::10_000] = 0
+        return pd.DataFrame({"time": np.tile(times, keys), "value": values, "key": np.repeat(range(keys), points)})
+
+    for title, table, by in (
+        ("100,000 minutes", traffic(100_000, "min").drop(columns="key"), None),
+        ("1M minutes", traffic(1_000_000, "min").drop(columns="key"), None),
+        ("1,000 keys of 2,000 hours", traffic(2000, "h", 1000), "key"),
+    ):
+        start = time.perf_counter()
+        hw.detect(table, by=by)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        print(f"{title}: {time.perf_counter() - start:.1f} s; the process's peak so far {peak:.0f} MB")
+
+
+def main() -> None:
+    on_public_data, simulated = {"metrics": metrics, "servers": servers, "nab": nab}, {"clean": clean, "speed": speed}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("job", choices=[*on_public_data, *simulated])
+    parser.add_argument("folder", nargs="?", type=Path, default=os.environ.get("HORNWATCH_DATA"))
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", hw.HornwatchWarning)
+    if arguments.job in simulated:
+        simulated[arguments.job]()
+    elif arguments.folder is None:
+        parser.error("give the folder of the public data, or set HORNWATCH_DATA")
+    else:
+        on_public_data[arguments.job](arguments.folder)
+
+
+if __name__ == "__main__":
+    main()
