@@ -51,12 +51,18 @@ def servers(folder: Path) -> None:
         table = pd.read_parquet(path)
         start, times = int(table["is_test"].argmax()), table["time"]
         incidents = of_values(hw.detect(table.drop(columns=["label", "is_test"]), baseline_until=start))
-        counts.append(incident_counts(table["label"][start:].to_numpy(bool), inside(times, incidents)[start:]))
+        counts.append(
+            incident_counts(table["label"][start:].to_numpy(bool), inside(times, incidents)[start:])
+        )
         for first, stop, channels in events[path.stem]:
-            if own := [each for each in incidents if each.start <= times[stop - 1] and each.end >= times[first]]:
+            if own := [
+                each for each in incidents if each.start <= times[stop - 1] and each.end >= times[first]
+            ]:
                 is_responsible.append(own[0].channels[0] in channels)
     print("servers: incident F1", in_words(counts))
-    print(f"the first channel is a responsible one in {sum(is_responsible)} of {len(is_responsible)} events found")
+    print(
+        f"the first channel is a responsible one in {sum(is_responsible)} of {len(is_responsible)} events found"
+    )
 
 
 def nab(folder: Path) -> None:
@@ -64,7 +70,10 @@ def nab(folder: Path) -> None:
     for _, table, spans in nab_tables(folder / "nab"):
         times, incidents = table["timestamp"], of_values(hw.detect(table))
         touches = np.array(
-            [[each.start <= times[last] and each.end >= times[first] for first, last in spans] for each in incidents]
+            [
+                [each.start <= times[last] and each.end >= times[first] for first, last in spans]
+                for each in incidents
+            ]
         ).reshape(len(incidents), len(spans))
         windows, found = windows + len(spans), found + touches.any(axis=0).sum()
         others += (~touches.any(axis=1)).sum()
@@ -87,7 +96,9 @@ def speed() -> None:
         wave = 1000 + 600 * np.sin(2 * np.pi * (times.hour + times.minute / 60).to_numpy() / 24)
         values = np.tile(wave, keys) + np.random.default_rng(0).normal(0, 30, points * keys)
         values[700::10_000] = 0
-        return pd.DataFrame({"time": np.tile(times, keys), "value": values, "key": np.repeat(range(keys), points)})
+        return pd.DataFrame(
+            {"time": np.tile(times, keys), "value": values, "key": np.repeat(range(keys), points)}
+        )
 
     for title, table, by in (
         ("100,000 minutes", traffic(100_000, "min").drop(columns="key"), None),
@@ -101,7 +112,10 @@ def speed() -> None:
 
 
 def main() -> None:
-    on_public_data, simulated = {"metrics": metrics, "servers": servers, "nab": nab}, {"clean": clean, "speed": speed}
+    on_public_data, simulated = (
+        {"metrics": metrics, "servers": servers, "nab": nab},
+        {"clean": clean, "speed": speed},
+    )
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=[*on_public_data, *simulated])
     parser.add_argument("folder", nargs="?", type=Path, default=os.environ.get("HORNWATCH_DATA"))

@@ -29,7 +29,6 @@ from hornwatch.detecting.merging import Event, merge
 _LENIENCY = 0.1
 # Stuck rows are left out, and the rest fitted again, if they are more than this share.
 _SPOILING = 0.02
-_WITH_BASELINE = 1.0
 
 
 class Series(NamedTuple):
@@ -143,10 +142,10 @@ class Search:
             rows = np.arange(len(self.series.values))
             for edge, scaled in zip(band, (offsets, lower, upper), strict=True):
                 edge[:] = np.interp(rows, own.rows, own.in_units(usual + np.clip(scaled, -1e15, 1e15)))
-            band[1], band[2] = (
-                (band[1], -math.inf)[not self.setting.wishes.watches_lower],
-                (band[2], math.inf)[not self.setting.wishes.watches_upper],
-            )
+            if not self.setting.wishes.watches_lower:
+                band[1] = -math.inf
+            if not self.setting.wishes.watches_upper:
+                band[2] = math.inf
         return Band(*band)
 
 

@@ -110,24 +110,23 @@ def _model(
         )
     if unjudged := [attribute.name for at, attribute in enumerate(schema) if at not in judged]:
         warn(f"{listing(unjudged)} has too few values to be judged")
-    values, is_total = data.values.copy(), detector.are_totals([attribute.name for attribute in schema])
+    known = np.where(np.isinf(data.values), np.nan, data.values)
+    values, is_total = known.copy(), detector.are_totals([attribute.name for attribute in schema])
     for span in (span for event in events for span in event.spans if span.absent is None):
         if not is_total[span.channel]:
             values[span.first : span.last + 1, span.channel] = np.nan
-    values[np.isinf(values)] = np.nan
     parts = {}
     for channel in search.channels:
-        kept = np.count_nonzero(np.isfinite(values[data.usable, channel.channel]))
-        if kept < FEWEST_VALUES or (data.usable.all() and kept >= (1 - _HARMLESS) * len(channel.rows)):
-            values[:, channel.channel] = np.where(
-                np.isinf(data.values[:, channel.channel]), np.nan, data.values[:, channel.channel]
-            )
+        at, fitted = channel.channel, len(channel.rows)
+        kept = np.count_nonzero(np.isfinite(values[data.usable, at]))
+        if kept < FEWEST_VALUES or (data.usable.all() and kept >= (1 - _HARMLESS) * fitted):
+            values[:, at] = known[:, at]
+            # The search's own fit serves again, if it is of the same rows.
             if (
-                np.count_nonzero(np.isfinite(search.series.values[data.usable, channel.channel]))
-                == len(channel.rows)
-                and not channel.is_piecewise
+                not channel.is_piecewise
+                and np.isfinite(search.series.values[data.usable, at]).sum() == fitted
             ):
-                parts[schema[channel.channel].name] = channel.parts
+                parts[schema[at].name] = channel.parts
     rows = np.flatnonzero(data.usable)
     instants = data.dataset.instants
     baseline = Baseline(

@@ -17,9 +17,6 @@ from hornwatch.detecting.traces import Trace
 
 # Spans at most this many steps apart are one event.
 _LULL = 3
-_WS = 1.0
-_WR = 0.0
-_RC = 1e9
 # A span counts in full from this many limits out, so that what is barely odd ranks lower.
 _CERTAIN = 3.0
 
@@ -51,7 +48,7 @@ def merge(spans: Iterable[Span], instants: Integers, step: int) -> list[Event]:
         else:
             events.append(Event(start, end, [span]))
     for event in events:
-        event.spans.sort(key=lambda span: -(_severity(span) ** _WS) * min(span.ratio, _RC) ** _WR)
+        event.spans.sort(key=_severity, reverse=True)
     return events
 
 
@@ -119,12 +116,12 @@ def _in_words(
     if span.kind == "stuck":
         length = int(instants[span.last] - instants[span.first]) + step
         lasting = describe_duration(length) if trace.places.dtype.kind == "M" else f"{length:,} rows"
-        return f"{name} stays at {value} for {lasting}" + (
-            f", expected about {expected}" * (value != expected)
-        )
+        instead = "" if value == expected else f", expected about {expected}"
+        return f"{name} stays at {value} for {lasting}{instead}"
     if span.kind == "shift":
-        return f"{name} {'rises' if span.value > span.expected else 'falls'} from {when} to about {value}, expected {expected}"
+        moves = "rises" if span.value > span.expected else "falls"
+        return f"{name} {moves} from {when} to about {value}, expected {expected}"
     if span.kind == "shape":
         return f"{name} has an unusual shape, and reaches {value}{at}"
-    by = "" if span.partner is None else f", but by {names[span.partner]} it was"
-    return f"{name} is {value}{at}{by or ','} expected {'to be ' * bool(by)}{expected}"
+    by = "" if span.partner is None else f" from {names[span.partner]}"
+    return f"{name} is {value}{at}, expected {expected}{by}"

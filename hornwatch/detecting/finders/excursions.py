@@ -12,9 +12,10 @@ from hornwatch.detecting.finders.spans import Span
 # An excursion goes on while it is this share of the limit out, or of its peak if that is more, up to the whole limit.
 _EDGE, _EDGE_OF_PEAK = 0.5, 0.25
 _LULL = 2
+# A value that is nearer to the level than this share of the recent offset has come back, and is no excursion.
 _BACK = 0.5
-_TOEND = 100
-_LONGEST = 1e9
+# One of more rows than this that lasts until the end of the series is a shift.
+_LASTING = 100
 # One of more rows than this must stay far out: this many sudden limits, or this share of the slow one.
 # Otherwise the series has only wandered off, and the jump alone is told.
 _BRIEF, _GROSS, _FAR = 12, 3.0, 0.7
@@ -27,7 +28,7 @@ def ratios(channel: Expectation, deviations: Floats, kind: int, rows: slice = sl
 
 
 def _departures(channel: Expectation, reference: Floats | float, kind: int, rows: slice) -> Floats:
-    """Ratios from a reference. A return from there to the level is no excursion."""
+    """Ratios from a reference."""
     residuals = channel.residuals[rows]
     is_back = np.abs(residuals) < np.abs(reference) * _BACK
     return np.where(is_back, 0.0, ratios(channel, residuals - reference, kind, rows))
@@ -44,13 +45,11 @@ def find_excursions(channel: Expectation, line: float) -> Iterator[Span]:
         reference = reference if onset <= last + RECENT_ROWS else float(offsets[onset])
         jump = float(_departures(channel, reference, SUDDEN, slice(onset, onset + 1))[0])
         if abs(jump) >= line:
-            span, length = _extend(channel, onset, last, reference, SUDDEN, np.sign(jump), line, slow)
+            span, last = _extend(channel, onset, last, reference, SUDDEN, np.sign(jump), line, slow)
         elif abs(slow[onset]) >= line:
-            span, length = _extend(channel, onset, last, 0.0, SLOW, np.sign(slow[onset]), line, slow)
+            span, last = _extend(channel, onset, last, 0.0, SLOW, np.sign(slow[onset]), line, slow)
         else:
             continue
-        last = int(np.searchsorted(channel.rows, span.last))
-        if length > _TOEND and (span.kind == "shift"): last = onset + length - 1
         if span.kind == "shift":
             reference = float(np.median(residuals[onset : onset + RECENT_ROWS]))
         yield span
@@ -65,7 +64,9 @@ def _extend(
     sign: float,
     line: float,
     slow: Floats,
-) -> Span:
+) -> tuple[Span, int]:
+    """The excursion through `onset`, which starts after `taken`, and the last row that it accounts for."""
+
     def out(start: int, stop: int) -> Floats:
         rows = slice(start, stop)
         return sign * _departures(channel, reference, kind, rows) / line
@@ -81,14 +82,13 @@ def _extend(
         and np.median(ahead[:length]) < _GROSS
         and np.median(sign * slow[onset:stop]) < _FAR * line
     )
-    # One that never comes back is a shift too.
-    is_jump = is_jump or (length > _BRIEF and stop == len(slow) and length > _TOEND) or length > _LONGEST
+    is_jump = is_jump or (length > _LASTING and stop == len(slow))
     if is_jump:
         stop = onset + 1 + int(np.argmax(ahead[:RECENT_ROWS]))
     rows = slice(first, stop)
     distances, expected = out(first, stop), channel.in_units(channel.usual[rows] + reference)
     worst = int(np.argmax(distances))
-    return Span(
+    span = Span(
         "shift" if is_jump else "spike" if sign > 0 else "dip",
         channel.channel,
         *channel.rows[[first, stop - 1, first + worst]].tolist(),
@@ -96,7 +96,8 @@ def _extend(
         expected=float(expected[worst]),
         ratio=float(distances[worst]) * line,
         weight=channel.weight(channel.values[rows], expected),
-    ), length
+    )
+    return span, (onset + length if length > _LASTING else stop) - 1
 
 
 def _length(out: Floats, peak: float = 0.0) -> int:

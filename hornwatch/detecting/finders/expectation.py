@@ -25,13 +25,10 @@ RECENT_ROWS = 9
 _PIECE = 4 * WEEK
 # What rounding may cost, as a share of the series' range.
 _ROUNDING = 1e-7
-# With a baseline, a limit is at least this many times what all but one in so many of its blocks reach.
-_SEEN, _SEEN_SHARE = 1.0, 0.97
-_WANDER = 1.0
-_MF = 1.0
-_MC = 1.0
-_CW = 0
-_OW = 9
+# With a baseline, a limit is at least what this share of its blocks stay within.
+_SEEN = 0.97
+# A whole file is read at once, and a clean one should have no incident, so limits are wider than a stream's.
+_MARGIN = 1.2
 # No row counts as more than this many times the metric.
 _LARGEST_WEIGHT = 10.0
 
@@ -96,10 +93,6 @@ def expect(
     sudden_part(state, residuals[learned], moving[learned])
     share = persistence(state)
     offsets = share * np.append(0.0, median_filter(residuals, RECENT_ROWS, origin=RECENT_ROWS // 2)[:-1])
-    if _OW != 9:
-        offsets = share * np.append(0.0, median_filter(residuals, int(_OW), origin=int(_OW) // 2)[:-1])
-    if _CW and state["block_rows"] > 24:
-        offsets = share * median_filter(residuals, int(_CW))
     both, limits = np.array([residuals, residuals - offsets]), np.empty((2, 2, len(values)))
     for piece in pieces:
         clock = timeline.clock[piece]
@@ -108,18 +101,16 @@ def expect(
         if trusted is not None and setting.rate is None:
             _cover_baseline(state, (both / spreads)[:, trusted])
         limits[:, :, piece] = state["limits"][:, :, None] * spreads[:, None, :]
-    # Where neighbouring values stray together, a series wanders far in the course of hundreds of rows.
-    limits[SLOW] *= 1 + share * share * (_WANDER if state["block_rows"] > 24 else _COARSE)
+    if not timeline.counts_rows and timeline.slots.step < HOUR:
+        # Where neighbouring values stray together, a series wanders far in the course of hundreds of rows.
+        limits[SLOW] *= 1 + share * share
     usual = parts.level + parts.held_out
     limits = np.maximum(limits, _least_reach(state, parts, usual, setting))
     if setting.rate is None:
-        limits *= _MF if state["block_rows"] > 24 else _MC
+        limits *= _MARGIN
     return Expectation(
         channel, rows, values, parts, state, usual, residuals, offsets, limits, len(pieces) > 1
     )
-
-
-_COARSE = 0.0
 
 
 def _pieces(timeline: Timeline) -> list[slice]:
@@ -147,8 +138,8 @@ def _cover_baseline(state: State, even: Floats) -> None:
     size = min(int(state["block_rows"]), even.shape[1])
     blocks = even[:, : even.shape[1] // size * size].reshape(2, -1, size)
     for side, sign in ((ABOVE, 1), (BELOW, -1)):
-        reached = np.quantile((sign * blocks).max(axis=2), _SEEN_SHARE, axis=1, method="lower")
-        state["limits"][:, side] = np.maximum(state["limits"][:, side], _SEEN * reached)
+        reached = np.quantile((sign * blocks).max(axis=2), _SEEN, axis=1, method="lower")
+        state["limits"][:, side] = np.maximum(state["limits"][:, side], reached)
 
 
 def _least_reach(state: State, parts: Decomposition, usual: Floats, setting: Setting) -> Floats:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from anomaly_protocols.data.times import find_period
+from anomaly_protocols.data.times.units import MINUTE
 from anomaly_protocols.frozen import Mask
 from detectors.series.gaps import filled
 from detectors.series.oddness import channel_oddness
@@ -23,7 +24,9 @@ def signal_period(channel: Expectation) -> int:
     residuals, timeline = channel.residuals[:_ROWS_TO_LOOK_AT], channel.parts.timeline
     longest = min(len(residuals) // _FEWEST_CYCLES, _LONGEST_PERIOD)
     if not timeline.counts_rows:
-        if timeline.slots.step >= 60e6: return 0
+        if timeline.slots.step >= MINUTE:
+            # Such cycles are scheduled jobs, whose runs differ in shape all the time.
+            return 0
         # Anything near a day long is the calendar's.
         longest = min(longest, timeline.slots.day_length // timeline.slots.step // 3)
     return find_period(residuals, longest, _RISE)

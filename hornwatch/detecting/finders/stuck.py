@@ -12,6 +12,8 @@ from hornwatch.detecting.finders.spans import Span
 
 # Runs that come once in this many blocks, which is nearly every week, are the series' habit.
 _BLOCKS_A_HABIT = 33
+# A channel that moves in a smaller share of its rows is a setting, and stands still by design.
+_LIVELY = 0.25
 # A stuck reading is unknown rather than far off, so each row counts as at least this share of the metric.
 _LEAST_WEIGHT = 0.1
 
@@ -20,7 +22,7 @@ def find_stuck(channel: Expectation, line: float, trusted: Mask | None) -> Itera
     values, state = channel.values, channel.state
     starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
     lengths = np.diff(starts, append=len(values))
-    if lengths.max() <= repeats.FEWEST_REPEATS or channel.moving.mean() < 0.25:
+    if lengths.max() <= repeats.FEWEST_REPEATS or channel.moving.mean() < _LIVELY:
         return
     # How often a value repeats at all, which a few long runs do not change.
     state["repeat_rate"] = np.mean(lengths > 1)
