@@ -17,10 +17,11 @@ from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.rows import RowEncoder
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.diagnostics import DetectorT, Diagnostics
+from anomaly_protocols.display import aligned, as_html
 from anomaly_protocols.errors import OptionError, listing, quoted
 from anomaly_protocols.frozen import Floats, Frozen, read_only, require
 from anomaly_protocols.progress import progress
-from anomaly_protocols.scorer import Scorer, aligned
+from anomaly_protocols.scorer import Scorer
 
 if TYPE_CHECKING:
     from anomaly_protocols.stream import Stream
@@ -188,6 +189,9 @@ class Model(Exportable, Scorer, Generic[DetectorT]):
 
     def __str__(self) -> str:
         return aligned(f"{self.options.name} model", list(self.summary()))
+
+    def _repr_html_(self) -> str:
+        return as_html(f"{self.options.name} model", list(self.summary()))
 
     def __repr__(self) -> str:
         return f"<{self.options.name} model of {self.training_dataset!r}: {listing(self.diagnostics.attribute_names)}>"

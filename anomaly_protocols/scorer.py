@@ -1,7 +1,7 @@
 """What follows from scores, alike for a model and a fleet: predictions and rankings."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,8 +75,3 @@ class Scorer(ABC):
     def option_lines(self) -> Iterator[tuple[str, str]]:
         for option, value in self.options.model_dump().items():
             yield option, quoted(list(value) if isinstance(value, tuple) else value, 200)
-
-
-def aligned(title: str, lines: Sequence[tuple[str, str]]) -> str:
-    width = max(len(heading) for heading, _ in lines)
-    return "\n".join([title, *(f"  {heading:{width}}  {text}" for heading, text in lines)])

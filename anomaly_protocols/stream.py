@@ -56,6 +56,12 @@ class Readings(NamedTuple):
     upper: Floats
     regime_change: Mask
 
+    def to_frame(self, library: str | None = None) -> Any:
+        """A row for each value, and a column for each field. `library` is polars (the default), pandas or pyarrow."""
+        from anomaly_protocols.data.new_frames import new_frame
+
+        return new_frame({name: np.array(field) for name, field in self._asdict().items()}, library)
+
 
 class StreamDetector(Detector):
     """A detector of one attribute over time. A subclass implements `start`."""

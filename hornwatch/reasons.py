@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.banded.wording import BandContribution, reason
+from anomaly_protocols.banded.wording import BandContribution, reason, told_apart
 from anomaly_protocols.data.tables import Table
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.frozen import Floats, Mask
@@ -15,8 +15,17 @@ from anomaly_protocols.model import MOST_CAUSES, Contribution, Model
 _NOTABLE = 0.4
 
 
-def shown(value: Any) -> str:
-    return f"{value:,.6g}" if isinstance(value, float) else str(value)
+def against(value: Any, expected: Any, when: str = "") -> str:
+    """What was seen, and what was expected if that is something else.
+
+    >>> against(2_000_000.4, 2_000_000.0), against(7.0, 7.0), against("open", "shut", " at noon")
+    ('2,000,000.4, expected 2,000,000', '7', 'open at noon, expected shut')
+    """
+    differs = expected is not None and expected == expected and expected != value
+    texts = [value, expected] if differs else [value]
+    if all(isinstance(each, float) for each in texts):
+        texts = told_apart(*texts)
+    return f"{texts[0]}{when}" + (f", expected {texts[1]}" if differs else "")
 
 
 def notable(weights: Sequence[float] | Floats) -> list[int]:
@@ -38,9 +47,7 @@ def in_words(contributions: Sequence[Contribution]) -> str:
     if banded := [part for part in contributions if isinstance(part, BandContribution)]:
         return reason(banded)
     return "; ".join(
-        f"{cause.attribute} is {shown(cause.value)}"
-        + ("" if cause.expected is None else f", expected {shown(cause.expected)}")
-        for cause in causes(contributions)
+        f"{cause.attribute} is {against(cause.value, cause.expected)}" for cause in causes(contributions)
     )
 
 

@@ -16,7 +16,7 @@ from anomaly_protocols.scores import Label, label_codes
 from hornwatch.pipelining import in_background
 from hornwatch.reading.sheet import Sheet
 from hornwatch.reasons import reasons
-from hornwatch.scoring_columns import PREDICTION, SCORE, check_free
+from hornwatch.scoring_columns import PREDICTION, SCORE, band_column_name, check_free
 from hornwatch.writing import write_frames
 
 
@@ -70,12 +70,15 @@ def _score_frozen(
 
 
 def _band_columns(judged: Explained) -> Iterator[pl.Series]:
-    """An absent limit is left empty, since not every format has infinity."""
     for at, attribute in enumerate(judged.attributes):
         for part in Bands._fields:
-            numbers = getattr(judged.verdicts, part)[:, at]
-            name = part if len(judged.attributes) == 1 else f"{attribute}_{part}"
-            yield pl.Series(name, np.where(np.isinf(numbers), np.nan, numbers), nan_to_null=True)
+            name = band_column_name(part, attribute, is_alone=len(judged.attributes) == 1)
+            yield limit_column(name, getattr(judged.verdicts, part)[:, at])
+
+
+def limit_column(name: str, numbers: Floats) -> pl.Series:
+    """An absent limit is left empty, since not every format has infinity."""
+    return pl.Series(name, np.where(np.isinf(numbers), np.nan, numbers), nan_to_null=True)
 
 
 def write_scored(chunks: Iterable[Scored], threshold: float, path: str) -> Tally:

@@ -8,6 +8,10 @@ SCORE = "anomaly_score"
 PREDICTION = "prediction"
 
 
+def band_column_name(part: str, attribute: str, *, is_alone: bool) -> str:
+    return part if is_alone else f"{attribute}_{part}"
+
+
 def check_free(added: Iterable[str], present: Collection[str], owner: str) -> None:
     if taken := [name for name in added if name in present]:
         raise DataError("duplicate_attribute", f"{owner} already has the column {listing(taken)}; rename it")

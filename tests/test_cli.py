@@ -169,4 +169,4 @@ def test_a_stream_model_explains_by_what_came_before(cli):
     Path("old.csv").write_text("x\n" + "1\n2\n" * 20)
     Path("new.csv").write_text("x\n" + "51\n52\n" * 100 + "1.5\n")
     cli("learn", "old.csv", "--detector", "adaptive_ewma", "-o", "m.json")
-    assert "x is 1.5, expected 51.5" in cli("score", "m.json", "new.csv", "--explain").out.splitlines()[-1]
+    assert "x is 1.5, expected 51.6" in cli("score", "m.json", "new.csv", "--explain").out.splitlines()[-1]

@@ -4,17 +4,16 @@ from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
-import narwhals as nw
 import numpy as np
 from numpy.typing import NDArray
 
 from anomaly_protocols.banded.clock import TIME_COLUMN, Clock, Timetable, blank_table
 from anomaly_protocols.banded.verdicts import Bands
 from anomaly_protocols.data.dataset import as_dataset
+from anomaly_protocols.data.new_frames import library_of, new_frame
 from anomaly_protocols.data.tables import Table
 from anomaly_protocols.data.times import Instants
 from anomaly_protocols.data.times.reading import is_time
-from anomaly_protocols.data.times.zone_names import iana_name
 from anomaly_protocols.errors import DataError, quoted
 from anomaly_protocols.frozen import Integers
 
@@ -75,23 +74,9 @@ def long_frame(
     bands: Bands,
 ) -> Any:
     """A row for each time and attribute, in the frame library of `like`."""
-    backend, rows = _backend_of(like), np.arange(len(times)).repeat(len(names))
+    rows = np.arange(len(times)).repeat(len(names))
     columns: dict[str, Any] = {name: cells[rows].tolist() for name, cells in keys.items()}
-    columns[TIME_COLUMN] = (times.values if isinstance(times, Instants) else times)[rows]
-    columns["attribute"] = np.tile(np.array(names), len(times))
-    frame = nw.from_dict(
-        columns | {name: part.ravel() for name, part in bands._asdict().items()}, backend=backend
-    )
-    if isinstance(times, Instants) and times.zone is not None:
-        zone = iana_name(times.zone, times.values) if backend.is_polars() else times.zone
-        frame = frame.with_columns(nw.col(TIME_COLUMN).dt.replace_time_zone("UTC").dt.convert_time_zone(zone))
-    return frame.to_native()
-
-
-def _backend_of(data: Any) -> Any:
-    if nw.dependencies.is_pandas_index(data):
-        return nw.Implementation.PANDAS
-    wrapped = nw.from_native(data, allow_series=True, pass_through=True)
-    return (
-        wrapped.implementation if isinstance(wrapped, nw.DataFrame | nw.Series) else nw.Implementation.POLARS
+    columns |= {TIME_COLUMN: times[rows], "attribute": np.tile(np.array(names), len(times))}
+    return new_frame(
+        columns | {name: part.ravel() for name, part in bands._asdict().items()}, library_of(like)
     )

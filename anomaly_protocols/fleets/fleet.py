@@ -21,10 +21,11 @@ from anomaly_protocols.data.keys import (
     without_keys,
 )
 from anomaly_protocols.data.tables import Table
+from anomaly_protocols.display import aligned, as_html
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted
 from anomaly_protocols.frozen import Floats, Integers, read_only
 from anomaly_protocols.model import Contribution, Model
-from anomaly_protocols.scorer import Scorer, aligned
+from anomaly_protocols.scorer import Scorer
 from anomaly_protocols.scores import Label, label_of
 from anomaly_protocols.series import SeriesModel, checked_times
 
@@ -242,11 +243,17 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
 
         return fleet_bands(self, times)
 
-    def __str__(self) -> str:
+    def _summary(self) -> list[tuple[str, str]]:
         lines = [("keys", listing(self)), ("unseen keys", self.unseen_keys)]
         lines += [("not learned", listing(self._failures))] if self._failures else []
         lines += [("attributes", listing(self._example.diagnostics.attribute_names)), *self.option_lines()]
-        return aligned(repr(self)[1:-1], lines)
+        return lines
+
+    def __str__(self) -> str:
+        return aligned(repr(self)[1:-1], self._summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self)[1:-1], self._summary())
 
     def __repr__(self) -> str:
         return f"<fleet of {len(self):,} {self.options.name} models by {listing(self.by)}>"

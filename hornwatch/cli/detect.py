@@ -44,14 +44,15 @@ def detect(
     save_model: Annotated[str | None, typer.Option(metavar="FILE", help="Export the model.")] = None,
     fail_on_anomaly: common.FailOnAnomaly = False,
     output: Annotated[
-        str | None, typer.Option("--output", "-o", help="Write every row with its score.")
+        str | None, typer.Option("--output", "-o", help="Write every row with its score and limits.")
     ] = None,
     *,
     form: Form,
 ) -> int:
     """Find the incidents in a file. No flag is needed."""
+    from hornwatch.detecting.frames import band_columns
     from hornwatch.reading.formats import read_sheet
-    from hornwatch.scoring import Scored, write_scored
+    from hornwatch.scoring import Scored, limit_column, write_scored
 
     keys = common.split_commas(by)
     sheet = read_sheet(data, form.with_keys(keys))
@@ -71,7 +72,8 @@ def detect(
     )
     common.say("\n".join(detection.notes))
     if output is not None:
-        write_scored([Scored(sheet, detection.scores)], detection.model.threshold(), output)
+        bands = [limit_column(*column) for column in band_columns(detection, sheet.frame.columns).items()]
+        write_scored([Scored(sheet, detection.scores, bands=bands)], detection.model.threshold(), output)
     if save_model is not None:
         export_to_file(detection.model, save_model)
     if report is not None:

@@ -6,17 +6,22 @@ from typing import Any
 
 from anomaly_protocols.frozen import Floats
 from hornwatch.detecting.incidents import Incident, place_names
+from hornwatch.detecting.origin import Origin
 from hornwatch.detecting.traces import Trace
 from serialization.atomic import atomic_write
 from serialization.clauses import Loaded
 from serialization.files import FilePath
 
 MOST_PRINTED = 20
+NEAR_MISSES = "The nearest misses"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Detection:
-    """Incidents, worst first; a score for each row, in the data's order; the model; and the choices made."""
+    """Incidents, worst first; a score for each row, in the data's order; the model; and the choices made.
+
+    If there is no incident, `near_misses` holds what came nearest to being one.
+    """
 
     name: str
     incidents: list[Incident]
@@ -25,6 +30,7 @@ class Detection:
     notes: list[str]
     _traces: dict[Any, Trace] = field(default_factory=dict)
     near_misses: list[Incident] = field(default_factory=list)
+    _origin: Origin = field(default_factory=Origin)
 
     @property
     def headline(self) -> str:
@@ -33,22 +39,60 @@ class Detection:
             count, f"{count:,} incidents, worst first:"
         )
 
-    def incident_table(self, most: int = MOST_PRINTED) -> str:
-        """The worst incidents as aligned text."""
-        rows = incident_cells(self.incidents[:most])
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows] if self.incidents else []
-        hidden = len(self.incidents) - most
-        return "\n".join([self.headline, *lines, *([f"and {hidden:,} more (--top)"] if hidden > 0 else [])])
+    @property
+    def listed(self) -> list[Incident]:
+        """What the tables and pictures show: the incidents, or else the near misses."""
+        return self.incidents or self.near_misses
 
-    def plot(self, attributes: Sequence[str] | None = None, *, key: Any = None) -> Any:
-        """A matplotlib figure of the values, their usual range, the scores and the incidents.
+    @property
+    def suggested_threshold(self) -> float | None:
+        """The `anomaly_threshold` that would make incidents of the near misses, or None if there is none."""
+        thresholds = [rounded_down(miss.peak_score) for miss in self.near_misses]
+        return min((threshold for threshold in thresholds if threshold > 0), default=None)
+
+    def hint(self, flag: str = "--set ") -> list[str]:
+        threshold = self.suggested_threshold
+        return [] if threshold is None else [f"To report these too, add {flag}anomaly_threshold={threshold}"]
+
+    def incident_table(self, most: int = MOST_PRINTED) -> str:
+        """The worst incidents, or else the near misses, as aligned text."""
+        return self._table(most, self.hint())
+
+    def _table(self, most: int, hint: list[str]) -> str:
+        rows = incident_cells(self.listed[:most])
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows] if self.listed else []
+        hidden = len(self.listed) - most
+        return "\n".join(
+            [
+                self.headline,
+                *([NEAR_MISSES + ":"] if self.near_misses else []),
+                *lines,
+                *([f"and {hidden:,} more (--top)"] if hidden > 0 else []),
+                *hint,
+            ]
+        )
+
+    def to_frame(self, library: str | None = None) -> Any:
+        """A row for each incident, worst first. `library` is polars, pandas or pyarrow; by default the data's own."""
+        from hornwatch.detecting.frames import incident_frame
+
+        return incident_frame(self, library)
+
+    def rows_frame(self, library: str | None = None) -> Any:
+        """A row for each of the data's, with its score, and for a series `expected`, `lower` and `upper`."""
+        from hornwatch.detecting.frames import rows_frame
+
+        return rows_frame(self, library)
+
+    def plot(self, attributes: Sequence[str] | None = None, *, key: Any = None, close_ups: int = 6) -> Any:
+        """A matplotlib figure of the values, their limits and the scores, with close-ups of the worst incidents.
 
         By default it shows the attributes most to blame, of the key with the worst incident.
         """
         from hornwatch.detecting.figure import draw
 
-        return draw(self, attributes, key)
+        return draw(self, attributes, key, close_ups)
 
     def save_report(self, path: FilePath) -> None:
         """Write one HTML page, which needs no network and holds no script."""
@@ -59,18 +103,30 @@ class Detection:
             file.write(content)
 
     def __str__(self) -> str:
-        return "\n".join([*self.notes, self.incident_table()])
+        return "\n".join([*self.notes, self._table(MOST_PRINTED, self.hint(flag=""))])
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        from hornwatch.detecting.report import notebook_display
+
+        return notebook_display(self)
+
+
+def rounded_down(score: float) -> float:
+    """To two decimals. Rounding up could make a score of 1, or lift a near miss to the alarm line."""
+    nearest = round(score, 2)
+    return nearest if nearest <= score else round(nearest - 0.01, 2)
 
 
 def incident_cells(incidents: Sequence[Incident]) -> list[list[str]]:
     """A header, and a row of text for each incident."""
     places = place_names([place for incident in incidents for place in (incident.start, incident.end)])
-    rows = [["key", "start", "end", "peak", "reason"]]
+    rows = [["key", "start", "end", "kind", "peak", "reason"]]
     for incident, start, end in zip(incidents, places[::2], places[1::2], strict=True):
-        # Rounding must not make a score of 1.
-        rows.append([str(incident.key), start, end, f"{min(incident.peak_score, 0.99):.2f}", incident.reason])
+        peak = f"{rounded_down(incident.peak_score):.2f}"
+        key = "" if incident.key is None else str(incident.key)
+        rows.append([key, start, end, incident.kind, peak, incident.reason])
     return rows if any(incident.key is not None for incident in incidents) else [row[1:] for row in rows]
 
 

@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from anomaly_protocols.data.times import Instants
+from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.model import Contribution
 from hornwatch.detecting.traces import Trace
 from hornwatch.evaluation.metrics import runs
-from hornwatch.reasons import causes, in_words, notable, shown
+from hornwatch.reasons import against, causes, in_words, notable
 
 # Alarms with no more than this many calm points between them are one incident.
 _LONGEST_LULL = 16
@@ -53,15 +55,27 @@ def places_at(trace: Trace, places: NDArray[Any]) -> list[Any]:
     return Instants(places, trace.zone).tolist() if places.dtype.kind == "M" else list(places.tolist())
 
 
+def as_places(trace: Trace, given: Sequence[Any]) -> NDArray[Any]:
+    """The reverse of `places_at`."""
+    if trace.zone is not None:
+        given = [time.astimezone(UTC).replace(tzinfo=None) for time in given]
+    return np.array(given, dtype=TIME if trace.is_timed else np.int64)
+
+
 def place_names(places: Sequence[Any]) -> list[str]:
-    """Times on their own clock, without the parts that are zero in all of them; or row numbers."""
-    names = [
-        f"row {place}" if isinstance(place, int) else str(place.replace(tzinfo=None)) for place in places
-    ]
-    for idle in (":00", " 00:00"):
-        if all(name.endswith(idle) for name in names):
-            names = [name.removesuffix(idle) for name in names]
-    return names
+    """Times on their own clock, with its offset, and without the parts that are zero in all; or row numbers.
+
+    >>> place_names([datetime(2026, 3, 1)]), place_names([datetime(2026, 3, 1, 8, tzinfo=UTC)])
+    (['2026-03-01'], ['2026-03-01 08:00+00:00'])
+    """
+    if not all(isinstance(place, datetime) for place in places):
+        return [place_names([p])[0] if isinstance(p, datetime) else f"row {p}" for p in places]
+    clocks = [str(place.replace(tzinfo=None)) for place in places]
+    offsets = [str(place).removeprefix(clock) for place, clock in zip(places, clocks, strict=True)]
+    for idle in (":00",) if any(offsets) else (":00", " 00:00"):
+        if all(clock.endswith(idle) for clock in clocks):
+            clocks = [clock.removesuffix(idle) for clock in clocks]
+    return [clock + offset for clock, offset in zip(clocks, offsets, strict=True)]
 
 
 def _incident_at(
@@ -89,7 +103,18 @@ def row_incident(trace: Trace, row: int, parts: Sequence[Contribution]) -> Incid
 
 def series_incidents(trace: Trace, weights: Floats) -> Iterator[Incident]:
     """`weights` holds each channel's part in each score."""
-    alarms = trace.scores >= trace.threshold
+    return _runs_of(trace.scores >= trace.threshold, trace, weights)
+
+
+def highest_points(trace: Trace, weights: Floats) -> list[Incident]:
+    """The near misses of a series without an alarm."""
+    scores = np.nan_to_num(trace.scores)
+    chosen = np.zeros(len(scores), dtype=bool)
+    chosen[np.argsort(-scores, kind="stable")[:MOST_NEAR_MISSES]] = True
+    return list(_runs_of(chosen & (scores > 0), trace, weights))
+
+
+def _runs_of(alarms: Mask, trace: Trace, weights: Floats) -> Iterator[Incident]:
     starts, stops = runs(alarms)
     apart = np.flatnonzero(starts[1:] - stops[:-1] > _LONGEST_LULL)
     usual_steps = [_mean_step(channel.values, ~alarms) for channel in trace.channels]
@@ -128,12 +153,12 @@ def _what_differs(trace: Trace, channel: int, span: slice, usual_step: float) ->
     errors = values - expected
     worst = _worst_of(errors)
     when = f" at {place_names(places_at(trace, trace.places[span][[worst]]))[0]}" if len(values) > 1 else ""
-    seen = f"{shown(float(values[worst]))}{when}, expected {shown(float(expected[worst]))}"
+    seen = against(float(values[worst]), float(expected[worst]), when)
     if len(values) < 8 or not lower[worst] <= values[worst] <= upper[worst]:
         return f"{name} is {seen}"
     step = _mean_step(values)
     if not usual_step / 2 <= step <= 2 * usual_step:
-        return f"{name} moves by {step:.3g} a step, expected {usual_step:.3g}"
+        return f"{name} moves by {against(step, usual_step, ' a step')}"
     if abs(np.nanmean(errors)) > np.nanstd(errors):
-        return f"{name} averages {shown(float(np.nanmean(values)))}, expected {shown(float(np.nanmean(expected)))}"
+        return f"{name} averages {against(float(np.nanmean(values)), float(np.nanmean(expected)))}"
     return f"{name} has an unusual shape, and reaches {seen}"

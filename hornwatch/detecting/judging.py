@@ -13,17 +13,19 @@ from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.fleets.learning import Outcomes, unseen_policy
-from anomaly_protocols.frozen import Mask
+from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.model import Model
+from anomaly_protocols.scores import ALARM_LINE, HIGHEST_SCORE
 from anomaly_protocols.series import SeriesModel, Times
 from anomaly_protocols.stream import StreamDetector
 from detectors.stream.seasonal.detector import Seasonal
 from detectors.table.base import TableDetector
 from hornwatch.detecting.choices import require_rows
-from hornwatch.detecting.incidents import MOST_NEAR_MISSES, row_incident, series_incidents
+from hornwatch.detecting.incidents import MOST_NEAR_MISSES, highest_points, row_incident, series_incidents
 from hornwatch.detecting.judging_series import judge_series
 from hornwatch.detecting.ordered import Judgement, Ordered
 from hornwatch.detecting.screening import ordinary_rows
+from hornwatch.detecting.traces import Trace
 
 
 def judge(
@@ -107,8 +109,21 @@ def _as_stream(data: Ordered, detector: StreamDetector) -> Judgement:
             f"{detector.name} was still warming up after all {len(scores):,} values, so nothing was judged; "
             "give it more, or name no detector",
         )
-    trace = data.trace(np.fmax.reduce(scores, axis=1), band[0], band[1:])
-    return Judgement(stream.snapshot(), trace, list(series_incidents(trace, scores)))
+    trace = data.trace(np.fmax.reduce(scores, axis=1), band[0], _limits_at(data.threshold, *band))
+    return _by_runs(stream.snapshot(), trace, scores)
+
+
+def _limits_at(threshold: float, expected: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """A stream's limits lie where it scores 0.5. These lie where it reaches the threshold."""
+    if threshold == ALARM_LINE:
+        return lower, upper
+    line = threshold / max(1 - threshold, 1 - HIGHEST_SCORE)
+    return expected + line * (lower - expected), expected + line * (upper - expected)
+
+
+def _by_runs(model: Model[Any], trace: Trace, weights: Floats) -> Judgement:
+    incidents = list(series_incidents(trace, weights))
+    return Judgement(model, trace, incidents, () if incidents else highest_points(trace, weights))
 
 
 def _as_series(data: Ordered, detector: Detector) -> Judgement:
@@ -122,8 +137,7 @@ def _as_series(data: Ordered, detector: Detector) -> Judgement:
     model = detector.fit(baseline)
     assert isinstance(model, SeriesModel)
     scores, expected, weights = model.judge(data.values, data.times)
-    trace = data.trace(scores, expected)
-    return Judgement(model, trace, list(series_incidents(trace, weights)))
+    return _by_runs(model, replace(data.trace(scores, expected), has_limits=False), weights)
 
 
 def _as_table(data: Ordered, detector: TableDetector, *, screen: bool) -> Judgement:
@@ -134,12 +148,15 @@ def _as_table(data: Ordered, detector: TableDetector, *, screen: bool) -> Judgem
     scores = model.score_many(data.dataset)
     # A model finds its own rows perfectly normal. To rank them, each half is scored by a model of the other.
     halves = np.array_split(np.random.default_rng(0).permutation(rows), 2)
+    # Below the alarm line the scores must not depend on the threshold, or lowering it would not show a near miss.
+    line = max(data.threshold, ALARM_LINE)
     with suppress(DataError):
         for own, other in (halves, halves[::-1]):
-            calm = own[scores[own] < data.threshold]
+            calm = own[scores[own] < line]
             fresh = detector.learn(data.dataset.take(other)).score_many(data.dataset.take(calm))
-            scores[calm] = np.minimum(fresh, np.nextafter(data.threshold, 0))
-    trace, alarms = data.trace(scores, None), np.flatnonzero(scores >= data.threshold)
+            scores[calm] = np.minimum(fresh, np.nextafter(line, 0))
+    trace = replace(data.trace(scores, None), has_limits=False)
+    alarms = np.flatnonzero(scores >= data.threshold)
     told = alarms if len(alarms) else np.argsort(-np.nan_to_num(scores), kind="stable")[:MOST_NEAR_MISSES]
     incidents = [
         row_incident(trace, row, parts)

@@ -1,7 +1,7 @@
 """`detect` itself: read, prepare, choose, judge, and tell."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import timedelta
 from typing import Any, NamedTuple
 
@@ -12,34 +12,25 @@ from anomaly_protocols.data.tables import as_names
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, listing
 from anomaly_protocols.fleets.fleet import Fleet
-from anomaly_protocols.frozen import Integers
 from detectors.registry import Declaration, declare
 from detectors.stream.seasonal.detector import Seasonal
 from hornwatch.detecting import choices
 from hornwatch.detecting.baselines import known_normal
 from hornwatch.detecting.detection import Detection
+from hornwatch.detecting.incidents import MOST_NEAR_MISSES
 from hornwatch.detecting.judging import judge, judge_each
 from hornwatch.detecting.ordered import Judgement
+from hornwatch.detecting.origin import Origin
 from hornwatch.detecting.preparing import hints, loading, pooling
 from hornwatch.detecting.preparing.columns import require_columns, with_roles, without_text
 from hornwatch.detecting.preparing.repeats import counted_once
-from hornwatch.detecting.preparing.rows import NOWHERE, Rows
+from hornwatch.detecting.preparing.rows import Rows
 from hornwatch.detecting.preparing.timing import timed
 from hornwatch.detecting.preparing.totals import with_totals
-from hornwatch.detecting.traces import Trace
+from hornwatch.detecting.traces import Trace, Volume
 from hornwatch.reading import prometheus
 from hornwatch.reading.roles import refuse_stray_words
 from serialization.clauses import Loaded
-
-
-@dataclass(frozen=True)
-class Volume:
-    """The key of a log's volume, and of its incidents, beside the log's own rows. `key` is set with `by`."""
-
-    key: Any = None
-
-    def __str__(self) -> str:
-        return "volume" if self.key is None else f"volume of {self.key}"
 
 
 class _Judged(NamedTuple):
@@ -124,7 +115,7 @@ def detect(
             parts = _judge_log(rows, keys, chosen, options, learned_from)
         else:
             parts = [_judge(rows, keys, chosen, options, kind, learned_from)]
-    return _detection(dataset.name, parts, notes)
+    return _detection(dataset.name, data, keys, parts, notes)
 
 
 def _pooled(rows: Rows, step: object, agg: str, columns: Sequence[str], notes: list[str]) -> Rows:
@@ -220,32 +211,23 @@ def _keyed(judgement: Judgement, key: Volume) -> Judgement:
     )
 
 
-def _detection(name: str, parts: Sequence[_Judged], notes: list[str]) -> Detection:
+def _detection(
+    name: str, data: Any, keys: tuple[str, ...], parts: Sequence[_Judged], notes: list[str]
+) -> Detection:
     """The first part gives the scores and the model."""
     judged = {key: judgement for part in parts for key, judgement in part.judgements.items()}
     traces = {key: judgement.trace for key, judgement in judged.items()}
-    sources = {key: source for part in parts for key, source in _sources(part).items()}
-    scores = np.full(len(parts[0].rows.homes), np.nan)
-    for key in parts[0].judgements:
-        scores[sources[key][0]] = traces[key].scores[sources[key][1]]
+    own = [judgement.trace for judgement in parts[0].judgements.values()]
+    origin = Origin.of(data, keys, parts[0].rows, own)
+    scores = origin.spread([trace.scores for trace in own], np.nan)
     incidents = [incident for judgement in judged.values() for incident in judgement.incidents]
     incidents.sort(key=lambda incident: (-incident.severity, -incident.peak_score))
     misses = [] if incidents else [miss for judgement in judged.values() for miss in judgement.near_misses]
     misses.sort(key=lambda miss: -miss.peak_score)
     notes = [*(note for part in parts for note in part.notes), *notes]
-    return Detection(name, incidents, scores, parts[0].model, notes, traces, misses)
-
-
-def _sources(part: _Judged) -> dict[Any, tuple[Integers, Integers]]:
-    """For each trace, the input rows that it judges, and the point that stands for each."""
-    rows = part.rows
-    points, traces = np.full((2, len(rows.dataset) + 1), NOWHERE)
-    for number, (key, judgement) in enumerate(part.judgements.items()):
-        own = rows.groups[key.key if isinstance(key, Volume) else key][judgement.trace.rows]
-        points[own], traces[own] = np.arange(len(own)), number
-    order = np.argsort(traces[rows.homes], kind="stable")
-    inputs = np.split(order, np.searchsorted(traces[rows.homes][order], np.arange(len(part.judgements))))[1:]
-    return {key: (own, points[rows.homes[own]]) for key, own in zip(part.judgements, inputs, strict=True)}
+    return Detection(
+        name, incidents, scores, parts[0].model, notes, traces, misses[:MOST_NEAR_MISSES], origin
+    )
 
 
 def _constant(traces: Sequence[Trace]) -> list[str]:

@@ -1,17 +1,26 @@
 """Charts as inline SVG. Their size follows their width, not the number of points."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from html import escape
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from anomaly_protocols.data.times import to_local, to_utc
+from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.frozen import Floats
-from hornwatch.detecting.traces import Channel, Trace, envelope, outline
+from hornwatch.detecting.incidents import Incident, as_places
+from hornwatch.detecting.sketches import Band, Line, outline, sketch
+from hornwatch.detecting.traces import Channel, Trace
+from hornwatch.evaluation.metrics import runs
 
-_WIDTH, _LEFT, _RIGHT = 1100, 70, 1090
+_WIDTH, _LEFT, _RIGHT = 1100, 90, 1090
+_SCORE_HEIGHT = 44
+_CHARACTER_WIDTH = 7.5
+# A line of up to this many points shows each as a dot.
+_FEW_POINTS = 200
 _TITLE_HEIGHT, _AXIS_HEIGHT = 22, 22
 _TIME_STEPS = (
     *((count, "ms") for count in (1, 10, 100)),
@@ -24,41 +33,71 @@ _TIME_STEPS = (
 
 
 def chart(
-    trace: Trace, part: slice, channels: Sequence[Channel], marks: Sequence[tuple[int, int, int]], height: int
+    trace: Trace,
+    part: slice,
+    channels: Sequence[Channel],
+    marks: Mapping[int, Incident],
+    height: int,
+    *,
+    linked: bool = False,
 ) -> str:
-    """A panel for each channel and one for the scores. A mark is an incident's rank, first and last point."""
+    """A panel for each channel and one for the scores, with incidents by their rank. `linked` marks lead to close-ups."""
     places = trace.places[part]
-    ends = places.min(), places.max()
-
-    low, high = np.array(ends).astype(np.float64)
+    spans = {rank: as_places(trace, [each.start, each.end]) for rank, each in marks.items()}
+    # A silence can reach beyond the last row.
+    reached = np.concatenate([places, *spans.values()])
+    ends = np.array([reached.min(), reached.max()])
+    low, high = ends.astype(np.float64)
 
     def x_of(some: NDArray[Any]) -> Floats:
-        return _scaled(some.astype(places.dtype).astype(np.float64), low, high, _LEFT, _RIGHT)
+        return _scaled(some.astype(ends.dtype).astype(np.float64), low, high, _LEFT + 4, _RIGHT - 4)
 
-    shapes, top = [], 0
+    shapes, top = list[str](), 0
     for channel in channels:
-        line = outline(places, channel.values[part], _WIDTH)
-        at, lower, upper = envelope(places, channel.lower[part], channel.upper[part], _WIDTH // 2)
-        panel = _Panel(top, height, np.r_[line[1], lower, upper])
-        shapes += [*panel.frame(channel.name), panel.band(x_of(at), lower, upper, "usual")]
-        shapes.append(panel.line(x_of(line[0]), line[1], joined=trace.is_series))
+        drawn = sketch(trace, channel, part, _WIDTH)
+        panel = _Panel(top, height, drawn.low, drawn.high, x_of)
+        shapes += [*panel.frame(drawn.name, 5), *panel.band(drawn.band, "limits")]
+        shapes += [
+            panel.line(drawn.expected, "expected"),
+            *panel.values(drawn.values, joined=trace.is_series),
+        ]
         top = panel.bottom
-    panel, line = _Panel(top, 60, np.array([0.0, 1.0])), outline(places, trace.scores[part], _WIDTH)
-    alarm_band = panel.band(np.array([_LEFT, _RIGHT]), np.full(2, trace.threshold), np.ones(2), "alarm")
-    shapes += [*panel.frame("score"), alarm_band, panel.line(x_of(line[0]), line[1], joined=trace.is_series)]
-    for rank, first, last in marks:
-        left, right = x_of(trace.places[[first, last]])
+    panel = _Panel(top, _SCORE_HEIGHT, 0.0, 1.0, x_of)
+    shapes += [
+        *panel.frame("score", 2),
+        *panel.band(Band(ends, np.full(2, trace.threshold), np.ones(2)), "alarm"),
+    ]
+    shapes += panel.values(outline(places, trace.scores[part], _WIDTH), joined=trace.is_series)
+    behind = []
+    for rank, span in spans.items():
+        mark = _mark(f"{rank}. {marks[rank].reason}", x_of(span), panel.bottom)
+        behind.append(f'<a href="#close-up-{rank}">{mark}</a>' if linked else mark)
+    ticks, labels = _time_ticks(ends, trace.zone) if trace.is_timed else _row_ticks(*ends)
+    shapes = [*behind, *shapes, *_axis(x_of(ticks), labels, panel.bottom)]
+    if trace.zone is not None:
         shapes.append(
-            f'<a href="#incident-{rank}"><rect class="incident" x="{left - 1.5:.1f}" y="{_TITLE_HEIGHT}" '
-            f'width="{abs(right - left) + 3:.1f}" height="{panel.bottom - _TITLE_HEIGHT}">'
-            f"<title>incident {rank}</title></rect></a>"
+            f'<text x="{_RIGHT}" y="{panel.top - 6}" text-anchor="end">times in {escape(trace.zone)}</text>'
         )
-    ticks, labels = _time_ticks(*ends) if places.dtype.kind == "M" else _row_ticks(*ends)
-    for x, label in zip(x_of(ticks), labels, strict=True):
-        anchor = "end" if x > _RIGHT - 50 else "middle"
-        shapes.append(f'<path class="grid" d="M{x:.1f} {panel.bottom}v5"/>')
-        shapes.append(f'<text x="{x:.1f}" y="{panel.bottom + 18}" text-anchor="{anchor}">{label}</text>')
     return f'<svg role="img" viewBox="0 0 {_WIDTH} {panel.bottom + _AXIS_HEIGHT}">{"".join(shapes)}</svg>'
+
+
+def _mark(title: str, edges: Floats, bottom: int) -> str:
+    return (
+        f'<rect class="incident" x="{edges.min() - 2:.1f}" y="{_TITLE_HEIGHT}" width="{np.ptp(edges) + 4:.1f}" '
+        f'height="{bottom - _TITLE_HEIGHT}"><title>{escape(title)}</title></rect>'
+    )
+
+
+def _axis(ticks: Floats, labels: Sequence[str], y: int) -> Iterator[str]:
+    """A label that has no room is left out."""
+    taken = 0.0
+    for x, label in zip(ticks, labels, strict=True):
+        yield f'<path class="grid" d="M{x:.1f} {y}v5"/>'
+        half = len(label) * _CHARACTER_WIDTH / 2
+        middle = min(x, _WIDTH - half)
+        if middle - half >= taken:
+            yield f'<text x="{middle:.1f}" y="{y + 18}" text-anchor="middle">{label}</text>'
+            taken = middle + half
 
 
 def _scaled(numbers: Floats, low: float, high: float, start: float, stop: float) -> Floats:
@@ -67,33 +106,55 @@ def _scaled(numbers: Floats, low: float, high: float, start: float, stop: float)
 
 
 class _Panel:
-    def __init__(self, top: int, height: int, drawn: Floats) -> None:
+    def __init__(
+        self, top: int, height: int, low: float, high: float, x_of: Callable[[NDArray[Any]], Floats]
+    ) -> None:
         self.top, self.bottom = top + _TITLE_HEIGHT, top + _TITLE_HEIGHT + height
-        finite = drawn[np.isfinite(drawn)]
-        self.low, self.high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 1.0)
+        self.low, self.high, self._x_of = low, high, x_of
 
     def _y_of(self, values: Floats) -> Floats:
         return _scaled(values, self.low, self.high, self.bottom, self.top)
 
-    def frame(self, title: str) -> Iterator[str]:
+    def _points(self, places: NDArray[Any], values: Floats) -> list[str]:
+        return [f"{x:.1f},{y:.1f}" for x, y in zip(self._x_of(places), self._y_of(values), strict=True)]
+
+    def frame(self, title: str, most_ticks: int) -> Iterator[str]:
+        ticks = _round_numbers(self.low, self.high, most_ticks)
+        labels = [_number(tick) for tick in ticks]
+        if any(map(_excess, labels)):
+            title += f" (the axis counts from {labels[0]})"
+            labels = [f"{tick - ticks[0]:+,.2g}" for tick in ticks]
         yield f'<text class="title" x="{_LEFT}" y="{self.top - 6}">{escape(title)}</text>'
-        ticks = _round_numbers(self.low, self.high, 5)
-        for tick, y in zip(ticks, self._y_of(ticks), strict=True):
+        for label, y in zip(labels, self._y_of(ticks), strict=True):
             yield f'<path class="grid" d="M{_LEFT} {y:.1f}H{_RIGHT}"/>'
-            yield f'<text x="{_LEFT - 6}" y="{y + 4:.1f}" text-anchor="end">{tick + 0:,.7g}</text>'
+            yield f'<text x="{_LEFT - 6}" y="{y + 4:.1f}" text-anchor="end">{label}</text>'
 
-    def band(self, x: Floats, lower: Floats, upper: Floats, style: str) -> str:
-        known = np.isfinite(lower) | np.isfinite(upper)
-        edges = np.r_[np.fmax(lower[known], self.low), np.fmin(upper[known], self.high)[::-1]]
-        corners = zip(np.r_[x[known], x[known][::-1]], self._y_of(edges), strict=True)
-        return f'<polygon class="{style}" points="{" ".join(f"{x:.1f},{y:.1f}" for x, y in corners)}"/>'
+    def band(self, band: Band, style: str) -> Iterator[str]:
+        for start, stop in zip(*runs(np.isfinite(band.lower + band.upper)), strict=True):
+            places, lower, upper = (each[start:stop] for each in band)
+            corners = self._points(places, lower) + self._points(places, upper)[::-1]
+            yield f'<polygon class="{style}" points="{" ".join(corners)}"/>'
 
-    def line(self, x: Floats, values: Floats, *, joined: bool) -> str:
-        known = np.isfinite(values)
-        continues = np.append(False, known[:-1]) & joined
-        points = zip(x[known], self._y_of(values[known]), continues[known], strict=True)
-        path = "".join(f"L{x:.1f} {y:.1f}" if goes_on else f"M{x:.1f} {y:.1f}h0" for x, y, goes_on in points)
-        return f'<path class="{"line" if joined else "line dots"}" d="{path}"/>'
+    def line(self, line: Line, style: str) -> str:
+        points = self._points(*line)
+        pieces = zip(*runs(np.isfinite(line.values)), strict=True)
+        return f'<path class="{style}" d="{"".join("M" + " ".join(points[a:b]) for a, b in pieces)}"/>'
+
+    def values(self, line: Line, *, joined: bool) -> Iterator[str]:
+        if joined:
+            yield self.line(line, "line")
+        places, values = line.isolated() if joined and len(line.values) > _FEW_POINTS else line
+        dots = self._points(places[np.isfinite(values)], values[np.isfinite(values)])
+        yield f'<path class="line dots" d="{"".join(f"M{dot}h0" for dot in dots)}"/>'
+
+
+def _number(tick: float) -> str:
+    return min(f"{tick + 0:,.13g}", np.format_float_scientific(tick, 12, trim="-"), key=_excess)
+
+
+def _excess(label: str) -> int:
+    """How many of its characters do not fit left of a panel."""
+    return max(0, len(label) - 11)
 
 
 def _round_numbers(low: float, high: float, most: int) -> Floats:
@@ -109,11 +170,13 @@ def _row_ticks(first: int, last: int) -> tuple[Floats, list[str]]:
     return ticks, [f"row {tick:,.0f}" for tick in ticks]
 
 
-def _time_ticks(first: np.datetime64, last: np.datetime64) -> tuple[NDArray[Any], list[str]]:
+def _time_ticks(ends: NDArray[Any], zone: str | None) -> tuple[NDArray[Any], list[str]]:
+    """Round times on the zone's clock."""
+    first, last = to_local(ends.astype(TIME), zone)
     for count, unit in _TIME_STEPS:
         low, high = np.array([first, last]).astype(f"datetime64[{unit}]").astype(np.int64)
         if (high - low) / count <= 8:
             break
     ticks = np.arange(low // count * count, high + 1, count).astype(f"datetime64[{unit}]")
     ticks = ticks[ticks >= first].astype("datetime64[m]" if unit == "h" else ticks.dtype)
-    return ticks, [str(tick).replace("T", " ") for tick in ticks]
+    return to_utc(ticks.astype(TIME), zone), [str(tick).replace("T", " ") for tick in ticks]

@@ -9,6 +9,23 @@ from numpy.typing import NDArray
 
 from anomaly_protocols.frozen import Floats, Integers
 
+_LEAST_MARGIN = 60
+
+
+@dataclass(frozen=True)
+class Volume:
+    """The key of a log's volume, and of its incidents, beside the log's own rows. `key` is set with `by`."""
+
+    key: Any = None
+
+    def __str__(self) -> str:
+        return "volume" if self.key is None else f"volume of {self.key}"
+
+
+def own_key(key: Any) -> Any:
+    """The user's key, of a log's rows and of its volume alike."""
+    return key.key if isinstance(key, Volume) else key
+
 
 class Channel(NamedTuple):
     """One numeric attribute. `lower` and `upper` are its limits; they are NaN where it has none."""
@@ -32,32 +49,22 @@ class Trace:
     is_series: bool
     key: Any = None
     zone: str | None = None
+    # False for a detector that holds no value to a limit. Its channels then have their usual range, for reasons only.
+    has_limits: bool = True
+
+    @property
+    def is_timed(self) -> bool:
+        return self.places.dtype.kind == "M"
+
+    def limits(self, channel: Channel) -> tuple[Floats, Floats]:
+        if self.has_limits:
+            return channel.lower, channel.upper
+        return np.full(len(self.places), np.nan), np.full(len(self.places), np.nan)
 
     def around(self, first: int, last: int) -> slice:
         """An incident's points, with enough on either side to show what is usual."""
-        margin = max(100, 2 * (last - first))
+        margin = max(_LEAST_MARGIN, last - first)
         return slice(max(0, first - margin), last + margin + 1)
 
     def channels_of(self, names: tuple[str, ...]) -> Iterator[Channel]:
         return (channel for name in names for channel in self.channels if channel.name == name)
-
-
-def envelope(
-    places: NDArray[Any], low: Floats, high: Floats, most: int
-) -> tuple[NDArray[Any], Floats, Floats]:
-    """At most so many points that keep every extreme: each stretch's first place, least and greatest."""
-    starts = np.unique(np.linspace(0, len(places), most, endpoint=False).astype(np.int64))
-    least, greatest = np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
-    least, greatest = (np.where(np.abs(edge) < 1e300, edge, np.nan) for edge in (least, greatest))
-    return places[starts], least, greatest
-
-
-def outline(places: NDArray[Any], values: Floats, most: int) -> tuple[NDArray[Any], Floats]:
-    """A line of few points that looks like the whole. It breaks, at a NaN, across a wide gap in time."""
-    kept, least, greatest = envelope(places, values, values, most)
-    spans = np.diff(kept).astype(np.float64)
-    is_gap = (
-        np.append(spans > max(5 * np.median(spans), 0.01 * spans.sum()), False) if len(spans) else [False]
-    )
-    drawn = np.column_stack([np.ones(len(kept), dtype=bool), least != greatest, is_gap])
-    return kept.repeat(drawn.sum(axis=1)), np.column_stack([least, greatest, least * np.nan])[drawn]
