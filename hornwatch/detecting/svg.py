@@ -41,7 +41,7 @@ def chart(
     *,
     linked: bool = False,
 ) -> str:
-    """A panel for each channel and one for the scores, with incidents by their rank. `linked` marks lead to close-ups."""
+    """A panel for each channel and one for the scores, with incidents by rank, `linked` to their close-ups."""
     places = trace.places[part]
     spans = {rank: as_places(trace, [each.start, each.end]) for rank, each in marks.items()}
     # A silence can reach beyond the last row.
