@@ -163,6 +163,15 @@ def test_the_figure_has_the_real_band_and_a_close_up_of_each_incident(found):
     assert set(np.concatenate([piece.vertices[:, 1] for piece in pieces])) == {*rows.lower, *rows.upper}
 
 
+def test_a_logs_volume_is_drawn_by_its_printed_name():
+    seconds = np.sort(np.random.default_rng(0).uniform(0, 3 * 86400, 1500))
+    times = pd.Timestamp("2026-03-02") + pd.to_timedelta(seconds, "s")
+    detection = hw.detect(pd.DataFrame({"at": times, "ms": gaussian(1500, 1)[:, 0]}))
+    assert detection.plot(key="volume").axes[0].get_ylabel() == "count"
+    with refused("unknown_key", "'volume'"):
+        detection.plot(key="volumes")
+
+
 @pytest.fixture(scope="module")
 def pages(found, tmp_path_factory):
     folder = tmp_path_factory.mktemp("pages")

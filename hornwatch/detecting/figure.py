@@ -61,11 +61,11 @@ def _trace_of(detection: Detection, key: Any) -> Trace:
     traces = detection._traces
     if key is None:
         key = detection.listed[0].key if detection.listed else next(iter(traces))
-    if key not in traces:
-        raise OptionError(
-            "unknown_key", f"there is no key {quoted(key)}; {suggestion(str(key), map(str, traces))}"
-        )
-    return traces[key]
+    # A log's volume is asked for as it is printed.
+    printed = {str(each): trace for each, trace in traces.items()}
+    if key not in traces and str(key) not in printed:
+        raise OptionError("unknown_key", f"there is no key {quoted(key)}; {suggestion(str(key), printed)}")
+    return traces.get(key) or printed[str(key)]
 
 
 def _names(trace: Trace, attributes: Sequence[str]) -> tuple[str, ...]:

@@ -102,8 +102,8 @@ def _overviews(
         trace = detection._traces[key]
         own = {rank: incident for rank, incident in listed.items() if incident.key == key}
         names = most_to_blame(trace, list(own.values()), _MOST_ATTRIBUTES)
-        if key is not None:
-            yield f"<h3>{escape(str(key))}</h3>"
+        if key is not None or len(detection._traces) > 1:
+            yield f"<h3>{'rows' if key is None else escape(str(key))}</h3>"
         height = 220 if len(names) == 1 else 90
         yield chart(trace, slice(None), list(trace.channels_of(names)), own, height, linked=linked)
         if len(names) < len(trace.channels):
