@@ -187,7 +187,7 @@ def test_any_file(tmp_path_factory, content):
     with only_our_errors():
         assert len(data := hw.read_dataset(path)) == len(data.table.encode(data.schema))
     with only_our_errors():
-        parser = LineParser(lambda _: None, "fuzzed", Form(), Wanted(None, "load", None, [0]))
+        parser = LineParser(lambda _: None, "fuzzed", Form(), Wanted((), "load", None, [0]))
         assert all(len(b.lines) == len(b.values) for b in parser.batches(arriving_lines(str(path), Form())))
     with only_our_errors():
         hw.read_spec(path)

@@ -1,5 +1,7 @@
 """`seasonal` as a stream: what alarms, for how long, and what it goes on to learn."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 import hornwatch as hw
 from detectors.kernels import running
 from detectors.stream.seasonal.regimes import settling_rows
+from detectors.stream.seasonal.state import Opening
 from serialization.files import export_to_bytes
 from tests.support import daily_wave, hours, metric, refused, reloaded
 
@@ -212,7 +215,84 @@ def test_single_uncompiled_updates_with_times_equal_a_compiled_batch():
 
 
 @pytest.mark.parametrize(("step", "most_bytes"), [("1h", 20_000), ("1min", 60_000)])
-def test_a_checkpoint_stays_small(step, most_bytes):
-    stream = hw.stream()
-    stream.update_many(wave(step))
-    assert len(export_to_bytes(stream.snapshot())) < most_bytes
+@pytest.mark.parametrize("jitter", [1, 500_000])
+def test_a_checkpoint_stays_small(step, most_bytes, jitter):
+    stream, data = hw.stream(), wave(step)
+    data["time"] += pd.to_timedelta(np.random.default_rng(0).integers(0, jitter, len(data)), "us")
+    # The opening is at its longest just before a fit: after 527 hours, or 3,152 minutes.
+    for start, stop in pairwise([0, 527, 2521, 3152, 10_000, len(data)]):
+        stream.update_many(data[start:stop])
+        assert len(export_to_bytes(stream.snapshot())) < most_bytes
+
+
+@given(
+    times=st.lists(st.integers(-(2**61), 2**61), max_size=6).map(sorted),
+    value=st.floats(allow_nan=False, allow_infinity=False),
+)
+def test_an_opening_gives_back_its_rows_exactly(times, value):
+    values = [value / (1 + at) for at in range(len(times))]
+    assert [part.tolist() for part in Opening.of(times, values, 28).rows()] == [times, values]
+
+
+def test_a_first_week_seldom_alarms():
+    times = hours(WEEK)
+    noises = np.random.default_rng(1).normal(0, 20, (30, WEEK))
+    alarms = [hw.stream().update_many(metric(times, daily_wave(times) + n)).is_anomaly.sum() for n in noises]
+    assert sum(alarms) <= 1
+
+
+@pytest.mark.parametrize(
+    ("step", "start", "length"), [("6h", 60, 20), ("1D", 112, 20), ("7D", 69, 12), ("7D", 156, 12)]
+)
+def test_a_return_stays_normal_through_the_next_fit(step, start, length):
+    times = pd.date_range("2020-01-06", periods=start + length + 60, freq=step)
+    values = np.random.default_rng(0).normal(1000, 20, len(times))
+    values[start : start + length] += 500
+    readings = hw.stream().update_many(metric(times, values))
+    assert readings.regime_change.sum() == 1
+    assert not readings.is_anomaly[start + length :].any()
+
+
+def totals(weeks=5):
+    data = wave("1h", weeks)
+    return data.assign(value=data.value.round().cumsum())
+
+
+@pytest.mark.parametrize("lost", [[1], range(10, 20), [700], range(700, 730)], ids=str)
+def test_growth_across_a_gap_is_unknown(lost):
+    data, stream = totals().drop(lost), hw.stream(counter=True)
+    stream.update_many(data[:40])
+    assert stream.snapshot().channels[0].opening.rows()[1].max() < 1750
+    told = hw.stream(counter=True).update_explained(data)
+    assert not told.readings.is_anomaly.any()
+    if lost[0] > 600:
+        frozen = hw.learn(data[:600], "seasonal", counter=True)
+        assert np.isnan(told.verdicts.value[lost[0], 0])
+        assert frozen.explain_many(data, [lost[0]]) == [[]]
+
+
+def test_a_total_dated_far_ahead_does_not_blind_the_stream():
+    data, singly = totals(), hw.stream(counter=True)
+    data.loc[600, "time"] = pd.Timestamp("2099-01-01")
+    data.loc[610:, "value"] += 9000
+    assert np.flatnonzero(hw.stream(counter=True).update_many(data).is_anomaly).tolist() == [610]
+    singly.update_many(data[:601])
+    singly = reloaded(singly.snapshot()).stream()
+    assert [singly.update(row).is_anomaly for row in data[601:611].to_dict("records")] == [False] * 9 + [True]
+
+
+def test_a_frozen_counter_refuses_a_lone_row():
+    data = totals()
+    model, row = hw.learn(data[:600], "seasonal", counter=True), data.iloc[600]
+    for ask in (model.score, model.predict, model.explain):
+        with refused("too_few_values", "lone row", "stream"):
+            ask(row)
+    with pytest.warns(hw.HornwatchWarning, match="not judged"):
+        model.score_many(data[700:701])
+    assert model.stream().explain(row)[0].value == data.value[600] - data.value[599]
+
+
+def test_one_huge_glitch_does_not_blind_the_stream():
+    values = np.random.default_rng(0).normal(100, 2, 5030)
+    values[1500], values[5000:5020] = 100_000, 0
+    assert hw.stream().update_many(values).is_anomaly[5000:5020].all()

@@ -14,6 +14,7 @@ from anomaly_protocols.banded.wording import explanations, reason
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
 from anomaly_protocols.data.tables import LONE_COLUMN
+from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats, Integers
 from anomaly_protocols.model import Contribution
 from anomaly_protocols.scores import Label, label_of
@@ -23,6 +24,11 @@ if TYPE_CHECKING:
     from anomaly_protocols.banded.stream import BandStream
 
 BandDetectorT = TypeVar("BandDetectorT", bound=BandDetector)
+
+NEEDS_PREVIOUS_ROW = (
+    "with `counter`, a total is judged by its growth since the row before, which a frozen model does not keep; "
+    "score consecutive rows together, or give them one by one to a stream (model.stream(), or hornwatch watch --model)"
+)
 
 
 class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
@@ -94,10 +100,9 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
 
     def score(self, row: Any, time: Any = None) -> float:
         """The score in [0, 1) of one row. Its time is among its entries, or is `time`."""
+        self._check_lone_row()
         values = self._row_encoder.encode(row)
         instant, local = self._time_of(row, time)
-        if self.needs_previous_row:
-            return float(self.score_observed(Observed(values, _lone(instant), _lone(local)))[0])
         if instant is not None:
             self.check_age(instant)
         worst = 0.0
@@ -111,7 +116,16 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
 
     def explain(self, row: Any, time: Any = None) -> list[Contribution]:
         """The row's known attributes, each with its band, largest share first."""
+        self._check_lone_row()
+        return self.explain_next(row, time)
+
+    def explain_next(self, row: Any, time: Any = None) -> list[Contribution]:
+        """`explain` for a row that is known to follow the model's last."""
         return self._explain_observed(self.observe_row(self._row_encoder.encode(row), row, time), [0])[0]
+
+    def _check_lone_row(self) -> None:
+        if self.needs_previous_row:
+            raise DataError("too_few_values", f"a lone row cannot be judged: {NEEDS_PREVIOUS_ROW}")
 
     def score_many(self, data: Any, times: Any = None) -> Floats:
         """Scores in row order; NaN for an empty row. The times are the data's own, or `times`."""

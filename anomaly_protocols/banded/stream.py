@@ -51,7 +51,7 @@ class BandStream(Stream[BandModelT], Generic[BandModelT]):
         return self.take_explained(*self._observe(values, times))
 
     def explain(self, value: Any, time: Any = None) -> list[Contribution]:
-        return self.snapshot().explain(value, time)
+        return self.snapshot().explain_next(value, time)
 
     def advance(self, values: Floats, numbers: Floats, flags: Mask) -> None:
         readings = self.update_many(values)

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from anomaly_protocols.banded import BandDetector, BandModel, Bands, BandStream, Verdicts
+from anomaly_protocols.banded.model import NEEDS_PREVIOUS_ROW
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.data.times import cycles, describe_duration
 from anomaly_protocols.data.times.units import DAY, TIME, WEEK
@@ -216,7 +217,7 @@ class SeasonalModel(BandModel[Seasonal]):
         if not self.options.counter:
             return values
         times = self.rows + np.arange(len(values)) if instants is None else instants
-        return np.column_stack(
+        growth = np.column_stack(
             [
                 increments(times, totals, channel.fit.shape.step if channel.fit else None, channel.total)
                 if is_total
@@ -229,6 +230,9 @@ class SeasonalModel(BandModel[Seasonal]):
                 )
             ]
         )
+        if len(values) == 1 and (np.isnan(growth) & np.isfinite(values)).any():
+            warn(f"a total was not judged: {NEEDS_PREVIOUS_ROW}")
+        return growth
 
     @cached_property
     def _ages(self) -> tuple[int, float]:

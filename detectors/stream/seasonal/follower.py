@@ -15,7 +15,7 @@ from detectors.stream.seasonal.fitting import fit_state
 from detectors.stream.seasonal.following import OUTSIDE, Results, Rows, follow
 from detectors.stream.seasonal.scales import from_scale, to_scale
 from detectors.stream.seasonal.state import MOST_OPENING_ROWS, Channel, Fit, Opening, Total
-from detectors.stream.seasonal.totals import increments
+from detectors.stream.seasonal.totals import arriving_increments, single_steps
 
 WARM_UP_ROWS = 28
 # The opening is fitted again whenever it has grown by this factor,
@@ -113,13 +113,13 @@ class Follower:
             # A total's growth is measured in steps, which each fit may settle anew.
             stop = min(count, at + most) if self._is_total else count
             if self._is_total:
-                judged[at:stop] = self._growth(rows, slice(at, stop))
+                judged[at:stop] = self._growth(rows, slice(at, stop))[0]
             part = Rows(judged[:stop], *rows[1:])
             if self._records is None:
                 at = self._warm_up(part, at, most, results)
             else:
                 run = follow.sized(0, _STEPS_A_ROW * min(stop - at, most))
-                at, fresh = run(self._records, setting.wishes, part, at, most, results)
+                at, fresh = run(self._records, setting.wishes, part, at, most, self._needs_rounds(), results)
                 ready[start:at] = True
             if self._is_total:
                 self._note_totals(rows, slice(start, at), results)
@@ -130,6 +130,12 @@ class Follower:
                 taken = start + np.flatnonzero(results.taken[start:at])
                 self._extend_opening(rows.instants[taken], judged[taken], setting)
         return judged, results, ready
+
+    def _needs_rounds(self) -> bool:
+        """Rounds can agree on nothing if the next fit comes within a day, and would only swell a checkpoint."""
+        assert self._records is not None
+        state, rows_between_fits = self._records[0], self._due * (1 - 1 / _GROWTH)
+        return bool(not self._due or rows_between_fits * state["step"] >= state["day_length"])
 
     def _warm_up(self, rows: Rows, start: int, most: int, results: Results) -> int:
         latest = self._times[-1] if len(self._times) else -math.inf
@@ -153,43 +159,31 @@ class Follower:
         self._times, self._values = self._times[order], self._values[order]
         if len(self._times) < self._due:
             return
+        if self._is_total and self._records is None:
+            kept = single_steps(self._times)
+            self._times, self._values = self._times[kept], self._values[kept]
         timeline, earlier = setting.timeline(self._times, self._values), self._records
         self._records = fit_state(timeline, self._values, setting.rate)
         if earlier is not None:
             _carry_over(earlier[0], self._records[0])
         self._open(opening_after(timeline, self._values))
 
-    def _growth(self, rows: Rows, part: slice) -> Floats:
-        """A late total has no known growth, since the one before it is gone."""
-        times, totals = rows.instants[part], rows.values[part]
-        totals = np.where(self._in_order(times, totals), totals, np.nan)
-        if self._records is not None:
-            return increments(times, totals, int(self._records[0]["step"]), self._total)
-        # Until a fit has settled the step, each gap counts as one.
-        before = self._total and Total(time=-1, value=self._total.value)
-        return increments(np.cumsum(np.isfinite(totals)) - 1, totals, 1, before)
-
-    def _in_order(self, times: Integers, totals: Floats) -> Mask:
-        first = np.iinfo(np.int64).min if self._total is None else self._total.time
-        known = np.isfinite(totals)
-        latest = np.maximum.accumulate(np.append(first, np.where(known, times, first)))[:-1]
-        return np.asarray(known & (times > latest))
+    def _growth(self, rows: Rows, part: slice) -> tuple[Floats, Total | None]:
+        step = None if self._records is None else int(self._records[0]["step"])
+        return arriving_increments(rows.instants[part], rows.values[part], step, self._total)
 
     def _note_totals(self, rows: Rows, part: slice, results: Results) -> None:
-        times, totals = rows.instants[part], rows.values[part]
-        unjudged = np.isnan(results.score[part]) & ~np.isnan(totals)
-        results.score[part][unjudged] = np.where(np.isinf(totals), score_of_non_finite(math.inf), 0.0)[
-            unjudged
-        ]
-        for last in np.flatnonzero(self._in_order(times, totals))[-1:]:
-            self._total = Total(time=int(times[last]), value=float(totals[last]))
+        totals, scores = rows.values[part], results.score[part]
+        unjudged = np.isnan(scores) & ~np.isnan(totals)
+        scores[unjudged] = np.where(np.isinf(totals[unjudged]), score_of_non_finite(math.inf), 0.0)
+        self._total = self._growth(rows, part)[1]
 
 
 def _carry_over(earlier: np.void, state: np.void) -> None:
     """Alarms that are under way go on, and so does a change of regime that is too recent for a fit to see."""
-    for name in ("run", "held", "repeats", "surprise", "before_latest", "former_until"):
+    for name in ("run", "held", "repeats", "surprise", "before_latest", "former_until", "changed_until"):
         state[name] = earlier[name]
     state["former_level"] = to_scale(state, from_scale(earlier, earlier["former_level"]))
-    if earlier["latest"] <= earlier["former_until"]:
+    if earlier["latest"] <= earlier["changed_until"]:
         state["level"] = to_scale(state, from_scale(earlier, earlier["level"]))
         state["recent"] = 0.0

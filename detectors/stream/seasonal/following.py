@@ -46,6 +46,9 @@ from detectors.stream.seasonal.state import State
 # A slow drift alarms at its own limit. With more rows than this to a block, where a series wanders for hundreds
 # of rows at a time, it must be gross.
 _FINE_BLOCK_ROWS = 24
+# A day's table and scale drawn from a few rounds are often off. The band starts twice as wide, and narrows to its
+# own width over this many rows: a week of hours.
+_YOUNG_ROWS = 168
 # An alarm this many limits out is held: nothing is learned until the values return.
 _GROSS = 3.0
 # So is a fall to this share of what was expected.
@@ -83,7 +86,7 @@ class Results(NamedTuple):
 
 @Kernel
 def follow(
-    records: State, wishes: Wishes, rows: Rows, start: int, most: int, results: Results
+    records: State, wishes: Wishes, rows: Rows, start: int, most: int, keeps_rounds: bool, results: Results
 ) -> tuple[int, bool]:
     """Go on until `most` rows are taken. Returns the next row, and whether the series must be learned anew."""
     state = records[0]
@@ -127,7 +130,8 @@ def follow(
             is_gross = is_gross or _is_gross(state, slot, scaled - base, shared)
             was_held = state["held"]
             state["held"] = stuck or (is_outside and (was_held or is_gross))
-            note_round(state, clock, scaled - state["gain"] * cycles)
+            if keeps_rounds:
+                note_round(state, clock, scaled - state["gain"] * cycles)
             if not was_held and state["repeats"] == 0:
                 _note_noise(state, slot, scaled - base, scaled - base - shared)
             if not state["held"] and not is_suspect(state):
@@ -174,9 +178,10 @@ def _reach(state: State, slot: int, shared: float) -> tuple[float, float]:
     """How far below and above the expected value a normal one may lie."""
     spread = entry(state["spreads"][SUDDEN], slot)
     below, above = state["limits"][SUDDEN, BELOW] * spread, state["limits"][SUDDEN, ABOVE] * spread
+    doubt = 1.0 + (max(0.0, 1.0 - state["learned"] / _YOUNG_ROWS) if state["day_slots"] > 1 else 0.0)
     return (
-        min(below, max(_drift_limit(state, slot, BELOW) + shared, 0.0)),
-        min(above, max(_drift_limit(state, slot, ABOVE) - shared, 0.0)),
+        doubt * min(below, max(_drift_limit(state, slot, BELOW) + shared, 0.0)),
+        doubt * min(above, max(_drift_limit(state, slot, ABOVE) - shared, 0.0)),
     )
 
 

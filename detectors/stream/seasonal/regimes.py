@@ -71,7 +71,6 @@ def change_regime(state: State) -> bool:
         return False
     if state["latest"] > state["former_until"]:
         state["former_level"], state["former_gain"] = state["level"], state["gain"]
-    state["former_until"] = min(state["latest"] + state["span"], 2**61)
     before = abs(from_scale(state, state["level"]))
     state["level"] += moments[_V] - growth * moments[_C]
     state["gain"] += growth
@@ -85,6 +84,7 @@ def change_regime(state: State) -> bool:
                     extremes[at] = min(entry(extremes, at) * max(1.0, factor), 1e30)
         renew_limits(state)
     _calm_down(state)
+    state["former_until"] = state["changed_until"]
     # A value that has stayed stuck for so long is the new normal too, until it moves.
     state["surprise"] = -1e30 if state["repeats"] > 0 else 0.0
     return True
@@ -109,6 +109,7 @@ def return_to_former(state: State, scaled: float, cycles: float, slot: int) -> N
 
 def _calm_down(state: State) -> None:
     state["run"], state["held"], state["recent"] = 0, False, 0.0
+    state["changed_until"] = min(state["latest"] + state["span"], 2**61)
     # The last days were of another regime, and say nothing of the cycle.
     state["past_days"][:] = 0.0
     for at in range(len(state["run_moments"])):

@@ -17,7 +17,8 @@ from detectors.stream.seasonal.scales import LARGEST_VALUE
 KNOTS = 48
 # A cycle's table changes when this many rounds in a row agree that it is off.
 ROUNDS_TO_AGREE = 3
-MOST_OPENING_ROWS = 4096
+# With its fit, an opening of so many minutes stays under 60 kB.
+MOST_OPENING_ROWS = 3200
 
 _FARTHEST_TIME = 2**61
 _LARGEST_NUMBER = 1e36
@@ -91,6 +92,8 @@ class Course(Frozen):
     former_level: Number = 0.0
     former_gain: Size = 1.0
     former_until: Time = -_FARTHEST_TIME
+    # Until then, the latest change or return is too recent for a fit to see.
+    changed_until: Time = -_FARTHEST_TIME
     # A run of equal values, the evidence that it is no chance, and the most evidence that such runs usually give.
     last_value: Value
     repeats: Count = 0
@@ -143,6 +146,15 @@ def unpack(text: str, kind: str, shape: tuple[int, ...]) -> np.ndarray:
     require(len(stored) <= len(flat), "an array is too long")
     flat[: len(stored)] = stored
     return flat.reshape(shape[::-1]).T
+
+
+def _pack_bytes(numbers: Any, kind: str) -> str:
+    """Each number's first byte, then each one's second, and so on: small and round numbers end early."""
+    return pack(np.array(numbers, dtype=kind).view(np.uint8).reshape(-1, 8), "u1")
+
+
+def _unpack_bytes(text: str, kind: str, count: int) -> np.ndarray:
+    return unpack(text, "u1", (count, 8)).ravel().view(kind)
 
 
 @cache
@@ -206,12 +218,27 @@ class Opening(Frozen):
 
     count: int = Field(ge=0, lt=MOST_OPENING_ROWS)
     due: int = Field(ge=1, le=MOST_OPENING_ROWS)
-    times: str
+    # The times: the first, the least gap, and how many `tick`s longer each gap is. Even steps so take no room.
+    first: Time
+    least_gap: int = Field(ge=0, le=2 * _FARTHEST_TIME)
+    tick: Duration
+    gaps: str
     values: str
 
     @classmethod
     def of(cls, times: Any, values: Any, due: int) -> Self:
-        return cls(count=len(times), due=due, times=pack(times, "<i8"), values=pack(values, "<f8"))
+        gaps = np.diff(np.asarray(times, dtype=np.int64))
+        least = int(gaps.min()) if len(gaps) else 0
+        tick = int(np.gcd.reduce(gaps - least)) or 1
+        return cls(
+            count=len(times),
+            due=due,
+            first=int(times[0]) if len(times) else 0,
+            least_gap=least,
+            tick=tick,
+            gaps=_pack_bytes((gaps - least) // tick, "<u8"),
+            values=_pack_bytes(values, ">f8"),
+        )
 
     @model_validator(mode="after")
     def _check_rows(self) -> Self:
@@ -223,14 +250,17 @@ class Opening(Frozen):
         return self
 
     def rows(self) -> tuple[np.ndarray, Floats]:
-        return unpack(self.times, "<i8", (self.count,)), unpack(self.values, "<f8", (self.count,))
+        ticks = _unpack_bytes(self.gaps, "<u8", max(0, self.count - 1)).astype(np.int64)
+        times = np.cumsum(np.append(self.first, self.least_gap + self.tick * ticks))[: self.count]
+        return times, _unpack_bytes(self.values, ">f8", self.count).astype(np.float64)
 
 
 class Total(Frozen):
-    """The latest reading of a running total."""
+    """The latest reading of a running total, and the time before it, in case that its own was wrong."""
 
     time: Time
     value: float
+    time_before: Time | None = None
 
 
 class Channel(Frozen):
