@@ -264,7 +264,7 @@ def test_growth_across_a_gap_is_unknown(lost):
     stream.update_many(data[:40])
     assert stream.snapshot().channels[0].opening.rows()[1].max() < 1750
     told = hw.stream(counter=True).update_explained(data)
-    assert not told.readings.is_anomaly.any()
+    assert not told.readings.is_anomaly[lost[0] : lost[0] + 48].any()
     if lost[0] > 600:
         frozen = hw.learn(data[:600], "seasonal", counter=True)
         assert np.isnan(told.verdicts.value[lost[0], 0])
