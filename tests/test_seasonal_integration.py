@@ -260,7 +260,11 @@ def test_tuning():
 
 def test_detect():
     found = hw.detect(pd.concat([PAST, NEXT], ignore_index=True), "seasonal")
-    assert [incident.attributes for incident in found.incidents] == [("rides",), ("calls",)]
+    # Incidents rank by the share of the metric that is at stake: calls gained 123%, and rides lost 99%.
+    assert [(each.attributes, each.start, round(each.severity, 1)) for each in found.incidents] == [
+        (("calls",), NEXT["at"][SURGE], 1.2),
+        (("rides",), NEXT["at"][OUTAGE], 1.0),
+    ]
 
 
 def test_the_default_points_to_seasonal_only_when_it_drops_the_times_of_a_cycle():
