@@ -1,13 +1,14 @@
-"""One-class ROC-AUC on ADBench's tables: python -m benchmarks.adbench FOLDER [METHOD ...]
+"""One-class ROC-AUC on ADBench's or OddBench's tables: python -m benchmarks.adbench FOLDER [METHOD ...]
 
-FOLDER holds .npz files with X and y. Each method learns on a random half of the normal rows, and scores the other half
-and all anomalies. Sets are sampled down to 50,000 rows; figures are means over three seeds.
+FOLDER holds .npz files. ADBench's have X and y: each method learns on a random half of the normal rows, and scores the
+other half and all anomalies. Sets are sampled down to 50,000 rows; figures are means over three seeds. OddBench's come
+split, as train, test and labels, and are run once.
 """
 
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -51,16 +52,30 @@ METHODS: dict[str, Method] = {
 }
 
 
-def run(method: Method, path: Path, seed: int) -> tuple[float, float]:
-    """ROC-AUC, and the share of fresh normal rows that alarm."""
+def splits(path: Path) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Normal rows to learn from, rows to score, and the labels of those."""
     with np.load(path) as data:
+        if "train" in data:
+            yield data["train"], data["test"], data["labels"]
+            return
         rows, labels = data["X"].astype(float), data["y"]
-    random = np.random.default_rng(seed)
-    kept = random.permutation(len(rows))[:MOST_ROWS]
-    normal = kept[labels[kept] == 0]
-    train, test = normal[: len(normal) // 2], np.append(normal[len(normal) // 2 :], kept[labels[kept] == 1])
-    scores, alarms = method(rows[train], rows[test])
-    return hw.evaluate_scores(labels[test], scores).roc_auc, alarms[labels[test] == 0].mean()
+    for seed in range(3):
+        kept = np.random.default_rng(seed).permutation(len(rows))[:MOST_ROWS]
+        normal = kept[labels[kept] == 0]
+        train, test = (
+            normal[: len(normal) // 2],
+            np.append(normal[len(normal) // 2 :], kept[labels[kept] == 1]),
+        )
+        yield rows[train], rows[test], labels[test]
+
+
+def run(method: Method, path: Path) -> np.ndarray:
+    """ROC-AUC, and the share of fresh normal rows that alarm, as means over the set's splits."""
+    figures = []
+    for train, test, labels in splits(path):
+        scores, alarms = method(train, test)
+        figures.append((hw.evaluate_scores(labels, scores).roc_auc, alarms[labels == 0].mean()))
+    return np.array(figures).mean(axis=0)
 
 
 def main(folder: str, *names: str) -> None:
@@ -68,9 +83,7 @@ def main(folder: str, *names: str) -> None:
     print(len(paths), "sets:", *(path.stem for path in paths))
     for name in names or METHODS:
         start = time.perf_counter()
-        areas, rates = (
-            np.array([[run(METHODS[name], path, seed) for seed in range(3)] for path in paths]).mean(axis=1).T
-        )
+        areas, rates = np.array([run(METHODS[name], path) for path in paths]).T
         print(
             f"{name:17} ROC-AUC {areas.mean():.4f}; false alarms: mean {rates.mean():.2%}, {rates.min():.2%} to "
             f"{rates.max():.2%}; {time.perf_counter() - start:.0f} s\n   ",

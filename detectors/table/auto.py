@@ -5,8 +5,11 @@
    sees broken relations between attributes, straight or curved.
 3. Its Manhattan distance to its neighbours over theirs to their own, with long tails compressed: large beside a
    tight cluster.
+
+A number beyond its attribute's fence alarms whatever their sum says.
 """
 
+import math
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -18,7 +21,11 @@ from anomaly_protocols.frozen import Floats, Integers, Vector, require
 from detectors.kernels import for_each_block
 from detectors.neighbours import QUERY_BLOCK, NeighbourIndex
 from detectors.registry import register
+from detectors.table.base import TableModel
+from detectors.table.calibration import rows_wanted
 from detectors.table.encoding import FAR, MISMATCH, Encoding
+from detectors.table.fences import Fences
+from detectors.table.multivariate import sampled
 from detectors.table.stored_rows import STORED_ROWS, StoringDetector, StoringModel, index_of, neighbour_mean
 
 _REBUILDING_NEIGHBOURS = 20
@@ -37,6 +44,13 @@ class Auto(StoringDetector):
     name: ClassVar[str] = "auto"
 
     max_baseline_rows: int | None = Field(default=10_000, ge=1, description=STORED_ROWS)
+
+    def calibrated(self, baseline: Baseline) -> tuple[TableModel[Any], Floats]:
+        model, held_out = super().calibrated(baseline)
+        assert isinstance(model, AutoModel)
+        rate, encoding = self.false_alarm_rate, model.encoding
+        z = encoding.scaled_at_once(sampled(baseline, rows_wanted(rate), self.seed).values)
+        return model.replace(fences=Fences.around_bulk(z, ~encoding.discrete, rate).clear_of(z)), held_out
 
     def fit_rows(
         self, baseline: Baseline, state: dict[str, Any], encoding: Encoding, z: Floats
@@ -113,10 +127,12 @@ class _Views:
 
 @register
 class AutoModel(StoringModel[Auto]):
-    """Baseline rows, each one's distance to its neighbours, and the spread of the three statistics."""
+    """Baseline rows, each one's distance to its neighbours, the spread of the three statistics, and the fences."""
 
     spacings: Vector
     spreads: Vector
+    # The files of the first release have none.
+    fences: Fences | None = None
 
     def check_state(self) -> None:
         super().check_state()
@@ -126,6 +142,8 @@ class AutoModel(StoringModel[Auto]):
         )
         for vector in (self.spacings, self.spreads):
             require(((vector > 1 / FAR) & (vector < FAR)).all(), "spacings and spreads must be positive")
+        if self.fences is not None:
+            self.fences.check(len(self.scalers))
 
     @cached_property
     def _views(self) -> _Views:
@@ -146,3 +164,19 @@ class AutoModel(StoringModel[Auto]):
         offsets = views.offsets(stretched, *views.stretched_index.nearest(stretched))
         ratio = _density_ratio(*views.compressed_index.nearest(views.compressed(z)), self.spacings)
         return self.total(np.vstack([offsets, ratio]))
+
+    def raw(self, values: Floats) -> Floats:
+        raw = super().raw(values)
+        if self.fences is not None:
+            grossness = self.fences.grossness(self.encoding.scaled(values)[0]).max(axis=1)
+            with np.errstate(over="ignore"):
+                np.maximum(raw, self.limit * grossness, out=raw)
+        return raw
+
+    def blame(self, row: Floats) -> tuple[Floats, Floats]:
+        """A gross value outweighs all that are not, together."""
+        expected, weights = super().blame(row)
+        if self.fences is not None and (total := weights[weights > 0].sum()) < math.inf:
+            grossness = self.fences.grossness(self.encoding.scaled_at_once(row[None])[0])
+            weights = np.where(grossness > 1, grossness * (total or 1.0), weights)
+        return expected, weights

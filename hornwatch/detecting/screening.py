@@ -6,7 +6,9 @@ import numpy as np
 
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.frozen import Floats, Integers, read_only
+from detectors.table.auto import Auto
 from detectors.table.base import TableDetector
+from detectors.table.fences import Fences
 
 _MOST_ROWS = 20_000
 # A small sample seldom holds enough of a clump of anomalies for them to vouch for each other.
@@ -17,6 +19,8 @@ def ordinary_rows(detector: TableDetector, baseline: Baseline) -> Integers:
     """Each half of the rows is judged by the other: first by a small sample of it, then by all that passed."""
     known = np.flatnonzero(~np.isnan(baseline.values).all(axis=1))
     rows = np.random.default_rng(0).permutation(known)[:_MOST_ROWS]
+    if isinstance(detector, Auto):
+        rows = _without_gross_values(baseline, rows, detector.false_alarm_rate)
     in_first_half, passed = np.arange(len(rows)) % 2 == 0, np.ones(len(rows), dtype=bool)
     for sample in (_SMALL_SAMPLE, len(rows)):
         for half in (in_first_half, ~in_first_half):
@@ -24,6 +28,14 @@ def ordinary_rows(detector: TableDetector, baseline: Baseline) -> Integers:
             raw = model.raw_encoded(read_only(baseline.values[rows[half]]))
             passed[half] = raw <= _fence(raw)
     return np.sort(rows[passed])
+
+
+def _without_gross_values(baseline: Baseline, rows: Integers, rate: float) -> Integers:
+    """Other attributes may hide a gross value from the statistic, and in the baseline it would widen its own fence."""
+    # Halving keeps the distances between values finite.
+    columns = baseline.values[rows] / 2
+    numeric = np.array([attribute.is_continuous for attribute in baseline.schema])
+    return rows[~Fences.around_bulk(columns, numeric, rate).rows_beyond(columns)]
 
 
 def _fence(raw: Floats) -> float:

@@ -1,0 +1,110 @@
+"""Fences around each number on its own, so that no other attribute can hide a gross value.
+
+A statistic of the whole row has one limit, which the noisiest attributes set. A fence depends on one attribute alone,
+and lies so far out that all of them together add little to the false alarms.
+"""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from anomaly_protocols.frozen import Floats, Frozen, Mask, Vector, require
+from detectors.statistics import LARGEST
+from detectors.table.encoding import FAR
+
+# The share of the false-alarm rate that the fences aim for, divided evenly among them.
+_SHARE_OF_RATE = 0.1
+# A tail is read no further out than this share of its side, or this rank, so that gross values do not shape it.
+_OUTER_SHARE, _OUTER_RANK = 0.02, 3
+_FEWEST_ON_A_SIDE = 10
+# The outer step between a Gaussian's quantiles is about 0.6 of the inner one. No tail is taken for lighter than that.
+_GAUSSIAN_STEP = 0.6
+# Beyond this ratio the steps are taken to grow: so extrapolated, Student's t with 3 to 5 degrees comes out about right.
+_HEAVY_STEP = 0.7
+# Values this many times as far out as others stand clear of them. A learned fence is clear of all baseline values.
+_CLEARANCE = 1.5
+# The largest share of a side that may be gross. `detect` takes a larger group in a lone column for a second mode.
+_MOST_GROSS = 0.08
+# Inside a fence, grossness fades with this power of the distance. With less, it upsets the ranking of ordinary rows.
+_FADING = 4
+
+
+class Fences(Frozen):
+    """For each attribute, in the common scale: the median, and how far below and above it a value is gross."""
+
+    medians: Vector
+    below: Vector
+    above: Vector
+
+    @classmethod
+    def around_bulk(cls, columns: Floats, numeric: Mask, rate: float) -> Self:
+        """For rows that may hold gross values. An attribute with too few values off its median has no fence."""
+        medians, reaches = np.zeros(len(numeric)), np.full((2, len(numeric)), LARGEST)
+        chance = _SHARE_OF_RATE * rate / max(1, 2 * int(numeric.sum()))
+        for at in np.flatnonzero(numeric):
+            known = np.sort(columns[~np.isnan(columns[:, at]), at])
+            if len(known):
+                medians[at] = known[len(known) // 2]
+                offsets = known - medians[at]
+                sides = (-offsets[offsets < 0], offsets[offsets > 0][::-1])
+                below, above = (_reach_of_bulk(side, chance * len(known)) for side in sides)
+                reaches[:, at] = below or above or LARGEST, above or below or LARGEST
+        return cls(medians=medians, below=reaches[0], above=reaches[1])
+
+    def clear_of(self, columns: Floats) -> Self:
+        """Widened to lie well beyond rows that are known to be normal."""
+        offsets = _CLEARANCE * (columns - self.medians)
+        return self.replace(
+            below=np.fmax(self.below, -np.fmin.reduce(offsets)),
+            above=np.fmax(self.above, np.fmax.reduce(offsets)),
+        )
+
+    def check(self, width: int) -> None:
+        require(
+            len(self.medians) == len(self.below) == len(self.above) == width,
+            "fences must have one value an attribute",
+        )
+        require((self.below > 0).all() and (self.above > 0).all(), "fences must lie apart from the median")
+
+    def rows_beyond(self, columns: Floats) -> Mask:
+        return np.asarray((self.grossness(columns) > 1).any(axis=1))
+
+    def grossness(self, columns: Floats) -> Floats:
+        """Each value's distance from the median over its fence's, fading fast below 1; 0 if it is missing."""
+        with np.errstate(over="ignore"):
+            offsets = columns - self.medians
+            ratios = np.maximum(-offsets / self.below, offsets / self.above)
+        ratios = np.minimum(np.fmax(ratios, 0.0), FAR)
+        grossness: Floats = ratios * np.minimum(ratios, 1.0) ** (_FADING - 1)
+        return grossness
+
+
+def _reach_of_bulk(distances: Floats, rows_beyond: float) -> float | None:
+    """`_reach` without the largest group that lies beyond the reach of the rest, so that it cannot hide itself."""
+    outermost = distances[: int(_MOST_GROSS * len(distances)) + 1]
+    for last in np.flatnonzero(outermost[:-1] / _CLEARANCE > outermost[1:])[::-1]:
+        reach = _reach(distances[last + 1 :], rows_beyond)
+        if reach is not None and reach < distances[last]:
+            return reach
+    return _reach(distances, rows_beyond)
+
+
+def _reach(distances: Floats, rows_beyond: float) -> float | None:
+    """The distance that leaves so many rows beyond it, given one side's distances from the median, largest first.
+
+    Two steps lead from the median outwards, each leaving the same share of the values. Further steps are as long as
+    the second, or grow as in a Pareto tail (Pickands, 1975).
+    """
+    if len(distances) < _FEWEST_ON_A_SIDE:
+        return None
+    rank = max(_OUTER_RANK, round(_OUTER_SHARE * len(distances)))
+    thinning = math.sqrt(len(distances) / rank)
+    inner, outer = float(distances[round(rank * thinning) - 1]), float(distances[rank - 1])
+    step = max(outer - inner, _GAUSSIAN_STEP * inner)
+    growth = np.float64(step / inner / _HEAVY_STEP)
+    with np.errstate(all="ignore"):
+        steps = np.log(rank / np.float64(rows_beyond)) / math.log(thinning)
+        if growth > 1:
+            steps = (growth**steps - 1) / (1 - 1 / growth)
+        return float(np.fmin(outer + step * steps, LARGEST))
