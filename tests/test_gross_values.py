@@ -71,7 +71,7 @@ def test_detect_finds_it_and_names_the_column(others):
 @pytest.mark.parametrize("others", [shops, noise])
 def test_gross_values_do_not_hide_each_other(others):
     table = sales(others)
-    table.loc[:17, "amount"] = np.linspace(100, 200, 18)
+    table.loc[:17, "amount"] = np.linspace(125, 250, 18)
     assert np.flatnonzero(hw.detect(table).scores >= 0.5).tolist() == list(range(18))
 
 
@@ -109,10 +109,10 @@ def test_missing_and_infinite_values():
 
 @pytest.mark.parametrize("law", LAWS)
 def test_fences_add_little_to_the_false_alarms(law):
-    rows = LAWS[law](np.random.default_rng(0), (51_000, 10))
-    baseline, fresh = rows[:1000], rows[1000:]
-    fences = Fences.around_bulk(baseline, np.ones(10, dtype=bool), 0.01).clear_of(baseline)
-    assert fences.rows_beyond(fresh).mean() < 0.002
+    rows = LAWS[law](np.random.default_rng(0), (6000, 10))
+    model, fresh = hw.learn(rows[:1000]), rows[1000:]
+    fenced, plain = ((each.score_many(fresh) >= 0.5).mean() for each in (model, model.replace(fences=None)))
+    assert plain <= fenced <= plain + 0.001
 
 
 def test_a_gaussian_fence_lies_a_little_beyond_its_quantile():

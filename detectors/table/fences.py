@@ -20,8 +20,6 @@ _OUTER_SHARE, _OUTER_RANK = 0.02, 3
 _FEWEST_ON_A_SIDE = 10
 # The outer step between a Gaussian's quantiles is about 0.6 of the inner one. No tail is taken for lighter than that.
 _GAUSSIAN_STEP = 0.6
-# Beyond this ratio the steps are taken to grow: so extrapolated, Student's t with 3 to 5 degrees comes out about right.
-_HEAVY_STEP = 0.7
 # Values this many times as far out as others stand clear of them. A learned fence is clear of all baseline values.
 _CLEARANCE = 1.5
 # The largest share of a side that may be gross. `detect` takes a larger group in a lone column for a second mode.
@@ -102,7 +100,8 @@ def _reach(distances: Floats, rows_beyond: float) -> float | None:
     thinning = math.sqrt(len(distances) / rank)
     inner, outer = float(distances[round(rank * thinning) - 1]), float(distances[rank - 1])
     step = max(outer - inner, _GAUSSIAN_STEP * inner)
-    growth = np.float64(step / inner / _HEAVY_STEP)
+    # Steps grow only by what exceeds a Gaussian's and its sampling error, or chance would push fences far out.
+    growth = np.float64(step / inner / (_GAUSSIAN_STEP * (1 + 1 / math.sqrt(rank))))
     with np.errstate(all="ignore"):
         steps = np.log(rank / np.float64(rows_beyond)) / math.log(thinning)
         if growth > 1:
