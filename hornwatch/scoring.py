@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from anomaly_protocols.banded.verdicts import Bands, Explained
-from anomaly_protocols.fleets.banded import FrozenScoring, has_bands
+from anomaly_protocols.fleets.banded import FrozenScoring, band_models, has_bands
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.model import Model
@@ -66,7 +67,19 @@ def _score_frozen(
         words = list(map(judged.reasons.get, range(sheet.frame.height))) if explain else None
         return Scored(sheet, judged.readings.score, words, list(_band_columns(judged)) if bands else ())
 
-    return in_background(score, sheets)
+    return in_background(score, _unless_lone(model, iter(sheets)))
+
+
+def _unless_lone(model: Model[Any] | Fleet, sheets: Iterator[Sheet]) -> Iterator[Sheet]:
+    """A model that needs the row before refuses an input of one row."""
+    for looking_back in [each for each in band_models(model) if each.needs_previous_row][:1]:
+        first = list(islice(sheets, 1))
+        if first and first[0].frame.height == 1:
+            first += islice(sheets, 1)
+            if len(first) == 1:
+                looking_back.check_lone_row()
+        yield from first
+    yield from sheets
 
 
 def _band_columns(judged: Explained) -> Iterator[pl.Series]:

@@ -12,6 +12,9 @@ import hornwatch as hw
 from detectors.kernels import running
 from detectors.stream.seasonal.regimes import settling_rows
 from detectors.stream.seasonal.state import Opening
+from hornwatch.reading.form import Form
+from hornwatch.reading.formats import read_sheet
+from hornwatch.scoring import score_sheets
 from serialization.files import export_to_bytes
 from tests.support import daily_wave, hours, metric, refused, reloaded
 
@@ -290,6 +293,25 @@ def test_a_frozen_counter_refuses_a_lone_row():
     with pytest.warns(hw.HornwatchWarning, match="not judged"):
         model.score_many(data[700:701])
     assert model.stream().explain(row)[0].value == data.value[600] - data.value[599]
+
+
+def test_counters_are_named_and_checked():
+    data = totals().rename(columns={"value": "sent"}).assign(load=wave("1h", 5).value)
+    assert hw.stream(counter="sent").update_explained(data).verdicts.value[-1].max() < 2000
+    with refused("invalid_option", "'snet'", "'sent'"):
+        hw.stream(counter="snet").update_many(data)
+    with pytest.warns(hw.HornwatchWarning, match="'load' falls too often"):
+        hw.learn(data, "seasonal", counter=True)
+
+
+def test_a_file_of_one_total_is_refused(tmp_path):
+    totals()[700:701].to_csv(tmp_path / "one.csv", index=False)
+    model, sheet = (
+        hw.learn(totals()[:600], "seasonal", counter=True),
+        read_sheet(str(tmp_path / "one.csv"), Form()),
+    )
+    with refused("too_few_values", "lone row"):
+        list(score_sheets(model, [sheet], 0.5, explain=False))
 
 
 def test_one_huge_glitch_does_not_blind_the_stream():

@@ -100,7 +100,7 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
 
     def score(self, row: Any, time: Any = None) -> float:
         """The score in [0, 1) of one row. Its time is among its entries, or is `time`."""
-        self._check_lone_row()
+        self.check_lone_row()
         values = self._row_encoder.encode(row)
         instant, local = self._time_of(row, time)
         if instant is not None:
@@ -116,14 +116,15 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
 
     def explain(self, row: Any, time: Any = None) -> list[Contribution]:
         """The row's known attributes, each with its band, largest share first."""
-        self._check_lone_row()
+        self.check_lone_row()
         return self.explain_next(row, time)
 
     def explain_next(self, row: Any, time: Any = None) -> list[Contribution]:
         """`explain` for a row that is known to follow the model's last."""
         return self._explain_observed(self.observe_row(self._row_encoder.encode(row), row, time), [0])[0]
 
-    def _check_lone_row(self) -> None:
+    def check_lone_row(self) -> None:
+        """Raise if no row can be judged on its own."""
         if self.needs_previous_row:
             raise DataError("too_few_values", f"a lone row cannot be judged: {NEEDS_PREVIOUS_ROW}")
 

@@ -35,6 +35,8 @@ _FROZEN_ARRAYS = ("day", "week", "month", "year", "holiday", "knot_times", "knot
 # A model is old after as long again as its history lasted, within these bounds.
 _YOUNGEST_OLD, _OLDEST_YOUNG, _OLDEST_YOUNG_STEPS = 8 * WEEK, cycles.YEAR, 24
 _STEPS_A_ROW = 25
+# A gauge falls at about half of its steps, and a total that restarts each day at 6-hour steps at a quarter.
+_MOST_RESETS = 1 / 3
 
 
 class Seasonal(BandDetector):
@@ -77,6 +79,17 @@ class Seasonal(BandDetector):
         rate = self.false_alarm_rate and self.false_alarm_rate / (2 if self.side == "both" else 1)
         return Setting(is_timed, zone, day_numbers(dates), wishes, rate)
 
+    @field_validator("counter", mode="before")
+    @classmethod
+    def _split_names(cls, counter: Any) -> Any:
+        return tuple(counter.split(",")) if isinstance(counter, str) else counter
+
+    def check_counters(self, names: Sequence[str]) -> None:
+        for name in () if isinstance(self.counter, bool) else set(self.counter) - set(names):
+            raise OptionError(
+                "invalid_option", f"counter: there is no attribute {name!r}; {suggestion(name, names)}"
+            )
+
     def are_totals(self, names: Sequence[str]) -> list[bool]:
         if isinstance(self.counter, bool):
             return [self.counter] * len(names)
@@ -97,10 +110,7 @@ class Seasonal(BandDetector):
     def fit(self, baseline: Baseline, parts: Mapping[str, Decomposition] | None = None) -> "SeasonalModel":
         """`parts` holds, by attribute, any decomposition of just these values that the caller has already."""
         names = [attribute.name for attribute in baseline.schema]
-        for name in () if isinstance(self.counter, bool) else set(self.counter) - set(names):
-            raise OptionError(
-                "invalid_option", f"counter: there is no attribute {name!r}; {suggestion(name, names)}"
-            )
+        self.check_counters(names)
         rows = np.arange(len(baseline.values)) if baseline.rows is None else baseline.rows
         times = rows if baseline.times is None else baseline.times.astype(TIME, copy=False).view(np.int64)
         if self.holidays and baseline.times is None:
@@ -128,6 +138,8 @@ def _learn_channel(
     total = None
     if is_total:
         last = np.flatnonzero(np.isfinite(values))[-1]
+        if np.count_nonzero(np.diff(values) < 0) > _MOST_RESETS * len(values):
+            warn(f"{name!r} falls too often for a running total; leave it out of `counter`")
         total, values = (
             Total(time=int(times[last]), value=float(values[last])),
             increments(times, values, None),
@@ -294,6 +306,8 @@ class SeasonalStream(BandStream[SeasonalModel]):
         self._seen, self._rows = model.values_seen, model.rows
 
     def take(self, values: Floats, instants: Integers | None, local: Integers | None) -> Verdicts:
+        # A cold stream knows its attributes only once data has come.
+        self._model.options.check_counters(self._model.diagnostics.attribute_names)
         known = np.logical_or.reduce(np.isfinite(values), axis=1)
         if not self._setting.is_timed:
             return self._take_counted(values, known)
