@@ -19,6 +19,8 @@ from hornwatch.detecting.traces import Trace
 _LULL = 3
 # A span counts in full from this many limits out, so that what is barely odd ranks lower.
 _CERTAIN = 3.0
+# A stuck value within this share of the expected one is odd only for standing still.
+_ALIKE = 0.05
 
 
 class Event(NamedTuple):
@@ -116,7 +118,8 @@ def _in_words(
     if span.kind == "stuck":
         length = int(instants[span.last] - instants[span.first]) + step
         lasting = describe_duration(length) if trace.places.dtype.kind == "M" else f"{length:,} rows"
-        instead = "" if value == expected else f", expected about {expected}"
+        is_usual = math.isclose(span.value, span.expected, rel_tol=_ALIKE)
+        instead = "" if is_usual else f", expected about {expected}"
         return f"{name} stays at {value} for {lasting}{instead}"
     if span.kind == "shift":
         moves = "rises" if span.value > span.expected else "falls"

@@ -15,7 +15,7 @@ from detectors.stream.seasonal.fitting import bare_state
 from detectors.stream.seasonal.follower import Setting
 from detectors.stream.seasonal.levels import robust_level
 from detectors.stream.seasonal.noise import ABOVE, BELOW, SLOW
-from detectors.stream.seasonal.scales import quantile
+from detectors.stream.seasonal.scales import Scale, quantile
 from detectors.stream.seasonal.state import State
 from detectors.stream.seasonal.straying import learn_noise, moving_rows, spread_slots, sudden_part
 
@@ -29,6 +29,10 @@ _ROUNDING = 1e-7
 _SEEN = 0.97
 # A whole file is read at once, and a clean one should have no incident, so limits are wider than a stream's.
 _MARGIN = 1.2
+# Peaks of the cycles are rare above this quantile, and their limits are widened up to so many times.
+_COMMON, _MOST_WIDENING = 0.9, 3.0
+# A collapse is a fall to this share of the series' usual worst, which is its lowest 1% or its lowest few.
+_COLLAPSE, _FEW = 0.1, 3
 # No row counts as more than this many times the metric.
 _LARGEST_WEIGHT = 10.0
 
@@ -105,9 +109,13 @@ def expect(
         # Where neighbouring values stray together, a series wanders far in the course of hundreds of rows.
         limits[SLOW] *= 1 + share * share
     usual = parts.level + parts.held_out
-    limits = np.maximum(limits, _least_reach(state, parts, usual, setting))
+    least = _least_reach(state, parts.scale, usual)
+    if state["never_negative"]:
+        limits *= _peak_widening(parts.scale, parts.held_out, parts.level)
     if setting.rate is None:
-        limits *= _MARGIN
+        limits, least = limits * _MARGIN, least * _MARGIN
+        limits[SLOW, BELOW] = np.minimum(limits[SLOW, BELOW], _collapse_reach(parts.scale, usual, values))
+    limits = np.maximum(np.maximum(limits, least), _wished_reach(state, parts, usual, setting))
     return Expectation(
         channel, rows, values, parts, state, usual, residuals, offsets, limits, len(pieces) > 1
     )
@@ -142,24 +150,51 @@ def _cover_baseline(state: State, even: Floats) -> None:
         state["limits"][:, side] = np.maximum(state["limits"][:, side], reached)
 
 
-def _least_reach(state: State, parts: Decomposition, usual: Floats, setting: Setting) -> Floats:
-    """By side, the reach that coarse readings, counts, holidays never seen and the user's options call for."""
-    wishes, scale = setting.wishes, parts.scale
+def _peak_widening(scale: Scale, cycles: Floats, level: Floats) -> Floats:
+    """Too few rows show the noise of a rare peak, such as a monthly bill, so it is taken to grow in proportion."""
+    common = scale.undo(level + quantile(np.sort(cycles), _COMMON))
+    heights = scale.undo(level + cycles) / np.where(common > 0, common, np.inf)
+    return np.asarray(np.clip(heights, 1.0, _MOST_WIDENING) ** scale.power)
+
+
+def _collapse_reach(scale: Scale, usual: Floats, values: Floats) -> Floats:
+    """Where a noisy series' band reaches below zero, a fall to next to nothing would never leave it."""
     expected = scale.undo(usual)
-    least = np.maximum(
-        wishes.min_relative_change * np.abs(expected), max(wishes.min_change, 1.5 * state["resolution"])
-    )
-    lower, upper = expected - least, expected + least
+    if values.min() < 0 or expected.min() <= 0:
+        return np.full(len(usual), np.inf)
+    low = np.sort(values / expected)[max(_FEW, len(values) // 100)]
+    if low < _COLLAPSE:
+        return np.full(len(usual), np.inf)
+    return usual - scale.apply(_COLLAPSE * low * expected)
+
+
+def _least_reach(state: State, scale: Scale, usual: Floats) -> Floats:
+    """What coarse readings and small counts call for."""
+    expected = scale.undo(usual)
+    lower, upper = expected - 1.5 * state["resolution"], expected + 1.5 * state["resolution"]
     if state["count_deviations"] > 0:
         fewest, most = count_limits(
             state, np.maximum(expected, 0.0), np.maximum(expected, state["count_rate"])
         )
         lower, upper = np.minimum(lower, fewest), np.maximum(upper, most)
+    return _reach(state, scale, usual, lower, upper)
+
+
+def _wished_reach(state: State, parts: Decomposition, usual: Floats, setting: Setting) -> Floats:
+    """What the user's options and holidays call for."""
+    wishes, expected = setting.wishes, parts.scale.undo(usual)
+    least = np.maximum(wishes.min_relative_change * np.abs(expected), wishes.min_change)
+    reach = _reach(state, parts.scale, usual, expected - least, expected + least)
+    reach[ABOVE] = reach[ABOVE] if wishes.watches_upper else np.inf
+    reach[BELOW, parts.timeline.holidays | (not wishes.watches_lower)] = np.inf
+    return reach
+
+
+def _reach(state: State, scale: Scale, usual: Floats, lower: Floats, upper: Floats) -> Floats:
+    """By side, how far these limits are on the scale."""
     reach = np.empty((2, len(usual)))
-    reach[ABOVE] = scale.apply(upper) - usual if wishes.watches_upper else np.inf
-    reach[BELOW] = usual - scale.apply(lower) if wishes.watches_lower else np.inf
+    reach[ABOVE], reach[BELOW] = scale.apply(upper) - usual, usual - scale.apply(lower)
     if state["never_negative"]:
         # A zero that lies on the limit is inside it.
         reach[BELOW] *= np.where(lower <= 0, 1.5, 1.0)
-    reach[BELOW, parts.timeline.holidays] = np.inf
     return np.maximum(reach, _ROUNDING)

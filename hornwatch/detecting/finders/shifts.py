@@ -36,7 +36,9 @@ def find_shifts(channel: Expectation, line: float) -> Iterator[Span]:
     changes = after - before
     reach = channel.limits[SLOW][np.where(changes > 0, ABOVE, BELOW), cuts]
     reach = _VISIBLE * median_filter(reach, width)
-    ratios = changes / np.maximum(_UNUSUAL * quantile(np.sort(np.abs(changes)), 0.5) / 0.6745, reach)
+    ratios = _beyond_the_slope(changes, width) / np.maximum(
+        _UNUSUAL * quantile(np.sort(np.abs(changes)), 0.5) / 0.6745, reach
+    )
     taken = -1
     edges = [stretches(sign * ratios >= line, half) for sign in (1, -1)]
     for start, stop in sorted(
@@ -70,6 +72,16 @@ def find_shifts(channel: Expectation, line: float) -> Iterator[Span]:
             ratio=float(np.abs(ratios[start:stop]).max()),
             weight=weight,
         )
+
+
+def _beyond_the_slope(changes: Floats, width: int) -> Floats:
+    """Less what the stretches on both sides change too, which is growth that bends and no shift."""
+    at = np.arange(len(changes))
+    earlier, later = at - width, at + width
+    sides = np.array([np.where(earlier < 0, later, earlier), np.where(later > at[-1], earlier, later)])
+    signs = np.sign(changes)
+    shared = np.clip((signs * changes[np.clip(sides, 0, at[-1])]).min(axis=0), 0.0, np.abs(changes))
+    return np.asarray(changes - signs * shared)
 
 
 def _move(shares: Floats) -> tuple[int, int]:

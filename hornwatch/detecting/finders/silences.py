@@ -15,8 +15,6 @@ from hornwatch.detecting.finders.spans import Span
 _FEWEST_REGULAR, _FEWEST_UNEVEN = 3, 16
 # And this many times as many as the usual long gap, which is the one that comes once in so many rows.
 _BEYOND_USUAL, _ROWS_A_HABIT = 2.0, 200
-# What is absent may or may not have happened, so a row counts as this share of the metric.
-_WEIGHT = 0.5
 
 
 def find_silences(channel: int, rows: Integers, timeline: Timeline, end: int, line: float) -> Iterator[Span]:
@@ -35,8 +33,7 @@ def find_silences(channel: int, rows: Integers, timeline: Timeline, end: int, li
         first, last = int(instants[at]) + step, int(instants[at] + gaps[at]) - step
         if timeline.slots.year_slots <= 12:
             first, last = first - first % DAY, last - last % DAY
-        weight = _WEIGHT * float(lacking[at])
-        absent = (min(first, last), last)
+        weight, absent = float(lacking[at]), (min(first, last), last)
         yield Span(
             "silence", channel, before, after, before, math.nan, math.nan, float(ratios[at]), weight, absent
         )
