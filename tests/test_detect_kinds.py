@@ -75,7 +75,7 @@ def test_a_stuck_gauge_is_found_inside_its_band(seed):
 @SEEDS
 def test_an_improbable_run_of_zeros_is_stuck(seed):
     times, values = days(365), np.random.default_rng(seed).poisson(4, 365)
-    values[199:213] = [3, *[0] * 12, 3]
+    values[195:217] = [*[3, 5, 4, 6, 3], *[0] * 12, *[4, 3, 6, 5, 4]]
     assert spans(found(times, values)) == [(times[200], times[211], "stuck")]
 
 

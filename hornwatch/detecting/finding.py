@@ -130,7 +130,7 @@ class Search:
             usual, offsets = own.usual.copy(), own.offsets.copy()
             for span in (span for event in events for span in event.spans if span.channel == channel):
                 first, stop = np.searchsorted(own.rows, [span.first, span.last + 1])
-                if span.kind in ("spike", "dip"):
+                if span.kind in ("spike", "dip") and math.isfinite(span.value):
                     offsets[first : stop + RECENT_ROWS] = offsets[first]
                 elif span.kind == "shift":
                     before = max(0, first - own.parts.timeline.level_rows // 4)
