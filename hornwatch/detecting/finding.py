@@ -126,7 +126,7 @@ class Search:
     def band(self, channel: int, events: Sequence[Event], line: float) -> Band:
         """The limits that the channel's values were held to. Through an event, they go on as they were before it."""
         band = np.full((3, len(self.series.values)), np.nan)
-        for own in (each for each in self.channels if each.channel == channel):
+        for whole, own in (fit for fit in self._fits if fit[1].channel == channel):
             usual, offsets = own.usual.copy(), own.offsets.copy()
             for span in (span for event in events for span in event.spans if span.channel == channel):
                 first, stop = np.searchsorted(own.rows, [span.first, span.last + 1])
@@ -140,8 +140,14 @@ class Search:
             upper = np.minimum(offsets + limits[SUDDEN, ABOVE], np.maximum(limits[SLOW, ABOVE], offsets))
             lower = np.maximum(offsets - limits[SUDDEN, BELOW], np.minimum(-limits[SLOW, BELOW], offsets))
             rows = np.arange(len(self.series.values))
+            # Stuck rows are not in the channel's own fit, so their cycles come from the whole one.
+            level = np.interp(whole.rows, own.rows, whole.parts.level[np.searchsorted(whole.rows, own.rows)])
+            pattern = np.interp(
+                rows, whole.rows, own.parts.scale.apply(whole.in_units(level + whole.parts.cycles))
+            )
             for edge, scaled in zip(band, (offsets, lower, upper), strict=True):
-                edge[:] = np.interp(rows, own.rows, own.in_units(usual + np.clip(scaled, -1e15, 1e15)))
+                rest = usual + np.clip(scaled, -1e15, 1e15) - pattern[own.rows]
+                edge[:] = own.in_units(pattern + np.interp(rows, own.rows, rest))
             if not self.setting.wishes.watches_lower:
                 band[1] = -math.inf
             if not self.setting.wishes.watches_upper:

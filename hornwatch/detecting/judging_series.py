@@ -59,7 +59,8 @@ def judge_series(
     model = _model(data, detector, search, events, zone)
     if events:
         return Judgement(model, trace, [as_incident(event, trace, instants, search.step) for event in events])
-    misses = sorted(search.events(_NEAR * line), key=lambda event: -event.ratio)[:MOST_NEAR_MISSES]
+    near = search.events(_NEAR * min(line, 1.0)) or search.events(_NEAR**2 * min(line, 1.0))
+    misses = sorted(near, key=lambda event: -event.ratio)[:MOST_NEAR_MISSES]
     return Judgement(model, trace, [], [as_incident(event, trace, instants, search.step) for event in misses])
 
 

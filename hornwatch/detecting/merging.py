@@ -42,8 +42,8 @@ class Event(NamedTuple):
 
 def merge(spans: Iterable[Span], instants: Integers, step: int) -> list[Event]:
     events: list[Event] = []
-    timed = [(*(span.absent or instants[[span.first, span.last]].tolist()), span) for span in spans]
-    for start, end, span in sorted(timed, key=lambda each: each[:2]):
+    timed = [(span.absent or (int(instants[span.first]), int(instants[span.last])), span) for span in spans]
+    for (start, end), span in sorted(timed, key=lambda each: each[0]):
         if events and start - events[-1].end <= (_LULL + 1) * step and not _is_stuck_anew(events[-1], span):
             events[-1].spans.append(span)
             events[-1] = events[-1]._replace(end=max(end, events[-1].end))
@@ -123,7 +123,9 @@ def _in_words(
         return f"{name} stays at {value} for {lasting}{instead}"
     if span.kind == "shift":
         moves = "rises" if span.value > span.expected else "falls"
-        return f"{name} {moves} from {when} to about {value}, expected {expected}"
+        # The new level is an estimate too, and is rounded as one.
+        _, value, expected = told_apart(math.nan, span.value, span.expected)
+        return f"{name} {moves} to about {value}, starting {when}, expected {expected}"
     if span.kind == "shape":
         return f"{name} has an unusual shape, and reaches {value}{at}"
     by = "" if span.partner is None else f" from {names[span.partner]}"

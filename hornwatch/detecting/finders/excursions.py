@@ -7,7 +7,7 @@ import numpy as np
 from anomaly_protocols.frozen import Floats
 from detectors.stream.seasonal.noise import ABOVE, BELOW, SLOW, SUDDEN
 from hornwatch.detecting.finders.expectation import RECENT_ROWS, Expectation
-from hornwatch.detecting.finders.spans import Span
+from hornwatch.detecting.finders.spans import Span, rows_at
 
 # An excursion goes on while it is this share of the limit out, or of its peak if that is more, up to the whole limit.
 _EDGE, _EDGE_OF_PEAK = 0.5, 0.25
@@ -76,7 +76,7 @@ def _extend(
         reach *= 4
     behind = out(max(taken + 1, onset - reach, 0), onset + 1)[::-1]
     first, stop = onset + 1 - _length(behind, peak=float(ahead[:length].max())), onset + length
-    is_jump = (
+    is_jump = bool(
         kind == SUDDEN
         and length > _BRIEF
         and np.median(ahead[:length]) < _GROSS
@@ -91,7 +91,7 @@ def _extend(
     span = Span(
         "shift" if is_jump else "spike" if sign > 0 else "dip",
         channel.channel,
-        *channel.rows[[first, stop - 1, first + worst]].tolist(),
+        *rows_at(channel.rows, first, stop - 1, first + worst),
         value=float(channel.values[first + worst]),
         expected=float(expected[worst]),
         ratio=float(distances[worst]) * line,

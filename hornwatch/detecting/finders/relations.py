@@ -9,7 +9,7 @@ from anomaly_protocols.frozen import Floats, Mask
 from detectors.stream.seasonal.noise import limit_of
 from detectors.stream.seasonal.scales import quantile
 from hornwatch.detecting.finders.expectation import Expectation
-from hornwatch.detecting.finders.spans import Span, stretches
+from hornwatch.detecting.finders.spans import Span, rows_at, stretches
 
 _MOST_CHANNELS = 64
 _ROWS_A_CHANNEL = 30
@@ -57,7 +57,7 @@ def find_relations(channels: Sequence[Expectation], line: float, trusted: Mask |
                 yield Span(
                     "relation",
                     channel.channel,
-                    *rows[[first, last, worst]].tolist(),
+                    *rows_at(rows, first, last, worst),
                     value=float(values[at, worst]),
                     expected=float(expected[worst - first]),
                     ratio=float(ratios[worst]),

@@ -11,7 +11,7 @@ from detectors.series.gaps import filled
 from detectors.series.oddness import channel_oddness
 from detectors.series.subsequence import FEWEST_VALUES
 from hornwatch.detecting.finders.expectation import Expectation
-from hornwatch.detecting.finders.spans import Span, stretches
+from hornwatch.detecting.finders.spans import Span, rows_at, stretches
 
 # A signal keeps a cycle in its residuals: one that comes this often, and whose autocorrelation climbs this far.
 _FEWEST_CYCLES, _RISE = 15, 0.35
@@ -46,7 +46,7 @@ def find_shapes(channel: Expectation, period: int, line: float, trusted: Mask | 
         yield Span(
             "shape",
             channel.channel,
-            *channel.rows[[core[0], core[-1], worst]].tolist(),
+            *rows_at(channel.rows, core[0], core[-1], worst),
             value=float(values[worst]),
             expected=float(expected[worst]),
             ratio=float(own.max()),

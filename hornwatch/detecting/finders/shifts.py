@@ -9,7 +9,7 @@ from anomaly_protocols.frozen import Floats
 from detectors.stream.seasonal.noise import ABOVE, BELOW, SLOW
 from detectors.stream.seasonal.scales import quantile
 from hornwatch.detecting.finders.expectation import Expectation
-from hornwatch.detecting.finders.spans import Span, stretches
+from hornwatch.detecting.finders.spans import Span, rows_at, stretches
 
 # A change of level must be this many deviations of such changes,
 _UNUSUAL = 5.0
@@ -66,7 +66,7 @@ def find_shifts(channel: Expectation, line: float) -> Iterator[Span]:
         yield Span(
             "shift",
             channel.channel,
-            *channel.rows[[first, last, first]].tolist(),
+            *rows_at(channel.rows, first, last, first),
             value=float(channel.values[first + typical]),
             expected=float(expected[typical]),
             ratio=float(np.abs(ratios[start:stop]).max()),

@@ -1,6 +1,6 @@
 """What a finder reports: a stretch of one channel's rows."""
 
-from typing import NamedTuple
+from typing import NamedTuple, SupportsIndex
 
 import numpy as np
 
@@ -28,6 +28,13 @@ class Span(NamedTuple):
     absent: tuple[int, int] | None = None
     # For a relation, the channel that this one follows most closely.
     partner: int | None = None
+
+
+def rows_at(
+    rows: Integers, first: SupportsIndex, last: SupportsIndex, worst: SupportsIndex
+) -> tuple[int, int, int]:
+    """A span's three rows of the series, from their places among a channel's own."""
+    return int(rows[first]), int(rows[last]), int(rows[worst])
 
 
 def stretches(mask: Mask, lull: int = 0) -> tuple[Integers, Integers]:

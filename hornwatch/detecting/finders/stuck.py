@@ -8,7 +8,7 @@ import numpy as np
 from anomaly_protocols.frozen import Mask
 from detectors.stream.seasonal import repeats
 from hornwatch.detecting.finders.expectation import Expectation
-from hornwatch.detecting.finders.spans import Span
+from hornwatch.detecting.finders.spans import Span, rows_at
 
 # Runs that come once in this many blocks, which is nearly every week, are the series' habit.
 _BLOCKS_A_HABIT = 33
@@ -41,7 +41,7 @@ def find_stuck(channel: Expectation, line: float, trusted: Mask | None) -> Itera
         yield Span(
             "stuck",
             channel.channel,
-            *channel.rows[[rows.start, rows.stop - 1, rows.start]].tolist(),
+            *rows_at(channel.rows, rows.start, rows.stop - 1, rows.start),
             value=float(values[rows.start]),
             expected=float(usual.mean()),
             ratio=float(ratios[run]),
