@@ -297,9 +297,11 @@ def test_a_frozen_counter_refuses_a_lone_row():
 
 def test_counters_are_named_and_checked():
     data = totals().rename(columns={"value": "sent"}).assign(load=wave("1h", 5).value)
-    assert hw.stream(counter="sent").update_explained(data).verdicts.value[-1].max() < 2000
+    assert hw.stream(counter=["sent"]).update_explained(data).verdicts.value[-1].max() < 2000
     with refused("invalid_option", "'snet'", "'sent'"):
-        hw.stream(counter="snet").update_many(data)
+        hw.stream(counter=["snet"]).update_many(data)
+    with refused("invalid_option", 'such as ["sent"]'):
+        hw.stream(counter="sent")
     with pytest.warns(hw.HornwatchWarning, match="'load' falls too often"):
         hw.learn(data, "seasonal", counter=True)
 

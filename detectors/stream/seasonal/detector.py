@@ -81,8 +81,9 @@ class Seasonal(BandDetector):
 
     @field_validator("counter", mode="before")
     @classmethod
-    def _split_names(cls, counter: Any) -> Any:
-        return tuple(counter.split(",")) if isinstance(counter, str) else counter
+    def _check_counter(cls, counter: Any) -> Any:
+        require(not isinstance(counter, str), f'give true, false or a list of names, such as ["{counter}"]')
+        return tuple(counter) if isinstance(counter, list) else counter
 
     def check_counters(self, names: Sequence[str]) -> None:
         for name in () if isinstance(self.counter, bool) else set(self.counter) - set(names):
