@@ -160,6 +160,6 @@ def test_nab_known_events_are_found_and_clean_files_are_quiet(public_data):
 
 def test_series_that_share_a_file_are_pointed_out():
     events = ROOT / "examples/data/events.csv"
-    assert "try --by country,device." in str(hw.detect(events))
+    assert "try --by country,device\n" in str(hw.detect(events))
     assert "try --by" not in str(hw.detect(events, by=["country", "device"]))
     assert "try --by" not in str(hw.detect(events, ignore=["device"]))

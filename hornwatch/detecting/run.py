@@ -105,7 +105,7 @@ def detect(
             "series",
         )
     require_columns(rows.dataset, notes)
-    notes += [hints.key_hint(likely_key)] if likely_key else []
+    notes += hints.key_hints(likely_key, rows.dataset)
     if chosen is not None:
         kind = "a table" if chosen.family == "table" else "a series"
         parts = [_judge(rows, keys, chosen, options, kind, learned_from)]

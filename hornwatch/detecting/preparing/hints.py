@@ -37,8 +37,14 @@ def likely_key(dataset: Dataset, times: Times | None) -> list[str]:
     return []
 
 
-def key_hint(key: list[str]) -> str:
-    return f"Rows seem to be one series for each {listing(key)}; try --by {shlex.quote(','.join(key))}."
+def key_hints(key: list[str], dataset: Dataset) -> list[str]:
+    """None if the key would leave no number to judge. The flag comes last, with no full stop to be copied."""
+    if not key or not any(a.is_continuous and a.name not in key for a in dataset.schema):
+        return []
+    finding = f"Rows seem to be one series for each {listing(key)}"
+    if any("," in name for name in key):
+        return [f"{finding}; --by takes such a column once its name has no comma."]
+    return [f"{finding}; try --by {shlex.quote(','.join(key))}"]
 
 
 def _may_be_key(column: Column) -> bool:
