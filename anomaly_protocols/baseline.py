@@ -1,6 +1,6 @@
 """The baseline policies: which examples a detector learns from."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -13,8 +13,10 @@ from anomaly_protocols.data.columns import Coded
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.errors import DataError, listing, quoted
 from anomaly_protocols.frozen import Floats, Integers, Mask, read_only
+from anomaly_protocols.scores import Label
 
 Policy = Literal["reject", "filter"]
+DEFAULT_CLASSES: tuple[Category, ...] = (Label.NORMAL.value,)
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,24 @@ class Baseline:
         return Baseline(self.name, self.schema, read_only(self.values[rows]))
 
 
+def normal_classes(
+    found: Iterable[Category] | None, named: Sequence[Category] = DEFAULT_CLASSES
+) -> tuple[Category, ...]:
+    """The classes that count as normal: those named, but 0 or false stands in for a lone `normal` that is absent.
+
+    `found` are the data's labels, or None if they are still to come.
+
+    >>> normal_classes([True, False]), normal_classes(["normal", 0]), normal_classes([0, 1], named=[1])
+    ((0,), ('normal',), (1,))
+    """
+    if tuple(map(spelling_key, named)) != DEFAULT_CLASSES:
+        return tuple(named)
+    if found is None:
+        return (*named, 0)
+    keys = set(map(spelling_key, found))
+    return (0,) if 0 in keys and keys.isdisjoint(DEFAULT_CLASSES) else tuple(named)
+
+
 def in_classes(classes: Coded, wanted: Sequence[Category]) -> Mask:
     """Which rows have one of the wanted classes, however it is spelled."""
     keys = set(map(spelling_key, wanted))
@@ -45,7 +65,7 @@ def in_classes(classes: Coded, wanted: Sequence[Category]) -> Mask:
 
 def select_baseline(dataset: Dataset, classes: Sequence[Category], policy: Policy) -> Baseline:
     """Apply the policy, then check the values of the rows that it kept."""
-    rows = _baseline_rows(dataset, classes, policy)
+    rows = _baseline_rows(dataset, normal_classes(dataset.class_values, classes), policy)
     values = dataset.table.encode(dataset.schema, rows)
 
     def refuse(faults: Mask, kind: str, fault: str) -> None:

@@ -6,14 +6,20 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from pydantic import Field, field_validator
 
-from anomaly_protocols.baseline import Baseline, Policy, require_known_values, select_baseline
+from anomaly_protocols.baseline import (
+    DEFAULT_CLASSES,
+    Baseline,
+    Policy,
+    require_known_values,
+    select_baseline,
+)
 from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.data.cells import Category, is_number, spelling_key, to_category
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.errors import DataError, listing
 from anomaly_protocols.frozen import require
 from anomaly_protocols.options import Options
-from anomaly_protocols.scores import ALARM_LINE, Label
+from anomaly_protocols.scores import ALARM_LINE
 
 if TYPE_CHECKING:
     from anomaly_protocols.model import Model
@@ -30,7 +36,7 @@ class Detector(Options):
         default=ALARM_LINE, ge=0, le=1, description="The score from which a prediction is an anomaly."
     )
     baseline_class_values: tuple[Category, ...] = Field(
-        default=(Label.NORMAL.value,), description="The classes that count as normal."
+        default=DEFAULT_CLASSES, description="The classes that count as normal."
     )
     baseline_selection_policy: Policy = Field(
         default="reject", description="Whether an example of another class is an error or is dropped."

@@ -1,9 +1,11 @@
 """Typed errors and warnings, and the phrases that their messages share."""
 
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from types import FrameType
 from typing import Self
 
 
@@ -42,9 +44,25 @@ class HornwatchWarning(UserWarning):
 _gathered: ContextVar[list[str] | None] = ContextVar("gathered", default=None)
 
 
+# scikit-learn calls our estimator on its user's behalf.
+_INNER_PACKAGES = {"anomaly_protocols", "detectors", "serialization", "hornwatch", "sklearn"}
+
+
+def _level_of_caller() -> int:
+    """The `stacklevel` just outside our outermost frame, since other libraries' frames may lie between ours."""
+    frame: FrameType | None = sys._getframe(1)
+    level = outermost = 1
+    while frame is not None:
+        if str(frame.f_globals.get("__name__")).partition(".")[0] in _INNER_PACKAGES:
+            outermost = level
+        frame, level = frame.f_back, level + 1
+    return outermost + 1
+
+
 def warn(message: str) -> None:
+    """Warn at the line where the user's code called ours."""
     if (gathered := _gathered.get()) is None:
-        warnings.warn(message, HornwatchWarning, stacklevel=2)
+        warnings.warn(message, HornwatchWarning, stacklevel=_level_of_caller())
     else:
         gathered.append(message)
 

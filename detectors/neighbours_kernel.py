@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from anomaly_protocols.caps import SINGLE_CAP
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors.kernels import Kernel
 
@@ -20,7 +21,6 @@ Leaves = tuple[Integers, Singles, Singles, Singles, Mask]
 _QUERIES_AT_ONCE = 32
 # Cutting up so few rows would take longer than searching them all.
 _ONE_LEAF = 128
-_SINGLE_RANGE = 1e15
 _SINGLE_ERROR = 2.0**-22
 _SUM, _SQUARES, _LARGEST = range(3)
 
@@ -30,7 +30,7 @@ def build_leaves(rows: Floats, members: Integers, caps: Floats, plain: Mask) -> 
     size = 32 if width <= 4 else 128 if width <= 12 else 256
     if len(members) <= _ONE_LEAF:
         size = 32 * math.ceil(len(members) / 32)
-    singles = np.clip(rows, -_SINGLE_RANGE, _SINGLE_RANGE).astype(np.float32)
+    singles = np.clip(rows, -SINGLE_CAP, SINGLE_CAP).astype(np.float32)
     filled = np.where(np.isnan(singles), 0, singles)
     positions, pending, leaves = np.full((math.ceil(len(members) / size), size), -1), [members], 0
     while pending:
@@ -180,7 +180,7 @@ def search(
             quick[at, :], quick[at, -1], slacks[at], cutoffs[at] = True, False, 1e-18, math.inf
             for column in range(len(caps)):
                 x = queries[start + at, column]
-                points[at, column] = min(max(x, -_SINGLE_RANGE), _SINGLE_RANGE)
+                points[at, column] = min(max(x, -SINGLE_CAP), SINGLE_CAP)
                 if x != x or not plain[column]:
                     quick[at, column // 4] = False
                 slacks[at] += max(0.0, abs(x)) * _SINGLE_ERROR
@@ -216,7 +216,7 @@ def search(
 
 def product_form(rows: Floats, plain: Mask) -> tuple[Singles, Singles]:
     """The plain columns in single precision, and their squared norms, shrunk by more than any rounding error."""
-    singles = np.clip(rows[:, plain], -_SINGLE_RANGE, _SINGLE_RANGE).astype(np.float32)
+    singles = np.clip(rows[:, plain], -SINGLE_CAP, SINGLE_CAP).astype(np.float32)
     return singles, np.einsum("ij,ij->i", singles, singles) * np.float32(1 - (len(plain) + 8) * _SINGLE_ERROR)
 
 

@@ -1,15 +1,14 @@
 """Centres and spreads of columns. Missing values are skipped, and huge or tiny ones do not overflow."""
 
 import math
-import sys
 from collections.abc import Callable
 
 import numpy as np
 
+from anomaly_protocols.caps import FLOAT_CAP
 from anomaly_protocols.frozen import Floats
 from detectors.kernels import for_each_block
 
-LARGEST = sys.float_info.max
 # A share of a series' largest value that is only rounding noise.
 NEGLIGIBLE = 1e-9
 # From this many cells, columns are summarised on several threads.
@@ -18,7 +17,7 @@ _CELLS_WORTH_THREADS = 1 << 20
 
 def usable_spread(spread: float) -> float:
     """A spread to divide by: zero becomes 1."""
-    return min(spread, LARGEST) if spread > 0 else 1.0
+    return min(spread, FLOAT_CAP) if spread > 0 else 1.0
 
 
 def per_column(statistic: Callable[[Floats], tuple[float, float]], values: Floats) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """Any table detector as a scikit-learn outlier detector. Needs the `sklearn` extra."""
 
 import math
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -23,7 +24,7 @@ _DEFAULT_RATE = 0.05
 
 
 class OutlierDetector(OutlierMixin, BaseEstimator):  # type: ignore[misc]
-    """Each option of the detector is a parameter. `model_` is the Hornwatch model, ready to export.
+    """Each option of the detector is a parameter and an attribute. `model_` is the Hornwatch model, ready to export.
 
     >>> rows = np.random.default_rng(0).normal(size=(500, 2))
     >>> OutlierDetector("knn_distance", k=3).fit(rows).predict([[0, 0], [9, 9]]).tolist()
@@ -32,16 +33,24 @@ class OutlierDetector(OutlierMixin, BaseEstimator):  # type: ignore[misc]
 
     def __init__(self, detector: Declaration = "auto", **options: Any) -> None:
         self.detector = detector
-        self._options = options
+        self._given: tuple[str, ...] = ()
+        self.set_params(**options)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        return {"detector": self.detector, **self._options}
+        return {"detector": self.detector, **self._options()}
 
     def set_params(self, **params: Any) -> Self:
         """As scikit-learn asks, nothing is checked before `fit`."""
-        self.detector = params.pop("detector", self.detector)
-        self._options = self._options | params
+        vars(self).update(params)
+        self._given = tuple(name for name in dict.fromkeys([*self._given, *params]) if name != "detector")
         return self
+
+    def _options(self) -> dict[str, Any]:
+        """The attributes that were given as parameters, or were assigned under the name of an option."""
+        names = set(self._given)
+        with suppress(OptionError):
+            names.update(type(declare(self.detector)).model_fields)
+        return {name: value for name, value in vars(self).items() if name in names}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -49,7 +58,7 @@ class OutlierDetector(OutlierMixin, BaseEstimator):  # type: ignore[misc]
         return tags
 
     def _declared(self) -> TableDetector:
-        declared = declare(self.detector, **self._options)
+        declared = declare(self.detector, **self._options())
         if not isinstance(declared, TableDetector):
             raise OptionError(
                 "invalid_option",
@@ -63,9 +72,12 @@ class OutlierDetector(OutlierMixin, BaseEstimator):  # type: ignore[misc]
 
     def _checked(self, data: Any, *, reset: bool) -> Any:
         """A frame keeps its categories; anything else becomes an array of numbers."""
-        if hasattr(data, "columns"):
-            return validate_data(self, data, reset=reset, skip_check_array=True)
-        return validate_data(self, data, reset=reset, ensure_all_finite=False)
+        if not hasattr(data, "columns"):
+            return validate_data(self, data, reset=reset, ensure_all_finite=False)
+        validate_data(self, data, reset=reset, skip_check_array=True)
+        # Unless both sides have names, scikit-learn matches columns by position.
+        has_names = hasattr(self, "feature_names_in_") and all(isinstance(name, str) for name in data.columns)
+        return data if reset or has_names else np.asarray(data)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Every row is baseline, and `y` is ignored."""

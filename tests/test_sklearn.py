@@ -1,6 +1,10 @@
+from functools import partial
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, StratifiedKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -74,3 +78,23 @@ def test_bad_parameters_are_refused_by_fit():
         OutlierDetector("lof").set_params(kk=3).fit([[1], [2]])
     with refused("invalid_option", "table detector"):
         OutlierDetector("spot").fit([[1], [2]])
+
+
+def test_parameters_are_attributes():
+    adapter = OutlierDetector("knn_distance", k=3)
+    assert adapter.k == 3
+    adapter.k, adapter.false_alarm_rate, adapter.note = 20, 0.1, "no option"
+    assert adapter.get_params() == {"detector": "knn_distance", "k": 20, "false_alarm_rate": 0.1}
+    options = clone(adapter).fit(gaussian(100, 2)).model_.options
+    assert (options.k, options.false_alarm_rate) == (20, 0.1)
+
+
+@pytest.mark.filterwarnings("ignore:X .* feature names")
+@pytest.mark.parametrize(
+    ("fitted", "given"),
+    list(product([np.asarray, pd.DataFrame, partial(pd.DataFrame, columns=["b", "a"])], repeat=2)),
+)
+def test_columns_without_names_match_by_position(fitted, given):
+    rows = gaussian(100, 2) * [1, 50]
+    scores = OutlierDetector("z_score").fit(fitted(rows)).score_samples(given(rows))
+    np.testing.assert_allclose(scores, OutlierDetector("z_score").fit(rows).score_samples(rows))

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.data.times import Times
 from anomaly_protocols.data.times.steps import steps_between
 from anomaly_protocols.frozen import Floats, Integers
 
 _LONGEST_STRAIGHT_BRIDGE = 3
-_LARGEST_VALUE = 1e150
 
 
 def on_grid(values: Floats, times: Times | None) -> tuple[Floats, Integers]:
@@ -37,7 +37,7 @@ def filled(column: Floats, period: int = 0, otherwise: float = 0.0) -> Floats:
     known, points = np.flatnonzero(np.isfinite(column)), np.arange(len(column))
     if len(known) == 0:
         return np.full(len(column), otherwise)
-    bridged: Floats = np.interp(points, known, np.clip(column[known], -_LARGEST_VALUE, _LARGEST_VALUE))
+    bridged: Floats = np.interp(points, known, np.clip(column[known], -SQUARE_CAP, SQUARE_CAP))
     edges = np.r_[-1, known, len(column)]
     for at in np.flatnonzero(np.diff(edges) > _LONGEST_STRAIGHT_BRIDGE + 1):
         start, stop = edges[at] + 1, edges[at + 1]

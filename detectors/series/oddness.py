@@ -6,6 +6,7 @@ relative to the series: a lone spike, a departure from the cycle, and a shift th
 
 import numpy as np
 
+from anomaly_protocols.caps import RATIO_CAP
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors.kernels import for_each_block
 from detectors.series.windows import Windows
@@ -36,7 +37,9 @@ def channel_oddness(
     mean, deviation = mean_and_deviation(baseline.copy())
     deviation = deviation or mean_and_deviation(np.append(baseline, rest))[1] or 1.0
     with np.errstate(over="ignore"):
-        scaled = np.clip((np.append(baseline, rest) - mean) / deviation / _LINEAR_RANGE, -1e100, 1e100)
+        scaled = np.clip(
+            (np.append(baseline, rest) - mean) / deviation / _LINEAR_RANGE, -RATIO_CAP, RATIO_CAP
+        )
     series, known = _LINEAR_RANGE * np.arcsinh(scaled), len(baseline)
     if not continuous:
         cut = known - _steps_out_of_phase(series[:known], series[known:], period)

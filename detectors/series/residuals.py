@@ -6,6 +6,7 @@ from typing import Annotated, ClassVar, NamedTuple
 import numpy as np
 from pydantic import Field
 
+from anomaly_protocols.caps import RATIO_CAP
 from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.options import Options, Search
 from anomaly_protocols.scores import score_within
@@ -40,7 +41,7 @@ class ResidualSearch(Options):
         default=20, ge=1, le=1000, description="The neighbours of the local outlier factor."
     )
     min_z: Annotated[float, Search(2, 10)] = Field(
-        default=3.5, ge=0, le=1e100, description="How many robust deviations out an anomaly must be."
+        default=3.5, ge=0, le=RATIO_CAP, description="How many robust deviations out an anomaly must be."
     )
 
     def band(self, residuals: Floats, largest_value: float) -> Band:

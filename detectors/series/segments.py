@@ -6,13 +6,12 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from anomaly_protocols.caps import COEFFICIENT_CAP, RATIO_CAP, SQUARE_CAP
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats, Frozen, Vector, require
 from anomaly_protocols.options import Options, Search
 from detectors.series.least_squares import best_starts, without_spikes
 from detectors.series.variance_cuts import greedy_starts
-
-LARGEST_VALUE = 1e150
 
 
 class Lines(Frozen):
@@ -33,7 +32,7 @@ class Lines(Frozen):
         )
         require((self.starts[1:] > self.starts[:-1]).all(), "starts must rise")
         require(
-            (np.abs(np.r_[self.starts, self.intercepts, self.slopes, self.cycle]) < 1e200).all(),
+            (np.abs(np.r_[self.starts, self.intercepts, self.slopes, self.cycle]) < COEFFICIENT_CAP).all(),
             "a line is out of range",
         )
         return self
@@ -95,7 +94,10 @@ class TrendFitting(Options):
         default="auto", description="The most segments allowed."
     )
     penalty: Annotated[float, Search(1, 50, log=True)] = Field(
-        default=4.0, gt=0, le=1e100, description="lsq: the cost of a segment, times ln n; larger gives fewer."
+        default=4.0,
+        gt=0,
+        le=RATIO_CAP,
+        description="lsq: the cost of a segment, times ln n; larger gives fewer.",
     )
     min_segment: int = Field(default=5, ge=2, lt=2**31, description="lsq: the fewest points in a segment.")
     min_var_reduction: float | None = Field(
@@ -134,8 +136,8 @@ class TrendFitting(Options):
         >>> TrendFitting().fit_lines(x, np.where(x < 12, x, 100.0)).starts
         array([ 0., 12.])
         """
-        if not (largest := float(np.abs(y).max())) <= LARGEST_VALUE:
-            raise DataError("finite_number", f"a trend takes values up to {LARGEST_VALUE:g}, not {largest:g}")
+        if not (largest := float(np.abs(y).max())) <= SQUARE_CAP:
+            raise DataError("finite_number", f"a trend takes values up to {SQUARE_CAP:g}, not {largest:g}")
         if self.period is None or not len(cycle := repeating_pattern(x, y, self.period)):
             return self._straight_lines(x, y, largest or 1.0)
         return self._straight_lines(x, y - cycle[x.astype(np.int64) % self.period], largest or 1.0).replace(

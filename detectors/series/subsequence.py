@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.caps import ROOT_RATIO_CAP
 from anomaly_protocols.data.times import find_period
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats, IndexVector, MatrixWithGaps, require
@@ -87,7 +88,7 @@ class SubsequenceModel(SeriesModel[Subsequence]):
                 advance(1)
         oddness[np.isinf(values)], oddness[np.isnan(values)] = math.inf, math.nan
         scores = scores_from_raw(np.fmax.reduce(oddness, axis=1), self.options.threshold)
-        return scores, expected, np.minimum(oddness, 1e50) ** 4
+        return scores, expected, np.minimum(oddness, ROOT_RATIO_CAP) ** 4
 
     def summary(self) -> Iterator[tuple[str, str]]:
         yield from super().summary()

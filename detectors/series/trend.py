@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.caps import SUM_CAP
 from anomaly_protocols.data.times import TimeAxis
 from anomaly_protocols.frozen import Floats, require
 from anomaly_protocols.series import SeriesDetector, SeriesModel, Times
@@ -67,7 +68,7 @@ class TrendModel(SeriesModel[Trend]):
 
     def _trend_without_times(self, series: Floats) -> Floats:
         """The series continues the baseline, unless it fits clearly better as the baseline's own span."""
-        steps, finite = np.arange(len(series), dtype=np.float64), np.abs(series) < 1e300
+        steps, finite = np.arange(len(series), dtype=np.float64), np.abs(series) < SUM_CAP
         continued, restarted = self.lines.at(self.end + steps), self.lines.at(steps)
         if finite.sum() < 2:
             return continued

@@ -8,6 +8,7 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.caps import RATIO_CAP, SUM_CAP
 from anomaly_protocols.errors import warn
 from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.options import Search
@@ -15,7 +16,7 @@ from anomaly_protocols.scores import on_its_side, score_from_raw
 from anomaly_protocols.stream import Reading, Stream, StreamDetector, StreamModel
 from detectors.kernels import Kernel
 from detectors.registry import register
-from detectors.stream.readings import HUGE, record, score_of_non_finite, tame
+from detectors.stream.readings import record, score_of_non_finite, tame
 
 # This many values set the first mean and variance, with equal weights.
 _SEED_VALUES = 10
@@ -56,8 +57,8 @@ class AdaptiveEwma(StreamDetector):
 class AdaptiveEwmaModel(StreamModel[AdaptiveEwma]):
     """The moving mean and variance."""
 
-    mean: float = Field(ge=-2 * HUGE, le=2 * HUGE)
-    variance: float = Field(ge=0, le=HUGE)
+    mean: float = Field(ge=-2 * SUM_CAP, le=2 * SUM_CAP)
+    variance: float = Field(ge=0, le=SUM_CAP)
 
     def stream(self) -> "AdaptiveEwmaStream":
         return AdaptiveEwmaStream(self)
@@ -83,7 +84,7 @@ class AdaptiveEwmaStream(Stream[AdaptiveEwmaModel]):
     def _keep(self, state: _State) -> None:
         self._seen, self._mean, self._variance = state[0], float(state[1]), float(state[2])
         _, _, min_data_points, classic = self._settings
-        self._reach_for_shortcut = 0.0 if classic or self._seen < min_data_points else 1e100
+        self._reach_for_shortcut = 0.0 if classic or self._seen < min_data_points else RATIO_CAP
 
     def update(self, value: Any, time: Any = None) -> Reading:
         # Plain Python beats a call into compiled code here. The usual case is written out, because the calls
@@ -130,7 +131,7 @@ def _step(
     seen, mean, variance = state
     alpha, threshold, min_data_points, classic = settings
     expected, reach, ready = mean, threshold * sqrt(variance), seen >= min_data_points
-    if not -HUGE <= value <= HUGE:
+    if not -SUM_CAP <= value <= SUM_CAP:
         if not math.isfinite(value):
             reach = reach if ready else inf
             return state, score_of_non_finite(value), mean if seen else nan, mean - reach, mean + reach, ready
@@ -151,7 +152,7 @@ def _step(
         _, mean, variance = _moved(
             state, math.copysign(reach, error) if ready and abs(error) > reach > 0.0 else error, alpha
         )
-    state = (seen + 1, mean, variance if variance < HUGE else HUGE)
+    state = (seen + 1, mean, variance if variance < SUM_CAP else SUM_CAP)
     if not ready:
         return state, 0.0, expected if seen else nan, -inf, inf, False
     size = abs(value - expected)
@@ -162,7 +163,7 @@ def _step(
 def _moved(state: _State, error: float, alpha: float) -> _State:
     seen, mean, variance = state
     variance = alpha * error * error + (1.0 - alpha) * variance
-    return seen + 1, mean + alpha * error, variance if variance < HUGE else HUGE
+    return seen + 1, mean + alpha * error, variance if variance < SUM_CAP else SUM_CAP
 
 
 @Kernel

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.caps import SUM_CAP
 from anomaly_protocols.data.times import find_period
 from anomaly_protocols.frozen import Floats, Frozen, Integers, Mask, Vector, require
 from anomaly_protocols.options import Search
@@ -14,7 +15,6 @@ from anomaly_protocols.stream import Stream, StreamDetector, StreamModel
 from detectors.registry import register
 from detectors.stream import novelty_kernel
 from detectors.stream.novelty_kernel import CAPACITY, DELAY, HISTORY, VIEWS
-from detectors.stream.readings import HUGE
 
 _MEMORY_FIELDS = ("first", "second", "born", "matched")
 
@@ -82,12 +82,12 @@ class NoveltyModel(StreamModel[Novelty]):
         require(
             len(self.novelties) == DELAY and len(self.alarm) == 3, "novelties or alarm has the wrong length"
         )
-        require((np.abs(self.recent) <= HUGE).all(), "recent is out of range")
+        require((np.abs(self.recent) <= SUM_CAP).all(), "recent is out of range")
         for view in self.views:
             lengths = {len(getattr(view, field)) for field in _MEMORY_FIELDS}
             require(len(lengths) == 1 and max(lengths) <= CAPACITY, "a view's arrays have the wrong length")
         points = np.concatenate([axis for view in self.views for axis in (view.first, view.second)])
-        require((np.abs(points) <= 4 * HUGE).all(), "a view's point is out of range")
+        require((np.abs(points) <= 4 * SUM_CAP).all(), "a view's point is out of range")
 
     def stream(self) -> "NoveltyStream":
         return NoveltyStream(self)

@@ -2,17 +2,16 @@
 
 import math
 
+from anomaly_protocols.caps import SUM_CAP
 from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.scores import HIGHEST_SCORE
 
-# Larger values count as this one, so that sums and differences stay finite.
-HUGE = 1e300
 # The most values that an option may ask a stream to keep.
 LONGEST_MEMORY = 1_000_000
 
 
 def tame(value: float) -> float:
-    return HUGE if value > HUGE else -HUGE if value < -HUGE else value
+    return SUM_CAP if value > SUM_CAP else -SUM_CAP if value < -SUM_CAP else value
 
 
 def score_of_non_finite(value: float) -> float:

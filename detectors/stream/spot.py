@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.caps import SUM_CAP
 from anomaly_protocols.errors import DataError, warn
 from anomaly_protocols.frozen import Floats, Frozen, Mask, Vector, require
 from anomaly_protocols.options import Search
@@ -18,7 +19,7 @@ from anomaly_protocols.stream import Stream, StreamDetector, StreamModel
 from detectors.gpd import fit_tail
 from detectors.registry import register
 from detectors.stream import spot_kernel
-from detectors.stream.readings import HUGE, LONGEST_MEMORY, score_of_non_finite
+from detectors.stream.readings import LONGEST_MEMORY, score_of_non_finite
 from detectors.stream.spot_kernel import FEWEST_PEAKS, SIDES, extreme_quantile
 
 _FEWEST_CALIBRATION_VALUES = 10
@@ -82,7 +83,7 @@ class Spot(StreamDetector):
         return SpotModel.learned(self, baseline, values_seen=0, warm_up_values=[], calibration=None)
 
     def fit(self, baseline: Baseline) -> "SpotModel":
-        history = np.clip(baseline.values[~np.isnan(baseline.values)], -HUGE, HUGE)
+        history = np.clip(baseline.values[~np.isnan(baseline.values)], -SUM_CAP, SUM_CAP)
         if len(history) < self._fewest_values:
             raise DataError(
                 "too_few_values", f"spot needs at least {self._fewest_values} values, but has {len(history)}"
@@ -171,7 +172,7 @@ class SpotModel(StreamModel[Spot]):
 
     def check_state(self) -> None:
         options, calibration = self.options, self.calibration
-        require((np.abs(self.warm_up_values) <= HUGE).all(), "warm_up_values is out of range")
+        require((np.abs(self.warm_up_values) <= SUM_CAP).all(), "warm_up_values is out of range")
         if calibration is None:
             require(
                 len(self.warm_up_values) == self.values_seen < options.warm_up, "warm_up_values is incomplete"
@@ -233,7 +234,7 @@ class SpotStream(Stream[SpotModel]):
         """Collect values until there are enough to calibrate; returns how many it used."""
         options = self._model.options
         finite = np.flatnonzero(np.isfinite(values))[: options.warm_up - len(self._waiting)]
-        arrivals = np.clip(values[finite], -HUGE, HUGE).tolist()
+        arrivals = np.clip(values[finite], -SUM_CAP, SUM_CAP).tolist()
         used = len(values)
         if len(self._waiting) + len(arrivals) == options.warm_up:
             self._running = self._unpack(options.calibrate(np.array(self._waiting + arrivals)))

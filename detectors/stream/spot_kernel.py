@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from anomaly_protocols.caps import FLOAT_CAP
 from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.scores import ALARM_LINE, is_beyond, score_within
 from detectors.gpd import most_likely_tail, tail_distance
 from detectors.kernels import Kernel
-from detectors.statistics import LARGEST
 from detectors.stream.readings import record, score_of_non_finite, tame
 
 if TYPE_CHECKING:
@@ -87,7 +87,7 @@ class RunningTails:
 
 
 def extreme_quantile(threshold: float, gamma: float, sigma: float, share: float) -> float:
-    return min(threshold + tail_distance(gamma, sigma, share), LARGEST)
+    return min(threshold + tail_distance(gamma, sigma, share), FLOAT_CAP)
 
 
 def fresh_sums(drift: Floats) -> Floats:

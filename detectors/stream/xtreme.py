@@ -12,13 +12,14 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.caps import SUM_CAP
 from anomaly_protocols.frozen import Floats, Mask, Vector, require
 from anomaly_protocols.options import Search
 from anomaly_protocols.scores import ALARM_LINE, score_within
 from anomaly_protocols.stream import Stream, StreamDetector, StreamModel
 from detectors.kernels import Kernel
 from detectors.registry import register
-from detectors.stream.readings import HUGE, LONGEST_MEMORY, record, score_of_non_finite, tame
+from detectors.stream.readings import LONGEST_MEMORY, record, score_of_non_finite, tame
 
 _BLOCK = 16
 
@@ -72,7 +73,7 @@ class XtremeModel(StreamModel[Xtreme]):
 
     def check_state(self) -> None:
         require(len(self.recent) == min(self.values_seen, self.options.window), "recent must fill the window")
-        require((np.abs(self.recent) <= HUGE).all(), "recent is out of range")
+        require((np.abs(self.recent) <= SUM_CAP).all(), "recent is out of range")
 
     @property
     def zq(self) -> float:
@@ -202,7 +203,7 @@ def _run(
                 count = delta * count + (score >= ALARM_LINE)
                 if count > moutliers:
                     flags[1, at] = True
-                if count > moutliers or count < 1 / HUGE:  # Denormal numbers are slow.
+                if count > moutliers or count < 1 / SUM_CAP:  # Denormal numbers are slow.
                     count = 0.0
             slot = slot + 1 if slot + 1 < window else 0
         record(numbers, flags, at, score, center, lower, upper, ready)

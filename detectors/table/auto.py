@@ -17,13 +17,14 @@ import numpy as np
 from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.caps import RATIO_CAP
 from anomaly_protocols.frozen import Floats, Integers, Vector, require
 from detectors.kernels import for_each_block
 from detectors.neighbours import QUERY_BLOCK, NeighbourIndex
 from detectors.registry import register
 from detectors.table.base import TableModel
 from detectors.table.calibration import rows_wanted
-from detectors.table.encoding import FAR, MISMATCH, Encoding
+from detectors.table.encoding import MISMATCH, Encoding
 from detectors.table.fences import Fences
 from detectors.table.multivariate import sampled
 from detectors.table.stored_rows import STORED_ROWS, StoringDetector, StoringModel, index_of, neighbour_mean
@@ -84,7 +85,7 @@ def _mean_or_one(values: Floats) -> float:
 
 def _density_ratio(distances: Floats, positions: Integers, spacings: Floats) -> Floats:
     return neighbour_mean(distances, distances) / np.minimum(
-        neighbour_mean(spacings[positions], distances), FAR
+        neighbour_mean(spacings[positions], distances), RATIO_CAP
     )
 
 
@@ -117,8 +118,8 @@ class _Views:
         np.copyto(steps, 0.0, where=np.isnan(steps))
         gram = steps @ steps.transpose(0, 2, 1)
         diagonal = np.einsum("ikk->ik", gram)
-        ridge = _RIDGE * diagonal.mean(axis=1, keepdims=True) + 1 / FAR
-        diagonal += np.where(np.isfinite(distances), ridge, FAR * ridge)
+        ridge = _RIDGE * diagonal.mean(axis=1, keepdims=True) + 1 / RATIO_CAP
+        diagonal += np.where(np.isfinite(distances), ridge, RATIO_CAP * ridge)
         weights = np.linalg.solve(gram / ridge[:, :, None], np.ones((*positions.shape, 1)))
         residual = np.abs((weights * steps).sum(axis=1) / weights.sum(axis=1)).sum(axis=1)
         known = np.count_nonzero(~np.isnan(stretched), axis=1)
@@ -141,7 +142,10 @@ class AutoModel(StoringModel[Auto]):
             "spacings or spreads is too short or long",
         )
         for vector in (self.spacings, self.spreads):
-            require(((vector > 1 / FAR) & (vector < FAR)).all(), "spacings and spreads must be positive")
+            require(
+                ((vector > 1 / RATIO_CAP) & (vector < RATIO_CAP)).all(),
+                "spacings and spreads must be positive",
+            )
         if self.fences is not None:
             self.fences.check(len(self.scalers))
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.caps import FLOAT_CAP
 from anomaly_protocols.frozen import Floats, read_only
 from anomaly_protocols.progress import progress
 from detectors.gpd import fit_tail, tail_distance
-from detectors.statistics import LARGEST
 
 if TYPE_CHECKING:
     from detectors.table.base import TableDetector
@@ -58,13 +58,13 @@ def limit_for_rate(held_out: Floats, rate: float) -> float:
     if count == 0:
         return 0.0
     if count * rate >= _RESOLVABLE_ALARMS:
-        return min(float(ordered[math.ceil((1 - rate) * (count + 1)) - 1]) * _MARGIN, LARGEST)
+        return min(float(ordered[math.ceil((1 - rate) * (count + 1)) - 1]) * _MARGIN, FLOAT_CAP)
     # The tail is the top tenth or so, and always wide enough to hold the limit.
     tail_size = min(count - 1, max(min(count // 10, 250), min(count // 2, 10), math.ceil(2 * rate * count)))
     threshold = float(ordered[count - 1 - tail_size])
     excesses = ordered[ordered > threshold] - threshold
     if len(excesses) == 0:
-        return min(threshold * _MARGIN, LARGEST)
+        return min(threshold * _MARGIN, FLOAT_CAP)
     shaped = len(excesses) >= _FEWEST_EXCESSES_FOR_A_SHAPE
     gamma, sigma = fit_tail(excesses) if shaped else (0.0, float((excesses / len(excesses)).sum()))
-    return min((threshold + tail_distance(gamma, sigma, rate * count / len(excesses))) * _MARGIN, LARGEST)
+    return min((threshold + tail_distance(gamma, sigma, rate * count / len(excesses))) * _MARGIN, FLOAT_CAP)

@@ -12,16 +12,15 @@ import numpy as np
 from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.caps import FLOAT_CAP, RATIO_CAP
 from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.frozen import Floats, Frozen, Integers, Mask, require
 from detectors.kernels import Kernel
-from detectors.statistics import LARGEST, mean_and_deviation, per_column
+from detectors.statistics import mean_and_deviation, per_column
 
 # How far apart two categories lie: as far as the two values of a balanced, standardised yes-or-no column.
 MISMATCH = 2.0
 UNSEEN = -MISMATCH
-# z is clipped here, so that sums of squares stay finite.
-FAR = 1e100
 # Rarer categories share the last indicator column.
 _MOST_INDICATORS = 32
 
@@ -106,7 +105,7 @@ class Encoding:
     def scaled_at_once(self, values: Floats) -> Floats:
         """`scaled` in numpy, for stored rows: loading a model must not set off a compilation."""
         with np.errstate(over="ignore"):
-            z = np.clip((values * self._factor - self._offset) / self._divisor, -FAR, FAR)
+            z = np.clip((values * self._factor - self._offset) / self._divisor, -RATIO_CAP, RATIO_CAP)
         return self._with_categories(values, z)
 
     def _with_categories(self, values: Floats, z: Floats) -> Floats:
@@ -124,7 +123,7 @@ class Encoding:
 
     def unscaled(self, z: Floats) -> Floats:
         """One row back in the model's own units and category codes; NaN where nothing was ever seen."""
-        values: Floats = np.clip(self.center + z * self.scale, -LARGEST, LARGEST)
+        values: Floats = np.clip(self.center + z * self.scale, -FLOAT_CAP, FLOAT_CAP)
         for at in self._discrete_columns:
             if not self._scalers[at].counts:
                 values[at] = math.nan
@@ -187,6 +186,6 @@ def _standardise(values: Floats, factor: Floats, offset: Floats, divisor: Floats
     for row in range(len(values)):
         for column in range(values.shape[1]):
             value = (values[row, column] * factor[column] - offset[column]) / divisor[column]
-            odd += not abs(value) < FAR
-            z[row, column] = FAR if value > FAR else -FAR if value < -FAR else value
+            odd += not abs(value) < RATIO_CAP
+            z[row, column] = RATIO_CAP if value > RATIO_CAP else -RATIO_CAP if value < -RATIO_CAP else value
     return odd == 0

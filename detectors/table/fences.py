@@ -9,9 +9,8 @@ from typing import Self
 
 import numpy as np
 
+from anomaly_protocols.caps import FLOAT_CAP, RATIO_CAP
 from anomaly_protocols.frozen import Floats, Frozen, Mask, Vector, require
-from detectors.statistics import LARGEST
-from detectors.table.encoding import FAR
 
 # The share of the false-alarm rate that the fences aim for, divided evenly among them.
 _SHARE_OF_RATE = 0.1
@@ -38,7 +37,7 @@ class Fences(Frozen):
     @classmethod
     def around_bulk(cls, columns: Floats, numeric: Mask, rate: float) -> Self:
         """For rows that may hold gross values. An attribute with too few values off its median has no fence."""
-        medians, reaches = np.zeros(len(numeric)), np.full((2, len(numeric)), LARGEST)
+        medians, reaches = np.zeros(len(numeric)), np.full((2, len(numeric)), FLOAT_CAP)
         chance = _SHARE_OF_RATE * rate / max(1, 2 * int(numeric.sum()))
         for at in np.flatnonzero(numeric):
             known = np.sort(columns[~np.isnan(columns[:, at]), at])
@@ -47,7 +46,7 @@ class Fences(Frozen):
                 offsets = known - medians[at]
                 sides = (-offsets[offsets < 0], offsets[offsets > 0][::-1])
                 below, above = (_reach_of_bulk(side, chance * len(known)) for side in sides)
-                reaches[:, at] = below or above or LARGEST, above or below or LARGEST
+                reaches[:, at] = below or above or FLOAT_CAP, above or below or FLOAT_CAP
         return cls(medians=medians, below=reaches[0], above=reaches[1])
 
     def clear_of(self, columns: Floats) -> Self:
@@ -73,7 +72,7 @@ class Fences(Frozen):
         with np.errstate(over="ignore"):
             offsets = columns - self.medians
             ratios = np.maximum(-offsets / self.below, offsets / self.above)
-        ratios = np.minimum(np.fmax(ratios, 0.0), FAR)
+        ratios = np.minimum(np.fmax(ratios, 0.0), RATIO_CAP)
         grossness: Floats = ratios * np.minimum(ratios, 1.0) ** (_FADING - 1)
         return grossness
 
@@ -106,4 +105,4 @@ def _reach(distances: Floats, rows_beyond: float) -> float | None:
         steps = np.log(rank / np.float64(rows_beyond)) / math.log(thinning)
         if growth > 1:
             steps = (growth**steps - 1) / (1 - 1 / growth)
-        return float(np.fmin(outer + step * steps, LARGEST))
+        return float(np.fmin(outer + step * steps, FLOAT_CAP))

@@ -10,11 +10,12 @@ import numpy as np
 from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.caps import RATIO_CAP
 from anomaly_protocols.frozen import Floats, Integers, Vector, require
 from anomaly_protocols.options import Search
 from detectors.neighbours import NeighbourIndex, row_groups
 from detectors.registry import register
-from detectors.table.encoding import FAR, Encoding
+from detectors.table.encoding import Encoding
 from detectors.table.stored_rows import (
     MOST_NEIGHBOURS,
     MetricDetector,
@@ -41,12 +42,12 @@ class Lof(MetricDetector):
     ) -> tuple[Any, Floats]:
         distances, positions = self.build_index(z, encoding).nearest_to_own_rows()
         k_distances = np.max(distances, axis=1, where=np.isfinite(distances), initial=0.0)
-        if (crowded := k_distances < 1 / FAR).any():
+        if (crowded := k_distances < 1 / RATIO_CAP).any():
             # More than k copies would be infinitely dense; they get the distance to the nearest different row.
             _, first, group = np.unique(row_groups(z), return_index=True, return_inverse=True)
             apart = index_of(z[first], encoding, 1, self.power).nearest_to_own_rows()[0][group, 0]
-            k_distances[crowded] = np.where((apart > 1 / FAR) & np.isfinite(apart), apart, 1.0)[crowded]
-        reaches = np.minimum(mean_reach(distances, positions, k_distances), FAR)
+            k_distances[crowded] = np.where((apart > 1 / RATIO_CAP) & np.isfinite(apart), apart, 1.0)[crowded]
+        reaches = np.minimum(mean_reach(distances, positions, k_distances), RATIO_CAP)
         model = LofModel.learned(self, baseline, k_distances=k_distances, reaches=reaches, **state)
         return model, model.factor(distances, positions)
 
@@ -67,7 +68,8 @@ class LofModel(StoringModel[Lof]):
         for vector in (self.k_distances, self.reaches):
             require(len(vector) == len(self.rows), "k_distances and reaches must have one value a row")
             require(
-                ((vector > 0.5 / FAR) & (vector <= FAR)).all(), "k_distances and reaches must be positive"
+                ((vector > 0.5 / RATIO_CAP) & (vector <= RATIO_CAP)).all(),
+                "k_distances and reaches must be positive",
             )
 
     def build_index(self, z: Floats) -> NeighbourIndex:

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
+from anomaly_protocols.baseline import normal_classes
 from anomaly_protocols.errors import OptionError
 from anomaly_protocols.fleets.banded import band_models, has_bands
 from anomaly_protocols.fleets.fleet import Fleet, keys_of
@@ -86,7 +87,7 @@ def watch(
     if (keys := keys_of(model)) and (drawing or simulation):
         raise OptionError("invalid_option", "the live view and the simulations are of one series; drop --by")
     watcher = Watcher(model, checkpoint, interval)
-    normal = common.split_commas(baseline) or (*model.options.baseline_class_values, 0)
+    normal = normal_classes(None, common.split_commas(baseline) or model.options.baseline_class_values)
     warm, path = band_models(model), data or STANDARD_STREAM
     clock = next((each.clock for each in warm if each.clock is not None), None)
     names = [attribute.name for attribute in model.attribute_schema]

@@ -5,16 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.baseline import in_classes
-from anomaly_protocols.data.cells import Category, spelling_key
+from anomaly_protocols.baseline import DEFAULT_CLASSES, in_classes, normal_classes
+from anomaly_protocols.data.cells import Category
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.times import as_instants
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted
 from anomaly_protocols.frozen import Integers, Mask
 from hornwatch.detecting import choices
 from hornwatch.detecting.preparing.timing import times_of
-
-NORMAL_CLASSES: tuple[Category, ...] = ("normal", 0)
 
 
 def known_normal(
@@ -26,8 +24,7 @@ def known_normal(
     """Which rows are known to be normal, and that in words. A number of rows counts within each group."""
     rows, conditions = np.ones(len(dataset), dtype=bool), []
     if dataset.classes is not None:
-        present = set(map(spelling_key, dataset.class_values))
-        classes = normal or [value for value in NORMAL_CLASSES if value in present] or NORMAL_CLASSES[:1]
+        classes = normal_classes(dataset.class_values, normal or DEFAULT_CLASSES)
         rows &= in_classes(dataset.classes, classes)
         conditions.append(f"where {dataset.class_attribute!r} is {listing(classes)}")
     elif normal is not None:

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anomaly_protocols.caps import SINGLE_CAP, SQUARE_CAP
 from anomaly_protocols.data.times import usual_step
 from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors.stream.seasonal.detector import FEWEST_VALUES
 from detectors.stream.seasonal.follower import Setting
 from detectors.stream.seasonal.noise import ABOVE, BELOW, SLOW, SUDDEN
-from detectors.stream.seasonal.scales import LARGEST_VALUE
 from hornwatch.detecting.finders.excursions import find_excursions
 from hornwatch.detecting.finders.expectation import RECENT_ROWS, Expectation, expect
 from hornwatch.detecting.finders.relations import find_relations
@@ -84,7 +84,7 @@ class Search:
         trusted = None if self.series.trusted is None else self.series.trusted[rows]
         if (len(rows) if trusted is None else trusted.sum()) < FEWEST_VALUES:
             return None
-        values = np.clip(self.series.values[rows, channel], -LARGEST_VALUE, LARGEST_VALUE)
+        values = np.clip(self.series.values[rows, channel], -SQUARE_CAP, SQUARE_CAP)
         timeline = self.setting.timeline(self.series.instants[rows], values)
         return expect(channel, rows, values, timeline, self.setting, trusted)
 
@@ -146,7 +146,7 @@ class Search:
                 rows, whole.rows, own.parts.scale.apply(whole.in_units(level + whole.parts.cycles))
             )
             for edge, scaled in zip(band, (offsets, lower, upper), strict=True):
-                rest = usual + np.clip(scaled, -1e15, 1e15) - pattern[own.rows]
+                rest = usual + np.clip(scaled, -SINGLE_CAP, SINGLE_CAP) - pattern[own.rows]
                 edge[:] = own.in_units(pattern + np.interp(rows, own.rows, rest))
             if not self.setting.wishes.watches_lower:
                 band[1] = -math.inf

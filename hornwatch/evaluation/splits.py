@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from anomaly_protocols.banded import BandDetector
-from anomaly_protocols.baseline import in_classes
-from anomaly_protocols.data.cells import spelling_key
+from anomaly_protocols.baseline import in_classes, normal_classes
 from anomaly_protocols.data.columns import MISSING_CODE
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.timed import with_times
@@ -23,13 +22,14 @@ from anomaly_protocols.stream import StreamDetector
 
 
 def fitted_to_labels(detector: Detector, dataset: Dataset) -> Detector:
-    """Labelled data holds anomalies, so they are filtered; and of labels 0 and 1, 0 is normal."""
-    defaults: dict[str, Any] = {"baseline_selection_policy": "filter"}
-    if set(map(spelling_key, dataset.class_values)) <= {0, 1}:
-        defaults["baseline_class_values"] = [0]
-    return detector.replace(
-        **{name: v for name, v in defaults.items() if name not in detector.model_fields_set}
-    )
+    """Labelled data holds anomalies, so they are filtered; and the normal classes are named as it has them."""
+    changes: dict[str, Any] = {}
+    if "baseline_selection_policy" not in detector.model_fields_set:
+        changes["baseline_selection_policy"] = "filter"
+    classes = normal_classes(dataset.class_values, detector.baseline_class_values)
+    if classes != detector.baseline_class_values:
+        changes["baseline_class_values"] = classes
+    return detector.replace(**changes)
 
 
 def true_anomalies(dataset: Dataset, detector: Detector) -> Mask:

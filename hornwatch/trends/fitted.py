@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
+from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.data.times.calendars import Calendar
 from anomaly_protocols.errors import DataError, listing
 from anomaly_protocols.frozen import Floats, Frozen, IndexVector, Vector, require
 from anomaly_protocols.model import Exportable
 from anomaly_protocols.scores import ALARM_LINE
 from detectors.series.residuals import ResidualSearch
-from detectors.series.segments import LARGEST_VALUE, Lines, TrendFitting
+from detectors.series.segments import Lines, TrendFitting
 from hornwatch.trends.aggregation import ClusterSeries
 from hornwatch.trends.breakdowns import Breakdowns, selectors
 from hornwatch.trends.names import SKIPPED, TOTAL, format_name, parse_name
@@ -44,7 +45,7 @@ class FittedCluster(Frozen):
     def _check(self) -> Self:
         require(len(self.positions) == len(self.values) > 0, "positions and values must be of one length")
         require(self.positions[0] >= 0 and (np.diff(self.positions) > 0).all(), "positions must rise from 0")
-        require((np.abs(self.values) <= LARGEST_VALUE).all(), "a value is out of range")
+        require((np.abs(self.values) <= SQUARE_CAP).all(), "a value is out of range")
         starts = self.lines.starts
         require(
             starts[0] == self.positions[0] and np.isin(starts, self.positions).all(),

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
 from anomaly_protocols.data.columns import Coded, as_array, as_coded, column_from_array, encode_column
 from anomaly_protocols.data.dataset import as_dataset
@@ -16,7 +17,7 @@ from anomaly_protocols.data.times.calendars import Calendar
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted, suggestion
 from anomaly_protocols.frozen import Floats, Integers
 from anomaly_protocols.progress import progress
-from detectors.series.segments import LARGEST_VALUE, TrendFitting
+from detectors.series.segments import TrendFitting
 from hornwatch.trends import comparing, discretising
 from hornwatch.trends.aggregation import Aggregation, Events, Propagation, filled
 from hornwatch.trends.breakdowns import Breakdowns, selectors
@@ -147,7 +148,7 @@ class MetricFrame:
 
     def _read_metric(self, source: Table, name: str) -> Floats:
         values = np.zeros(source.row_count) if self.agg_func == "count" else _numbers(source, name).copy()
-        if (huge := np.abs(values) > LARGEST_VALUE / 1e10).any():
+        if (huge := np.abs(values) > SQUARE_CAP / 1e10).any():
             raise DataError(
                 "finite_number", f"{source.place_of(int(np.argmax(huge)))}: {name!r} is infinite, or nearly"
             )

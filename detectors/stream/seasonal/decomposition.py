@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.data.times import cycles, find_period, usual_step
 from anomaly_protocols.data.times.cycles import Slots
 from anomaly_protocols.data.times.units import DAY, MINUTE, TIME, WEEK
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors.stream.seasonal.levels import Growth, growth_of, robust_level, rough_level
-from detectors.stream.seasonal.scales import LARGEST_VALUE, Scale, candidate_scales, quantile
+from detectors.stream.seasonal.scales import Scale, candidate_scales, quantile
 from detectors.stream.seasonal.tables import fit_table
 
 CYCLES = ("day", "week", "month", "year", "holiday")
@@ -54,7 +55,7 @@ class Timeline:
     def of_rows(cls, rows: Integers, values: Floats) -> "Timeline":
         """For values without times, by their rows' numbers."""
         recent = slice(int(np.searchsorted(rows, rows[-1] - _ROWS_TO_CHOOSE_ON)), None)
-        tame = np.clip(values[recent], -LARGEST_VALUE, LARGEST_VALUE)
+        tame = np.clip(values[recent], -SQUARE_CAP, SQUARE_CAP)
         even = np.interp(np.arange(rows[recent][0], rows[-1] + 1), rows[recent], tame)
         longest = min(len(even) // 3, cycles.MOST_DAY_SLOTS)
         slots = Slots.for_rows(find_period(even, longest, least_rise=0.2))
@@ -190,7 +191,7 @@ def decompose(timeline: Timeline, values: Floats) -> Decomposition:
     recent = slice(-_ROWS_TO_CHOOSE_ON, None)
     is_whole = len(values) <= _ROWS_TO_CHOOSE_ON
     sample = timeline if is_whole else replace(timeline[recent], trusted=None)
-    scales = candidate_scales(np.sort(np.clip(values[recent], -LARGEST_VALUE, LARGEST_VALUE)))
+    scales = candidate_scales(np.sort(np.clip(values[recent], -SQUARE_CAP, SQUARE_CAP)))
     best = _likeliest([_improved(sample, scale, values[recent], None) for scale in scales], values[recent])
     return (
         _improved(timeline, best.scale, values, best)

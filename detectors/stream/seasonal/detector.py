@@ -12,6 +12,7 @@ from pydantic import Field, field_validator
 from anomaly_protocols.banded import BandDetector, BandModel, Bands, BandStream, Verdicts
 from anomaly_protocols.banded.model import NEEDS_PREVIOUS_ROW
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.data.times import cycles, describe_duration
 from anomaly_protocols.data.times.units import DAY, TIME, WEEK
 from anomaly_protocols.errors import DataError, OptionError, suggestion, warn
@@ -55,7 +56,10 @@ class Seasonal(BandDetector):
         default="both", description="Which side of the band alarms."
     )
     min_change: float = Field(
-        default=0.0, ge=0, le=1e150, description="The least distance from the expected value that alarms."
+        default=0.0,
+        ge=0,
+        le=SQUARE_CAP,
+        description="The least distance from the expected value that alarms.",
     )
     min_relative_change: Annotated[float, Search(0, 0.5)] = Field(
         default=0.0, ge=0, le=1e6, description="The same, as a share of the expected value."

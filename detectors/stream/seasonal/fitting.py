@@ -4,13 +4,14 @@ from statistics import NormalDist
 
 import numpy as np
 
+from anomaly_protocols.caps import SINGLE_SQUARE_CAP, SQUARE_CAP
 from anomaly_protocols.data.times.units import DAY
 from anomaly_protocols.frozen import Floats
 from detectors.stream.seasonal import noise, repeats
 from detectors.stream.seasonal.decomposition import Decomposition, Timeline, decompose
 from detectors.stream.seasonal.noise import BLOCKS
 from detectors.stream.seasonal.regimes import settling_rows
-from detectors.stream.seasonal.scales import LARGEST_VALUE, is_never_negative, quantile
+from detectors.stream.seasonal.scales import is_never_negative, quantile
 from detectors.stream.seasonal.state import KNOTS, Course, Shape, new_record
 from detectors.stream.seasonal.straying import learn_noise, moving_rows, sudden_part
 
@@ -28,7 +29,7 @@ def fit_state(
     `parts` saves decomposing them again.
     """
     with np.errstate(all="ignore"):
-        values = np.clip(values, -LARGEST_VALUE, LARGEST_VALUE)
+        values = np.clip(values, -SQUARE_CAP, SQUARE_CAP)
         return _state_of(parts or decompose(timeline, values), values, rate)
 
 
@@ -54,7 +55,9 @@ def _state_of(parts: Decomposition, values: Floats, rate: float | None) -> np.nd
     expected = parts.scale.undo((parts.level + parts.cycles)[recent])
     each = repeats.surprises(state, values[recent], expected, parts.residuals[recent])
     runs = np.cumsum(np.diff(values[recent], prepend=np.nan) != 0)
-    state["usual_surprise"] = min(repeats.usual_surprise(np.asarray(np.bincount(runs, each), float)), 1e30)
+    state["usual_surprise"] = min(
+        repeats.usual_surprise(np.asarray(np.bincount(runs, each), float)), SINGLE_SQUARE_CAP
+    )
     return records
 
 

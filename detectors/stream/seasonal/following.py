@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anomaly_protocols.banded.verdicts import Finding
+from anomaly_protocols.caps import SINGLE_SQUARE_CAP, SQUARE_CAP
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.scores import ALARM_LINE, score_from_raw, score_within
 from detectors.kernels import Kernel
@@ -40,7 +41,7 @@ from detectors.stream.seasonal.noise import (
 from detectors.stream.seasonal.regimes import change_regime, note_run, return_to_former
 from detectors.stream.seasonal.repeats import is_stuck, is_suspect, note_repeat, surprise_limit
 from detectors.stream.seasonal.rounds import note_round
-from detectors.stream.seasonal.scales import LARGEST_VALUE, from_scale, to_scale
+from detectors.stream.seasonal.scales import from_scale, to_scale
 from detectors.stream.seasonal.state import State
 
 # A slow drift alarms at its own limit. With more rows than this to a block, where a series wanders for hundreds
@@ -97,7 +98,7 @@ def follow(
             # The latest time was a glitch, far in the future.
             state["latest"] = state["before_latest"]
         is_new = is_finite and instant > state["latest"]
-        value = min(max(value, -LARGEST_VALUE), LARGEST_VALUE) if is_finite else value
+        value = min(max(value, -SQUARE_CAP), SQUARE_CAP) if is_finite else value
         scaled, cycles = to_scale(state, value if is_finite else 0.0), cycles_at(state, clock, is_holiday)
         slot = spread_slot(state, clock)
         if is_new:
@@ -216,13 +217,15 @@ def _note_noise(state: State, slot: int, slow: float, sudden: float) -> None:
             min(abs(residual), _SPREAD_CLIP * state["limits"][kind, side] * spread),
             entry(state["squares"][kind], slot),
         )
-        state["squares"][kind, slot] = square + (min(size * size, 1e30) - square) * share / evidence
+        state["squares"][kind, slot] = (
+            square + (min(size * size, SINGLE_SQUARE_CAP) - square) * share / evidence
+        )
     state["rows_in_block"] += 1
     if state["rows_in_block"] >= state["block_rows"]:
         for kind in (SLOW, SUDDEN):
             for side in (ABOVE, BELOW):
                 state["extremes"][kind, side, state["blocks"] % BLOCKS] = min(
-                    state["block"][kind, side], 1e30
+                    state["block"][kind, side], SINGLE_SQUARE_CAP
                 )
                 state["block"][kind, side] = 0.0
         state["blocks"], state["rows_in_block"] = state["blocks"] + 1, 0

@@ -2,6 +2,7 @@
 
 import math
 
+from anomaly_protocols.caps import SINGLE_SQUARE_CAP
 from anomaly_protocols.data.times.units import DAY, HOUR
 from detectors.stream.seasonal.noise import ABOVE, BELOW, BLOCKS, SLOW, SUDDEN, entry, renew_limits
 from detectors.stream.seasonal.scales import from_scale
@@ -46,7 +47,7 @@ def note_run(state: State, is_alarm: bool, cycles: float, scaled: float) -> bool
         (_CV, cycles * value),
         (_VV, value * value),
     ):
-        moments[at] += (min(max(term, -1e30), 1e30) - moments[at]) / moments[_ROWS]
+        moments[at] += (min(max(term, -SINGLE_SQUARE_CAP), SINGLE_SQUARE_CAP) - moments[at]) / moments[_ROWS]
     # A constant has no cycle to wait for.
     is_constant = state["limits"][SLOW, ABOVE] == 0
     return bool(
@@ -81,12 +82,12 @@ def change_regime(state: State) -> bool:
             for side in (ABOVE, BELOW):
                 extremes = state["extremes"][kind, side]
                 for at in range(BLOCKS):
-                    extremes[at] = min(entry(extremes, at) * max(1.0, factor), 1e30)
+                    extremes[at] = min(entry(extremes, at) * max(1.0, factor), SINGLE_SQUARE_CAP)
         renew_limits(state)
     _calm_down(state)
     state["former_until"] = state["changed_until"]
     # A value that has stayed stuck for so long is the new normal too, until it moves.
-    state["surprise"] = -1e30 if state["repeats"] > 0 else 0.0
+    state["surprise"] = -SINGLE_SQUARE_CAP if state["repeats"] > 0 else 0.0
     return True
 
 

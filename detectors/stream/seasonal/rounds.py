@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from anomaly_protocols.caps import SINGLE_SQUARE_CAP
 from anomaly_protocols.data.times.cycles import slot_of_day, slot_of_week, week_number
 from anomaly_protocols.data.times.units import WEEK
 from anomaly_protocols.frozen import Floats
@@ -56,7 +57,10 @@ def _next_round(state: State, table: Floats, past: Floats, slots: int, begun: in
             _add_to_mean(ended, slot, 1, entry(ended, slot) - middle)
         change = _agreed_change(past, slot, plain, age)
         if abs(change) > _NOTHING:
-            table[slot] = min(max(entry(table, slot) + change / max(state["gain"], 0.25), -1e30), 1e30)
+            table[slot] = min(
+                max(entry(table, slot) + change / max(state["gain"], 0.25), -SINGLE_SQUARE_CAP),
+                SINGLE_SQUARE_CAP,
+            )
             for round_ in range(ROUNDS_TO_AGREE):
                 if past[round_, slot] != 0:
                     _add_to_mean(past[round_], slot, 1, entry(past[round_], slot) - change)

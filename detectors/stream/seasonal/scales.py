@@ -5,13 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from anomaly_protocols.caps import SINGLE_CAP, SQUARE_CAP
 from anomaly_protocols.frozen import Floats
 
 LINEAR, ROOT, LOGARITHM = 1.0, 0.5, 0.0
-# Larger values count as this one, so that their squares stay finite.
-LARGEST_VALUE = 1e150
-# Likewise on the scale, where tables are kept in single precision.
-LARGEST_SCALED = 1e15
 
 # Anscombe's offset, with which the root of a Poisson count has even noise.
 _COUNT_OFFSET = 3 / 8
@@ -19,7 +16,7 @@ _COUNT_OFFSET = 3 / 8
 _OFFSET_SHARE = 0.01
 # Within so narrow a range of ratios the three scales hardly differ.
 _NARROW = 1.25
-_LARGEST_EXPONENT = math.log(LARGEST_VALUE)
+_LARGEST_EXPONENT = math.log(SQUARE_CAP)
 
 
 class Scale(NamedTuple):
@@ -32,7 +29,7 @@ class Scale(NamedTuple):
 
     def apply(self, values: Floats) -> Floats:
         scaled = (_bent(values, self.power, self.offset) - self.centre) / self.unit
-        return np.clip(scaled, -LARGEST_SCALED, LARGEST_SCALED)
+        return np.clip(scaled, -SINGLE_CAP, SINGLE_CAP)
 
     def undo(self, scaled: Floats) -> Floats:
         bent = scaled * self.unit + self.centre
@@ -46,17 +43,17 @@ class Scale(NamedTuple):
         """The logarithm of how much the scale stretches around each value, with which likelihoods compare."""
         if self.power == LINEAR:
             return np.full(len(values), -math.log(self.unit))
-        slope = (self.power - 1) * np.log(np.clip(values, 0.0, LARGEST_VALUE) + self.offset)
+        slope = (self.power - 1) * np.log(np.clip(values, 0.0, SQUARE_CAP) + self.offset)
         return slope + math.log((self.power or 1.0) / self.unit)
 
 
 def to_scale(state: Any, value: float) -> float:
     """`Scale.apply` for a kernel."""
-    bent = min(max(value, -LARGEST_VALUE), LARGEST_VALUE)
+    bent = min(max(value, -SQUARE_CAP), SQUARE_CAP)
     if state["power"] != LINEAR:
         bent = max(bent, 0.0) + state["offset"]
         bent = math.sqrt(bent) if state["power"] == ROOT else math.log(bent)
-    return float(min(max((bent - state["centre"]) / state["unit"], -LARGEST_SCALED), LARGEST_SCALED))
+    return float(min(max((bent - state["centre"]) / state["unit"], -SINGLE_CAP), SINGLE_CAP))
 
 
 def from_scale(state: Any, scaled: float) -> float:
@@ -71,8 +68,8 @@ def from_scale(state: Any, scaled: float) -> float:
 
 def _bent(values: Floats, power: float, offset: float) -> Floats:
     if power == LINEAR:
-        return np.clip(values, -LARGEST_VALUE, LARGEST_VALUE)
-    moved = np.clip(values, 0.0, LARGEST_VALUE) + offset
+        return np.clip(values, -SQUARE_CAP, SQUARE_CAP)
+    moved = np.clip(values, 0.0, SQUARE_CAP) + offset
     return np.sqrt(moved) if power == ROOT else np.log(moved)
 
 
@@ -92,11 +89,11 @@ def candidate_scales(ordered: Floats) -> list[Scale]:
     if not is_never_negative(ordered) or high <= _NARROW * low:
         return [_scale(ordered, LINEAR, 0.0)]
     typical = quantile(ordered[ordered > 0], 0.5)
-    offset = _COUNT_OFFSET if (ordered % 1 == 0).all() else max(_OFFSET_SHARE * typical, 1 / LARGEST_VALUE)
+    offset = _COUNT_OFFSET if (ordered % 1 == 0).all() else max(_OFFSET_SHARE * typical, 1 / SQUARE_CAP)
     return [_scale(ordered, ROOT, offset), _scale(ordered, LINEAR, 0.0), _scale(ordered, LOGARITHM, offset)]
 
 
 def _scale(ordered: Floats, power: float, offset: float) -> Scale:
     marks = np.array([quantile(ordered, share) for share in (0.06, 0.5, 0.94)])
     low, centre, high = _bent(marks, power, offset).tolist()
-    return Scale(power, offset, centre, max(high - low or abs(centre) or 1.0, 1 / LARGEST_VALUE))
+    return Scale(power, offset, centre, max(high - low or abs(centre) or 1.0, 1 / SQUARE_CAP))

@@ -8,11 +8,11 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from anomaly_protocols.caps import SINGLE_STATE_CAP, SQUARE_CAP
 from anomaly_protocols.data.times import cycles
 from anomaly_protocols.data.times.units import DAY
 from anomaly_protocols.frozen import Floats, Frozen, require
 from detectors.stream.seasonal.noise import BLOCKS, MOST_BLOCK_ROWS, MOST_SPREAD_SLOTS
-from detectors.stream.seasonal.scales import LARGEST_VALUE
 
 KNOTS = 48
 # A cycle's table changes when this many rounds in a row agree that it is off.
@@ -21,13 +21,12 @@ ROUNDS_TO_AGREE = 3
 MOST_OPENING_ROWS = 3200
 
 _FARTHEST_TIME = 2**61
-_LARGEST_NUMBER = 1e36
 Time = Annotated[int, Field(ge=-_FARTHEST_TIME, le=_FARTHEST_TIME)]
 Duration = Annotated[int, Field(ge=1, le=2 * _FARTHEST_TIME)]
 Count = Annotated[int, Field(ge=0, lt=2**53)]
-Number = Annotated[float, Field(ge=-_LARGEST_NUMBER, le=_LARGEST_NUMBER)]
-Size = Annotated[float, Field(ge=0, le=_LARGEST_NUMBER)]
-Value = Annotated[float, Field(ge=-2 * LARGEST_VALUE, le=2 * LARGEST_VALUE)]
+Number = Annotated[float, Field(ge=-SINGLE_STATE_CAP, le=SINGLE_STATE_CAP)]
+Size = Annotated[float, Field(ge=0, le=SINGLE_STATE_CAP)]
+Value = Annotated[float, Field(ge=-2 * SQUARE_CAP, le=2 * SQUARE_CAP)]
 
 
 class Shape(Frozen):
@@ -36,7 +35,7 @@ class Shape(Frozen):
     power: Literal[0.0, 0.5, 1.0]  # type: ignore[valid-type]
     offset: Annotated[Value, Field(ge=0)]
     centre: Value
-    unit: Annotated[Value, Field(ge=1 / LARGEST_VALUE)]
+    unit: Annotated[Value, Field(ge=1 / SQUARE_CAP)]
     never_negative: bool
     # The gap between neighbouring readings of a coarse gauge, or 0.
     resolution: Annotated[Value, Field(ge=0)]
@@ -196,7 +195,7 @@ class Fit(Frozen):
         require(self.arrays.keys() <= ARRAYS.keys(), "an array is unknown")
         for name, text in self.arrays.items():
             array = unpack(text, *ARRAYS[name])
-            require((np.abs(array) <= _LARGEST_NUMBER).all(), f"{name} is out of range")
+            require((np.abs(array) <= SINGLE_STATE_CAP).all(), f"{name} is out of range")
             require(name not in _SIZES or (array >= 0).all(), f"{name} is negative")
         shape = self.shape
         require((self.array("spreads")[:, : shape.spread_slots] > 0).all(), "a spread is zero")

@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from anomaly_protocols.data.cells import spelling_key
+from anomaly_protocols.baseline import in_classes, normal_classes
 from anomaly_protocols.data.columns import as_coded, holds_times, infer_attribute
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.tables import Table
 from anomaly_protocols.data.time_parts import calendar_part, holds_clocks
 from anomaly_protocols.data.timed import holds_dates
 from anomaly_protocols.errors import DataError, OptionError
-from hornwatch.detecting.baselines import NORMAL_CLASSES
 from hornwatch.reading.roles import counts_rows, is_identifier, label_columns
 
 
@@ -30,7 +29,7 @@ def with_roles(
     labels = label_columns(table, [name for name in names if name not in chosen]) if len(names) > 1 else []
     for name in labels if find_labels and dataset.classes is None else ():
         classes = as_coded(table.column(name))
-        if any(spelling_key(level) in NORMAL_CLASSES for level in classes.levels):
+        if in_classes(classes, normal_classes(classes.levels)).any():
             dataset = dataset.with_classes(name, classes)
             break
     if not chosen:
