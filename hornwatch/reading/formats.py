@@ -15,7 +15,7 @@ from hornwatch.reading.cells import Conventions
 from hornwatch.reading.delimited import read_delimited
 from hornwatch.reading.encodings import utf8_blocks
 from hornwatch.reading.form import Form
-from hornwatch.reading.records import read_json, read_json_lines
+from hornwatch.reading.records import EXACT_INTEGERS, read_json, read_json_lines
 from hornwatch.reading.sheet import Sheet
 from hornwatch.reading.signatures import PARQUET, WORKBOOKS, holds_json_lines, is_json
 from hornwatch.reading.source import blocks_of, name_of, size_of, unreadable, whole
@@ -28,8 +28,23 @@ _PARQUET_CELLS = 2_000_000
 def read_sheet(path: FilePath, form: Form | None = None) -> Sheet:
     """The whole file."""
     sheets = list(read_sheets(path, form or Form()))
-    frame = pl.concat([sheet.frame for sheet in sheets], how="diagonal_relaxed")
+    frame = _joined([sheet.frame for sheet in sheets])
     return replace(sheets[0], frame=frame, lines=np.concatenate([sheet.lines for sheet in sheets]))
+
+
+def _joined(frames: list[pl.DataFrame]) -> pl.DataFrame:
+    """Long integers in one frame and floats in another meet as text, so that neither is rounded."""
+    floats = {name for frame in frames for name, dtype in frame.schema.items() if dtype == pl.Float64}
+    long = {
+        column.name
+        for frame in frames
+        for column in frame
+        if column.name in floats
+        and column.dtype == pl.Int64
+        and not column.is_between(-EXACT_INTEGERS, EXACT_INTEGERS).all()
+    }
+    exact = [frame.cast(dict.fromkeys(long.intersection(frame.columns), pl.String)) for frame in frames]
+    return pl.concat(exact if long else frames, how="diagonal_relaxed")
 
 
 def read_sheets(path: FilePath, form: Form, advance: Advance | None = None) -> Iterator[Sheet]:

@@ -1,19 +1,32 @@
 """JSON as data files hold it."""
 
 import json
+from contextlib import suppress
 from typing import Any
 
 import orjson
 
+_DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
+# A 128-bit id and its sign. Anything longer is a measurement.
+_LONGEST_INTEGER = 40
+
 
 def parse_json(text: bytes | str) -> Any:
-    """Also takes the NaN and Infinity that Python writes."""
+    """Also takes the NaN and Infinity that Python writes, and keeps every digit of a long id."""
     try:
-        return orjson.loads(text)
+        document = orjson.loads(text)
     except orjson.JSONDecodeError as error:
         try:
-            return json.loads(
-                text, parse_int=lambda digits: int(digits) if len(digits) < 19 else float(digits)
-            )
+            return json.loads(text, parse_int=_integer)
         except (ValueError, RecursionError):
             raise error from None
+    # orjson makes a float of an integer that outgrows 64 bits.
+    shape = (text.encode() if isinstance(text, str) else text).translate(_DIGITS_AS_ZEROS)
+    if b"0" * 19 in shape and (b"0" * 20 in shape or b"-" + b"0" * 19 in shape):
+        with suppress(RecursionError):
+            return json.loads(text, parse_int=_integer)
+    return document
+
+
+def _integer(digits: str) -> int | float:
+    return int(digits) if len(digits) <= _LONGEST_INTEGER else float(digits)

@@ -1,7 +1,8 @@
 """JSON and JSON Lines as sheets. Nested objects become columns with dotted names."""
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,13 @@ from hornwatch.reading.lines import whole_lines
 from hornwatch.reading.sheet import Sheet
 from hornwatch.reading.source import unreadable, whole
 
+# Up to here, a float holds every integer.
+EXACT_INTEGERS = 2**53
+
 
 def read_json_lines(blocks: Iterable[bytes], name: str, form: Form) -> Iterator[Sheet]:
     conventions, names = Conventions(form), list[str]()
+    all_rows = all_values = 0
     for first_line, block in whole_lines(blocks, name):
         records, lines = [], []
         for line, text in enumerate(block.splitlines(), start=first_line):
@@ -38,20 +43,26 @@ def read_json_lines(blocks: Iterable[bytes], name: str, form: Form) -> Iterator[
         if (series := prometheus.series_in(records, name)) is not None:
             yield _samples(series, name, form)
             continue
-        frame = _frame(records, name, names)
-        names = frame.columns
+        values = _count_values(block)
+        frame = _frame(records, name, values, names)
+        names, all_rows, all_values = frame.columns, all_rows + len(records), all_values + values
+        _check_width(name, all_rows, all_values, len(names))
         yield Sheet(name, frame, conventions, np.array(lines, dtype=np.int64))
 
 
 def read_json(blocks: Iterable[bytes], name: str, form: Form) -> Sheet:
+    text = whole(blocks, name, limits.WHOLE_FILE_BYTES, "save it as JSON Lines")
     try:
-        document = parse_json(whole(blocks, name, limits.WHOLE_FILE_BYTES, "save it as JSON Lines"))
+        document, values = parse_json(text), _count_values(text)
     except orjson.JSONDecodeError as error:
         raise unreadable(name, f"it is not valid JSON ({error})") from None
+    del text
     if (series := prometheus.series_in(document, name)) is not None:
         return _samples(series, name, form)
     records = _records(document, name)
-    return Sheet(name, _frame(records, name), Conventions(form), np.arange(1, len(records) + 1), unit="row")
+    return Sheet(
+        name, _frame(records, name, values), Conventions(form), np.arange(1, len(records) + 1), unit="row"
+    )
 
 
 def _samples(series: list[dict[str, Any]], name: str, form: Form) -> Sheet:
@@ -95,11 +106,26 @@ def _records(document: Any, name: str) -> list[dict[str, Any]]:
     )
 
 
-def _frame(records: Sequence[dict[str, Any]], name: str, known: Sequence[str] = ()) -> pl.DataFrame:
+def _count_values(text: bytes) -> int:
+    """Roughly, and never too few: a comma or a line end follows each."""
+    return 1 + sum(map(text.count, (b",", b"\n", b"\r")))
+
+
+def _check_width(name: str, rows: int, values: int, columns: int) -> None:
+    limits.check_size(columns, limits.COLUMNS, name, "columns")
+    limits.check_cells(rows, columns, values, name, "give its records the same keys")
+
+
+def _frame(
+    records: Sequence[dict[str, Any]], name: str, values: int, known: Sequence[str] = ()
+) -> pl.DataFrame:
     """A key that a record lacks is a missing value."""
-    columns = dict(_columns(records, name, ""))
-    empty = [None] * len(records)
-    limits.check_size(len(names := dict.fromkeys([*known, *columns])), limits.COLUMNS, name, "columns")
+    check_width = partial(_check_width, name, len(records), values)
+    columns, empty = {}, [None] * len(records)
+    for column, cells in _columns(records, check_width, ""):
+        columns[column] = cells
+        check_width(len(columns))
+    check_width(len(names := dict.fromkeys([*known, *columns])))
     try:
         return pl.DataFrame([series_of(column, columns.get(column, empty)) for column in names])
     except (UnicodeError, TypeError, RecursionError) as error:
@@ -107,10 +133,10 @@ def _frame(records: Sequence[dict[str, Any]], name: str, known: Sequence[str] = 
 
 
 def _columns(
-    records: Sequence[dict[str, Any]], name: str, prefix: str, depth: int = 0
+    records: Sequence[dict[str, Any]], check_width: Callable[[int], None], prefix: str, depth: int = 0
 ) -> Iterator[tuple[str, list[Any]]]:
     keys = dict.fromkeys(key for record in records for key in record)
-    limits.check_size(len(keys), limits.COLUMNS, name, "columns")
+    check_width(len(keys))
     for key in keys:
         cells = [record.get(key) for record in records]
         if (
@@ -118,14 +144,17 @@ def _columns(
             and set(map(type, cells)) - {type(None)} == {dict}
             and not any(k.startswith(f"{key}.") for k in keys)
         ):
-            yield from _columns([cell or {} for cell in cells], name, f"{prefix}{key}.", depth + 1)
+            yield from _columns([cell or {} for cell in cells], check_width, f"{prefix}{key}.", depth + 1)
         else:
             yield prefix + key, cells
 
 
 def series_of(name: str, cells: Sequence[Any]) -> pl.Series:
-    """Numbers or booleans if all are; otherwise text, in which a stray cell can be named."""
+    """Numbers or booleans if all are; otherwise text, which rounds nothing and lets a stray cell be named."""
     kinds = set(map(type, cells)) - {type(None)}
+    if kinds == {float, int} and any(type(cell) is int and abs(cell) > EXACT_INTEGERS for cell in cells):
+        cells = [cell if cell == cell else None for cell in cells]
+        kinds = {str} if float in map(type, cells) else {int}
     if kinds == {int} and all(abs(cell) < 2**63 for cell in cells if cell):
         return pl.Series(name, cells, dtype=pl.Int64)
     if kinds in ({float}, {float, int}, {bool}):
