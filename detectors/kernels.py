@@ -109,21 +109,20 @@ def _compile(function: Any) -> Any:
     import numba
     from numba.extending import register_jitable
 
+    from detectors.kernel_cache import with_cache
+
     callees = _callees(function, [])
     for callee in set(callees) - _known_to_numba:
         register_jitable(error_model="numpy", forceinline=True)(callee)
         _known_to_numba.add(callee)
-    # Numba's cache watches only the kernel's own file, so the name carries a checksum of its callees' files.
-    files = sorted({Path(callee.__code__.co_filename) for callee in callees})
+    # Numba's cache watches only the kernel's own file, so the name carries a checksum of all its files.
+    files = sorted({Path(callee.__code__.co_filename) for callee in (function, *callees)})
     checksum = zlib.crc32(b"".join(file.read_bytes() for file in files if file.is_file()))
     twin = FunctionType(
         function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
     )
     twin.__qualname__ = f"{function.__qualname__}_{checksum:08x}"
-    try:
-        return numba.njit(twin, nogil=True, error_model="numpy", cache=True)
-    except RuntimeError:  # There is nowhere to write a cache.
-        return numba.njit(twin, nogil=True, error_model="numpy")
+    return with_cache(numba.njit(twin, nogil=True, error_model="numpy"))
 
 
 def thread_count() -> int:

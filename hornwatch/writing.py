@@ -13,17 +13,16 @@ import polars as pl
 
 from anomaly_protocols.errors import HornwatchError, OptionError, listing
 from anomaly_protocols.extras import require_extra
-from anomaly_protocols.limits import check_size
 from hornwatch.pipelining import in_background
 from hornwatch.reading.source import STANDARD_STREAM
-from serialization.atomic import atomic_write
+from hornwatch.standard_streams import whole_writer
+from hornwatch.workbooks import write_workbook
+from serialization.atomic import atomic_write, file_to_replace
 
 # Digits that survive a trip through a float: no leading zeros, and no long identifiers.
 _PLAIN_NUMBER = r"^-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d{1,2})?$"
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
-_EXCEL_ROWS = 1_048_575
-_EXCEL_CELL_LENGTH = 32_767
 
 
 @contextmanager
@@ -33,7 +32,7 @@ def open_output(path: str) -> Iterator[BinaryIO]:
         sys.stdout.buffer.flush()
     else:
         with atomic_write(path) as file:
-            yield file
+            yield whole_writer(file, path) if file.isatty() else file
 
 
 def write_frame(frame: pl.DataFrame, path: str) -> None:
@@ -62,8 +61,10 @@ def write_frames(
             if suffix in _SEPARATORS:
                 _write_delimited(frames, file, _SEPARATORS[suffix], own)
             else:
-                with tempfile.TemporaryDirectory(prefix=".hornwatch", dir=Path(path).parent) as folder:
-                    _TYPED_WRITERS[suffix](_typed_parts(frames, Path(folder)), file)
+                # Beside the result there must be room anyway, which the system's temporary folder may lack.
+                target = file_to_replace(path)
+                with tempfile.TemporaryDirectory(prefix=".hornwatch", dir=target and target.parent) as folder:
+                    _TYPED_WRITERS[suffix](_typed_parts(frames, Path(folder)), file, folder)
     except pl.exceptions.PolarsError as error:
         raise HornwatchError("unwritable_file", f"cannot write these columns as {suffix}: {error}") from None
 
@@ -130,16 +131,16 @@ def _typed_parts(frames: Iterable[pl.DataFrame], folder: Path) -> list[pl.LazyFr
     return [pl.concat([empty, part], how="diagonal_relaxed").with_columns(casts) for part in parts]
 
 
-def _write_parquet(parts: list[pl.LazyFrame], file: BinaryIO) -> None:
+def _write_parquet(parts: list[pl.LazyFrame], file: BinaryIO, _scratch: str) -> None:
     pl.concat(parts, parallel=False).sink_parquet(file)
 
 
-def _write_json_lines(parts: list[pl.LazyFrame], file: BinaryIO) -> None:
+def _write_json_lines(parts: list[pl.LazyFrame], file: BinaryIO, _scratch: str) -> None:
     for part in parts:
         file.write(part.collect().write_ndjson().encode())
 
 
-def _write_json(parts: list[pl.LazyFrame], file: BinaryIO) -> None:
+def _write_json(parts: list[pl.LazyFrame], file: BinaryIO, _scratch: str) -> None:
     file.write(b"[")
     records = (part.collect().write_json()[1:-1] for part in parts)
     for number, text in enumerate(filter(None, records)):
@@ -147,37 +148,10 @@ def _write_json(parts: list[pl.LazyFrame], file: BinaryIO) -> None:
     file.write(b"]\n")
 
 
-def _write_workbook(parts: list[pl.LazyFrame], file: BinaryIO) -> None:
-    from xlsxwriter import Workbook
-
-    check_size(
-        pl.concat(parts).select(pl.len()).collect().item(), _EXCEL_ROWS, "the workbook", "rows", "write .csv"
-    )
-    options = {
-        "constant_memory": True,
-        "nan_inf_to_errors": True,
-        "remove_timezone": True,
-        "default_date_format": "yyyy-mm-dd hh:mm:ss",
-    }
-    with Workbook(file, options) as book:
-        sheet = book.add_worksheet()
-
-        def write_text(_: object, row: int, column: int, text: object, *__: object) -> object:
-            check_size(len(str(text)), _EXCEL_CELL_LENGTH, f"a cell of row {row}", "characters", "write .csv")
-            return sheet.write_string(row, column, str(text))
-
-        # Left to itself, the library takes some text for formulas or links.
-        for kind in (str, list, dict, bytes):
-            sheet.add_write_handler(kind, write_text)
-        sheet.write_row(0, 0, parts[0].collect_schema().names())
-        for number, row in enumerate((row for part in parts for row in part.collect().iter_rows()), start=1):
-            sheet.write_row(number, 0, row)
-
-
-_TYPED_WRITERS: dict[str, Callable[[list[pl.LazyFrame], BinaryIO], None]] = {
+_TYPED_WRITERS: dict[str, Callable[[list[pl.LazyFrame], BinaryIO, str], None]] = {
     ".parquet": _write_parquet,
     ".jsonl": _write_json_lines,
     ".ndjson": _write_json_lines,
     ".json": _write_json,
-    ".xlsx": _write_workbook,
+    ".xlsx": write_workbook,
 }

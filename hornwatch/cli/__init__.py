@@ -1,8 +1,6 @@
 """The `hornwatch` command. Data goes to standard output, and messages to standard error."""
 
 import gc
-import io
-import os
 import signal
 import sys
 import warnings
@@ -25,6 +23,7 @@ from hornwatch.cli.simulate import simulate
 from hornwatch.cli.trends import trends
 from hornwatch.cli.watch import watch
 from hornwatch.progress_bars import progress_bars
+from hornwatch.standard_streams import guarded_stdout
 
 
 class _Commands(TyperGroup):
@@ -32,8 +31,7 @@ class _Commands(TyperGroup):
         try:
             return super().invoke(ctx)
         except BrokenPipeError:
-            # The reader has seen enough, as with `head`. Python's last flush must not complain either.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            # The reader has seen enough, as with `head`.
             return 0
 
 
@@ -68,17 +66,18 @@ def _tidy_termination() -> Iterator[None]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings(), progress_bars(), _tidy_termination():
         warnings.simplefilter("default", HornwatchWarning)
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
         try:
-            return int(app(arguments, prog_name="hornwatch", standalone_mode=False) or 0)
+            with guarded_stdout():
+                return int(app(arguments, prog_name="hornwatch", standalone_mode=False) or 0)
         except HornwatchError as error:
             say(f"error: {' '.join(error.message.splitlines())} [{error.kind}]")
         except typer.TyperException as error:
             say(f"error: {error.format_message()} (see --help)")
+        except OSError as error:
+            say(f"error: {error} [system_error]")
     return BAD_INPUT
 
 

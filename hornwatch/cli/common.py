@@ -18,6 +18,7 @@ from detectors.registry import declare
 from hornwatch.api import DEFAULT_DETECTOR, for_each_key
 from hornwatch.reading.form import Form
 from hornwatch.reading.specs import read_spec
+from hornwatch.standard_streams import say as say
 from serialization import load
 
 if TYPE_CHECKING:
@@ -111,10 +112,6 @@ def reads_data(command: Callable[..., Any]) -> Callable[..., Any]:
         for name, field in Form.model_fields.items()
     }
     return _with_flags(with_form, flags, without="form")
-
-
-def say(message: str) -> None:
-    print(message, file=sys.stderr)
 
 
 def display(*parts: "RenderableType") -> None:
