@@ -44,6 +44,12 @@ def test_plain_noise_gives_next_to_nothing(shape):
     )
 
 
+def test_a_clean_table_of_few_numbers_keeps_its_own_tails():
+    rng = np.random.default_rng(0)
+    hosts = {"ms": rng.normal(30, 3, 2000), "host": rng.choice(["a", "b"], 2000)}
+    assert len(hw.detect(hosts).incidents) + len(hw.detect(rng.normal(size=(2000, 2))).incidents) <= 2
+
+
 def test_a_clump_of_anomalies_cannot_hide_in_its_own_table():
     rows = gaussian(2000, 4)
     rows[::100] = 7 + rows[::100] / 100

@@ -12,7 +12,8 @@ from anomaly_protocols.data.times.units import DAY, TIME
 from anomaly_protocols.errors import DataError, listing, warn
 from anomaly_protocols.frozen import Floats, read_only
 from anomaly_protocols.scores import HIGHEST_SCORE, score_from_raw, scores_within
-from detectors.stream.seasonal.detector import FEWEST_VALUES, Seasonal, SeasonalModel
+from detectors.stream.seasonal.decomposition import Decomposition
+from detectors.stream.seasonal.detector import FEWEST_VALUES, Seasonal
 from detectors.stream.seasonal.holidays import holiday_dates
 from detectors.stream.seasonal.totals import increments
 from hornwatch.detecting.finding import Search, Series
@@ -56,12 +57,21 @@ def judge_series(
     if data.times is not None:
         data = replace(data, times=instants.view(TIME))
     trace = replace(data.trace_of(channels, scores, is_series=True), zone=zone)
-    model = _model(data, detector, search, events, zone)
-    if events:
-        return Judgement(model, trace, [as_incident(event, trace, instants, search.step) for event in events])
+    incidents = [as_incident(event, trace, instants, search.step) for event in events]
+    misses = (
+        []
+        if events
+        else [as_incident(miss, trace, instants, search.step) for miss in _near_misses(search, line)]
+    )
+    baseline, parts = _normal_part(data, detector, search, events, zone)
+    # The search holds as much memory as the fit is about to need.
+    del search
+    return Judgement(detector.fit(baseline, parts), trace, incidents, misses)
+
+
+def _near_misses(search: Search, line: float) -> list[Event]:
     near = search.events(_NEAR * min(line, 1.0)) or search.events(_NEAR**2 * min(line, 1.0))
-    misses = sorted(near, key=lambda event: -event.ratio)[:MOST_NEAR_MISSES]
-    return Judgement(model, trace, [], [as_incident(event, trace, instants, search.step) for event in misses])
+    return sorted(near, key=lambda event: -event.ratio)[:MOST_NEAR_MISSES]
 
 
 def _channels_and_scores(
@@ -99,10 +109,10 @@ def _channels_and_scores(
     return channels, scores
 
 
-def _model(
+def _normal_part(
     data: Ordered, detector: Seasonal, search: Search, events: Sequence[Event], zone: str | None
-) -> SeasonalModel:
-    """Learned from the baseline without its incidents. A shift that lasts is the new normal, and stays."""
+) -> tuple[Baseline, dict[str, Decomposition]]:
+    """The baseline without its incidents, and the fits that hold for it. A shift that lasts is the new normal."""
     schema, judged = data.dataset.schema, [channel.channel for channel in search.channels]
     if not judged:
         raise DataError(
@@ -139,4 +149,4 @@ def _model(
         zone,
         None if instants is None else instants.name,
     )
-    return detector.fit(baseline, parts)
+    return baseline, parts

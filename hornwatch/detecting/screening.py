@@ -9,10 +9,13 @@ from anomaly_protocols.frozen import Floats, Integers, read_only
 from detectors.table.auto import Auto
 from detectors.table.base import TableDetector
 from detectors.table.fences import Fences
+from detectors.table.stored_rows import StoringDetector
 
 _MOST_ROWS = 20_000
 # A small sample seldom holds enough of a clump of anomalies for them to vouch for each other.
 _SMALL_SAMPLE = 128
+# With so few numbers, the distance between neighbours has a power-law tail, however light the numbers' own.
+_FEW_NUMBERS = 3
 
 
 def ordinary_rows(detector: TableDetector, baseline: Baseline) -> Integers:
@@ -21,12 +24,14 @@ def ordinary_rows(detector: TableDetector, baseline: Baseline) -> Integers:
     rows = np.random.default_rng(0).permutation(known)[:_MOST_ROWS]
     if isinstance(detector, Auto):
         rows = _without_gross_values(baseline, rows, detector.false_alarm_rate)
+    numbers = sum(attribute.is_continuous for attribute in baseline.schema)
+    has_long_tail = isinstance(detector, StoringDetector) and numbers <= _FEW_NUMBERS
     in_first_half, passed = np.arange(len(rows)) % 2 == 0, np.ones(len(rows), dtype=bool)
     for sample in (_SMALL_SAMPLE, len(rows)):
         for half in (in_first_half, ~in_first_half):
             model = detector.fit(baseline.take(rows[~half & passed][:sample]))
             raw = model.raw_encoded(read_only(baseline.values[rows[half]]))
-            passed[half] = raw <= _fence(raw)
+            passed[half] = raw <= _fence(raw, has_long_tail)
     return np.sort(rows[passed])
 
 
@@ -38,7 +43,10 @@ def _without_gross_values(baseline: Baseline, rows: Integers, rate: float) -> In
     return rows[~Fences.around_bulk(columns, numeric, rate).rows_beyond(columns)]
 
 
-def _fence(raw: Floats) -> float:
-    """Where an exponential tail through the 60th and 90th percentiles leaves a tenth of a row beyond."""
+def _fence(raw: Floats, has_long_tail: bool) -> float:
+    """Where a tail through the 60th and 90th percentiles, exponential or long, leaves a tenth of a row beyond."""
     low, high = np.quantile(raw, [0.6, 0.9], method="lower")
-    return float(high + (high - low) / math.log(4) * math.log(len(raw)))
+    strides = math.log(len(raw)) / math.log(4)
+    return float(
+        high * (high / low) ** strides if has_long_tail and low > 0 else high + (high - low) * strides
+    )

@@ -6,6 +6,7 @@ from anomaly_protocols.data.times.units import DAY, HOUR, MINUTE, SECOND, TIME, 
 from anomaly_protocols.frozen import Integers
 
 _UNITS = ((DAY, "d"), (HOUR, "h"), (MINUTE, "min"), (SECOND, "s"), (1000, "ms"))
+_CALENDAR_STEPS = {"month": (30, 31), "quarter": (91, 92), "year": (365, 366)}
 # Times are regular if this share of the gaps is within a quarter of the usual step.
 _REGULAR = 0.7
 
@@ -45,7 +46,9 @@ def describe_spacing(times: Times) -> list[str]:
     """The step in words, and then whatever departs from it."""
     ordered = np.sort(times)
     gaps, steps = _gaps(ordered), steps_between(ordered)
-    facts = ["unevenly spaced" if steps is None else f"every {describe_duration(usual_step(ordered) or 0)}"]
+    step = usual_step(ordered) or 0
+    calendar = (name for name, days in _CALENDAR_STEPS.items() if days[0] <= step / DAY <= days[1])
+    facts = ["unevenly spaced" if steps is None else f"every {next(calendar, describe_duration(step))}"]
     if (times[1:] < times[:-1]).any():
         facts.append("unsorted, and judged in time order")
     if repeats := np.count_nonzero(gaps == 0):

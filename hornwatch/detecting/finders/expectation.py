@@ -108,17 +108,23 @@ def expect(
     if not timeline.counts_rows and timeline.slots.step < HOUR:
         # Where neighbouring values stray together, a series wanders far in the course of hundreds of rows.
         limits[SLOW] *= 1 + share * share
+    _bound(limits, state, parts, values, setting)
     usual = parts.level + parts.held_out
-    least = _least_reach(state, parts.scale, usual)
-    if state["never_negative"]:
-        limits *= _peak_widening(parts.scale, parts.held_out, parts.level)
-    if setting.rate is None:
-        limits, least = limits * _MARGIN, least * _MARGIN
-        limits[SLOW, BELOW] = np.minimum(limits[SLOW, BELOW], _collapse_reach(parts.scale, usual, values))
-    limits = np.maximum(np.maximum(limits, least), _wished_reach(state, parts, usual, setting))
     return Expectation(
         channel, rows, values, parts, state, usual, residuals, offsets, limits, len(pieces) > 1
     )
+
+
+def _bound(limits: Floats, state: State, parts: Decomposition, values: Floats, setting: Setting) -> None:
+    """Move the limits that the noise gave to where they make sense."""
+    usual, margin = parts.level + parts.held_out, _MARGIN if setting.rate is None else 1.0
+    limits *= margin * (
+        _peak_widening(parts.scale, parts.held_out, parts.level) if state["never_negative"] else 1.0
+    )
+    if setting.rate is None:
+        limits[SLOW, BELOW] = np.minimum(limits[SLOW, BELOW], _collapse_reach(parts.scale, usual, values))
+    np.maximum(limits, margin * _least_reach(state, parts.scale, usual), out=limits)
+    np.maximum(limits, _wished_reach(state, parts, usual, setting), out=limits)
 
 
 def _pieces(timeline: Timeline) -> list[slice]:

@@ -76,12 +76,13 @@ def find_shifts(channel: Expectation, line: float) -> Iterator[Span]:
 
 def _beyond_the_slope(changes: Floats, width: int) -> Floats:
     """Less what the stretches on both sides change too, which is growth that bends and no shift."""
-    at = np.arange(len(changes))
-    earlier, later = at - width, at + width
-    sides = np.array([np.where(earlier < 0, later, earlier), np.where(later > at[-1], earlier, later)])
+    # Near an end, the one side that there is stands for both.
+    earlier = np.append(changes[width : 2 * width], changes[:-width])
+    later = np.append(changes[width:], changes[-2 * width : -width])
     signs = np.sign(changes)
-    shared = np.clip((signs * changes[np.clip(sides, 0, at[-1])]).min(axis=0), 0.0, np.abs(changes))
-    return np.asarray(changes - signs * shared)
+    return np.asarray(
+        changes - signs * np.clip(np.minimum(signs * earlier, signs * later), 0.0, np.abs(changes))
+    )
 
 
 def _move(shares: Floats) -> tuple[int, int]:
