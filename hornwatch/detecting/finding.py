@@ -103,7 +103,12 @@ class Search:
     def _spans_of(self, whole: Expectation, channel: Expectation, line: float) -> Iterator[Span]:
         wishes = self.setting.wishes
         stuck = list(find_stuck(whole, line, self._trusted(whole)))
-        moves = [*find_excursions(channel, line), *find_shifts(channel, line)]
+        # Coming unstuck is no shift.
+        ends = {span.last + 1 for span in stuck}
+        shifts = [
+            span for span in find_shifts(channel, line) if ends.isdisjoint(range(span.first, span.last + 1))
+        ]
+        moves = [*find_excursions(channel, line), *shifts]
         # Zeros that are a dip in their own right are told as one; any other repeat is stuck, wherever it lies.
         zeros = [span for span in stuck if span.value == 0 and wishes.watches_lower]
         stuck = [span for span in stuck if span.value != 0]
@@ -136,23 +141,31 @@ class Search:
                     before = max(0, first - own.parts.timeline.level_rows // 4)
                     usual[first:stop] += own.parts.level[before] - own.parts.level[first:stop]
                     offsets[first:stop] = 0.0
-            limits = own.limits * line * self._leniency
-            upper = np.minimum(offsets + limits[SUDDEN, ABOVE], np.maximum(limits[SLOW, ABOVE], offsets))
-            lower = np.maximum(offsets - limits[SUDDEN, BELOW], np.minimum(-limits[SLOW, BELOW], offsets))
-            rows = np.arange(len(self.series.values))
-            # Stuck rows are not in the channel's own fit, so their cycles come from the whole one.
-            level = np.interp(whole.rows, own.rows, whole.parts.level[np.searchsorted(whole.rows, own.rows)])
-            pattern = np.interp(
-                rows, whole.rows, own.parts.scale.apply(whole.in_units(level + whole.parts.cycles))
-            )
-            for edge, scaled in zip(band, (offsets, lower, upper), strict=True):
-                rest = usual + np.clip(scaled, -SINGLE_CAP, SINGLE_CAP) - pattern[own.rows]
+            rows, widening = np.arange(len(self.series.values)), line * self._leniency
+            pattern = _pattern(whole, own, rows)
+            usual -= pattern[own.rows]
+            for edge, reach in zip(band, _reaches(own.limits, widening, offsets), strict=True):
+                rest = usual + np.clip(reach, -SINGLE_CAP, SINGLE_CAP)
                 edge[:] = own.in_units(pattern + np.interp(rows, own.rows, rest))
             if not self.setting.wishes.watches_lower:
                 band[1] = -math.inf
             if not self.setting.wishes.watches_upper:
                 band[2] = math.inf
         return Band(*band)
+
+
+def _pattern(whole: Expectation, own: Expectation, rows: Integers) -> Floats:
+    """Level and cycles at every row. Stuck rows are not in a channel's own fit, so the whole one gives theirs."""
+    level = np.interp(whole.rows, own.rows, whole.parts.level[np.searchsorted(whole.rows, own.rows)])
+    return np.interp(rows, whole.rows, own.parts.scale.apply(whole.in_units(level + whole.parts.cycles)))
+
+
+def _reaches(limits: Floats, widening: float, offsets: Floats) -> Iterator[Floats]:
+    """From the usual value to the expected one, the lower limit and the upper: the nearer of slow and sudden."""
+    yield offsets
+    for side, sign in ((BELOW, -1), (ABOVE, 1)):
+        sudden, slow = sign * offsets + widening * limits[SUDDEN, side], widening * limits[SLOW, side]
+        yield sign * np.minimum(sudden, np.maximum(slow, sign * offsets))
 
 
 def _apart_from(spans: Sequence[Span], others: Sequence[Span], *, by_half: bool = False) -> list[Span]:
