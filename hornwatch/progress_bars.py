@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 
+from anomaly_protocols.printable import printable
 from anomaly_protocols.progress import Advance, reporting_to
 
 _PATIENCE_SECONDS = 0.5
@@ -19,10 +20,11 @@ def progress_bars(wanted: bool = True) -> AbstractContextManager[None]:
 @contextmanager
 def _bar(activity: str, total: int | None) -> Iterator[Advance]:
     from rich.console import Console
+    from rich.markup import escape
     from rich.progress import Progress
 
     bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
-    task, start = bar.add_task(activity, total=total), time.monotonic()
+    task, start = bar.add_task(escape(printable(activity)), total=total), time.monotonic()
     with ExitStack() as shown:
 
         def advance(amount: int) -> None:

@@ -11,6 +11,7 @@ from anomaly_protocols.data.tables import Table, matching_name
 from anomaly_protocols.data.times import Instants
 from anomaly_protocols.errors import OptionError
 from anomaly_protocols.frozen import Floats
+from anomaly_protocols.printable import printable
 
 if TYPE_CHECKING:
     from anomaly_protocols.banded.model import BandModel
@@ -36,7 +37,7 @@ def draw(model: "BandModel[Any]", data: Any, axes: Any) -> Any:
     for at, (name, panel) in enumerate(zip(names, panels, strict=True)):
         own = Verdicts._make(field[order, at] for field in verdicts)
         _draw_panel(panel, places, own, model.threshold() if has_values else None)
-        panel.set_ylabel(name, parse_math=False)
+        panel.set_ylabel(printable(name), parse_math=False)
         if isinstance(times, Instants):
             plot_style.concise_dates(panel)
     panels[-1].set_xlabel((times.zone or "") if isinstance(times, Instants) else "row")

@@ -12,6 +12,7 @@ import typer
 from typer.core import TyperGroup
 
 from anomaly_protocols.errors import HornwatchError, HornwatchWarning
+from anomaly_protocols.printable import printable
 from hornwatch import __version__
 from hornwatch.cli.common import BAD_INPUT, reads_data, say
 from hornwatch.cli.describe import list_detectors, show
@@ -68,7 +69,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     with warnings.catch_warnings(), progress_bars(), _tidy_termination():
         warnings.simplefilter("default", HornwatchWarning)
-        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {printable(message)}")
         try:
             with guarded_stdout():
                 return int(app(arguments, prog_name="hornwatch", standalone_mode=False) or 0)

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from anomaly_protocols.printable import printable
 from hornwatch.cli import common
 from hornwatch.detecting import run
 from hornwatch.detecting.detection import MOST_PRINTED
@@ -70,7 +71,7 @@ def detect(
         baseline_until=until,
         **common.option_flags(settings, baseline),
     )
-    common.say("\n".join(detection.notes))
+    common.say("\n".join(map(printable, detection.notes)))
     if output is not None:
         bands = [limit_column(*column) for column in band_columns(detection, sheet.frame.columns).items()]
         write_scored([Scored(sheet, detection.scores, bands=bands)], detection.model.threshold(), output)

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from anomaly_protocols.errors import OptionError
+from anomaly_protocols.printable import printable
 from hornwatch import plotting
 from hornwatch.cli import common
 from hornwatch.reading.form import Form
@@ -82,7 +83,7 @@ def trends(
         export_to_file(fitted, save_model, "trends")
     if output is not None:
         write_frame(fitted.table if comparison is None else comparison, output)
-    print(f"{metric}: {agg} of {table.row_count:,} rows at a step of {frame.step}")
+    print(f"{printable(metric)}: {agg} of {table.row_count:,} rows at a step of {frame.step}")
     if fitted.options.period:
         print(
             f"A pattern that repeats every {fitted.options.period} steps is set aside (--set period=none keeps it)."
@@ -90,7 +91,8 @@ def trends(
     for name, intervals in (frame.discretized_measures_mapping or {}).items():
         for label, spans in intervals.items():
             print(
-                f"{name} {label} is", " or ".join(" to ".join(map(findings.number, span)) for span in spans)
+                printable(f"{name} {label} is"),
+                " or ".join(" to ".join(map(findings.number, span)) for span in spans),
             )
     print("\nMost important first:" if groups else "\nNo trend change or anomaly was found.")
     for rank, group in enumerate(groups, start=1):
@@ -101,7 +103,7 @@ def trends(
         print(f"\n{compare[0]} against {compare[1]}:")
         rows = sorted(comparison.to_dicts(), key=lambda row: row["cluster"] != TOTAL)[: top + 1]
         for line in findings.describe_comparison(rows, fitted.measures_names, additive=agg != "avg"):
-            print(f"    {line}")
+            print(f"    {printable(line)}")
 
 
 def _period(text: str) -> tuple[str | None, str | None]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from anomaly_protocols.frozen import Floats
+from anomaly_protocols.printable import printable
 from hornwatch.detecting.incidents import Incident, place_names
 from hornwatch.detecting.origin import Origin
 from hornwatch.detecting.traces import Trace
@@ -103,7 +104,7 @@ class Detection:
             file.write(content)
 
     def __str__(self) -> str:
-        return "\n".join([*self.notes, self._table(MOST_PRINTED, self.hint(flag=""))])
+        return "\n".join([*map(printable, self.notes), self._table(MOST_PRINTED, self.hint(flag=""))])
 
     __repr__ = __str__
 
@@ -125,8 +126,8 @@ def incident_cells(incidents: Sequence[Incident]) -> list[list[str]]:
     rows = [["key", "start", "end", "kind", "peak", "reason"]]
     for incident, start, end in zip(incidents, places[::2], places[1::2], strict=True):
         peak = f"{rounded_down(incident.peak_score):.2f}"
-        key = "" if incident.key is None else str(incident.key)
-        rows.append([key, start, end, incident.kind, peak, incident.reason])
+        key = "" if incident.key is None else printable(incident.key)
+        rows.append([key, start, end, incident.kind, peak, printable(incident.reason)])
     return rows if any(incident.key is not None for incident in incidents) else [row[1:] for row in rows]
 
 

@@ -9,6 +9,7 @@ from anomaly_protocols.data.times.zones import tzinfo_of
 from anomaly_protocols.errors import OptionError, quoted, suggestion
 from anomaly_protocols.extras import require_extra
 from anomaly_protocols.plot_style import ALARM_COLOUR, BAND_SHADE, EXPECTED_COLOUR, SERIES_COLOUR
+from anomaly_protocols.printable import printable
 from hornwatch.detecting.detection import Detection, most_to_blame
 from hornwatch.detecting.incidents import Incident, as_places
 from hornwatch.detecting.sketches import Line, Sketch, outline, sketch
@@ -36,7 +37,7 @@ def draw(detection: Detection, attributes: Sequence[str] | None, key: Any, close
     whole += [figure.add_subplot(grid[row + 1, :], sharex=whole[0]) for row in range(len(names))]
     for panel, channel in zip(whole, trace.channels_of(names), strict=False):
         _draw_sketch(panel, trace, sketch(trace, channel, slice(None), _POINTS))
-        panel.set_ylabel(channel.name, parse_math=False)
+        panel.set_ylabel(printable(channel.name), parse_math=False)
         panel.tick_params(labelbottom=False)
         panel.margins(x=0.01)
     _draw_line(whole[-1], trace, outline(trace.places, trace.scores, _POINTS))
@@ -53,7 +54,7 @@ def draw(detection: Detection, attributes: Sequence[str] | None, key: Any, close
     if handles:
         figure.legend(handles, labels, loc="outside upper right", ncols=len(handles), frameon=False)
     title = detection.name if trace.key is None else f"{detection.name}: {trace.key}"
-    whole[0].set_title(title, loc="left", parse_math=False)
+    whole[0].set_title(printable(title), loc="left", parse_math=False)
     return figure
 
 
@@ -83,7 +84,9 @@ def _close_up(panel: Any, trace: Trace, incident: Incident, rank: int, names: tu
     _draw_sketch(panel, trace, sketch(trace, channel, trace.around(*incident._span), _POINTS))
     _mark(panel, trace, [incident])
     _label_times(panel, trace, most_ticks=6)
-    panel.set_title(f"{rank}. {incident.kind} in {channel.name}", loc="left", size="medium", parse_math=False)
+    panel.set_title(
+        f"{rank}. {incident.kind} in {printable(channel.name)}", loc="left", size="medium", parse_math=False
+    )
 
 
 def _draw_sketch(panel: Any, trace: Trace, drawn: Sketch) -> None:

@@ -1,10 +1,10 @@
-"""A detection as HTML: a page, or a notebook's display. Everything that came from the data passes through `escape`."""
+"""A detection as HTML: a page, or a notebook's display. Everything from the data passes through `as_markup`."""
 
 from collections.abc import Iterator
-from html import escape
 
 from anomaly_protocols.display import PLAIN_TEXT_CLASSES
 from anomaly_protocols.model import MOST_CAUSES
+from anomaly_protocols.printable import as_markup
 from hornwatch.detecting.detection import MOST_PRINTED, NEAR_MISSES, Detection, incident_cells, most_to_blame
 from hornwatch.detecting.incidents import Incident
 from hornwatch.detecting.svg import chart
@@ -43,7 +43,7 @@ _STYLE = "\n".join(f".hornwatch {selector} {{ {rule} }}" for selector, rule in _
 
 
 def page(detection: Detection) -> str:
-    name, listed = escape(detection.name), dict(enumerate(detection.listed[:_MOST_LISTED], start=1))
+    name, listed = as_markup(detection.name), dict(enumerate(detection.listed[:_MOST_LISTED], start=1))
     head = (
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
@@ -76,7 +76,7 @@ def _styled(detection: Detection, parts: list[str]) -> str:
 
 
 def _paragraphs(texts: list[str]) -> Iterator[str]:
-    return (f"<p>{escape(text)}</p>" for text in texts)
+    return (f"<p>{as_markup(text)}</p>" for text in texts)
 
 
 def _legend(detection: Detection) -> str:
@@ -94,7 +94,7 @@ def _legend(detection: Detection) -> str:
 def _overviews(
     detection: Detection, listed: dict[int, Incident], most_keys: int, *, linked: bool
 ) -> Iterator[str]:
-    yield "<ul>" + "".join(f"<li>{escape(note)}</li>" for note in detection.notes) + "</ul>"
+    yield "<ul>" + "".join(f"<li>{as_markup(note)}</li>" for note in detection.notes) + "</ul>"
     yield _legend(detection)
     worst_first = dict.fromkeys([*(incident.key for incident in listed.values()), *detection._traces])
     keys = list(worst_first)[:most_keys]
@@ -103,7 +103,7 @@ def _overviews(
         own = {rank: incident for rank, incident in listed.items() if incident.key == key}
         names = most_to_blame(trace, list(own.values()), _MOST_ATTRIBUTES)
         if key is not None or len(detection._traces) > 1:
-            yield f"<h3>{'rows' if key is None else escape(str(key))}</h3>"
+            yield f"<h3>{'rows' if key is None else as_markup(str(key))}</h3>"
         height = 220 if len(names) == 1 else 90
         yield chart(trace, slice(None), list(trace.channels_of(names)), own, height, linked=linked)
         if len(names) < len(trace.channels):
@@ -113,7 +113,7 @@ def _overviews(
 
 
 def _table(detection: Detection, listed: dict[int, Incident], *, linked: bool) -> Iterator[str]:
-    yield f"<h2>{detection.headline.rstrip(':.')}</h2>"
+    yield f"<h2>{as_markup(detection.headline.rstrip(':.'))}</h2>"
     if detection.near_misses:
         yield f"<p>{NEAR_MISSES}:</p>"
     header, *rows = incident_cells(list(listed.values()))
@@ -125,7 +125,7 @@ def _table(detection: Detection, listed: dict[int, Incident], *, linked: bool) -
         )
         for rank, row in zip(listed, rows, strict=True):
             number = f'<a href="#close-up-{rank}">{rank}</a>' if linked else rank
-            yield f"<tr><td>{number}</td>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>"
+            yield f"<tr><td>{number}</td>" + "".join(f"<td>{as_markup(cell)}</td>" for cell in row) + "</tr>"
         yield "</table></div>"
     if unlisted := len(detection.listed) - len(listed):
         yield f"<p>{unlisted:,} lesser incidents are not listed.</p>"
@@ -134,6 +134,6 @@ def _table(detection: Detection, listed: dict[int, Incident], *, linked: bool) -
 def _close_ups(detection: Detection, listed: dict[int, Incident]) -> Iterator[str]:
     for rank, incident in listed.items():
         trace, key = detection._traces[incident.key], "" if incident.key is None else f"{incident.key}, "
-        yield f'<h3 id="close-up-{rank}">{rank}. {escape(f"{key}{incident.kind}: {incident.reason}")}</h3>'
+        yield f'<h3 id="close-up-{rank}">{rank}. {as_markup(f"{key}{incident.kind}: {incident.reason}")}</h3>'
         channels = list(trace.channels_of(incident.attributes))[:MOST_CAUSES]
         yield chart(trace, trace.around(*incident._span), channels, {rank: incident}, 120)

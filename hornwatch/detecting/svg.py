@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from html import escape
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 from anomaly_protocols.data.times import to_local, to_utc
 from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.frozen import Floats
+from anomaly_protocols.printable import as_markup
 from hornwatch.detecting.incidents import Incident, as_places
 from hornwatch.detecting.sketches import Band, Line, outline, sketch
 from hornwatch.detecting.traces import Channel, Trace
@@ -76,7 +76,7 @@ def chart(
     shapes = [*behind, *shapes, *_axis(x_of(ticks), labels, panel.bottom)]
     if trace.zone is not None:
         shapes.append(
-            f'<text x="{_RIGHT}" y="{panel.top - 6}" text-anchor="end">times in {escape(trace.zone)}</text>'
+            f'<text x="{_RIGHT}" y="{panel.top - 6}" text-anchor="end">times in {as_markup(trace.zone)}</text>'
         )
     return f'<svg role="img" viewBox="0 0 {_WIDTH} {panel.bottom + _AXIS_HEIGHT}">{"".join(shapes)}</svg>'
 
@@ -84,7 +84,7 @@ def chart(
 def _mark(title: str, edges: Floats, bottom: int) -> str:
     return (
         f'<rect class="incident" x="{edges.min() - 2:.1f}" y="{_TITLE_HEIGHT}" width="{np.ptp(edges) + 4:.1f}" '
-        f'height="{bottom - _TITLE_HEIGHT}"><title>{escape(title)}</title></rect>'
+        f'height="{bottom - _TITLE_HEIGHT}"><title>{as_markup(title)}</title></rect>'
     )
 
 
@@ -124,7 +124,7 @@ class _Panel:
         if any(map(_excess, labels)):
             title += f" (the axis counts from {labels[0]})"
             labels = [f"{tick - ticks[0]:+,.2g}" for tick in ticks]
-        yield f'<text class="title" x="{_LEFT}" y="{self.top - 6}">{escape(title)}</text>'
+        yield f'<text class="title" x="{_LEFT}" y="{self.top - 6}">{as_markup(title)}</text>'
         for label, y in zip(labels, self._y_of(ticks), strict=True):
             yield f'<path class="grid" d="M{_LEFT} {y:.1f}H{_RIGHT}"/>'
             yield f'<text x="{_LEFT - 6}" y="{y + 4:.1f}" text-anchor="end">{label}</text>'

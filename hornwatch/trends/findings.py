@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from anomaly_protocols.printable import printable
 from anomaly_protocols.scores import ALARM_LINE
 from detectors.series.residuals import ResidualSearch
 from detectors.statistics import normal_mad
@@ -138,12 +139,11 @@ def describe(group: list[Finding], trends: Trends) -> str:
     head, *echoes = group
     when = f"{'From' if head.lasting else 'On'} {trends.calendar.label(head.position)}"
     where = "overall" if head.cluster == TOTAL else f"in {in_plain_words(head.terms)}"
-    text = f"{when}, {trends.metric_name} {where} {head.text}."
+    text = printable(f"{when}, {trends.metric_name} {where} {head.text}.")
     if echoes:
         more = f"; and {len(echoes) - 4} more" if len(echoes) > 4 else ""
-        text += (
-            f"\n    It also shows in: {'; '.join(in_plain_words(echo.terms) for echo in echoes[:4])}{more}."
-        )
+        places = "; ".join(in_plain_words(echo.terms) for echo in echoes[:4])
+        text += f"\n    It also shows in: {printable(places)}{more}."
     return text
 
 

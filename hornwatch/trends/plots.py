@@ -7,6 +7,7 @@ import numpy as np
 
 from anomaly_protocols.data.times.calendars import Calendar
 from anomaly_protocols.frozen import Floats, Integers, Mask
+from anomaly_protocols.printable import printable
 from hornwatch import plotting
 from hornwatch.trends.fitted import FittedCluster
 from hornwatch.trends.names import SKIPPED, format_name, parse_name
@@ -37,8 +38,8 @@ class Canvas:
         }
         self._axes: Axes = plotting.axes_or_new(axes)
         self._calendar = calendar
-        self._axes.set_xlabel(x_label or "", parse_math=False)
-        self._axes.set_ylabel(y_label, parse_math=False)
+        self._axes.set_xlabel(printable(x_label or ""), parse_math=False)
+        self._axes.set_ylabel(printable(y_label), parse_math=False)
 
     def _colour(self, name: str) -> Any:
         return self._colours.setdefault(name, _CYCLE[len(self._colours) % len(_CYCLE)])
@@ -46,7 +47,13 @@ class Canvas:
     def series(self, name: str, positions: Integers, values: Floats) -> None:
         times, marker = self._calendar.local_times(positions), "." if len(values) == 1 else ""
         self._axes.plot(
-            times, values, color=self._colour(name), linewidth=0.9, alpha=0.7, marker=marker, label=name
+            times,
+            values,
+            color=self._colour(name),
+            linewidth=0.9,
+            alpha=0.7,
+            marker=marker,
+            label=printable(name),
         )
 
     def segments(self, cluster: FittedCluster, *, labelled: bool) -> None:
@@ -56,7 +63,7 @@ class Canvas:
         times = self._calendar.local_times(cluster.positions[ends[:, [0, 1, 1]].ravel()])
         trend = cluster.lines.straight_at(cluster.positions.astype(np.float64))
         values = np.column_stack([trend[ends], np.full(len(ends), np.nan)]).ravel()
-        label = cluster.name if labelled else None
+        label = printable(cluster.name) if labelled else None
         self._axes.plot(times, values, "--", color=self._colour(cluster.name), linewidth=2, label=label)
 
     def anomalies(self, cluster: FittedCluster, flagged: Mask) -> None:

@@ -12,6 +12,7 @@ from anomaly_protocols.errors import OptionError
 from anomaly_protocols.extras import require_extra
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.plot_style import BAND_SHADE, DRAWABLE
+from anomaly_protocols.printable import printable
 from anomaly_protocols.stream import Readings
 from hornwatch import plotting
 from hornwatch.evaluation.metrics import RunningMetrics
@@ -88,7 +89,7 @@ class LiveView:
             column[-1].xaxis_date()
             plotting.concise_dates(column[-1])
         self._panels = [_Panel(axes, name) for axes, name in zip(column, names, strict=True)]
-        column[0].set_title(self._title, loc="left", parse_math=False)
+        column[0].set_title(printable(self._title), loc="left", parse_math=False)
         column[-1].set_xlabel("position" if times is None else times.zone or "time")
 
     def _draw(self) -> None:
@@ -126,7 +127,7 @@ class _Panel:
 
     def __init__(self, axes: Any, name: str) -> None:
         self.axes = axes
-        axes.set_ylabel(name, parse_math=False)
+        axes.set_ylabel(printable(name), parse_math=False)
         # Rows: value, expected, lower, upper, is_anomaly, truth.
         self._recent = np.empty((6, 0))
         limit = {"color": "grey", "linestyle": "--", "linewidth": 0.8}
