@@ -41,7 +41,8 @@ class OutlierDetector(OutlierMixin, BaseEstimator):  # type: ignore[misc]
 
     def set_params(self, **params: Any) -> Self:
         """As scikit-learn asks, nothing is checked before `fit`."""
-        vars(self).update(params)
+        for name, value in params.items():
+            setattr(self, name, value)
         self._given = tuple(name for name in dict.fromkeys([*self._given, *params]) if name != "detector")
         return self
 
