@@ -20,3 +20,5 @@ SINGLE_SQUARE_CAP = 1e30
 SINGLE_STATE_CAP = 1e36
 # For the coefficients in a trend's file, which can be far larger than the values fitted.
 COEFFICIENT_CAP = 1e200
+# Up to here, a float holds every integer.
+EXACT_INTEGERS = 2**53

@@ -96,3 +96,10 @@ def test_a_sheet_that_is_cut_short_is_refused(tmp_path):
     rewrite(path := workbook(tmp_path / "a.xlsx", 4, 0), lambda xml: xml[:-200])
     with refused("unreadable_file", "damaged"):
         hw.read_dataset(path, sheet="far")
+
+
+@pytest.mark.parametrize(("first", "kind"), [(7, float), (2**53, str), (2**127, str)])
+def test_an_id_column_of_text_is_not_rounded(tmp_path, first, kind):
+    (tmp_path / "a.csv").write_text(f"ID,v\n{first},1\n{first + 1},2\n")
+    ids = hw.read_dataset(tmp_path / "a.csv", id_attribute="id").ids
+    assert ids.tolist() == [kind(first), kind(first + 1)]

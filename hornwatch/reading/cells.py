@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from anomaly_protocols import limits
+from anomaly_protocols.caps import EXACT_INTEGERS
 from anomaly_protocols.data.cells import MISSING_SPELLINGS, folded
 from anomaly_protocols.data.columns import MISSING_CODE, Coded, Column, as_coded
 from anomaly_protocols.data.frames import column_from_series, lone_series
@@ -65,6 +66,14 @@ def with_one_spelling(column: Column, name: str) -> Column:
         column.spread([codes[folded(level)] for level in column.levels], MISSING_CODE, np.int64),
         tuple(usual.values()),
     )
+
+
+def would_be_rounded(written: pl.Series) -> bool:
+    """Whether text holds an integer that reading it as a float could change."""
+    if written.dtype != pl.String:
+        return False
+    whole = written.str.extract(r"^\s*[-+]?([0-9]+)\s*$").cast(pl.Float64)
+    return bool((whole >= EXACT_INTEGERS).any())
 
 
 def holds_numbers(written: pl.Series) -> bool:

@@ -10,12 +10,13 @@ import numpy as np
 import polars as pl
 
 from anomaly_protocols import limits
+from anomaly_protocols.caps import EXACT_INTEGERS
 from anomaly_protocols.progress import Advance
 from hornwatch.reading.cells import Conventions
 from hornwatch.reading.delimited import read_delimited
 from hornwatch.reading.encodings import utf8_blocks
 from hornwatch.reading.form import Form
-from hornwatch.reading.records import EXACT_INTEGERS, read_json, read_json_lines
+from hornwatch.reading.records import read_json, read_json_lines
 from hornwatch.reading.sheet import Sheet
 from hornwatch.reading.signatures import PARQUET, WORKBOOKS, holds_json_lines, is_json
 from hornwatch.reading.source import blocks_of, name_of, size_of, unreadable, whole

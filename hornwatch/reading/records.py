@@ -10,6 +10,7 @@ import orjson
 import polars as pl
 
 from anomaly_protocols import limits
+from anomaly_protocols.caps import EXACT_INTEGERS
 from anomaly_protocols.data.tables import LONE_COLUMN, check_distinct
 from anomaly_protocols.errors import DataError
 from hornwatch.reading import prometheus
@@ -19,9 +20,6 @@ from hornwatch.reading.json_text import parse_json
 from hornwatch.reading.lines import whole_lines
 from hornwatch.reading.sheet import Sheet
 from hornwatch.reading.source import unreadable, whole
-
-# Up to here, a float holds every integer.
-EXACT_INTEGERS = 2**53
 
 
 def read_json_lines(blocks: Iterable[bytes], name: str, form: Form) -> Iterator[Sheet]:

@@ -143,7 +143,9 @@ class Sheet:
         times_matter: bool = True,
     ) -> Dataset:
         """Identifiers are left out with a warning, and a stray word among numbers is refused at once."""
-        table = self.table(times_matter=times_matter)
+        id_name = id_attribute and matching_name(id_attribute, self.frame.columns)
+        as_text = [id_name] if id_name and cells.would_be_rounded(self.frame[id_name]) else []
+        table = self.table(categorical=as_text, times_matter=times_matter)
         ignored = as_names(ignore)
         meant = (class_attribute, id_attribute, *ignored, *self.conventions.form.categorical)
         others = set(table.names) - {table.require_column(name) for name in meant if name is not None}

@@ -11,13 +11,14 @@ import numpy as np
 import polars as pl
 
 from anomaly_protocols import limits
+from anomaly_protocols.caps import EXACT_INTEGERS
 from anomaly_protocols.errors import DataError, HornwatchError, OptionError, listing, suggestion
 from anomaly_protocols.extras import require_extra
 from hornwatch.reading.cells import Conventions
 from hornwatch.reading.extents import REMEDY, check_extents
 from hornwatch.reading.form import Form
 from hornwatch.reading.layout import SAMPLE_ROWS, find_layout
-from hornwatch.reading.records import EXACT_INTEGERS, series_of
+from hornwatch.reading.records import series_of
 from hornwatch.reading.sheet import Sheet
 from hornwatch.reading.source import unreadable
 
