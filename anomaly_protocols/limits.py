@@ -2,6 +2,7 @@
 
 from anomaly_protocols.errors import DataError
 
+# In a fleet's file, this is for each model.
 MODEL_FILE_BYTES = 500_000_000
 SPEC_FILE_BYTES = 1_000_000
 # For formats that can only be read whole: a JSON document, an unpacked workbook, Parquet from a pipe.

@@ -17,6 +17,7 @@ from hornwatch.advice import warn_of_unused_cycle
 
 DEFAULT_DETECTOR = "auto"
 _STREAM, _EARLIER_STREAM = "seasonal", "novelty"
+_KEY_BOUNDS = ("max_keys", "when_full", "expire_after")
 
 
 @overload
@@ -78,7 +79,7 @@ def stream(
 ) -> Stream[Any] | FleetStream:
     """A stream with no history, which warms up on its first values. With `by`, one for each key that arrives.
 
-    With no `detector`, it is that of `default_stream`.
+    With no `detector`, it is that of `default_stream`. With `by`, it also takes the arguments of `Fleet.stream`.
 
     >>> stream("adaptive_ewma").update_many([1, 2] * 20 + [9]).is_anomaly.nonzero()
     (array([40]),)
@@ -87,10 +88,13 @@ def stream(
         detector = default_stream(options)
         # The earlier default ignored times, so a program may give them for a history and then no more.
         options = {"require_times": False} | options if detector == _STREAM else options
+    bounds = {name: options.pop(name) for name in _KEY_BOUNDS if by is not None and name in options}
     declared = declare(detector, **options)
     if not isinstance(declared, StreamDetector):
         raise _not_a_stream(declared)
-    return declared.stream() if by is None else for_each_key(declared.stream().snapshot(), by).stream()
+    return (
+        declared.stream() if by is None else for_each_key(declared.stream().snapshot(), by).stream(**bounds)
+    )
 
 
 def for_each_key(model: Model[Any] | Fleet, by: By) -> Fleet:

@@ -4,13 +4,17 @@ import gc
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import orjson
+from pydantic import ValidationError
 
 from anomaly_protocols import limits
 from anomaly_protocols.errors import ModelFileError, listing, quoted
+from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.frozen import first_fault
 from serialization.atomic import atomic_write
 from serialization.clauses import (
     DEFAULT_FUNCTOR,
@@ -23,10 +27,13 @@ from serialization.clauses import (
     load_all_clauses,
     load_clauses,
 )
+from serialization.fleets import fleet_by_functor
+from serialization.progress import Progress
 
 FilePath = str | os.PathLike[str]
 
 _LARGEST_INDENTED_BYTES = 32_768
+_FIRST_LINE = f'{{"format":"{FORMAT_NAME}","version":{FORMAT_VERSION},"clauses":[\n'.encode()
 
 
 @contextmanager
@@ -44,57 +51,115 @@ def _collector_paused() -> Iterator[None]:
 @_collector_paused()
 def export_to_bytes(model: Models, functor: str = DEFAULT_FUNCTOR) -> bytes:
     """The content of a model file. The same model always gives the same bytes."""
-    document = {
-        "format": FORMAT_NAME,
-        "version": FORMAT_VERSION,
-        "clauses": export_to_clauses(model, functor),
-    }
-    compact = orjson.dumps(document, option=orjson.OPT_APPEND_NEWLINE)
-    _check_size(len(compact), "the model")
-    if len(compact) > _LARGEST_INDENTED_BYTES:
-        return compact
-    return orjson.dumps(document, option=orjson.OPT_APPEND_NEWLINE | orjson.OPT_INDENT_2)
+    content = b"".join(_pieces(model, functor, None))
+    _check_size(len(content), "the model")
+    return content
 
 
 def export_to_file(model: Models, path: FilePath, functor: str = DEFAULT_FUNCTOR) -> None:
     """Write a model, a fleet, or a mapping from functors to models. If it fails, an earlier file stays whole."""
-    content = export_to_bytes(model, functor)
+    _write(_pieces(model, functor, None), path)
+
+
+def save_checkpoint(model: Models, progress: Progress | None, path: FilePath) -> None:
+    """A model file that also says how much input the model stands for."""
+    _write(_pieces(model, DEFAULT_FUNCTOR, progress), path)
+
+
+@_collector_paused()
+def _write(pieces: Iterator[bytes], path: FilePath) -> None:
+    # What cannot be exported is refused before the file is opened.
+    first = next(pieces)
     with atomic_write(path) as file:
-        file.write(content)
+        file.writelines(chain([first], pieces))
+
+
+def _pieces(model: Models, functor: str, progress: Progress | None) -> Iterator[bytes]:
+    """A large fleet has a clause on each line. It is written and read line by line, so only a line has a limit."""
+    extra = {} if progress is None else {"progress": progress.model_dump(mode="json")}
+    if isinstance(model, Fleet):
+        members = fleet_by_functor(model, functor).items()
+        clauses = (export_to_clauses(member, name)[0] for name, member in members)
+        opening, size = [], 0
+        while size <= _LARGEST_INDENTED_BYTES and (clause := next(clauses, None)) is not None:
+            opening.append(clause)
+            size += len(orjson.dumps(clause))
+        if size > _LARGEST_INDENTED_BYTES:
+            yield _FIRST_LINE
+            for at, clause in enumerate(chain(opening, clauses)):
+                yield _line(b"," if at else b"", orjson.dumps(clause))
+            yield _line(b"],", orjson.dumps(extra)[1:]) if extra else b"]}\n"
+            return
+    else:
+        opening = export_to_clauses(model, functor)
+    document = {"format": FORMAT_NAME, "version": FORMAT_VERSION, "clauses": opening, **extra}
+    compact = _line(orjson.dumps(document))
+    is_large = len(compact) > _LARGEST_INDENTED_BYTES
+    yield compact if is_large else _line(orjson.dumps(document, option=orjson.OPT_INDENT_2))
+
+
+def _line(*parts: bytes) -> bytes:
+    line = b"".join([*parts, b"\n"])
+    _check_size(len(line), "the model")
+    return line
 
 
 def load(path: FilePath, functor: str | None = None) -> Loaded:
     """The checked model in a file; `functor` picks one of several."""
-    with _clauses_in(path) as clauses:
+    with _contents_of(path) as (clauses, _):
         return load_clauses(clauses, functor)
 
 
 def load_all(path: FilePath) -> dict[str, Loaded]:
     """Every model in a file, checked, by functor."""
-    with _clauses_in(path) as clauses:
+    with _contents_of(path) as (clauses, _):
         return load_all_clauses(clauses)
+
+
+def load_checkpoint(path: FilePath) -> tuple[Loaded, Progress | None]:
+    """The model, and its progress if the file has any."""
+    with _contents_of(path) as (clauses, progress):
+        return load_clauses(clauses), progress
 
 
 def load_bytes(content: bytes) -> Loaded:
     """The inverse of `export_to_bytes`."""
-    return load_clauses(_open_envelope(content))
+    return load_clauses(_open_envelope(_parse(content))[0])
 
 
 @contextmanager
-def _clauses_in(path: FilePath) -> Iterator[Any]:
-    """A file's clauses; any fault found in them is given the file's name."""
-    try:
-        with Path(path).open("rb") as file:
-            _check_size(os.fstat(file.fileno()).st_size, path)
-            content = file.read() if Path(path).is_file() else file.read(limits.MODEL_FILE_BYTES + 1)
-            _check_size(len(content), path)
-    except OSError as error:
-        raise ModelFileError("unreadable_file", f"cannot read {path}: {error.strerror}") from error
-    try:
-        with _collector_paused():
-            yield _open_envelope(content)
-    except ModelFileError as error:
-        raise error.at(str(path)) from None
+def _contents_of(path: FilePath) -> Iterator[tuple[Any, Progress | None]]:
+    """A file's clauses and progress; any fault found in them is given the file's name."""
+    with _collector_paused():
+        try:
+            with Path(path).open("rb") as file:
+                document = _read(file, is_regular=Path(path).is_file())
+            yield _open_envelope(document)
+        except OSError as error:
+            raise ModelFileError("unreadable_file", f"cannot read {path}: {error.strerror}") from error
+        except ModelFileError as error:
+            raise error.at(str(path)) from None
+
+
+def _read(file: BinaryIO, *, is_regular: bool) -> Any:
+    if (size := os.fstat(file.fileno()).st_size) > limits.MODEL_FILE_BYTES:
+        if file.read(len(_FIRST_LINE)) == _FIRST_LINE:
+            return _read_by_line(file)
+        _check_size(size, "it")
+    content = file.read() if is_regular else file.read(limits.MODEL_FILE_BYTES + 1)
+    _check_size(len(content), "it")
+    return _parse(content)
+
+
+def _read_by_line(file: BinaryIO) -> Any:
+    clauses: list[Any] = []
+    # The clauses of the keys, the fleet and the fallback, and the last line.
+    for _ in range(limits.KEYS + 3):
+        _check_size(len(line := file.readline(limits.MODEL_FILE_BYTES + 1)), "a line")
+        if line.startswith(b"]"):
+            return _parse(_FIRST_LINE + line + file.read(1)) | {"clauses": clauses}
+        clauses.append(_parse(line.removeprefix(b",")))
+    raise ModelFileError("too_large", f"it has more than {limits.KEYS:,} keys, the limit of a fleet")
 
 
 def _check_size(size: int, owner: object) -> None:
@@ -104,15 +169,16 @@ def _check_size(size: int, owner: object) -> None:
         )
 
 
-def _open_envelope(content: bytes) -> Any:
+def _parse(content: bytes) -> Any:
     try:
         # Editors add byte-order marks, and PowerShell's redirection writes UTF-16.
         is_utf16 = content.startswith((b"\xff\xfe", b"\xfe\xff"))
-        document = orjson.loads(
-            content.decode("utf-16") if is_utf16 else content.removeprefix(b"\xef\xbb\xbf")
-        )
+        return orjson.loads(content.decode("utf-16") if is_utf16 else content.removeprefix(b"\xef\xbb\xbf"))
     except ValueError as error:
         raise invalid(f"not a model file, or one cut short: it is not valid JSON ({error})") from None
+
+
+def _open_envelope(document: Any) -> tuple[Any, Progress | None]:
     if not isinstance(document, dict) or document.get("format") != FORMAT_NAME:
         raise invalid(f'not a Hornwatch model file: it lacks "format": "{FORMAT_NAME}"')
     version = document.get("version")
@@ -123,6 +189,10 @@ def _open_envelope(content: bytes) -> Any:
             "unsupported_version",
             f"format version {version} is newer than this release reads ({FORMAT_VERSION}); upgrade Hornwatch",
         )
-    if strays := document.keys() - {"format", "version", "clauses"}:
+    if strays := document.keys() - {"format", "version", "clauses", "progress"}:
         raise invalid(f"unexpected key {listing(sorted(strays))}")
-    return document.get("clauses")
+    try:
+        progress = Progress.model_validate(document["progress"]) if "progress" in document else None
+    except ValidationError as error:
+        raise invalid(f"not a valid progress: {first_fault(error)}") from None
+    return document.get("clauses"), progress

@@ -3,6 +3,7 @@
 from typing import Any
 
 from serialization.clauses import FORMAT_NAME, FORMAT_VERSION
+from serialization.progress import Progress
 from serialization.terms import term_classes
 
 
@@ -21,7 +22,7 @@ def json_schema() -> dict[str, Any]:
 
     classes = term_classes()
     references, definitions = models_json_schema(
-        [(value_class, "validation") for value_class in classes.values()]
+        [(value_class, "validation") for value_class in (*classes.values(), Progress)]
     )
     terms = [
         {**references[value_class, "validation"], "properties": {"term": {"const": term}}}
@@ -36,6 +37,7 @@ def json_schema() -> dict[str, Any]:
         version={"const": FORMAT_VERSION},
         clauses={"type": "array", "items": clause, "minItems": 1},
     )
+    envelope["properties"]["progress"] = references[Progress, "validation"]
     return {
         "$schema": GenerateJsonSchema.schema_dialect,
         "title": "Hornwatch model file",

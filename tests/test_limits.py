@@ -191,3 +191,31 @@ def test_any_file(tmp_path_factory, content):
         assert all(len(b.lines) == len(b.values) for b in parser.batches(arriving_lines(str(path), Form())))
     with only_our_errors():
         hw.read_spec(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "option", "limit"),
+    [
+        ("xtreme", "window", 1_000_000),
+        ("isolation_forest", "subsample_size", 1_000_000),
+        *(("spot", option, 1_000_000) for option in ("warm_up", "depth", "max_peaks")),
+        ("isolation_forest", "number_of_trees", 10_000),
+        ("knn_distance", "k", 1000),
+        ("lof", "k", 1000),
+        ("trend", "n_neighbors", 1000),
+    ],
+)
+def test_an_option_has_the_limit_in_the_manual(name, option, limit):
+    rows = (ROOT / "docs/data-files.md").read_text().splitlines()
+    assert any(f"`{option}`" in row and row.endswith(f"| {limit:,} |") for row in rows)
+    assert getattr(hw.declare(name, **{option: limit}), option) == limit
+    with refused("invalid_option", option):
+        hw.declare(name, **{option: limit + 1})
+
+
+def test_a_spec_file_at_its_limit(tmp_path):
+    (path := tmp_path / "a.toml").write_text('detector = "iqr"'.ljust(1_000_000))
+    assert hw.read_spec(path).name == "iqr"
+    path.write_text('detector = "iqr"'.ljust(1_000_001))
+    with refused("too_large"):
+        hw.read_spec(path)

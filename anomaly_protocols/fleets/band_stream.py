@@ -1,6 +1,7 @@
 """One running band stream per key: with times, and with several attributes."""
 
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any
 
 from anomaly_protocols.banded.clock import Timetable, table_of_row
@@ -12,7 +13,7 @@ from anomaly_protocols.data.dataset import Dataset, as_dataset
 from anomaly_protocols.data.keys import Key, key_text, without_keys
 from anomaly_protocols.fleets.banded import gathered
 from anomaly_protocols.fleets.fleet import Fleet
-from anomaly_protocols.fleets.stream import UNKNOWN_READING, FleetStream
+from anomaly_protocols.fleets.stream import ONE_ROW, UNKNOWN_READING, FleetStream
 from anomaly_protocols.frozen import Integers
 from anomaly_protocols.model import Model
 from anomaly_protocols.stream import Reading, Readings
@@ -32,10 +33,12 @@ class BandFleetStream(FleetStream):
         assert isinstance(start, BandModel)
         # A cold key must not take other columns than the fleet's.
         start.numbers_of(row)
-        self._check_room([key])
-        reading = (stream := self._current(key, start)).update(row, time)
-        self._keep(fleet, key, start, stream)
-        return reading
+        with self._admitting([(key, ONE_ROW)]) as (is_admitted,):
+            if not is_admitted:
+                return Reading.of(*UNKNOWN_READING)
+            reading = (stream := self._current(fleet, key)).update(row, time)
+            self._keep(fleet, key, start, stream)
+            return reading
 
     def update_many(self, data: Any, times: Any = None) -> Readings:
         return self._update(data, times, explain=False).readings
@@ -60,7 +63,7 @@ class BandFleetStream(FleetStream):
         names, checked = tuple(attribute.name for attribute in fleet.attribute_schema), []
         for key, start, rows in assigned:
             if key is not None and start is not None:
-                stream = self._current(key, start)
+                stream = self._current(fleet, key)
                 clock = stream.clock_for(observations.timetable)
                 checked.append(
                     (
@@ -71,14 +74,14 @@ class BandFleetStream(FleetStream):
                         (observations.by(clock, start.options).take(rows), clock, names),
                     )
                 )
-        self._check_room([key for key, *_ in checked])
-        for key, start, stream, rows, own in checked:
-            self._keep(fleet, key, start, stream)
-            if explain:
-                explained = stream.take_explained(*own)
-                yield rows, explained.verdicts, explained.reasons
-            else:
-                yield rows, stream.take_observed(*own), {}
+        with self._admitting([(key, rows) for key, _, _, rows, _ in checked]) as admitted:
+            for key, start, stream, rows, own in compress(checked, admitted):
+                self._keep(fleet, key, start, stream)
+                if explain:
+                    explained = stream.take_explained(*own)
+                    yield rows, explained.verdicts, explained.reasons
+                else:
+                    yield rows, stream.take_observed(*own), {}
 
     def _is_cold(self) -> bool:
         fallback = self._fleet.fallback
@@ -91,9 +94,9 @@ class BandFleetStream(FleetStream):
         clock = Timetable(table, times, names).clock(cold.options.time_zone)
         return self._fleet.replace(fallback=cold.restarted(names, clock))
 
-    def _current(self, key: Key, start: Model[Any]) -> BandStream[Any]:
+    def _current(self, fleet: Fleet, key: Key) -> BandStream[Any]:
         """A new key's stream is only kept once its rows are accepted."""
-        stream = self._running.get(key_text(key)) or start.stream()
+        stream = self._running.get(text := key_text(key)) or self._start(fleet, text).stream()
         assert isinstance(stream, BandStream)
         return stream
 

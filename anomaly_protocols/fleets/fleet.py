@@ -1,6 +1,7 @@
 """A fleet: one model per key, used like a single model."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from anomaly_protocols.data.keys import (
 from anomaly_protocols.data.tables import Table
 from anomaly_protocols.display import aligned, as_html
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted
+from anomaly_protocols.fleets.room import WhenFull
 from anomaly_protocols.frozen import Floats, Integers, read_only
 from anomaly_protocols.model import Contribution, Model
 from anomaly_protocols.scorer import Scorer
@@ -229,13 +231,24 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
         key, model, _ = next(group for group in self.assign(table, frozen=True) if row in group[2])
         return self.no_model(key) if model is None else super().unscored(table, row)
 
-    def stream(self) -> "FleetStream":
-        """One running stream per key. Only stream detectors have them."""
+    def stream(
+        self,
+        *,
+        max_keys: int | None = None,
+        when_full: WhenFull = "refuse",
+        expire_after: float | timedelta | None = None,
+    ) -> "FleetStream":
+        """One running stream per key. Only stream detectors have them.
+
+        Past `max_keys`, it will `refuse` a new key, whose rows are unknown, or `evict` the key that is idle longest.
+        A key with no row for `expire_after` seconds is dropped. Each is told by a warning, and counted in `losses`.
+        """
         from anomaly_protocols.fleets.band_stream import BandFleetStream
         from anomaly_protocols.fleets.stream import FleetStream
 
         self._example.stream()
-        return BandFleetStream(self) if isinstance(self._example, BandModel) else FleetStream(self)
+        kind = BandFleetStream if isinstance(self._example, BandModel) else FleetStream
+        return kind(self, max_keys=max_keys, when_full=when_full, expire_after=expire_after)
 
     def bands(self, times: Any) -> Any:
         """A band model's `bands` with the key in front: of each row's own key, or of every key if rows name none."""

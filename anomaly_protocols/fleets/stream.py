@@ -1,19 +1,27 @@
 """One running stream per key."""
 
 import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import timedelta
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from anomaly_protocols import limits
 from anomaly_protocols.data.cells import Absent
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.keys import Key, key_text, without_keys
+from anomaly_protocols.errors import OptionError
 from anomaly_protocols.fleets.fleet import Fleet
-from anomaly_protocols.frozen import read_only
+from anomaly_protocols.fleets.room import KeyText, Room, WhenFull
+from anomaly_protocols.frozen import Integers, read_only
 from anomaly_protocols.model import Model
 from anomaly_protocols.stream import Reading, Readings, Stream
 
+# The row of an update that has just one.
+ONE_ROW = np.zeros(1, dtype=np.int64)
 UNKNOWN_READING = (math.nan, False, False, math.nan, -math.inf, math.inf, False)
 
 
@@ -23,33 +31,74 @@ def unknown_readings(count: int) -> Readings:
 
 
 class FleetStream:
-    """A new key starts from the fleet's fallback, if there is one. Feed it from one thread."""
+    """A new key starts from the fleet's fallback, if there is one. Feed it from one thread.
 
-    def __init__(self, fleet: Fleet) -> None:
+    `Fleet.stream` describes the bounds on its keys, which `room` keeps.
+    """
+
+    def __init__(
+        self,
+        fleet: Fleet,
+        *,
+        max_keys: int | None = None,
+        when_full: WhenFull = "refuse",
+        expire_after: float | timedelta | None = None,
+    ) -> None:
         self._fleet = fleet
         self._models = {key_text(key): (key, model) for key, model in fleet.items()}
-        self._running: dict[tuple[str, ...], Stream[Any]] = {}
-        self._changed: set[tuple[str, ...]] = set()
+        self._running: dict[KeyText, Stream[Any]] = {}
+        self._changed: set[KeyText] = set()
+        self.room = Room(self._models, max_keys, when_full, expire_after)
+        if self.room.drops_keys and fleet.fallback is None:
+            raise OptionError(
+                "invalid_option",
+                "this fleet starts no new keys, so one that expired or was evicted could never return",
+            )
 
-    def _stream(self, key: Key, start: Model[Any]) -> Stream[Any]:
+    @property
+    def losses(self) -> Counter[str]:
+        """How many rows were `refused`, and how many keys `expired` and were `evicted`."""
+        return self.room.losses.copy()
+
+    def _start(self, fleet: Fleet, text: KeyText) -> Model[Any]:
+        """A key that was dropped is new, even if the fleet began with it."""
+        start = self._models[text][1] if text in self._models else fleet.fallback
+        assert start is not None
+        return start
+
+    def _stream(self, key: Key) -> Stream[Any]:
         if (text := key_text(key)) not in self._running:
-            self._running[text] = self._models.setdefault(text, (key, start))[1].stream()
+            self._running[text] = self._models.setdefault(text, (key, self._start(self._fleet, text)))[
+                1
+            ].stream()
         self._changed.add(text)
         return self._running[text]
 
-    def _check_room(self, keys: list[Key]) -> None:
-        new = sum(key_text(key) not in self._models for key in keys)
-        limits.check_size(len(self._models) + new, limits.KEYS, "the fleet", "keys")
+    @contextmanager
+    def _admitting(self, groups: Sequence[tuple[Key, Integers]]) -> Iterator[list[bool]]:
+        """Around an update of these keys with these rows: whether there is room for each."""
+        rows = {key_text(key): own for key, own in groups}
+        self._forget(self.room.expire(rows))
+        refused = self.room.refuse({text: len(rows[text]) for text in sorted(rows, key=lambda t: rows[t][0])})
+        yield [text not in refused for text in rows]
+        self._forget(self.room.keep(sorted(rows.keys() - refused, key=lambda text: rows[text][-1])))
+        self.room.tell()
+
+    def _forget(self, texts: Iterable[KeyText]) -> None:
+        for text in texts:
+            del self._models[text]
+            self._running.pop(text, None)
+            self._changed.discard(text)
 
     def update(self, row: Any, time: Any = None) -> Reading:
         """Judge the next value of a key, from a mapping that holds both. An unknown key scores NaN."""
         key = self._fleet.key_in(row)
-        if (start := self._fleet.model_for(key)) is None or key is None:
+        if self._fleet.model_for(key) is None or key is None:
             return Reading.of(*UNKNOWN_READING)
         (attribute,) = self._fleet.attribute_schema
         value = attribute.encode(row.get(attribute.name, Absent.KEY))
-        self._check_room([key])
-        return self._stream(key, start).update(value)
+        with self._admitting([(key, ONE_ROW)]) as (is_admitted,):
+            return self._stream(key).update(value) if is_admitted else Reading.of(*UNKNOWN_READING)
 
     def update_many(self, data: Any, times: Any = None) -> Readings:
         """`update` for each row in turn. If one is refused, none is taken in."""
@@ -58,16 +107,16 @@ class FleetStream:
         if len(dataset) == 0:
             return readings
         assigned = [
-            (key, start, rows)
+            (key, rows)
             for key, start, rows in self._fleet.assign(dataset.table)
             if key is not None and start is not None
         ]
         values = without_keys(dataset, self._fleet.by).table.encode(self._fleet.attribute_schema)[:, 0]
-        self._check_room([key for key, _, _ in assigned])
-        for key, start, rows in assigned:
-            own = self._stream(key, start).update_encoded(read_only(values[rows]))
-            for field, part in zip(readings, own, strict=True):
-                field[rows] = part
+        with self._admitting(assigned) as admitted:
+            for key, rows in compress(assigned, admitted):
+                own = self._stream(key).update_encoded(read_only(values[rows]))
+                for field, part in zip(readings, own, strict=True):
+                    field[rows] = part
         return readings
 
     def snapshot(self) -> Fleet:

@@ -9,10 +9,12 @@ from typing import Annotated, Any
 
 import typer
 
+from anomaly_protocols import limits
 from anomaly_protocols.baseline import normal_classes
-from anomaly_protocols.errors import OptionError
+from anomaly_protocols.errors import ModelFileError, OptionError
 from anomaly_protocols.fleets.banded import band_models, has_bands
 from anomaly_protocols.fleets.fleet import Fleet, keys_of
+from anomaly_protocols.fleets.room import WhenFull
 from anomaly_protocols.model import Model
 from hornwatch import api
 from hornwatch.cli import common
@@ -20,12 +22,15 @@ from hornwatch.cli.simulate import Simulation, simulated
 from hornwatch.reading.form import Form
 from hornwatch.reading.source import STANDARD_STREAM, name_of
 from hornwatch.watching.arrivals import arriving_lines
-from hornwatch.watching.batches import Batch, in_frames, not_yet_seen
+from hornwatch.watching.batches import Batch, in_frames
 from hornwatch.watching.columns import Wanted
+from hornwatch.watching.consumed import Consumed
 from hornwatch.watching.live import LiveView
 from hornwatch.watching.parsing import LineParser
 from hornwatch.watching.times import TimeReader
 from hornwatch.watching.watcher import Watcher, adopts_columns, stop_requests
+from serialization.files import load_checkpoint
+from serialization.progress import Progress
 
 _VALUES_A_FRAME = 5
 _SAVED_FRAMES = 100
@@ -44,6 +49,16 @@ def watch(
         list[str] | None, typer.Option("--column", help="A column to watch; repeatable, or a,b.")
     ] = None,
     by: common.KeyColumns = None,
+    max_keys: Annotated[
+        int | None, typer.Option(help=f"Hold at most so many keys. [default: {limits.KEYS}]")
+    ] = None,
+    when_full: Annotated[
+        WhenFull | None,
+        typer.Option(help="Refuse a new key, or evict the one idle longest. [default: refuse]"),
+    ] = None,
+    expire_after: Annotated[
+        float | None, typer.Option(help="Drop a key that has had no row for so many seconds.")
+    ] = None,
     label: common.LabelColumn = None,
     baseline: common.BaselineClasses = None,
     checkpoint: Annotated[
@@ -81,12 +96,21 @@ def watch(
         frames = frames or _SAVED_FRAMES
     # The simulations have no times, and hold lone spikes a few steps apart.
     default = "adaptive_ewma" if simulation else api.default_stream(common.parse_settings(settings))
+    resumed, progress = _saved(checkpoint) if checkpoint and Path(checkpoint).exists() else (None, None)
     model = _starting_model(
-        detector, spec, settings, model_file, common.split_commas(by), checkpoint, default
+        detector, spec, settings, model_file, common.split_commas(by), checkpoint, resumed, default
     )
     if (keys := keys_of(model)) and (drawing or simulation):
         raise OptionError("invalid_option", "the live view and the simulations are of one series; drop --by")
-    watcher = Watcher(model, checkpoint, interval)
+    given = {"max_keys": max_keys, "when_full": when_full, "expire_after": expire_after}
+    if (bounds := {name: value for name, value in given.items() if value is not None}) and not keys:
+        raise OptionError("invalid_option", "--max-keys, --when-full and --expire-after need --by")
+    if skip_seen and checkpoint is None and model_file is not None:
+        # The model then serves as a checkpoint that is only read.
+        resumed, progress = _saved(model_file)
+        resumed.stream()
+    consumed = Consumed() if resumed is None else Consumed.of(resumed, progress)
+    watcher = Watcher(model, checkpoint, interval, bounds, consumed, progress.idle if progress else ())
     normal = normal_classes(None, common.split_commas(baseline) or model.options.baseline_class_values)
     warm, path = band_models(model), data or STANDARD_STREAM
     clock = next((each.clock for each in warm if each.clock is not None), None)
@@ -100,18 +124,13 @@ def watch(
     if clock is not None or (has_bands(model) and not warm):
         batches = TimeReader(parser.skip, form.date_order, required=clock is not None).batches(batches)
     if skip_seen:
-        batches = not_yet_seen(batches, watcher.stream.snapshot())
+        batches = consumed.not_yet_seen(batches)
     view = LiveView(model.options.name, span, save) if drawing else None
     with stop_requests() as stop:
         _follow(
             batches if frames is None else in_frames(batches, frames, _VALUES_A_FRAME), watcher, view, stop
         )
-        common.say(
-            f"watched {watcher.values:,} values: {watcher.alarms:,} anomalous"
-            + (f", {watcher.unknown:,} of keys with no model" if watcher.unknown else "")
-            + (f", {parser.skipped:,} lines skipped" if parser.skipped else "")
-            + (f"; {watcher.metrics}" if watcher.metrics else "")
-        )
+        common.say(_summary(watcher, parser.skipped))
         if (note := watcher.warm_up_note()) is not None:
             common.say(note)
         while view is not None and save is None and not view.closed and not stop.wait(0.05):
@@ -151,6 +170,31 @@ def _follow(batches: Iterator[Batch], watcher: Watcher, view: LiveView | None, s
         view.finish()
 
 
+def _summary(watcher: Watcher, skipped: int) -> str:
+    losses = watcher.losses
+    counts = {
+        "of keys with no model": max(0, watcher.unknown - losses["refused"]),
+        "rows refused for lack of room": losses["refused"],
+        "keys expired": losses["expired"],
+        "keys evicted": losses["evicted"],
+        "lines skipped": skipped,
+        "rows seen before": watcher.consumed.passed_over,
+        "of the checkpoint's rows not repeated": watcher.consumed.still_to_pass,
+    }
+    return (
+        f"watched {watcher.values:,} values: {watcher.alarms:,} anomalous"
+        + "".join(f", {count:,} {what}" for what, count in counts.items() if count)
+        + (f"; {watcher.metrics}" if watcher.metrics else "")
+    )
+
+
+def _saved(path: str) -> tuple[Model[Any] | Fleet, Progress | None]:
+    model, progress = load_checkpoint(path)
+    if not isinstance(model, Model | Fleet):
+        raise ModelFileError("anomaly_detector", f"{path} holds a {model}, not a stream")
+    return model, progress
+
+
 def _starting_model(
     name: str | None,
     spec: str | None,
@@ -158,10 +202,10 @@ def _starting_model(
     model_file: str | None,
     by: list[str],
     checkpoint: str | None,
+    resumed: Model[Any] | Fleet | None,
     default: str,
 ) -> Model[Any] | Fleet:
     """The checkpoint if there is one, which must agree with whatever else was asked for."""
-    resumed = common.load_model(checkpoint) if checkpoint is not None and Path(checkpoint).exists() else None
     if model_file is None:
         default = default if resumed is None else resumed.options.name
         fresh = api.stream(common.declared_detector(name, spec, settings, default=default)).snapshot()

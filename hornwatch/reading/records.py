@@ -157,8 +157,23 @@ def series_of(name: str, cells: Sequence[Any]) -> pl.Series:
         return pl.Series(name, cells, dtype=pl.Int64)
     if kinds in ({float}, {float, int}, {bool}):
         return pl.Series(name, cells, dtype=pl.Boolean if kinds == {bool} else pl.Float64, strict=False)
-    texts = [
-        cell if cell is None or isinstance(cell, str) else json.dumps(cell, ensure_ascii=False)
-        for cell in cells
-    ]
-    return pl.Series(name, texts, dtype=pl.String)
+    return pl.Series(name, list(map(_as_text, cells)), dtype=pl.String)
+
+
+def _as_text(cell: Any) -> str | None:
+    return cell if cell is None or isinstance(cell, str) else json.dumps(cell, ensure_ascii=False)
+
+
+def flat_record(record: dict[str, Any]) -> dict[str, Any]:
+    """One record with the columns and cells that it would have in a sheet. Raises ValueError if it can have none."""
+    try:
+        flat = {
+            column: _as_text(cell) if isinstance(cell, list | dict) else cell
+            for column, (cell,) in _columns([record], lambda _: None, "")
+        }
+        "".join(text for text in (*flat, *flat.values()) if isinstance(text, str)).encode()
+    except RecursionError:
+        raise ValueError("it is nested too deeply") from None
+    except UnicodeError:
+        raise ValueError("it holds half of a surrogate pair") from None
+    return flat

@@ -1,18 +1,15 @@
 """Values on their way to a stream."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.data.keys import Key, key_text
+from anomaly_protocols.data.keys import Key
 from anomaly_protocols.data.tables import LONE_COLUMN
 from anomaly_protocols.data.times import Instants
-from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.frozen import Floats
-from anomaly_protocols.stream import StreamModel
 
 
 @dataclass
@@ -54,22 +51,3 @@ def in_frames(batches: Iterable[Batch], frames: int, size: int) -> Iterator[Batc
         remaining -= len(wanted)
         if not remaining:
             return
-
-
-def not_yet_seen(batches: Iterable[Batch], checkpoint: StreamModel[Any] | Fleet) -> Iterator[Batch]:
-    """Without the values that the checkpoint has taken in since it was learned, key by key."""
-    models: Any = checkpoint if isinstance(checkpoint, Fleet) else {(): checkpoint}
-    seen = Counter(
-        {key_text(key): model.values_seen - model.diagnostics.example_count for key, model in models.items()}
-    )
-    for batch in batches:
-        if not (seen := +seen):
-            yield batch
-            continue
-        kept = []
-        for at, counted in enumerate(map(any, np.isfinite(batch.matrix()).tolist())):
-            if seen[text := key_text(batch.keys[at] if batch.keys else ())] > 0:
-                seen[text] -= counted
-            else:
-                kept.append(at)
-        yield batch.take(kept)

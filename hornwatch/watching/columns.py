@@ -1,7 +1,7 @@
 """Which of the input's columns hold the value, the time, the label and the key."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -42,8 +42,10 @@ class Places(NamedTuple):
     time_name: str | None
 
 
-def choose_places(wanted: Wanted, places: Mapping[str, Any], row: Any, *, has_header: bool) -> Places:
-    """From the first row; `places` has each column's place in it."""
+def choose_places(
+    wanted: Wanted, places: Mapping[str, Any], row: Any, *, has_header: bool, nested: Collection[str] = ()
+) -> Places:
+    """From the first row; `places` has each column's place in it. `nested` ones are a last resort."""
     # A comma parts names, unless it belongs to one.
     named = (
         [given] if matching_name(given, places) else given.split(",") for given in as_names(wanted.columns)
@@ -58,10 +60,13 @@ def choose_places(wanted: Wanted, places: Mapping[str, Any], row: Any, *, has_he
     nameless = None if has_header or len(text) == 1 else next(iter(text), None)
     times = [
         name
-        for name in sorted(text, key=lambda name: name != own_time)
+        for name in sorted(text, key=lambda name: (name != own_time, name in nested))
         if name not in columns and (name == own_time or _is_time(name, text[name], is_first=name == nameless))
     ]
     others = {name: cell for name, cell in text.items() if name != label and name not in times}
+    outer = {name: cell for name, cell in others.items() if name not in nested}
+    if any(resembles_number(cell) and not is_identifier_name(name) for name, cell in outer.items()):
+        others = outer
     columns = columns or _unnamed_columns(wanted, others, list(places))
     check_distinct(columns)
     clocks = [name for name in times[1:] if re.match(CLOCK, text[name].strip())]

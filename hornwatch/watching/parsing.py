@@ -2,14 +2,15 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Set
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
+from anomaly_protocols import limits
 from anomaly_protocols.data.cells import is_number, spelling_key
 from anomaly_protocols.data.keys import Key, key_of
 from anomaly_protocols.errors import DataError, quoted
-from anomaly_protocols.limits import LINE_BYTES
 from hornwatch.reading import numerals
 from hornwatch.reading.dialect import Dialect, sniff
 from hornwatch.reading.form import DecimalMark, Form
@@ -18,6 +19,15 @@ from hornwatch.reading.layout import SAMPLE_ROWS, Layout
 from hornwatch.reading.spellings import TOTAL, is_missing_text
 from hornwatch.watching.batches import Batch
 from hornwatch.watching.columns import Places, Wanted, choose_places
+from hornwatch.watching.rows import RowCutter, length_fault
+
+_OPEN_CELL = re.compile(r'(?:^|[\n,;|\t]) *"(?:[^"]|"")*+\Z')
+
+
+class _Flattened(dict[str, Any]):
+    """A record whose nested objects have become dotted names. `outer` has the names that it came with."""
+
+    outer: Set[str]
 
 
 class LineParser:
@@ -26,7 +36,7 @@ class LineParser:
     def __init__(self, report: Callable[[str], None], name: str, form: Form, wanted: Wanted) -> None:
         self.skipped = 0
         self._report, self._name, self._form, self._wanted = report, name, form, wanted
-        self._line_number = 0
+        self._line_count = 0
         self._text: tuple[Dialect, Layout] | None = None
         self._mark: DecimalMark | None = form.decimal
         self._sample: list[Any] = []
@@ -38,39 +48,51 @@ class LineParser:
         arriving, held = iter(arrivals), list[str]()
         for lines in arriving:
             held += lines
-            if len(held) >= SAMPLE_ROWS or any(map(_has_value, lines)):
+            if len(held) >= SAMPLE_ROWS or (lines and _has_whole_value(held)):
                 break
             yield Batch()
         while not any(map(str.strip, held)) and (more := next(arriving, None)) is not None:
-            self._line_number, held = self._line_number + len(held), more
+            self._line_count, held = self._line_count + len(held), more
             yield Batch()
-        if any(map(str.strip, held)):
-            yield self._parse(self._after_header(held))
-        yield from map(self._parse, arriving)
+        if not any(map(str.strip, held)):
+            return
+        held = self._after_header(held)
+        cutter, told = self._text and RowCutter(self._text[0]), None
+        for lines in chain([held], arriving):
+            first, self._line_count = self._line_count + 1, self._line_count + len(lines)
+            yield self._parse(cutter.cut(lines, first) if cutter else _records(lines, first))
+            if cutter and (line := cutter.overdue_line()) not in (None, told):
+                self._report(f"line {(told := line)} opens a quote, and later lines wait for it to close")
+        if cutter:
+            yield self._parse(cutter.give_up())
 
     def _after_header(self, lines: list[str]) -> list[str]:
-        if not next(filter(str.strip, lines)).lstrip().startswith("{"):
-            head = "\n".join(line if len(line) <= LINE_BYTES else "" for line in lines[: 2 * SAMPLE_ROWS])
-            self._text = sniff("\n" * self._line_number + head, self._name, self._form)
-            lines = lines[self._text[1].first_line - 1 - self._line_number :]
-            self._line_number = self._text[1].first_line - 1
-        for line in lines[:SAMPLE_ROWS]:
-            with suppress(ValueError):
-                self._sample.append(self._split(line))
+        if next(filter(str.strip, lines)).lstrip().startswith("{"):
+            return lines
+        head = "\n".join("" if length_fault(line) else line for line in lines[: 2 * SAMPLE_ROWS])
+        dialect, layout = self._text = sniff("\n" * self._line_count + head, self._name, self._form)
+        lines = lines[layout.first_line - 1 - self._line_count :]
+        self._line_count = layout.first_line - 1
+        for _, cells in RowCutter(dialect).cut(lines[:SAMPLE_ROWS], 1):
+            if isinstance(cells, list):
+                with suppress(ValueError):
+                    self._sample.append(layout.cells_of(cells))
         return lines
 
-    def _parse(self, lines: Sequence[str]) -> Batch:
-        batch, blank = Batch(), " \t" + (self._text[0].separator if self._text else "")
-        for line in lines:
-            self._line_number += 1
-            if not line.strip(blank):
-                continue
+    def _parse(self, rows: Iterable[tuple[int, Any]]) -> Batch:
+        batch, layout = Batch(), self._text and self._text[1]
+        for line, row in rows:
             try:
-                self._add(self._split(line), batch)
+                if isinstance(row, ValueError):
+                    raise row
+                if layout is None:
+                    self._add(row, line, batch)
+                elif any(map(str.strip, row)):
+                    self._add(layout.cells_of(row), line, batch)
             except DataError:
                 raise
             except ValueError as error:
-                self.skip(self._line_number, str(error))
+                self.skip(line, str(error))
         if self._places is not None:
             batch.names, batch.time_name = self._places.names, self._places.time_name
         return batch
@@ -79,27 +101,21 @@ class LineParser:
         self.skipped += 1
         self._report(f"line {line} skipped: {why}")
 
-    def _split(self, line: str) -> Any:
-        if len(line) > LINE_BYTES:
-            raise ValueError(f"it is longer than {LINE_BYTES:,} characters")
-        if self._text is None:
-            if not isinstance(record := parse_json(line), dict):
-                raise ValueError("it is not a JSON object")
-            return record
-        dialect, layout = self._text
-        return layout.cells_of(next(dialect.rows(line))[1] if '"' in line else line.split(dialect.separator))
-
     def _choose_places(self, row: Any) -> Places:
         names = self._text[1].names if self._text else row
+        limits.check_size(len(names), limits.COLUMNS, self._name, "columns")
         positions = {name: at if self._text else name for at, name in enumerate(names)}
-        return choose_places(
-            self._wanted, positions, row, has_header=not self._text or self._text[1].written is not None
-        )
+        has_header = not self._text or self._text[1].written is not None
+        nested = row.keys() - row.outer if isinstance(row, _Flattened) else ()
+        return choose_places(self._wanted, positions, row, has_header=has_header, nested=nested)
 
-    def _add(self, row: Any, batch: Batch) -> None:
+    def _add(self, row: Any, line: int, batch: Batch) -> None:
         if self._places is None:
             self._places = self._choose_places(row)
         places, label_place, times, keys, _, _ = self._places
+        if self._text is None and len(places) > 1 and any(at in row for at in places):
+            # As in a file, a key that a record lacks is a missing value.
+            row = dict.fromkeys(places) | row
         try:
             value = (
                 self._number(row[places[0]], places[0])
@@ -122,7 +138,7 @@ class LineParser:
         if label is not None:
             batch.truths.append(self._is_anomalous(label))
         batch.values.append(value)
-        batch.lines.append(self._line_number)
+        batch.lines.append(line)
 
     def _key(self, cells: list[Any]) -> Key:
         key = key_of(
@@ -166,6 +182,35 @@ class LineParser:
                 self._truths.clear()
             self._truths[label] = spelling_key(label) not in self._normal
         return self._truths[label]
+
+
+def _records(lines: Sequence[str], first: int) -> Iterator[tuple[int, dict[str, Any] | ValueError]]:
+    for number, line in enumerate(lines, first):
+        if line.strip():
+            try:
+                yield number, length_fault(line) or _record(line)
+            except ValueError as error:
+                yield number, error
+
+
+def _record(line: str) -> dict[str, Any]:
+    if not isinstance(record := parse_json(line), dict):
+        raise ValueError("it is not a JSON object")
+    # Only these marks can bring nesting, or half of a surrogate pair.
+    if "[" not in line and "\\u" not in line and line.count("{") == 1:
+        return record
+    from hornwatch.reading.records import flat_record
+
+    flat = _Flattened(flat_record(record))
+    flat.outer = record.keys()
+    return flat
+
+
+def _has_whole_value(lines: list[str]) -> bool:
+    """Whether there is a number, and no quoted cell that is still open."""
+    text = "\n".join(lines)
+    is_open = text.count('"') % 2 and not text.lstrip().startswith("{") and _OPEN_CELL.search(text)
+    return not is_open and any(map(_has_value, lines))
 
 
 def _has_value(line: str) -> bool:

@@ -2,10 +2,10 @@
 
 import math
 import signal
-import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,23 +15,42 @@ import orjson
 from anomaly_protocols.banded import BandModel, BandStream, Explained, Verdicts
 from anomaly_protocols.data.keys import parts_of
 from anomaly_protocols.data.tables import check_width
-from anomaly_protocols.errors import listing
+from anomaly_protocols.errors import DataError, listing
 from anomaly_protocols.fleets.band_stream import BandFleetStream
 from anomaly_protocols.fleets.fleet import Fleet, keys_of
+from anomaly_protocols.fleets.stream import FleetStream
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.model import Contribution, Model
 from anomaly_protocols.stream import Readings
 from hornwatch.evaluation.metrics import RunningMetrics
 from hornwatch.reasons import in_words
 from hornwatch.watching.batches import Batch
-from serialization import export_to_file
+from hornwatch.watching.consumed import Consumed
+from hornwatch.watching.outlet import Outlet
+from serialization.files import save_checkpoint
+from serialization.progress import IdleKey, KeyRows, Progress
 
 
 class Watcher:
-    """A batch's alarms are written before any checkpoint that includes it, so none can be lost."""
+    """A batch's alarms are written before any checkpoint that includes it, so none can be lost.
 
-    def __init__(self, model: Model[Any] | Fleet, checkpoint: str | None, interval: float) -> None:
-        self._model, self.stream = model, model.stream()
+    `bounds` are the arguments of a fleet's stream, and `consumed` and `idle` come from the checkpoint.
+    """
+
+    def __init__(
+        self,
+        model: Model[Any] | Fleet,
+        checkpoint: str | None,
+        interval: float,
+        bounds: Mapping[str, Any],
+        consumed: Consumed,
+        idle: Iterable[IdleKey] = (),
+    ) -> None:
+        self._model, self.stream, self._bounds = model, model.stream(**bounds), bounds
+        if isinstance(self.stream, FleetStream):
+            self.stream.room.resume({each.key: each.seconds for each in idle})
+        self.consumed, self._outlet = consumed, Outlet()
+        self._owes_alarms = False
         self.threshold = model.threshold()
         self.unknown = 0
         self.values = 0
@@ -43,7 +62,13 @@ class Watcher:
 
     def take(self, batch: Batch) -> Explained:
         values = batch.matrix()
-        judged = self._judge(batch, values)
+        self._owes_alarms = True
+        try:
+            judged = self._judge(batch, values)
+        except DataError:
+            # A stream takes in none of the rows that it refuses.
+            self._owes_alarms = False
+            raise
         readings, is_known = judged.readings, ~np.isnan(values).all(axis=1)
         self.unknown += int(np.count_nonzero(np.isnan(readings.score) & is_known))
         self.values += len(batch.values)
@@ -52,14 +77,15 @@ class Watcher:
         if batch.truths:
             self.metrics = self.metrics or RunningMetrics()
             self.metrics.update(batch.truths, readings.is_anomaly)
-        sys.stdout.buffer.writelines(_alarm_lines(batch, judged))
-        sys.stdout.buffer.flush()
+        self._outlet.write(b"".join(_alarm_lines(batch, judged)))
+        self.consumed.add(batch)
+        self._owes_alarms = False
         return judged
 
     def _judge(self, batch: Batch, values: Floats) -> Explained:
         if self.values == 0 and adopts_columns(self._model):
             self._model = _with_attributes(self._model, batch.names)
-            self.stream = self._model.stream()
+            self.stream = self._model.stream(**self._bounds)
         names = tuple(attribute.name for attribute in self._model.attribute_schema)
         check_width(len(batch.names), names)
         keys = zip(keys_of(self._model), zip(*map(parts_of, batch.keys), strict=True), strict=True)
@@ -81,9 +107,28 @@ class Watcher:
 
     def save(self, *, only_if_due: bool = False) -> None:
         due = not only_if_due or time.monotonic() - self._saved_at >= self._interval
-        if self._checkpoint is not None and due and self.values != self._saved_values:
-            export_to_file(self.stream.snapshot(), self._checkpoint)
-            self._saved_values, self._saved_at = self.values, time.monotonic()
+        if self._checkpoint is None or self._owes_alarms or not due or self.values == self._saved_values:
+            return
+        # After a failure the system may forget the unwritten pages, and call a second attempt a success.
+        self._owes_alarms = True
+        self._outlet.sync()
+        self._owes_alarms = False
+        save_checkpoint(self.stream.snapshot(), self._progress(), self._checkpoint)
+        self._saved_values, self._saved_at = self.values, time.monotonic()
+
+    @property
+    def losses(self) -> Counter[str]:
+        return self.stream.losses if isinstance(self.stream, FleetStream) else Counter()
+
+    def _progress(self) -> Progress | None:
+        if self.consumed.is_estimate:
+            return None
+        room = self.stream.room if isinstance(self.stream, FleetStream) else None
+        idle = room.idle_seconds() if room is not None and room.drops_keys else {}
+        return Progress(
+            consumed=tuple(KeyRows(key=key, rows=rows) for key, rows in self.consumed.rows.items()),
+            idle=tuple(IdleKey(key=key, seconds=round(seconds, 3)) for key, seconds in idle.items()),
+        )
 
 
 def adopts_columns(model: Model[Any] | Fleet) -> bool:
