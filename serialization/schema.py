@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from anomaly_protocols.frozen import Frozen
 from serialization.clauses import FORMAT_NAME, FORMAT_VERSION
 from serialization.progress import Progress
 from serialization.terms import term_classes
@@ -21,9 +22,8 @@ def json_schema() -> dict[str, Any]:
     from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
     classes = term_classes()
-    references, definitions = models_json_schema(
-        [(value_class, "validation") for value_class in (*classes.values(), Progress)]
-    )
+    described: list[type[Frozen]] = [*classes.values(), Progress]
+    references, definitions = models_json_schema([(value_class, "validation") for value_class in described])
     terms = [
         {**references[value_class, "validation"], "properties": {"term": {"const": term}}}
         for term, value_class in classes.items()

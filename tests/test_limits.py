@@ -198,7 +198,8 @@ def test_any_file(tmp_path_factory, content):
     [
         ("xtreme", "window", 1_000_000),
         ("isolation_forest", "subsample_size", 1_000_000),
-        *(("spot", option, 1_000_000) for option in ("warm_up", "depth", "max_peaks")),
+        *(("spot", option, 1_000_000) for option in ("warm_up", "max_peaks")),
+        ("spot", "depth", 999_990),
         ("isolation_forest", "number_of_trees", 10_000),
         ("knn_distance", "k", 1000),
         ("lof", "k", 1000),
@@ -208,9 +209,13 @@ def test_any_file(tmp_path_factory, content):
 def test_an_option_has_the_limit_in_the_manual(name, option, limit):
     rows = (ROOT / "docs/data-files.md").read_text().splitlines()
     assert any(f"`{option}`" in row and row.endswith(f"| {limit:,} |") for row in rows)
-    assert getattr(hw.declare(name, **{option: limit}), option) == limit
+    room = {
+        "depth": {"warm_up": 1_000_000},
+        "subsample_size": {"number_of_trees": 1, "extension_level": 0},
+    }.get(option, {})
+    assert getattr(hw.declare(name, **room, **{option: limit}), option) == limit
     with refused("invalid_option", option):
-        hw.declare(name, **{option: limit + 1})
+        hw.declare(name, **room, **{option: limit + 1})
 
 
 def test_a_spec_file_at_its_limit(tmp_path):

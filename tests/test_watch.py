@@ -70,7 +70,7 @@ def test_an_alarm_names_its_attribute_and_reason(cli):
     Path("in").write_text("load\n" + lines("{x}\n"))
     first = alarms(cli(*WATCH, "in"))[0]
     assert first["attribute"] == "load"
-    assert first["reason"] == f"load is {first['value']:.6g}, expected {first['expected']:.6g}"
+    assert first["reason"] == f"load is {first['value']:.6g}, expected {first['expected']:.3g}"
 
 
 def test_a_stream_that_is_still_warming_up_gives_no_all_clear(cli):

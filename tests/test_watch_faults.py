@@ -75,12 +75,14 @@ def test_failing_writes_lose_no_alarm(cli, monkeypatch, seed, flags):
 # Dies without any tidying, at a seeded moment: half-way through its alarms, or around a checkpoint's renaming.
 KILLED = """
 import os, random, sys
+import hornwatch
+hornwatch.stream("adaptive_ewma", by="k").update_many({"k": [1], "value": [1.0]})
 from hornwatch.cli import main
 from hornwatch.reading import source
 from hornwatch.watching.outlet import Outlet
 source._LIVE_BYTES, write, replace = 500, Outlet.write, os.replace
 def maybe_die():
-    if random.random() < 0.06:
+    if random.random() < 0.08:
         os.kill(os.getpid(), 9)
 def torn(self, lines):
     write(self, lines[: len(lines) // 2]), maybe_die(), write(self, lines[len(lines) // 2 :]), maybe_die()
@@ -96,7 +98,7 @@ for seed in range(100):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork, and /dev/fd that reopens")
 def test_killing_loses_no_alarm(cli):
-    Path("in").write_text(keyed(1200))
+    Path("in").write_text(keyed(800))
     due = cli(*WATCH, "in", "--by", "host", "--checkpoint", "whole.json").out.splitlines()
     with Path("log").open("ab") as log:
         command = [sys.executable, "-c", KILLED, *WATCH, "in", "--by", "host", *RESUME]

@@ -58,7 +58,7 @@ class Consumed:
                 yield batch
                 continue
             kept = []
-            for at, is_finite in enumerate(np.isfinite(batch.matrix()).any(axis=1).tolist()):
+            for at, is_finite in enumerate(map(any, np.isfinite(batch.matrix()).tolist())):
                 key = _ANY_KEY if _ANY_KEY in due or not batch.keys else key_text(batch.keys[at])
                 if due[key] == 0:
                     kept.append(at)
