@@ -20,6 +20,8 @@ from anomaly_protocols import limits
 from anomaly_protocols.fleets import room
 from hornwatch.reading import source
 from hornwatch.reading.dialect import Dialect
+from hornwatch.reading.formats import read_sheet
+from hornwatch.reading.json_text import flatten
 from hornwatch.watching import rows
 from hornwatch.watching.outlet import Outlet
 from tests.support import refused
@@ -188,6 +190,14 @@ def test_nested_objects_have_dotted_names(cli):
     assert (alarm["key"], alarm["attribute"], alarm["value"]) == ("a", "cpu.load", 99)
     Path("in").write_text("\n".join(json.dumps(record | {"outer": 1}) for record in records))
     assert "watched 61 values: 0 anomalous" in cli(*WATCH, "in").err
+
+
+def test_a_record_is_flattened_as_in_a_file(tmp_path):
+    deep = json.loads('{"d":' * 10 + "1" + "}" * 10)
+    record = {"a": {"b": 1, "c": [1, {"é": 2}], "none": {}}, "x": {"y": 1}, "x.y": 2, "deep": deep}
+    (tmp_path / "in").write_text(f"{json.dumps(record)}\n" * 2)
+    flatten(record, flat := {})
+    assert flat == read_sheet(tmp_path / "in").frame.row(0, named=True)
 
 
 def test_a_line_is_measured_in_bytes(cli):

@@ -1,6 +1,7 @@
 """JSON as data files hold it."""
 
 import json
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -9,6 +10,7 @@ import orjson
 _DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 # A 128-bit id and its sign. Anything longer is a measurement.
 _LONGEST_INTEGER = 40
+_DEEPEST_COLUMN = 8
 
 
 def parse_json(text: bytes | str) -> Any:
@@ -30,3 +32,22 @@ def parse_json(text: bytes | str) -> Any:
 
 def _integer(digits: str) -> int | float:
     return int(digits) if len(digits) <= _LONGEST_INTEGER else float(digits)
+
+
+def is_flattened(key: str, siblings: Iterable[str], depth: int) -> bool:
+    """Whether the object under this key becomes columns with dotted names."""
+    prefix = key + "."
+    return depth < _DEEPEST_COLUMN and not any(other.startswith(prefix) for other in siblings)
+
+
+def as_text(cell: Any) -> str | None:
+    return cell if cell is None or isinstance(cell, str) else json.dumps(cell, ensure_ascii=False)
+
+
+def flatten(record: dict[str, Any], into: dict[str, Any], prefix: str = "", depth: int = 0) -> None:
+    """Add the columns and cells that one record would have in a sheet."""
+    for key, cell in record.items():
+        if type(cell) is dict and is_flattened(key, record, depth):
+            flatten(cell, into, f"{prefix}{key}.", depth + 1)
+        else:
+            into[prefix + key] = as_text(cell) if type(cell) in (dict, list) else cell

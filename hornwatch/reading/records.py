@@ -1,6 +1,5 @@
 """JSON and JSON Lines as sheets. Nested objects become columns with dotted names."""
 
-import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -16,7 +15,7 @@ from anomaly_protocols.errors import DataError
 from hornwatch.reading import prometheus
 from hornwatch.reading.cells import Conventions
 from hornwatch.reading.form import Form
-from hornwatch.reading.json_text import parse_json
+from hornwatch.reading.json_text import as_text, is_flattened, parse_json
 from hornwatch.reading.lines import whole_lines
 from hornwatch.reading.sheet import Sheet
 from hornwatch.reading.source import unreadable, whole
@@ -137,11 +136,7 @@ def _columns(
     check_width(len(keys))
     for key in keys:
         cells = [record.get(key) for record in records]
-        if (
-            depth < 8
-            and set(map(type, cells)) - {type(None)} == {dict}
-            and not any(k.startswith(f"{key}.") for k in keys)
-        ):
+        if set(map(type, cells)) - {type(None)} == {dict} and is_flattened(key, keys, depth):
             yield from _columns([cell or {} for cell in cells], check_width, f"{prefix}{key}.", depth + 1)
         else:
             yield prefix + key, cells
@@ -157,23 +152,4 @@ def series_of(name: str, cells: Sequence[Any]) -> pl.Series:
         return pl.Series(name, cells, dtype=pl.Int64)
     if kinds in ({float}, {float, int}, {bool}):
         return pl.Series(name, cells, dtype=pl.Boolean if kinds == {bool} else pl.Float64, strict=False)
-    return pl.Series(name, list(map(_as_text, cells)), dtype=pl.String)
-
-
-def _as_text(cell: Any) -> str | None:
-    return cell if cell is None or isinstance(cell, str) else json.dumps(cell, ensure_ascii=False)
-
-
-def flat_record(record: dict[str, Any]) -> dict[str, Any]:
-    """One record with the columns and cells that it would have in a sheet. Raises ValueError if it can have none."""
-    try:
-        flat = {
-            column: _as_text(cell) if isinstance(cell, list | dict) else cell
-            for column, (cell,) in _columns([record], lambda _: None, "")
-        }
-        "".join(text for text in (*flat, *flat.values()) if isinstance(text, str)).encode()
-    except RecursionError:
-        raise ValueError("it is nested too deeply") from None
-    except UnicodeError:
-        raise ValueError("it holds half of a surrogate pair") from None
-    return flat
+    return pl.Series(name, list(map(as_text, cells)), dtype=pl.String)

@@ -14,7 +14,7 @@ from anomaly_protocols.errors import DataError, quoted
 from hornwatch.reading import numerals
 from hornwatch.reading.dialect import Dialect, sniff
 from hornwatch.reading.form import DecimalMark, Form
-from hornwatch.reading.json_text import parse_json
+from hornwatch.reading.json_text import flatten, parse_json
 from hornwatch.reading.layout import SAMPLE_ROWS, Layout
 from hornwatch.reading.spellings import TOTAL, is_missing_text
 from hornwatch.watching.batches import Batch
@@ -199,10 +199,16 @@ def _record(line: str) -> dict[str, Any]:
     # Only these marks can bring nesting, or half of a surrogate pair.
     if "[" not in line and "\\u" not in line and line.count("{") == 1:
         return record
-    from hornwatch.reading.records import flat_record
-
-    flat = _Flattened(flat_record(record))
+    flat = _Flattened()
     flat.outer = record.keys()
+    try:
+        flatten(record, flat)
+        if "\\u" in line:
+            "".join(text for text in (*flat, *flat.values()) if isinstance(text, str)).encode()
+    except RecursionError:
+        raise ValueError("it is nested too deeply") from None
+    except UnicodeError:
+        raise ValueError("it holds half of a surrogate pair") from None
     return flat
 
 
