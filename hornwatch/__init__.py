@@ -39,6 +39,7 @@ from serialization.terms import register_term
 
 # What scoring does not need is imported on first use, which keeps a cold start short.
 _LAZY = {
+    "hornwatch.causes.finding": ("Cause", "find_causes"),
     "hornwatch.detecting.detection": ("Detection",),
     "hornwatch.detecting.incidents": ("Incident",),
     "hornwatch.detecting.run": ("detect",),
@@ -55,6 +56,7 @@ _LAZY_MODULES = ("simulate", "sklearn", "spark")
 
 if TYPE_CHECKING:
     from hornwatch import simulate
+    from hornwatch.causes.finding import Cause, find_causes
     from hornwatch.detecting.detection import Detection
     from hornwatch.detecting.incidents import Incident
     from hornwatch.detecting.run import detect
@@ -92,6 +94,7 @@ __all__ = [
     "BandStream",
     "Bands",
     "Baseline",
+    "Cause",
     "Clock",
     "Contribution",
     "DataError",
@@ -139,6 +142,7 @@ __all__ = [
     "evaluate_scores",
     "export_to_clauses",
     "export_to_file",
+    "find_causes",
     "json_schema",
     "learn",
     "load",

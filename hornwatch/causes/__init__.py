@@ -1,0 +1,1 @@
+"""The few segments that account for a change."""
