@@ -211,6 +211,111 @@ def test_seasonal_follows_the_sessions_clock(spark, tmp_path):
     np.testing.assert_array_equal(gathered(spark.table("cold"))["expected"], cold.expected)
 
 
+# Two values of each type, as SQL. Berlin's clocks show the same time at both timestamps.
+PAIRS = {
+    "boolean": ("true", "false"),
+    "tinyint": ("1", "2"),
+    "smallint": ("1", "2"),
+    "int": ("1", "2"),
+    "bigint": ("1234567890123456789", "1234567890123456790"),
+    "float": ("0.1", "2"),
+    "double": ("0.1", "2"),
+    "decimal(5,2)": ("7.50", "0.07"),
+    "decimal(38,0)": ("12345678901234567890123", "12345678901234567890124"),
+    "decimal(38,18)": ("0.100000000000000001", "0.1"),
+    "string": ("'a'", "'007'"),
+    "date": ("'2026-01-01'", "'9999-12-31'"),
+    "timestamp": ("'2026-10-25 00:30:00Z'", "'2026-10-25 01:30:00Z'"),
+    "timestamp_ntz": ("'2026-03-29 02:30:00.000001'", "'2026-03-29 03:30:00'"),
+    "interval day to second": ("interval '0.1' second", "interval '100' second"),
+    "interval hour": ("interval '1' hour", "interval '2' hour"),
+}
+TYPED = {f"c{at}": kind for at, kind in enumerate(PAIRS)}
+NESTED = [
+    "if(id = 1, null, named_struct('at', c12, 'n', c4, 'small', c3)) nested",
+    "array(c4, null) longs",
+    "map(id, c12) moments",
+    "array(double('nan'), null, 1d / 3) fractions",
+    "cast(c10 as binary) bytes",
+]
+
+
+def of_every_type(spark):
+    """Twelve rows of each type's first value, twelve of its second, and two of nulls."""
+    choice = "case when id < 12 then cast({1} as {0}) when id < 24 then cast({2} as {0}) end"
+    columns = [f"{choice.format(kind, *PAIRS[kind])} {name}" for name, kind in TYPED.items()]
+    return spark.range(26, numPartitions=1).selectExpr("id", "double(id * id) value", *columns)
+
+
+def arriving_from(spark, frame, folder):
+    frame.write.mode("append").parquet(str(folder))
+    return spark.readStream.schema(frame.schema).parquet(str(folder))
+
+
+def run_once(judged, folder):
+    writer = judged.writeStream.trigger(availableNow=True)
+    query = writer.start(str(folder / "out"), "parquet", checkpointLocation=str(folder / "checkpoint"))
+    assert query.awaitTermination(180)
+    return judged.sparkSession.read.parquet(str(folder / "out")).orderBy("id")
+
+
+@pytest.mark.filterwarnings("ignore:2 rows are left out")
+def test_keys_of_every_type_are_those_of_plain_values(spark, tmp_path):
+    frame = of_every_type(spark)
+    plain, keys = frame.toArrow().to_pylist(), list(TYPED)
+    options = {"by": keys, "unseen_keys": "unknown", "min_data_points": 10}
+    fleet = hw.spark.learn(frame, "adaptive_ewma", order_by="id", **options)
+    assert fleet == hw.learn(hw.Dataset.from_records(plain, ignore=["id"]), "adaptive_ewma", **options)
+    assert [len(set(parts)) for parts in zip(*fleet, strict=True)] == [2] * len(keys)
+    expected = fleet.score_many(plain)
+    assert np.isnan(expected).tolist() == [False] * 24 + [True] * 2
+    whole = frame.selectExpr("*", *NESTED)
+    streamed = run_once(
+        hw.spark.stream(arriving_from(spark, whole, tmp_path / "in"), fleet, order_by="id"), tmp_path
+    )
+    for result in (hw.spark.score(frame, fleet, order_by="id").orderBy("id"), streamed):
+        np.testing.assert_array_equal(result.toArrow()["anomaly_score"], expected)
+    assert repr(streamed.select(whole.columns).toArrow().to_pylist()) == repr(whole.toArrow().to_pylist())
+
+
+def test_attributes_of_every_type_are_those_of_plain_values(spark):
+    frame = of_every_type(spark).selectExpr("*", "1 k")
+    plain = frame.toArrow().to_pylist()
+    fleet = hw.spark.learn(frame, "knn_distance", by="k", k=2)
+    assert fleet == hw.learn(plain, "knn_distance", by="k", k=2)
+    assert fleet.attribute_schema[-1].is_continuous
+    scores = hw.spark.score(frame, fleet).toArrow()["anomaly_score"]
+    np.testing.assert_allclose(scores, fleet.score_many(plain), rtol=0, atol=1e-12)
+    for nested in NESTED:
+        with refused("invalid_dataset", repr(nested.split()[-1])):
+            hw.spark.learn(frame.selectExpr("k", nested), by="k")
+
+
+def test_a_stream_needs_no_key_and_watches_durations(spark, tmp_path):
+    frame = spark.range(14, numPartitions=1).selectExpr("id", "make_dt_interval(0, 0, 0, id * id / 8) value")
+    judged = hw.spark.stream(
+        arriving_from(spark, frame, tmp_path / "in"), "adaptive_ewma", order_by="id", min_data_points=10
+    )
+    expected = hw.stream("adaptive_ewma", min_data_points=10).update_many(np.arange(14) ** 2 / 8)
+    np.testing.assert_array_equal(run_once(judged, tmp_path).toArrow()["expected"], expected.expected)
+
+
+def test_idle_keys_expire(spark, tmp_path, request):
+    spark.conf.set(setting := "spark.sql.streaming.noDataMicroBatches.enabled", "false")
+    request.addfinalizer(lambda: spark.conf.unset(setting))
+    for hosts in ("'idle', 'busy'", "'busy'"):
+        frame = spark.sql(f"select 0 id, 1d value, explode(array({hosts})) host")
+        arriving = arriving_from(spark, frame, tmp_path / "in")
+        judged = hw.spark.stream(arriving, "adaptive_ewma", by="host", order_by="id", expire_after=0.001)
+        result = run_once(judged, tmp_path)
+    states = spark.read.format("statestore").load(str(tmp_path / "checkpoint"))
+    ((host, snapshot),) = states.select("key.*", "value.groupState.snapshot").collect()
+    assert (host, load_bytes(snapshot.encode()).values_seen, result.count()) == ("busy", 2, 3)
+    for span in (0, float("inf"), "1 day"):
+        with refused("invalid_option", "expire_after"):
+            hw.spark.stream(arriving, by="host", order_by="id", expire_after=span)
+
+
 def test_the_manuals_examples(spark, tmp_path, capsys):
     # The JVM's working folder is not this test's.
     code = code_in(ROOT / "docs/spark.md", "python").replace('"examples/', f'"{ROOT}/examples/')

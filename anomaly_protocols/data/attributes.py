@@ -12,7 +12,7 @@ from anomaly_protocols.data.cells import (
     Absent,
     Category,
     is_missing,
-    is_number,
+    is_quantity,
     spelling_key,
     to_category,
     to_float,
@@ -75,7 +75,7 @@ class Attribute(Frozen):
         if not self.is_continuous:
             code = self._codes.get(to_category(cell))
             return self._codes_by_spelling.get(spelling_key(cell), UNSEEN_CATEGORY) if code is None else code
-        if not is_number(cell):
+        if not is_quantity(cell):
             raise DataError(
                 "type_number",
                 f"attribute {self.name!r} is continuous, but {quoted(cell)} is not a number; "

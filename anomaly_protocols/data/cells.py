@@ -1,6 +1,8 @@
 """What one value of the user's data means: missing, a number, or a name for a class or category."""
 
+import datetime
 import math
+import re
 import sys
 import unicodedata
 from collections.abc import Hashable
@@ -12,6 +14,9 @@ from typing import Any
 import numpy as np
 
 Category = str | bool | int | float
+
+# Up to here, a float holds every whole number.
+EXACT_INTEGERS = 2**53
 
 MISSING_SPELLINGS = (
     "",
@@ -32,6 +37,7 @@ MISSING_SPELLINGS = (
     "?",
     "\\n",
 )
+_DURATION = re.compile(r"(?:(-?\d{1,8}) days?,? \+?)?(\d\d?):(\d\d):(\d\d(?:\.\d+)?)")
 
 
 class Absent(Enum):
@@ -44,10 +50,30 @@ def is_number(cell: object) -> bool:
     return isinstance(cell, Real | Decimal) and not isinstance(cell, bool | np.timedelta64)
 
 
+def is_duration(cell: object) -> bool:
+    """Months and years have no fixed length, so they are none."""
+    if isinstance(cell, np.timedelta64):
+        return np.datetime_data(cell.dtype)[0] not in ("Y", "M")
+    return isinstance(cell, datetime.timedelta)
+
+
+def is_quantity(cell: object) -> bool:
+    """Whether a continuous attribute can hold it."""
+    return is_number(cell) or is_duration(cell)
+
+
+def to_seconds(durations: Any) -> Any:
+    """Of one duration, or of an array of them."""
+    if isinstance(durations, datetime.timedelta):
+        # A pandas Timedelta has nanoseconds, which `total_seconds` would drop.
+        return durations / datetime.timedelta(seconds=1)
+    return durations / np.timedelta64(1, "s")
+
+
 def is_missing(cell: Any) -> bool:
     if cell is None or cell is np.ma.masked:
         return True
-    if is_number(cell):
+    if is_number(cell) or isinstance(cell, np.datetime64 | np.timedelta64):
         return bool(cell != cell)
     pandas = sys.modules.get("pandas")
     return pandas is not None and (cell is pandas.NA or cell is pandas.NaT)
@@ -59,7 +85,7 @@ def is_missing_text(cell: str) -> bool:
 
 def to_float(number: Any) -> float:
     try:
-        return float(number)
+        return float(to_seconds(number) if is_duration(number) else number)
     except OverflowError:
         return math.inf if number > 0 else -math.inf
 
@@ -70,7 +96,7 @@ def to_category(cell: object) -> Category:
         cell = cell.item()
     if isinstance(cell, Enum):
         cell = cell.value
-    if isinstance(cell, float) and cell.is_integer() and abs(cell) <= 2**53:
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) <= EXACT_INTEGERS:
         return int(cell)
     if isinstance(cell, bool) or (isinstance(cell, int | float) and abs(cell) < 2**63):
         return cell
@@ -82,15 +108,29 @@ def folded(text: str) -> str:
     return unicodedata.normalize("NFKC", text).strip().casefold()
 
 
+def spelled_duration(text: str) -> datetime.timedelta | None:
+    """A duration as Python or pandas prints it.
+
+    >>> spelled_duration("0 days 00:01:30") == spelled_duration("0:01:30") == datetime.timedelta(seconds=90)
+    True
+    """
+    if (found := _DURATION.fullmatch(text)) is None:
+        return None
+    days, hours, minutes, seconds = map(float, found.groups("0"))
+    return datetime.timedelta(days=days, hours=hours, minutes=minutes, seconds=seconds)
+
+
 def spelling_key(name: object) -> Hashable:
     """Equal for two spellings of one label.
 
     >>> spelling_key(" Normal") == spelling_key("normal"), spelling_key("0.0") == spelling_key(0)
     (True, True)
     """
-    if not isinstance(name, str):
+    if not isinstance(name, str | datetime.timedelta):
         return to_category(name)
-    text = folded(name)
+    text = folded(str(name))
+    if (duration := spelled_duration(text)) is not None:
+        return duration
     if text in ("true", "false"):
         return text == "true"
     try:

@@ -10,12 +10,22 @@ from numpy.typing import NDArray
 
 from anomaly_protocols import limits
 from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
-from anomaly_protocols.data.cells import Absent, is_missing, is_number, to_category
+from anomaly_protocols.data.cells import (
+    Absent,
+    is_duration,
+    is_missing,
+    is_quantity,
+    to_category,
+    to_float,
+    to_seconds,
+)
 from anomaly_protocols.data.times.reading import is_time, times_from_cells
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats, Integers
 
 MISSING_CODE = -1
+# Durations are numbers of seconds. The mark rides on the dtype, so that as keys they are durations again.
+_SECONDS = np.dtype(np.float64, metadata={"durations": True})
 
 
 @dataclass(frozen=True)
@@ -54,6 +64,8 @@ def column_from_cells(cells: Sequence[Any]) -> Column:
         return np.array(cells, dtype=np.int64)
     if all(issubclass(kind, datetime.date | np.datetime64 | None) for kind in kinds):
         return times_from_cells(cells)
+    if all(issubclass(kind, datetime.timedelta | None) for kind in kinds):
+        return as_durations(np.array([np.nan if cell is None else to_float(cell) for cell in cells]))
     positions: dict[object, int] = {}
     levels: list[object] = []
     codes = np.full(len(cells), MISSING_CODE)
@@ -67,7 +79,13 @@ def column_from_cells(cells: Sequence[Any]) -> Column:
     return Coded(codes, tuple(levels))
 
 
+def as_durations(seconds: Floats) -> Floats:
+    return seconds.view(_SECONDS)
+
+
 def column_from_array(array: NDArray[Any]) -> Column:
+    if array.dtype.kind == "m" and is_duration(np.zeros((), array.dtype)[()]):
+        return as_durations(to_seconds(array))
     if array.dtype.kind in "fiuM":
         return array
     return column_from_cells(array.tolist()) if array.dtype.kind == "O" else as_coded(array)
@@ -80,6 +98,8 @@ def as_coded(column: Column) -> Coded:
     levels, known_codes = np.unique(column[known], return_inverse=True)
     codes = np.full(len(column), MISSING_CODE)
     codes[known] = known_codes
+    if column.dtype.metadata == _SECONDS.metadata:
+        return Coded(codes, tuple(datetime.timedelta(seconds=level) for level in levels.tolist()))
     if levels.dtype.kind == "M":
         levels = levels.astype("datetime64[us]")
     return Coded(codes, tuple(levels.tolist()))
@@ -108,7 +128,7 @@ def infer_attribute(name: str, column: Column) -> Attribute:
     """Any number makes a column continuous, so that a stray word is reported, not learned as a category."""
     if isinstance(column, Coded):
         levels = [level for level in column.levels if level is not Absent.KEY]
-        if levels and not any(map(is_number, levels)):
+        if levels and not any(map(is_quantity, levels)):
             limits.check_size(
                 len(levels), limits.CATEGORIES, f"column {name!r}", "categories", "leave it out (--ignore)"
             )
@@ -119,7 +139,7 @@ def infer_attribute(name: str, column: Column) -> Attribute:
 def encode_column(attribute: Attribute, column: Column, place_of: Callable[[int], str]) -> Floats:
     """`Attribute.encode` for a whole column; `place_of` names a row in errors."""
     if attribute.is_continuous and not isinstance(column, Coded) and column.dtype.kind != "M":
-        return column.astype(np.float64, copy=False)
+        return column.astype(np.float64, copy=False).view(np.float64)
     coded = as_coded(column)
     numbers = [np.nan] * len(coded.levels)
     for code in coded.used_codes():

@@ -6,10 +6,22 @@ import narwhals as nw
 import numpy as np
 from numpy.typing import NDArray
 
-from anomaly_protocols.data.columns import MISSING_CODE, Coded, Column, column_from_cells
+from anomaly_protocols.data.cells import EXACT_INTEGERS
+from anomaly_protocols.data.columns import (
+    MISSING_CODE,
+    Coded,
+    Column,
+    as_array,
+    column_from_array,
+    column_from_cells,
+)
 from anomaly_protocols.data.times.instants import with_offsets, with_zone
 from anomaly_protocols.data.times.units import TIME, Times
 from anomaly_protocols.data.times.zone_names import name_of
+from anomaly_protocols.errors import DataError, HornwatchError, quoted
+
+# A decimal of up to so many digits comes back from a float unchanged.
+_FLOAT_DIGITS = 15
 
 
 def named_series(data: Any) -> tuple[list[tuple[str, Any]], int] | None:
@@ -43,6 +55,8 @@ def row_index(data: Any) -> NDArray[Any] | None:
     index = data.index
     if getattr(index, "tz", None) is not None:
         return _from_pandas_times(index)
+    if not isinstance(index.dtype, np.dtype) and index.dtype.kind in "iu":
+        return as_array(column_from_series(lone_series(index.to_series())))
     is_arrow = not isinstance(index.dtype, np.dtype) and _is_of_datetimes(index)
     return np.asarray(column_from_series(lone_series(index)) if is_arrow else index)
 
@@ -60,14 +74,72 @@ def _from_pandas_times(times: Any) -> Times:
 
 
 def column_from_series(series: Any) -> Column:
+    """The column that the series' values would make as plain Python values."""
     plain = getattr(series.to_native(), "dtype", None)
-    if isinstance(plain, np.dtype) and (plain.kind in "iu" or plain in (np.float64, TIME)):
-        return np.asarray(series.to_native())
-    series = series.alias("column")  # Polars would take a name such as * for a pattern.
+    if isinstance(plain, np.dtype) and (plain.kind in "ium" or plain in (np.float64, TIME)):
+        return column_from_array(np.asarray(series.to_native()))
+    try:
+        # Polars would take a name such as * for a pattern.
+        return _converted(_in_plain_layout(series.alias("column")))
+    except (HornwatchError, MemoryError):
+        raise
+    except Exception as error:  # The libraries' errors share no other base.
+        raise DataError(
+            "invalid_dataset",
+            f"column {series.name!r} cannot be read ({quoted(str(error), 120)}); "
+            "cast it to numbers, text or times, or leave it out",
+        ) from error
+
+
+def _in_plain_layout(series: Any) -> Any:
+    """Arrow, also inside pandas, has layouts for which it lacks most of its own functions."""
+    native, arrow = series.to_native(), nw.dependencies.get_pyarrow()
+    if hasattr(getattr(native, "dtype", None), "pyarrow_dtype"):
+        native = arrow.array(native)
+    if arrow is None or not isinstance(native, arrow.Array | arrow.ChunkedArray):
+        return series
+    from pyarrow import compute
+
+    if arrow.types.is_run_end_encoded(native.type):
+        native = compute.run_end_decode(native)
+    if arrow.types.is_dictionary(native.type):
+        if str(kind := native.type.value_type) == "string_view":
+            kind = arrow.large_string()
+        native = native.cast(arrow.dictionary(native.type.index_type, kind)).cast(kind)
+    if str(native.type) == "string_view":
+        native = native.cast(arrow.large_string())
+    if arrow.types.is_timestamp(native.type) and native.type.unit == "ns":
+        in_utc = compute.floor_temporal(native.cast(arrow.timestamp("ns")), unit="microsecond")
+        native = in_utc.cast(arrow.timestamp("us", native.type.tz))
+    return lone_series(native)
+
+
+def _numbers(series: Any) -> Column:
+    """An array, unless floats would round whole numbers or decimals, which may be keys or ids."""
+    dtype = series.dtype
+    if dtype.is_integer() and not series.null_count() and dtype not in (nw.Int128, nw.UInt128):
+        return np.asarray(series.to_numpy())
+    if dtype.is_float():
+        return np.asarray(series.cast(nw.Float64).to_numpy())
+    if series.null_count() == len(series):
+        return np.full(len(series), np.nan)
+    if dtype.is_integer():
+        fits = all(abs(int(end)) <= EXACT_INTEGERS for end in (series.min(), series.max()))
+        return np.asarray(series.cast(nw.Float64).to_numpy()) if fits else column_from_cells(series.to_list())
+    # Read from text, a decimal becomes the nearest float, which a direct cast can miss.
+    text = series.cast(nw.String)
+    digits = text.str.replace_all(r"\D", "").str.strip_chars("0").str.len_chars().max()
+    numbers = np.asarray(text.cast(nw.Float64).to_numpy())
+    fits = digits <= _FLOAT_DIGITS and np.nanmax(np.abs(numbers)) <= EXACT_INTEGERS
+    return numbers if fits else column_from_cells(series.to_list())
+
+
+def _converted(series: Any) -> Column:
     dtype, native = series.dtype, series.to_native()
     if dtype.is_numeric():
-        whole = dtype.is_integer() and not series.null_count()
-        return np.asarray((series if whole else series.cast(nw.Float64)).to_numpy())
+        return _numbers(series)
+    if dtype == nw.Duration:
+        return column_from_array(np.asarray(series.to_numpy()))
     if getattr(getattr(native, "dtype", None), "tz", None) is not None:
         return _from_pandas_times(native.array.as_unit("us"))
     zone = name_of(dtype.time_zone) if dtype == nw.Datetime and dtype.time_zone else None

@@ -1,18 +1,21 @@
 """Keys, such as a host or a (region, product) pair, and data parted by them."""
 
+import datetime
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from decimal import Decimal
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from anomaly_protocols import limits
-from anomaly_protocols.data.cells import Absent, Category, is_missing, to_category
+from anomaly_protocols.data.cells import Absent, Category, is_duration, is_missing, to_category
 from anomaly_protocols.data.columns import MISSING_CODE, as_coded
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.tables import Table
+from anomaly_protocols.data.times.reading import times_from_cells
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted
 from anomaly_protocols.frozen import Integers
 
@@ -39,7 +42,25 @@ def key_of(cells: Sequence[Any], by: Sequence[str]) -> Key | None:
         raise DataError("missing_attribute", f"a row lacks its key, {listing(by)}")
     if any(map(is_missing, cells)):
         return None
-    return to_category(cells[0]) if len(cells) == 1 else tuple(map(to_category, cells))
+    return _key_part(cells[0]) if len(cells) == 1 else tuple(map(_key_part, cells))
+
+
+def _key_part(cell: Any) -> Category:
+    """The same for a lone value as for that value in a column of any library."""
+    if type(cell) is str:
+        return cell
+    if isinstance(cell, datetime.date | np.datetime64):
+        cell = times_from_cells([cell])[0]
+    elif isinstance(cell, datetime.timedelta):
+        cell = datetime.timedelta(cell.days, cell.seconds, cell.microseconds)
+    elif isinstance(cell, np.timedelta64) and is_duration(cell):
+        cell = cell.astype("timedelta64[us]")
+    elif isinstance(cell, Decimal):
+        if cell.is_finite() and cell == cell.to_integral_value():
+            cell = int(cell)
+        else:
+            cell = float(cell) if Decimal(repr(float(cell))) == cell else f"{cell:f}".rstrip("0")
+    return to_category(cell)
 
 
 def parts_of(key: Any) -> tuple[Any, ...]:
@@ -62,7 +83,8 @@ def key_order(key: Key | None) -> list[tuple[bool, Any]]:
     return [] if key is None else [(isinstance(part, str), part) for part in parts_of(key)]
 
 
-def group_rows(table: Table, by: Sequence[str]) -> Groups:
+def group_rows(table: Table, by: Sequence[str], respelled: Callable[[Key], Key] | None = None) -> Groups:
+    """`respelled` gives the key under which a key's rows go."""
     if table.row_count == 0:
         return {}
     columns = [as_coded(table.column(table.require_column(name))) for name in by]
@@ -78,7 +100,9 @@ def group_rows(table: Table, by: Sequence[str]) -> Groups:
     ]
     groups: dict[object, tuple[int, Key | None]] = {}
     numbers = []
-    for key in (key_of(row, by) for row in zip(*cells, strict=True)):
+    for row in zip(*cells, strict=True):
+        if (key := key_of(row, by)) is not None and respelled is not None:
+            key = respelled(key)
         numbers.append(groups.setdefault(None if key is None else key_text(key), (len(groups), key))[0])
     codes = np.array(numbers)[codes]
     rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])

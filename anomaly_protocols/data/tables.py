@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anomaly_protocols.data.attributes import Attribute
-from anomaly_protocols.data.cells import Absent, folded
+from anomaly_protocols.data.cells import EXACT_INTEGERS, Absent, folded
 from anomaly_protocols.data.columns import Coded, Column, column_from_array, column_from_cells, encode_column
 from anomaly_protocols.errors import DataError, listing, quoted, suggestion
 from anomaly_protocols.frozen import Floats, Integers
@@ -177,7 +177,7 @@ def _from_array(array: NDArray[Any]) -> Table:
     if array.dtype.names:
         return _from_mapping({name: array[name] for name in array.dtype.names})
     if isinstance(array, np.ma.MaskedArray):
-        array = np.ma.filled(array.astype(np.float64 if array.dtype.kind in "fiu" else object), np.nan)
+        array = _unmasked(array)
     if array.ndim not in (1, 2):
         raise DataError(
             "invalid_dataset", f"expected an array of 1 or 2 dimensions, but its shape is {array.shape}"
@@ -194,6 +194,14 @@ def _from_array(array: NDArray[Any]) -> Table:
         by_position=True,
         numbers=matrix if matrix.dtype.kind in "fiu" else None,
     )
+
+
+def _unmasked(array: "np.ma.MaskedArray[Any, Any]") -> NDArray[Any]:
+    kind, filled = array.dtype.kind, array.filled
+    if kind in "mM":
+        return np.asarray(filled(np.array("NaT", array.dtype)))
+    fits = kind == "f" or (kind in "iu" and bool((np.abs(filled(0).astype(float)) < EXACT_INTEGERS).all()))
+    return np.asarray(np.ma.filled(array.astype(np.float64 if fits else object), np.nan))
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> Table:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import timedelta
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from anomaly_protocols.banded.model import BandModel
 from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.data.cells import Absent
 from anomaly_protocols.data.dataset import as_dataset
+from anomaly_protocols.data.key_spellings import KeySpellings
 from anomaly_protocols.data.keys import (
     By,
     Key,
@@ -19,6 +21,7 @@ from anomaly_protocols.data.keys import (
     key_of,
     key_order,
     key_text,
+    parts_of,
     without_keys,
 )
 from anomaly_protocols.data.tables import Table
@@ -114,8 +117,22 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
     def attribute_schema(self) -> tuple[Attribute, ...]:
         return self._example.attribute_schema
 
+    @cached_property
+    def _spellings(self) -> KeySpellings:
+        return KeySpellings([*self, *self._failures])
+
+    def own_key(self, key: Key) -> Key:
+        """The key as this fleet spells it, if it has one of the same value."""
+        if key_text(key) in self._members or (plain := key_of(parts_of(key), self.by)) is None:
+            return key
+        if key_text(plain) in self._members:
+            return plain
+        return key if (found := self._spellings.find(plain)) is None else found
+
     def __getitem__(self, key: Key) -> Model[Any]:
-        if (member := self._members.get(key_text(key))) is None:
+        if (
+            member := self._members.get(key_text(key)) or self._members.get(key_text(self.own_key(key)))
+        ) is None:
             raise KeyError(key)
         return member[1]
 
@@ -162,14 +179,15 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
                 "invalid_dataset",
                 f"a fleet's row is a mapping that holds {listing(self.by)}; or use fleet[key]",
             )
-        return key_of([row.get(name, Absent.KEY) for name in self.by], self.by)
+        key = key_of([row.get(name, Absent.KEY) for name in self.by], self.by)
+        return None if key is None else self.own_key(key)
 
     def assign(
         self, table: Table, *, frozen: bool = False
     ) -> list[tuple[Key | None, Model[Any] | None, Integers]]:
         """Each key of the table, with its `model_for` and its rows."""
         assigned = []
-        for key, rows in group_rows(table, self.by).items():
+        for key, rows in group_rows(table, self.by, self.own_key).items():
             try:
                 assigned.append((key, self.model_for(key, frozen=frozen), rows))
             except DataError as error:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from anomaly_protocols.data.cells import is_number
 from anomaly_protocols.data.columns import Coded, Column, as_coded, holds_times
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.tables import Table
@@ -31,6 +32,8 @@ def is_identifier(name: str, column: Column) -> bool:
     named = is_identifier_name(name)
     if isinstance(column, Coded):
         texts, known = sum(isinstance(level, str) for level in column.levels), np.sum(column.codes >= 0)
+        if named and column.levels and all(map(is_number, column.levels)):
+            return True
         is_numeric = 2 * texts <= len(column.levels)
         return not is_numeric and bool(
             texts > (0.5 if named else 0.95) * known and (named or known >= _TELLING_ROWS)

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from anomaly_protocols.data.attributes import Attribute
-from anomaly_protocols.data.columns import Coded, Column
+from anomaly_protocols.data.columns import Coded, Column, as_coded
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.tables import Table, as_names, check_distinct, matching_name
 from anomaly_protocols.data.times.epochs import from_numbers
@@ -74,6 +74,8 @@ class Sheet:
             if name in declared:
                 return self._declared(name, declared[name])
             if name in verbatim or name in as_text:
+                if self.frame[name].dtype == pl.Duration:
+                    return as_coded(cells.as_column(self.frame[name]))
                 text = cells.categories(self.frame[name].cast(pl.String), None)
                 return text if name in verbatim else cells.with_one_spelling(text, name)
             return self._inferred(name, times_matter)
@@ -101,7 +103,11 @@ class Sheet:
         else:
             return cells.with_one_spelling(cells.categories(written, None), name)
         is_first = not self.has_header and name == self.frame.columns[0]
-        moments = None if isinstance(read, Coded) else from_numbers(name, read, is_first=is_first)
+        numbers = read
+        if isinstance(read, Coded) and written.dtype.is_numeric():
+            # Too long for floats to hold exactly, as are epochs in nanoseconds.
+            numbers = written.cast(pl.Float64).to_numpy()
+        moments = None if isinstance(numbers, Coded) else from_numbers(name, numbers, is_first=is_first)
         return read if moments is None else moments
 
     @cached_property

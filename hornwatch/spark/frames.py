@@ -18,6 +18,7 @@ from anomaly_protocols.scores import Label
 from hornwatch.scoring_columns import PREDICTION, SCORE, check_free
 
 TIMES = types.TimestampType | types.TimestampNTZType | types.DateType
+QUANTITIES = types.NumericType | types.DayTimeIntervalType
 _POSITION = "_hornwatch_position"
 
 
@@ -30,12 +31,20 @@ def type_of(frame: DataFrame, name: str) -> types.DataType:
     return frame.schema[require_name(name, frame.columns)].dataType
 
 
+def as_double(frame: DataFrame, name: str) -> Column:
+    """A continuous attribute's values; a duration's are its seconds."""
+    values = column(frame, name)
+    if isinstance(type_of(frame, name), types.DayTimeIntervalType):
+        values = values.cast(types.DayTimeIntervalType()).cast("decimal(19,6)")
+    return values.cast("double")
+
+
 def check_columns(frame: DataFrame, schema: Iterable[Attribute], added: Iterable[str]) -> None:
     """On the driver, before any job is started."""
     check_free(added, [name.lower() for name in frame.columns], "the frame")
     for attribute in schema:
         kind = type_of(frame, attribute.name)
-        if attribute.is_continuous and not isinstance(kind, types.NumericType):
+        if attribute.is_continuous and not isinstance(kind, QUANTITIES):
             raise DataError(
                 "type_number",
                 f"attribute {attribute.name!r} is continuous, but its column is {kind.simpleString()}; cast it",

@@ -95,7 +95,7 @@ def _attributes(frame: DataFrame, names: Sequence[str]) -> Iterator[Attribute]:
     """Categories are those of the whole frame, since a fleet has one schema."""
     for name in names:
         kind = frames.type_of(frame, name)
-        if isinstance(kind, types.NumericType):
+        if isinstance(kind, frames.QUANTITIES):
             yield Attribute(name=name, values=CONTINUOUS)
         elif isinstance(kind, types.StringType | types.BooleanType):
             distinct = frame.select(frames.column(frame, name)).distinct().limit(limits.CATEGORIES + 2)

@@ -47,12 +47,13 @@ def score(
             frames.use_own_cores()
             return scores(pa.Table.from_struct_array(rows))
 
-        names = [
-            *keys,
-            *([] if time is None else [time]),
-            *(attribute.name for attribute in model.attribute_schema),
-        ]
-        rows = functions.struct(*(frames.column(frame, name).alias(name) for name in names))
+        rows = functions.struct(
+            *(frames.column(frame, name).alias(name) for name in (*keys, *([] if time is None else [time]))),
+            *(
+                (frames.as_double if a.is_continuous else frames.column)(frame, a.name).alias(a.name)
+                for a in model.attribute_schema
+            ),
+        )
         scored = frame.withColumn(SCORE, functions.arrow_udf(score_batch, types.DoubleType())(rows))
     elif frame.isStreaming:
         raise OptionError(

@@ -1,6 +1,8 @@
 """Stream detectors in Structured Streaming. A key's state is the text of a model file."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,11 @@ from pyspark.sql import Column, DataFrame, functions, types
 from pyspark.sql.streaming.state import GroupState, GroupStateTimeout
 
 from anomaly_protocols.banded import BandModel, BandStream
+from anomaly_protocols.data.cells import is_quantity, to_float
 from anomaly_protocols.data.keys import By, key_of
 from anomaly_protocols.data.tables import LONE_COLUMN, as_names, check_width, matching_name, require_name
 from anomaly_protocols.data.times.zones import tzinfo_of
-from anomaly_protocols.errors import OptionError
+from anomaly_protocols.errors import OptionError, quoted
 from anomaly_protocols.fleets.banded import require_bands
 from anomaly_protocols.fleets.fleet import Fleet, keys_of
 from anomaly_protocols.fleets.stream import unknown_readings
@@ -20,7 +23,7 @@ from anomaly_protocols.model import Model
 from detectors.registry import Declaration, declare
 from hornwatch import api
 from hornwatch.scoring_columns import PREDICTION, SCORE
-from hornwatch.spark import frames
+from hornwatch.spark import frames, packing
 from serialization.files import export_to_bytes, load_bytes
 
 _ADDED = {
@@ -34,6 +37,9 @@ _ADDED = {
 _STATE = types.StructType().add("snapshot", "string")
 _REASON = "reason"
 _VALUE, _ORDER, _TIME = "_hornwatch_value", "_hornwatch_order", "_hornwatch_time"
+_ONLY_KEY = "_hornwatch_key"
+# A century: Spark adds the span to its clock, in a long integer.
+_LONGEST_IDLE_SECONDS = 100 * 365 * 86_400
 
 
 def stream(
@@ -44,15 +50,18 @@ def stream(
     by: By | None = None,
     column: str | Sequence[str] | None = None,
     explain: bool = False,
+    expire_after: timedelta | float | None = None,
     **options: Any,
 ) -> DataFrame:
     """A streaming frame with each value's reading, for the append mode. `detector` may be a learned model or fleet.
 
     Rows are sorted by `order_by` within a micro-batch; a late one is judged when it arrives.
     With a band detector, `column` may name several, and `explain` adds each alarm's reason.
+    A key with no row for `expire_after` (a timedelta, or seconds, on the cluster's clock) loses its state.
     """
     if not frame.isStreaming:
         raise OptionError("invalid_option", "this frame is no stream; use hornwatch.spark.score")
+    idle = None if expire_after is None else _milliseconds(expire_after)
     is_default = detector is None
     if not isinstance(detector, Model | Fleet):
         detector = api.stream(detector, **options).snapshot()
@@ -73,6 +82,8 @@ def stream(
     frames.check_columns(frame, watched, [*added, PREDICTION])
     values, time = [f"{_VALUE}{at}" for at in range(len(names))], frames.time_column(frame, model, order_by)
     time_kind = None if time is None else frames.type_of(frame, time)
+    key_names = [require_name(name, frame.columns) for name in keys]
+    key_kinds = [frames.type_of(frame, name) for name in keys]
     zone = frame.sparkSession.conf.get("spark.sql.session.timeZone")
 
     def table_of(rows: pd.DataFrame) -> dict[str, Any]:
@@ -80,9 +91,13 @@ def stream(
         return table if time is None else table | {time: _times(rows[_TIME], time_kind, zone)}
 
     def judge(key: Any, parts: Iterable[pd.DataFrame], state: GroupState) -> Iterator[pd.DataFrame]:
+        if state.hasTimedOut:
+            state.remove()
+            return
         frames.use_own_cores()
         rows = pd.concat(parts, ignore_index=True).sort_values(_ORDER, kind="stable")
-        start = model.model_for(key_of(key, keys)) if isinstance(model, Fleet) else model
+        cells = list(map(packing.key_cell, key, key_kinds))
+        start = model.model_for(key_of(cells, keys)) if isinstance(model, Fleet) else model
         if state.exists:
             start = load_bytes(state.get[0].encode())
             # A query that names no detector goes on with the one that was the default when it began.
@@ -97,6 +112,8 @@ def stream(
             else:
                 readings = running.update_many(rows[values].to_numpy(np.float64))
             state.update((export_to_bytes(running.snapshot()).decode(),))
+            if idle is not None:
+                state.setTimeoutDuration(idle)
         fields = readings._asdict() | {SCORE: readings.score}
         fields |= {_REASON: list(map(reasons.get, range(len(rows))))} if explain else {}
         yield rows[list(own)].assign(**{name: fields[name] for name in added})
@@ -106,23 +123,30 @@ def stream(
     own = dict(zip(frames.plain_names(len(frame.columns)), frame.schema, strict=True))
     packed = frame.select(
         *(
-            _packed(frames.column(frame, field.name), field.dataType).alias(plain)
+            packing.packed(
+                frames.column(frame, field.name), field.dataType, is_key=field.name in key_names
+            ).alias(plain)
             for plain, field in own.items()
         ),
-        *(
-            frames.column(frame, name).cast("double").alias(alias)
-            for name, alias in zip(names, values, strict=True)
-        ),
+        *(frames.as_double(frame, name).alias(alias) for name, alias in zip(names, values, strict=True)),
         (functions.unix_micros(order) if is_time else order).alias(_ORDER),
         *([] if time is None else [_packed_time(frames.column(frame, time), time_kind).alias(_TIME)]),
     )
     schema = types.StructType(packed.schema.fields[: len(own)])
     for name, kind in added.items():
         schema.add(name, kind)
-    judged = packed.groupBy(*frames.grouping(frame, keys)).applyInPandasWithState(
-        judge, schema, _STATE, "append", GroupStateTimeout.NoTimeout
+    # State is kept by columns, and a bare constant is none.
+    groups = (
+        packed.groupBy(*frames.grouping(frame, keys))
+        if keys
+        else packed.withColumn(_ONLY_KEY, functions.lit("all")).groupBy(_ONLY_KEY)
     )
-    restored = (_unpacked(judged[plain], field.dataType).alias(field.name) for plain, field in own.items())
+    timeout = GroupStateTimeout.NoTimeout if idle is None else GroupStateTimeout.ProcessingTimeTimeout
+    judged = groups.applyInPandasWithState(judge, schema, _STATE, "append", timeout)
+    restored = (
+        packing.unpacked(judged[plain], field.dataType, is_key=field.name in key_names).alias(field.name)
+        for plain, field in own.items()
+    )
     return frames.with_prediction(judged.select(*restored, *added), model.threshold())
 
 
@@ -146,16 +170,9 @@ def _times(cells: pd.Series, kind: types.DataType, zone: str) -> Any:
     return pd.to_datetime(cells, unit="us", utc=True).dt.tz_convert(tzinfo_of(zone))
 
 
-def _packed(column: Column, kind: types.DataType) -> Column:
-    """Pandas would round long integers that lie beside a null, and lose the hour when clocks go back."""
-    if isinstance(kind, types.TimestampType):
-        return functions.unix_micros(column).cast("string")
-    return column.cast("string") if isinstance(kind, types.LongType) else column
-
-
-def _unpacked(column: Column, kind: types.DataType) -> Column:
-    return (
-        functions.timestamp_micros(column.cast("long"))
-        if isinstance(kind, types.TimestampType)
-        else column.cast(kind)
-    )
+def _milliseconds(span: Any) -> int:
+    if not (is_quantity(span) and 0 < to_float(span) <= _LONGEST_IDLE_SECONDS):
+        raise OptionError(
+            "invalid_option", f"expire_after is a positive timedelta or number of seconds, not {quoted(span)}"
+        )
+    return math.ceil(to_float(span) * 1000)

@@ -138,7 +138,7 @@ class MetricFrame:
         if intervals is not None:
             return discretising.label_values(_numbers(source, name), intervals)
         if name not in (self.discretized_measures or {}):
-            return deepcopy(as_coded(source.column(name)))
+            return deepcopy(as_coded(source.column(source.require_column(name))))
         labels = as_table((self.discretized_measures or {})[name])
         if labels.row_count != source.row_count or len(labels.names) != 1:
             raise OptionError(
@@ -233,4 +233,5 @@ class MetricFrame:
 
 
 def _numbers(source: Table, name: str) -> Floats:
-    return encode_column(Attribute(name=name, values=CONTINUOUS), source.column(name), source.place_of)
+    column = source.column(source.require_column(name))
+    return encode_column(Attribute(name=name, values=CONTINUOUS), column, source.place_of)
