@@ -99,15 +99,12 @@ def frame_of(library, dtype, cells):
 
 
 CASES = [
-    pytest.param(values, library, dtype, id=f"{library}-{dtype}")
+    pytest.param(
+        values,
+        {"arrow": arrow, "pandas[arrow]": arrow, "polars": polars, "pandas": pandas},
+        id=str([*arrow, *polars, *pandas][0]),
+    )
     for values, arrow, polars, pandas in kinds()
-    for library, dtypes in {
-        "arrow": arrow,
-        "pandas[arrow]": arrow,
-        "polars": polars,
-        "pandas": pandas,
-    }.items()
-    for dtype in dtypes
 ]
 
 
@@ -139,17 +136,22 @@ def outcome(role, data, records):
         return error.kind
 
 
-@pytest.mark.parametrize(("values", "library", "dtype"), CASES)
-@settings(max_examples=3, derandomize=True, phases=[Phase.generate])
+def holds_nulls(dtype):
+    return not (isinstance(dtype, str) and dtype.startswith(("int", "uint", "bool")) and dtype != "boolean")
+
+
+@pytest.mark.parametrize(("values", "dtypes"), CASES)
+@settings(max_examples=max(3, settings.default.max_examples // 10), phases=[Phase.generate])
 @given(data=st.data())
-def test_a_column_means_what_its_values_mean(values, library, dtype, data):
-    cells = data.draw(st.lists(values, min_size=3, max_size=3)) * 2
-    holds_null = not ((isinstance(dtype, str) and dtype.startswith(("int", "uint"))) or dtype == "bool")
-    for column in (cells, [*cells, None])[: 1 + holds_null]:
+def test_a_column_means_what_its_values_mean(values, dtypes, data):
+    cells, roles = data.draw(st.lists(values, min_size=4, max_size=4)), (as_attribute, as_key, as_time)
+    for column in (cells, [*cells, None, cells[0]]):
         records = [{"odd": cell, "v": row**2.0} for row, cell in enumerate(column)]
-        frame = frame_of(library, dtype, column)
-        for role in (as_attribute, as_key, as_time):
-            assert outcome(role, frame, records) == outcome(role, records, records), role.__name__
+        expected = [outcome(role, records, records) for role in roles]
+        for library, own in dtypes.items():
+            for dtype in own if column is cells else filter(holds_nulls, own):
+                frame = frame_of(library, dtype, column)
+                assert [outcome(role, frame, records) for role in roles] == expected, (library, dtype)
 
 
 @pytest.mark.parametrize(
