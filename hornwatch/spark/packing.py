@@ -12,8 +12,8 @@ from pyspark.sql import Column, functions, types
 
 _Change = Callable[[Column, types.DataType], Column]
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
-# A key's packed type is part of a checkpoint, so no type can be added to these.
-_PACKED_KEYS = types.LongType | types.TimestampType
+# A key's packed type is part of a checkpoint, so packing one more type would orphan its state.
+_PACKED_KEYS = types.LongType | types.TimestampType | types.DayTimeIntervalType
 _AS_TEXT = types.IntegralType | types.FloatType | types.DoubleType | types.TimestampNTZType
 
 
@@ -27,7 +27,7 @@ def unpacked(column: Column, kind: types.DataType, *, is_key: bool = False) -> C
 
 def key_cell(cell: Any, kind: types.DataType) -> Any:
     """The value of a packed key."""
-    if cell is None or not isinstance(kind, _PACKED_KEYS):
+    if cell is None or not isinstance(kind, types.LongType | types.TimestampType):
         return cell
     return (
         int(cell) if isinstance(kind, types.LongType) else _EPOCH + datetime.timedelta(microseconds=int(cell))
@@ -37,13 +37,16 @@ def key_cell(cell: Any, kind: types.DataType) -> Any:
 def _to_text(column: Column, kind: types.DataType) -> Column:
     if isinstance(kind, types.TimestampType):
         return functions.unix_micros(column).cast("string")
+    if isinstance(kind, types.DayTimeIntervalType):
+        # Whatever its fields, an interval comes back as one from days to seconds.
+        return column.cast(types.DayTimeIntervalType())
     return column.cast("string") if isinstance(kind, _AS_TEXT) else column
 
 
 def _from_text(column: Column, kind: types.DataType) -> Column:
     if isinstance(kind, types.TimestampType):
         return functions.timestamp_micros(column.cast("long"))
-    return column.cast(kind) if isinstance(kind, _AS_TEXT) else column
+    return column.cast(kind) if isinstance(kind, _AS_TEXT | types.DayTimeIntervalType) else column
 
 
 def _each_leaf(column: Column, kind: types.DataType, change: _Change) -> Column:
