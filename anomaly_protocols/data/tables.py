@@ -199,7 +199,7 @@ def _from_array(array: NDArray[Any]) -> Table:
 def _unmasked(array: "np.ma.MaskedArray[Any, Any]") -> NDArray[Any]:
     kind, filled = array.dtype.kind, array.filled
     if kind in "mM":
-        return np.asarray(filled(np.array("NaT", array.dtype)))
+        return np.asarray(filled(array.dtype.type("NaT")))
     fits = kind == "f" or (kind in "iu" and bool((np.abs(filled(0).astype(float)) < EXACT_INTEGERS).all()))
     return np.asarray(np.ma.filled(array.astype(np.float64 if fits else object), np.nan))
 

@@ -10,6 +10,8 @@ from typing import Any
 
 from pyspark.sql import Column, functions, types
 
+from anomaly_protocols.data.cells import is_missing
+
 _Change = Callable[[Column, types.DataType], Column]
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 # A key's packed type is part of a checkpoint, so packing one more type would orphan its state.
@@ -27,7 +29,7 @@ def unpacked(column: Column, kind: types.DataType, *, is_key: bool = False) -> C
 
 def key_cell(cell: Any, kind: types.DataType) -> Any:
     """The value of a packed key."""
-    if cell is None or not isinstance(kind, types.LongType | types.TimestampType):
+    if is_missing(cell) or not isinstance(kind, types.LongType | types.TimestampType):
         return cell
     return (
         int(cell) if isinstance(kind, types.LongType) else _EPOCH + datetime.timedelta(microseconds=int(cell))
