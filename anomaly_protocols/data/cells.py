@@ -13,10 +13,9 @@ from typing import Any
 
 import numpy as np
 
-Category = str | bool | int | float
+from anomaly_protocols.caps import EXACT_INTEGERS
 
-# Up to here, a float holds every whole number.
-EXACT_INTEGERS = 2**53
+Category = str | bool | int | float
 
 MISSING_SPELLINGS = (
     "",

@@ -6,7 +6,7 @@ import narwhals as nw
 import numpy as np
 from numpy.typing import NDArray
 
-from anomaly_protocols.data.cells import EXACT_INTEGERS
+from anomaly_protocols.caps import EXACT_INTEGERS
 from anomaly_protocols.data.columns import (
     MISSING_CODE,
     Coded,

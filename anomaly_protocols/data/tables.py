@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from anomaly_protocols.caps import EXACT_INTEGERS
 from anomaly_protocols.data.attributes import Attribute
-from anomaly_protocols.data.cells import EXACT_INTEGERS, Absent, folded
+from anomaly_protocols.data.cells import Absent, folded
 from anomaly_protocols.data.columns import Coded, Column, column_from_array, column_from_cells, encode_column
 from anomaly_protocols.errors import DataError, listing, quoted, suggestion
 from anomaly_protocols.frozen import Floats, Integers
