@@ -61,6 +61,7 @@ class Events:
     """Rows in the order of their values, so that every sum is the same whatever order they came in.
 
     Rows with the same measures share a cell, and clusters are chosen among cells, which are far fewer.
+    A ratio has `denominators`, and its `values` are the numerators.
     """
 
     values: Floats
@@ -71,29 +72,59 @@ class Events:
     levels: dict[str, list[Any]]
     cell_count: int
     aggregation: Aggregation
+    denominators: Floats | None = None
 
     @classmethod
     def of(
-        cls, positions: Integers, values: Floats, measures: Mapping[str, Coded], aggregation: Aggregation
+        cls, positions: Integers, amounts: Floats, measures: Mapping[str, Coded], aggregation: Aggregation
     ) -> "Events":
+        """`amounts` has one row, or for a ratio two. An event with a missing amount is left out."""
+        values = amounts[0]
         ordered = {name: _in_order(column) for name, column in measures.items()}
         cells, examples = _combinations([codes for codes, _ in ordered.values()], len(values))
-        rows = (
-            np.arange(len(values))
-            if aggregation == "count"
-            else np.argsort(values)[: np.count_nonzero(values == values)]
-        )
+        rows = np.flatnonzero(~np.isnan(amounts).any(axis=0))
+        if aggregation != "count":
+            rows = rows[np.argsort(values[rows]) if len(amounts) == 1 else np.lexsort(amounts[:, rows])]
         distinct, moments = _compact(positions)
         cell_codes = {name: codes[examples] for name, (codes, _) in ordered.items()}
         levels = {name: levels for name, (_, levels) in ordered.items()}
+        denominators = amounts[1] if len(amounts) == 2 else None
         return cls(
-            values[rows], moments[rows], cells[rows], distinct, cell_codes, levels, len(examples), aggregation
-        )
+            values, moments, cells, distinct, cell_codes, levels, len(examples), aggregation, denominators
+        )._rows(rows)
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether clusters add up to the total, so that a step with no row has the value 0."""
+        return self.aggregation in ("sum", "count") and self.denominators is None
+
+    @property
+    def zeros_until(self) -> int:
+        """The position up to which a cluster that has stopped is known to be 0."""
+        return int(self.positions.max(initial=0)) if self.is_additive else 0
+
+    def amounts(self) -> Floats:
+        """What each event adds: to a sum or a count, or to the two sides of a ratio or an average."""
+        if self.denominators is not None:
+            return np.array([self.values, self.denominators])
+        ones = np.ones(len(self.values))
+        if self.is_additive:
+            return np.array([ones if self.aggregation == "count" else self.values])
+        return np.array([self.values, ones])
 
     def between(self, start: float, end: float) -> "Events":
         """The rows from one position up to, but not including, another."""
         kept = ((self.positions >= start) & (self.positions < end))[self.moments]
-        return replace(self, values=self.values[kept], moments=self.moments[kept], cells=self.cells[kept])
+        return self._rows(kept)
+
+    def _rows(self, kept: Mask | Integers) -> "Events":
+        return replace(
+            self,
+            values=self.values[kept],
+            moments=self.moments[kept],
+            cells=self.cells[kept],
+            denominators=None if self.denominators is None else self.denominators[kept],
+        )
 
     def series(
         self, chosen: Sequence[Selector], smallest: int | None = None, largest: int | None = None
@@ -139,15 +170,20 @@ class Events:
         return members
 
     def _aggregate(self, cluster_of_cell: Integers) -> Iterator[tuple[int, Integers, Floats, int]]:
-        clusters, moments, values = cluster_of_cell[self.cells], self.moments, self.values
+        clusters, events = cluster_of_cell[self.cells], self
         if (cluster_of_cell < 0).any():
             kept = clusters >= 0
-            clusters, moments, values = clusters[kept], moments[kept], values[kept]
-        keys, slots = _compact(clusters * len(self.positions) + moments)
+            clusters, events = clusters[kept], self._rows(kept)
+        keys, slots = _compact(clusters * len(self.positions) + events.moments)
+        counts = np.bincount(slots)
+        results = self._reduce(slots, events.values, counts) if len(keys) else np.zeros(0)
+        if events.denominators is not None:
+            # A step whose denominator is 0 has no ratio.
+            volumes = np.bincount(slots, weights=events.denominators)
+            known = volumes > 0
+            keys, counts, results = keys[known], counts[known], results[known] / volumes[known]
         if len(keys) == 0:
             return
-        counts = np.bincount(slots)
-        results = self._reduce(slots, values, counts)
         owners, moments = np.divmod(keys, len(self.positions))
         bounds = [0, *(np.flatnonzero(np.diff(owners)) + 1).tolist(), len(keys)]
         for part in map(slice, bounds, bounds[1:]):
@@ -172,23 +208,26 @@ class Events:
         return np.array(results, dtype=np.float64)
 
 
-def filled(series: list[ClusterSeries], propagation: Propagation, step: str) -> list[ClusterSeries]:
-    """Each series with the steps that it lacks between its own first and last."""
+def filled(
+    series: list[ClusterSeries], propagation: Propagation, step: str, zeros_until: int = 0
+) -> list[ClusterSeries]:
+    """Each series with the steps that it lacks between its own first and last. Zeros go on to `zeros_until`."""
     if propagation is None:
         return series
     if propagation not in ("zeros", "ffill"):
         raise OptionError(
             "invalid_option", f"metric_propagate must be None, 'zeros' or 'ffill', not {quoted(propagation)}"
         )
-    if (points := sum(int(one.positions[-1] - one.positions[0]) + 1 for one in series)) > MOST_FILLED_POINTS:
+    ends = [max(int(one.positions[-1]), zeros_until if propagation == "zeros" else 0) + 1 for one in series]
+    if (points := sum(ends) - sum(int(one.positions[0]) for one in series)) > MOST_FILLED_POINTS:
         raise DataError(
             "too_large",
             f"filling the gaps at a step of {step} gives {points:,} points, and the limit is {MOST_FILLED_POINTS:,}; "
             "set a longer step (--step), or leave the gaps",
         )
     results = []
-    for one in series:
-        positions = np.arange(one.positions[0], one.positions[-1] + 1)
+    for one, end in zip(series, ends, strict=True):
+        positions = np.arange(one.positions[0], end)
         last = np.searchsorted(one.positions, positions, side="right") - 1
         values = (
             one.values[last]

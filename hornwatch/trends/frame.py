@@ -18,10 +18,12 @@ from anomaly_protocols.errors import DataError, OptionError, listing, quoted, su
 from anomaly_protocols.frozen import Floats, Integers
 from anomaly_protocols.progress import progress
 from detectors.series.segments import TrendFitting
-from hornwatch.trends import comparing, discretising
+from hornwatch.causes.finding import Cause
+from hornwatch.trends import comparing, discretising, periods
 from hornwatch.trends.aggregation import Aggregation, Events, Propagation, filled
 from hornwatch.trends.breakdowns import Breakdowns, selectors
 from hornwatch.trends.fitted import FittedCluster, Trends
+from hornwatch.trends.history import History
 from hornwatch.trends.names import require_measure
 from hornwatch.trends.results import kind_of, result_table
 
@@ -34,13 +36,13 @@ class MetricFrame:
     """An immutable view of a pandas or polars frame, or of a mapping of columns. The columns in use are copied.
 
     After checking, `measures_types`, `discretized_measures_mapping`, `discretized_measures` and `step` also hold
-    what was derived.
+    what was derived. `metric_name` is a column, or for a ratio of two sums a (numerator, denominator) pair.
     """
 
     table: Any
     _: KW_ONLY
     index_name: str | None = None
-    metric_name: str | None = None
+    metric_name: str | tuple[str, str] | None = None
     measures_names: Sequence[str] = ()
     measures_types: Mapping[str, Sequence[str]] | None = None
     agg_func: Aggregation = "sum"
@@ -65,7 +67,7 @@ class MetricFrame:
             if name not in (self.discretized_measures or {})
         }
         measures = {name: self._read_measure(source, name, mappings.get(name)) for name in names}
-        values = None if self.metric_name is None else self._read_metric(source, self.metric_name)
+        values = None if self.metric_name is None else self._read_amounts(source)
         self.__dict__.update(
             _parts=(calendar, positions, values, measures),
             step=str(calendar.axis),
@@ -86,7 +88,7 @@ class MetricFrame:
 
     def _check_metadata(self, source: Table) -> None:
         index = None if self._uses_own_index(source) else self.index_name
-        used = [name for name in (index, self.metric_name, *self.measures_names) if name is not None]
+        used = [name for name in (index, *self._metric_columns(), *self.measures_names) if name is not None]
         for name in used:
             source.require_column(name)
         if repeated := {name for name in used if used.count(name) > 1}:
@@ -98,6 +100,24 @@ class MetricFrame:
                 "invalid_option",
                 f"agg_func must be 'sum', 'avg', 'count' or a function, not {quoted(self.agg_func)}",
             )
+
+    def _metric_columns(self) -> list[str]:
+        if not isinstance(self.metric_name, tuple | list):
+            return [] if self.metric_name is None else [self.metric_name]
+        if len(self.metric_name) != 2:
+            raise OptionError(
+                "invalid_option",
+                f"a ratio is a (numerator, denominator) pair, not {quoted(self.metric_name)}",
+            )
+        if self.agg_func != "sum":
+            raise OptionError(
+                "invalid_option", "a ratio divides one sum by another, so leave agg_func as 'sum'"
+            )
+        return list(self.metric_name)
+
+    @property
+    def metric_label(self) -> str:
+        return " / ".join(map(str, self._metric_columns()))
 
     def _uses_own_index(self, source: Table) -> bool:
         own_name = getattr(getattr(self.table, "index", None), "name", None)
@@ -146,8 +166,16 @@ class MetricFrame:
             )
         return deepcopy(as_coded(labels.column(labels.names[0])))
 
+    def _read_amounts(self, source: Table) -> Floats:
+        names = self._metric_columns()
+        amounts = np.array([self._read_metric(source, name) for name in names])
+        if len(names) == 2 and (negative := amounts[1] < 0).any():
+            place = source.place_of(int(np.argmax(negative)))
+            raise DataError("invalid_value", f"{place}: the denominator {names[1]!r} is negative")
+        return amounts
+
     def _read_metric(self, source: Table, name: str) -> Floats:
-        values = np.zeros(source.row_count) if self.agg_func == "count" else _numbers(source, name).copy()
+        values = np.zeros(source.row_count) if self.agg_func == "count" else _numbers(source, name)
         if (huge := np.abs(values) > SQUARE_CAP / 1e10).any():
             raise DataError(
                 "finite_number", f"{source.place_of(int(np.argmax(huge)))}: {name!r} is infinite, or nearly"
@@ -167,6 +195,17 @@ class MetricFrame:
                 "invalid_option", "name the column to analyse first: frame.replace(metric_name=...)"
             )
         return Events.of(positions, values, measures, self.agg_func)
+
+    @cached_property
+    def history(self) -> History:
+        """For many questions by position: `history.causes((start, end), against, is_certain=...)`."""
+        return History(self.events, self.calendar)
+
+    def find_causes(self, when: Any, *, against: Any = None) -> list[Cause]:
+        """The few segments that account for a change at a time, or in a (start, end) period, best first."""
+        span = periods.span_of(when, self.calendar, self.events.positions)
+        past = None if against is None else periods.span_of(against, self.calendar, self.events.positions)
+        return self.history.causes(span, past)
 
     def fit_trends(
         self,
@@ -188,12 +227,12 @@ class MetricFrame:
         )
         clusters = []
         with progress("fitting trends", len(series)) as advance:
-            for one in filled(series, metric_propagate, self.step):
+            for one in filled(series, metric_propagate, self.step, self.events.zeros_until):
                 clusters.append(FittedCluster.of(one, options))
                 advance(1)
         return Trends(
             index_name=self.index_name,
-            metric_name=str(self.metric_name),
+            metric_name=self.metric_label,
             measures_names=tuple(self.measures_names),
             calendar=self.calendar,
             options=options,
@@ -219,11 +258,12 @@ class MetricFrame:
         from hornwatch.trends.plots import Canvas
 
         series = filled(
-            self.events.series(selectors(breakdowns, self.measures_names)), metric_propagate, self.step
+            self.events.series(selectors(breakdowns, self.measures_names)),
+            metric_propagate,
+            self.step,
+            self.events.zeros_until,
         )
-        canvas = Canvas(
-            ax, self.calendar, self.index_name, str(self.metric_name), self.measures_names, colors
-        )
+        canvas = Canvas(ax, self.calendar, self.index_name, self.metric_label, self.measures_names, colors)
         for one in series:
             canvas.series(one.name, one.positions, one.values)
         return canvas.finish()

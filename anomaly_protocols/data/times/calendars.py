@@ -51,6 +51,14 @@ class Calendar(Frozen):
 
     def first_position_from(self, time: Any) -> int:
         """The first step that starts at or after a time. A time without a zone is local."""
+        position, utc = self._locate(time)
+        return int(position[0]) + int(self.times(position)[0] < utc[0])
+
+    def position_of(self, time: Any) -> int:
+        """The step that holds a time."""
+        return int(self._locate(time)[0][0])
+
+    def _locate(self, time: Any) -> tuple[Integers, NDArray[Any]]:
         whole = _whole_number(time)
         try:
             utc = (
@@ -62,8 +70,7 @@ class Calendar(Frozen):
             raise DataError(
                 "unparsable_time", f"a period: {quoted(time)} is not of the kind of the table's times"
             )
-        position = self.axis.positions(utc, to_local(utc, self.zone))
-        return int(position[0]) + int(self.times(position)[0] < utc[0])
+        return self.axis.positions(utc, to_local(utc, self.zone)), utc
 
     def label(self, position: int) -> str:
         """A step's start, as short as the step allows."""

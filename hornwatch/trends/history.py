@@ -1,0 +1,135 @@
+"""The causes of a change in some steps of the events, judged against the steps before them."""
+
+from functools import cached_property
+
+import numpy as np
+
+from anomaly_protocols.data.times.calendars import Calendar
+from anomaly_protocols.data.times.zones import to_utc
+from anomaly_protocols.errors import DataError, OptionError
+from anomaly_protocols.frozen import Floats, Integers
+from hornwatch.causes.expecting import expected_ratios, expected_sums
+from hornwatch.causes.finding import Cause, causes_among
+from hornwatch.causes.leaves import Leaves
+from hornwatch.causes.segments import Measures
+from hornwatch.trends.aggregation import Events
+from hornwatch.trends.periods import Span
+
+# So many earlier cycles give a leaf's expected value.
+_SAMPLES = 8
+# A shorter cycle, or none, is used if it foretells the total with under this share of a longer one's error.
+_SHORTER_WINS = 0.8
+_STEPS_IN_A_YEAR = {"1 month": 12, "3 months": 4, "1 week": 52}
+
+
+class History:
+    """Events sorted by time once, so that each question reads only the rows that it needs."""
+
+    def __init__(self, events: Events, calendar: Calendar) -> None:
+        if callable(events.aggregation):
+            raise OptionError(
+                "invalid_option", "causes need parts that add up: set agg_func to 'sum', 'count' or 'avg'"
+            )
+        order = np.argsort(events.moments, kind="stable")
+        self._events, self._calendar = events, calendar
+        self._positions, self._cells = events.positions[events.moments[order]], events.cells[order]
+        self._amounts = events.amounts()[:, order]
+
+    def causes(self, span: Span, against: Span | None = None, *, is_certain: bool = False) -> list[Cause]:
+        """With `is_certain`, the span is known to have changed, so its best cause is not doubted."""
+        actual = self._sums(span)
+        if against is not None:
+            expected = self._sums(against) * ((span[1] - span[0]) / (against[1] - against[0]))
+        else:
+            expected = self._expected(span)
+        if len(actual) == 2 and not (actual[1].any() and expected[1].any()):
+            return []
+        return causes_among(self._leaves(actual, expected), is_certain=is_certain)
+
+    def _leaves(self, actual: Floats, expected: Floats) -> Leaves:
+        events, live = self._events, np.flatnonzero(actual.any(axis=0) | expected.any(axis=0))
+        levels = [tuple(values) for values in events.levels.values()]
+        codes = np.array([each[live] for each in events.cell_codes.values()], dtype=np.int64)
+        measures = Measures(codes.reshape(len(levels), len(live)), tuple(map(len, levels)))
+        return Leaves(list(events.levels), levels, measures, actual[:, live], expected[:, live])
+
+    def _sums(self, span: Span) -> Floats:
+        rows = slice(*np.searchsorted(self._positions, span))
+        return self._by_cell(rows, self._amounts[:, rows])
+
+    def _by_cell(self, rows: slice, amounts: Floats) -> Floats:
+        count = self._events.cell_count
+        return np.array([np.bincount(self._cells[rows], each, count) for each in amounts], dtype=np.float64)
+
+    @cached_property
+    def _grains(self) -> Floats:
+        """The mean size of a leaf's rows that are not 0."""
+        sizes, counts = (
+            self._by_cell(slice(None), each) for each in (np.abs(self._amounts), self._amounts != 0)
+        )
+        return sizes / np.maximum(counts, 1)
+
+    def _expected(self, span: Span) -> Floats:
+        start, end = span
+        if (past := start - int(self._positions[0])) <= 0:
+            raise DataError(
+                "empty_period",
+                f"no row lies before {self._calendar.label(start)}; name a period to compare with (against)",
+            )
+        cycle = self._cycle(start, past)
+        length = cycle or max(1, min(end - start, past // _SAMPLES))
+        laps, phases = np.divmod(np.arange(end - start), length)
+        repeats, count = np.bincount(phases), min(_SAMPLES, past // length)
+        steps = start + np.arange(len(repeats))
+        samples = np.stack(
+            [
+                self._weighted(
+                    self._earlier(steps, back * length) if cycle else steps - back * length, repeats
+                )
+                for back in range(count, 0, -1)
+            ],
+            axis=1,
+        )
+        # Growth is followed no further than half as far as it was seen.
+        ahead = min(1 + float(laps.mean()), count / 2)
+        expected, live = np.zeros(samples[:, 0].shape), samples.any(axis=(0, 1))
+        if len(samples) == 1:
+            expected[:, live] = expected_sums(samples[0][:, live], ahead, self._grains[0, live])
+        else:
+            expected[:, live] = expected_ratios(samples[:, :, live], ahead, self._grains[:, live])
+        return expected
+
+    def _weighted(self, steps: Integers, repeats: Integers) -> Floats:
+        """The sums over some steps, each counted so many times."""
+        first = int(steps.min())
+        weights = np.bincount(steps - first, repeats)
+        rows = slice(*np.searchsorted(self._positions, (first, first + len(weights))))
+        return self._by_cell(rows, self._amounts[:, rows] * weights[self._positions[rows] - first])
+
+    def _earlier(self, steps: Integers, by: int) -> Integers:
+        """The steps at the same time on the local clock, whole days before."""
+        axis, zone = self._calendar.axis, self._calendar.zone
+        if axis.unit != "microsecond" or zone is None:
+            return steps - by
+        local = self._calendar.local_times(steps) - np.timedelta64(by * axis.step, "us")
+        return axis.positions(to_utc(local, zone))
+
+    def _cycle(self, start: int, past: int) -> int | None:
+        """The calendar's cycle that best foretold the total in the steps before."""
+        axis = self._calendar.axis
+        cycles = [n for n in (*axis.calendar_periods(), _STEPS_IN_A_YEAR.get(str(axis))) if n and n <= past]
+        tried = [n for n in cycles if 1.5 * n <= past]
+        if not tried:
+            return next(iter(cycles), None)
+        reach = min(past, _SAMPLES * tried[0])
+        rows = slice(*np.searchsorted(self._positions, (start - reach, start)))
+        totals = np.bincount(self._positions[rows] - (start - reach), self._amounts[0, rows], reach)
+        best, least = tried[0], np.inf
+        for length in (*tried, 1):
+            # Without a cycle, the middle sample lies about so far back.
+            lag = min(_SAMPLES // 2, tried[0] - 1) if length == 1 else length
+            changes = (totals[lag:] - totals[:-lag])[tried[0] - reach :]
+            errors = np.abs(changes - np.median(changes))
+            if (error := np.minimum(errors, np.quantile(errors, 0.9)).mean()) < _SHORTER_WINS * least:
+                best, least = length, error
+        return best if best > 1 else None

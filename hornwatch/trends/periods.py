@@ -1,0 +1,46 @@
+"""A time or a period that a user names, as steps of a frame."""
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+
+from anomaly_protocols.data.times.calendars import Calendar
+from anomaly_protocols.errors import DataError, OptionError, quoted
+from anomaly_protocols.frozen import Integers
+
+# From one position up to, but not including, another.
+Span = tuple[int, int]
+
+
+def span_of(when: Any, calendar: Calendar, positions: Integers) -> Span:
+    """The steps that start in a period, or the one that holds a time, as far as `positions` reach."""
+    first, beyond = (int(positions[0]), int(positions[-1]) + 1) if len(positions) else (0, 0)
+    if not calendar.axis.is_calendar and (day := _day(when)) is not None:
+        when = str(day), str(day + np.timedelta64(1, "D"))
+    if not isinstance(when, tuple | list):
+        start = calendar.position_of(when)
+        end, words = start + 1, f"at {when}"
+    elif len(when) == 2:
+        start, end = (
+            bound if time is None else calendar.first_position_from(time)
+            for time, bound in zip(when, (first, beyond), strict=True)
+        )
+        words = f"in the period from {when[0]} to {when[1]}"
+    else:
+        raise OptionError("invalid_option", f"a period is a (start, end) pair, not {quoted(when)}")
+    if max(start, first) >= min(end, beyond):
+        known = f"; the finished steps run from {calendar.label(first)} to {calendar.label(beyond - 1)}"
+        raise DataError("empty_period", f"no step lies {words}{known if beyond else ''}")
+    return max(start, first), min(end, beyond)
+
+
+def _day(when: Any) -> np.datetime64 | None:
+    """The day, of a date that has no time of day."""
+    if isinstance(when, str | datetime.date | np.datetime64) and re.fullmatch(r"\d{4}-\d\d-\d\d", str(when)):
+        try:
+            return np.datetime64(str(when))
+        except ValueError:
+            return None
+    return None
