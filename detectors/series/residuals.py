@@ -1,10 +1,10 @@
 """Which points lie oddly far from their trend: a local outlier factor on the residuals, and a floor on their size."""
 
 import math
-from typing import Annotated, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from anomaly_protocols.caps import RATIO_CAP
 from anomaly_protocols.frozen import Floats, Mask
@@ -15,6 +15,8 @@ from detectors.statistics import NEGLIGIBLE, normal_mad
 
 _CANDIDATE_FACTOR = 1.5
 _MEAN_DEVIATION_TO_SD = 1.2533
+# An empty stretch this many deviations wide parts recurring outliers from the noise.
+_GAP_DEVIATIONS = 3.5
 
 
 class Band(NamedTuple):
@@ -43,10 +45,23 @@ class ResidualSearch(Options):
     min_z: Annotated[float, Search(2, 10)] = Field(
         default=3.5, ge=0, le=RATIO_CAP, description="How many robust deviations out an anomaly must be."
     )
+    max_recurring: float = Field(
+        default=0.1,
+        ge=0,
+        lt=0.5,
+        description="Far outliers that are alike are flagged up to this share of the points, on each side. "
+        "Giving `n_neighbors` alone implies 0.",
+    )
 
-    def band(self, residuals: Floats, largest_value: float) -> Band:
+    @model_validator(mode="before")
+    @classmethod
+    def _infer_recurring(cls, options: Any) -> Any:
+        given = isinstance(options, dict) and "n_neighbors" in options
+        return {"max_recurring": 0.0} | options if given else options
+
+    def band(self, residuals: Floats, values: Floats) -> Band:
         """The band that leaves exactly the anomalies outside. Rounding noise always lies inside."""
-        negligible = NEGLIGIBLE * largest_value
+        negligible = NEGLIGIBLE * float(np.abs(values).max())
         ordered = np.sort(np.where(np.abs(residuals) <= negligible, 0.0, residuals))
         center = float(np.median(ordered))
         spread = normal_mad(ordered) or _MEAN_DEVIATION_TO_SD * float(np.abs(ordered - center).mean())
@@ -54,9 +69,20 @@ class ResidualSearch(Options):
         if len(ordered) >= 3 and ordered[0] < ordered[-1]:
             ordinary = ordered[~_candidates(ordered, min(self.n_neighbors, max(1, len(ordered) // 3)))]
         ordinary = ordinary if len(ordinary) else ordered
-        upper = _limit(ordered, max(ordinary[-1], center + self.min_z * spread), self.p_large)
-        lower = -_limit(-ordered[::-1], max(-ordinary[0], self.min_z * spread - center), self.p_low)
+        # In counts, the stretch from one whole number to the next is empty too.
+        resolution = np.diff(np.unique(values)).min(initial=math.inf)
+        gap = _GAP_DEVIATIONS * max(spread, float(resolution))
+        highest = min(ordinary[-1], _before_gap(ordered, gap, self.max_recurring))
+        lowest = max(ordinary[0], -_before_gap(-ordered[::-1], gap, self.max_recurring))
+        upper = _limit(ordered, max(highest, center + self.min_z * spread), self.p_large)
+        lower = -_limit(-ordered[::-1], max(-lowest, self.min_z * spread - center), self.p_low)
         return Band(center, min(lower, -negligible), max(upper, negligible))
+
+
+def _before_gap(ordered: Floats, gap: float, share: float) -> float:
+    """The last value before the first gap this wide among the highest share of the values; else the highest."""
+    tail = ordered[len(ordered) - 1 - int(share * len(ordered)) :]
+    return float(tail[np.argmax(np.diff(tail, append=math.inf) >= gap)])
 
 
 def _limit(ordered: Floats, floor: float, share: float) -> float:

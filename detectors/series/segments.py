@@ -10,6 +10,7 @@ from anomaly_protocols.caps import COEFFICIENT_CAP, RATIO_CAP, SQUARE_CAP
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats, Frozen, Vector, require
 from anomaly_protocols.options import Options, Search
+from detectors.series.correlated_cuts import lasting_starts
 from detectors.series.least_squares import best_starts, without_spikes
 from detectors.series.variance_cuts import greedy_starts
 
@@ -99,6 +100,10 @@ class TrendFitting(Options):
         le=RATIO_CAP,
         description="lsq: the cost of a segment, times ln n; larger gives fewer.",
     )
+    noise: Literal["correlated", "independent"] = Field(
+        default="correlated",
+        description="lsq: whether noise may wander. Giving `penalty` alone implies independent.",
+    )
     min_segment: int = Field(default=5, ge=2, lt=2**31, description="lsq: the fewest points in a segment.")
     min_var_reduction: float | None = Field(
         default=0.75, gt=0, le=1, description="vae: stop once the errors' variance is down by this share."
@@ -112,12 +117,14 @@ class TrendFitting(Options):
 
     @model_validator(mode="before")
     @classmethod
-    def _infer_method(cls, options: Any) -> Any:
-        return (
-            {"method": "vae"} | options
-            if isinstance(options, dict) and "min_var_reduction" in options
-            else options
-        )
+    def _infer_method_and_noise(cls, options: Any) -> Any:
+        if not isinstance(options, dict):
+            return options
+        if "min_var_reduction" in options:
+            options = {"method": "vae"} | options
+        if "penalty" in options and options.get("method") != "vae":
+            options = {"noise": "independent"} | options
+        return options
 
     @model_validator(mode="after")
     def _check_stopping(self) -> Self:
@@ -126,7 +133,7 @@ class TrendFitting(Options):
         return self
 
     def unused_options(self) -> dict[str, str]:
-        unused = ("min_var_reduction",) if self.method == "lsq" else ("penalty", "min_segment")
+        unused = ("min_var_reduction",) if self.method == "lsq" else ("penalty", "noise", "min_segment")
         return dict.fromkeys(unused, f"with the method {self.method}")
 
     def fit_lines(self, x: Floats, y: Floats) -> Lines:
@@ -153,5 +160,6 @@ class TrendFitting(Options):
         cleaned, noise = without_spikes(x, y / unit)
         if noise == 0:
             return Lines.through(x, y)
-        firsts = best_starts(x, cleaned / noise, self.penalty * math.log(len(y)), self.min_segment, most)
+        search = lasting_starts if self.noise == "correlated" else best_starts
+        firsts = search(x, cleaned / noise, self.penalty * math.log(len(y)), self.min_segment, most)
         return Lines.through(x, cleaned * unit, firsts)

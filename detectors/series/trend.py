@@ -37,7 +37,7 @@ class Trend(ResidualSearch, TrendFitting, SeriesDetector):
         # Values that share a time are averaged for the fit, and each is judged on its own.
         distinct, slot = np.unique(x, return_inverse=True)
         lines = self.fit_lines(distinct, np.bincount(slot, weights=y) / np.bincount(slot))
-        band = self.band(y - lines.at(x), float(np.abs(y).max()))
+        band = self.band(y - lines.at(x), y)
         return TrendModel.learned(
             self, baseline, axis=axis, end=int(positions.max()) + 1, lines=lines, **band._asdict()
         )

@@ -33,13 +33,15 @@ class FittedCluster(Frozen):
     positions: IndexVector
     values: Vector
     lines: Lines
+    # Files that lack this were searched without `max_recurring`, and keep their scores.
+    flags_recurring: bool = False
 
     @classmethod
     def of(cls, series: ClusterSeries, fitting: TrendFitting | None) -> Self:
         """With no options, one plain least-squares line."""
         x = series.positions.astype(np.float64)
         lines = Lines.through(x, series.values) if fitting is None else fitting.fit_lines(x, series.values)
-        return cls(**series._asdict(), lines=lines)
+        return cls(**series._asdict(), lines=lines, flags_recurring=True)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -59,7 +61,9 @@ class FittedCluster(Frozen):
 
     def scores(self, search: ResidualSearch) -> Floats:
         residuals = self.values - self.trend
-        return search.band(residuals, float(np.abs(self.values).max())).scores(residuals)
+        if not self.flags_recurring and "max_recurring" not in search.model_fields_set:
+            search = search.replace(max_recurring=0.0)
+        return search.band(residuals, self.values).scores(residuals)
 
     def segments(self) -> dict[str, NDArray[Any]]:
         """The columns of the trend table, with times as positions."""
