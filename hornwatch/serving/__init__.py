@@ -1,0 +1,1 @@
+"""A frozen model as an HTTP service. It needs the extra `serve`."""
