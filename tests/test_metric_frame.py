@@ -160,10 +160,10 @@ def test_daylight_saving_does_not_bend_a_line(to_table, frequency, step):
 
 
 def test_a_longer_step_pools_rows_by_the_local_calendar():
-    times = pd.date_range("2026-03-28 05:00", "2026-03-30 23:00", freq="h", tz="Europe/Berlin")
+    times = pd.date_range("2026-03-28 00:00", "2026-03-30 23:00", freq="h", tz="Europe/Berlin")
     frame = hw.MetricFrame(pd.Series(1.0, times, name="y"), metric_name="y", step="day")
-    assert points(frame)["metric_value"].tolist() == [19, 23, 24]
-    assert frame.compare_clusters((None, "2026-03-29"), ("2026-03-29", None))["change"].tolist() == [28]
+    assert points(frame)["metric_value"].tolist() == [24, 23, 24]
+    assert frame.compare_clusters((None, "2026-03-29"), ("2026-03-29", None))["change"].tolist() == [23]
 
 
 def test_gaps_keep_their_width_or_are_filled():

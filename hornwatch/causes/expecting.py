@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from anomaly_protocols.frozen import Floats
+from anomaly_protocols.frozen import Floats, Mask
 
 # A sample further than so many typical misses from the fit is an earlier incident.
 _INCIDENT = 5.0
@@ -12,12 +12,18 @@ _BETTER = 0.4
 _FEWEST_FOR_SHAPE = 4
 # A new level has held for at least so many samples.
 _HELD = 2
+# A change stands out at so many standard deviations of the earlier samples.
+_STANDS_OUT = 4.0
 
 
 def expected_sums(samples: Floats, ahead: float, grain: Floats) -> Floats:
     """`ahead` counts samples from the last one. `grain` is the size of one of a leaf's rows."""
     growth = _common_growth(samples.sum(axis=1), ahead)
-    expected = _projected(samples * growth[:, None], ahead, grain, np.abs(np.median(samples, axis=0)))
+    grown = samples * growth[:, None]
+    # The total also grows when only one segment does.
+    if _misses(grown, _level(grown)).sum() > growth.mean() * _misses(samples, _level(samples)).sum():
+        grown = samples
+    expected = _projected(grown, ahead, grain, np.abs(np.median(samples, axis=0)))
     return np.where(samples.min(axis=0) >= 0, np.maximum(expected, 0.0), expected)
 
 
@@ -28,10 +34,18 @@ def expected_ratios(samples: Floats, ahead: float, grains: Floats) -> Floats:
     hits = hits * _common_growth(_over(hits.sum(axis=1), volumes.sum(axis=1)), ahead)[:, None]
     pooled, usual_volume = _over(hits.sum(axis=0), volumes.sum(axis=0)), volumes.mean(axis=0)
     usual = np.median(np.where(volumes > 0, _over(hits, volumes), pooled), axis=0)
-    # Rates of 0 and 1 are as noisy as a count, but an average's noise shows in its samples.
     excess = _projected(hits - usual * volumes, ahead, grains[0], np.zeros(len(usual)))
     expected = volume * (usual + _over(excess, usual_volume))
     return np.array([np.where(hits.min(axis=0) >= 0, np.maximum(expected, 0.0), expected), volume])
+
+
+def stands_out(samples: Floats, change: float) -> bool:
+    """Whether a change is beyond how one series strayed before. With too few samples to tell, it is."""
+    if len(samples) < _FEWEST_FOR_SHAPE:
+        return True
+    residuals = samples - _fit(samples[:, None], 1.0)[:-1, 0]
+    usual = residuals[_are_usual(residuals, np.zeros(1))]
+    return bool(abs(change) > _STANDS_OUT * np.sqrt(usual @ usual / max(1, len(usual) - 1)))
 
 
 def _over(numerator: Floats, denominator: Floats) -> Floats:
@@ -52,19 +66,28 @@ def _common_growth(totals: Floats, ahead: float) -> Floats:
 
 
 def _projected(samples: Floats, ahead: float, grain: Floats, size: Floats) -> Floats:
-    """The best of a level, a line and a step, moved by the mean miss, since a median of sparse counts is too low."""
-    fit = _level(samples)
+    """The fit, moved by the mean miss, since a median of sparse counts is too low."""
+    fit = _fit(samples, ahead)
+    residuals = samples - fit[:-1]
     # What chance alone does to a sum of so many rows.
-    chance = np.sqrt(grain * (size + grain))
+    is_usual = _are_usual(residuals, np.sqrt(grain * (size + grain)))
+    return np.asarray(fit[-1] + (residuals * is_usual).sum(axis=0) / is_usual.sum(axis=0))
+
+
+def _are_usual(residuals: Floats, chance: Floats) -> Mask:
+    typical = np.median(np.abs(residuals), axis=0)
+    return np.asarray(np.abs(residuals) <= _INCIDENT * np.where(typical > 0, typical, chance / 2))
+
+
+def _fit(samples: Floats, ahead: float) -> Floats:
+    """The best of a level, a line and a step."""
+    fit = _level(samples)
     if len(samples) >= _FEWEST_FOR_SHAPE:
         least = _BETTER * _misses(samples, fit)
         for rival in (_line(samples, ahead), _step(samples)):
             misses = _misses(samples, rival)
             fit, least = np.where(misses < least, rival, fit), np.minimum(misses, least)
-    residuals = samples - fit[:-1]
-    typical = np.median(np.abs(residuals), axis=0)
-    is_usual = np.abs(residuals) <= _INCIDENT * np.where(typical > 0, typical, chance / 2)
-    return np.asarray(fit[-1] + (residuals * is_usual).sum(axis=0) / is_usual.sum(axis=0))
+    return fit
 
 
 def _misses(samples: Floats, fit: Floats) -> Floats:

@@ -14,7 +14,7 @@ from anomaly_protocols.frozen import Floats
 from hornwatch.causes.segments import Measures, Segment
 
 # A column with more fractional numbers than this is a quantity, and no measure.
-_MOST_FRACTIONS = 50
+_MOST_FRACTIONS = 100
 
 
 class Leaves(NamedTuple):
@@ -28,6 +28,17 @@ class Leaves(NamedTuple):
 
     def spelled(self, segment: Segment) -> dict[str, Any]:
         return {self.names[measure]: self.levels[measure][code] for measure, code in segment}
+
+
+def is_quantity(levels: Sequence[Any]) -> bool:
+    """Whether a column's distinct values are all numbers, perhaps as text, and too many have fractions."""
+    if len(levels) <= _MOST_FRACTIONS:
+        return False
+    try:
+        numbers = np.array(levels, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        return False
+    return bool(np.count_nonzero(numbers != np.floor(numbers)) > _MOST_FRACTIONS)
 
 
 def read_leaves(
@@ -52,7 +63,7 @@ def read_leaves(
     )
     columns = [as_coded(table.column(name)) for name in names]
     for name, column in zip(names, columns, strict=True):
-        if sum(isinstance(level, float) and level % 1 != 0 for level in column.levels) > _MOST_FRACTIONS:
+        if is_quantity(column.levels):
             raise DataError(
                 "continuous_measure",
                 f"{name!r} has {len(column.levels):,} different numbers, which make no segments; "

@@ -117,6 +117,14 @@ class Events:
         kept = ((self.positions >= start) & (self.positions < end))[self.moments]
         return self._rows(kept)
 
+    def only(self, first: int, last: int) -> "Events":
+        """Without the rows and the steps that lie outside two positions."""
+        start, end = np.searchsorted(self.positions, (first, last + 1))
+        if end - start == len(self.positions):
+            return self
+        within = self.between(first, last + 1)
+        return replace(within, moments=within.moments - start, positions=self.positions[start:end])
+
     def _rows(self, kept: Mask | Integers) -> "Events":
         return replace(
             self,
@@ -145,8 +153,7 @@ class Events:
             left_out = np.zeros(len(examples) + 1, dtype=bool)
             for cluster, positions, values, rows in self._aggregate(clusters):
                 if (smallest or 0) <= len(values) <= (math.inf if largest is None else largest):
-                    cell = examples[cluster]
-                    name = format_name({m: self.levels[m][self.cell_codes[m][cell]] for m in selector})
+                    name = self._name(selector, examples[cluster])
                     found[name] = ClusterSeries(name, positions, values, rows)
                 else:
                     left_out[cluster] = True
@@ -154,16 +161,25 @@ class Events:
         pooled = self._aggregate(np.where(excluded, 0, -1)) if excluded.any() else ()
         return [*found.values(), *(ClusterSeries(SKIPPED, *series[1:]) for series in pooled)]
 
+    def every_series(self, selector: Selector) -> Iterator[ClusterSeries]:
+        """The clusters of one selector, however many."""
+        clusters, examples = self._grouping(selector)
+        for cluster, positions, values, rows in self._aggregate(clusters):
+            yield ClusterSeries(self._name(selector, examples[cluster]), positions, values, rows)
+
+    def _name(self, selector: Selector, cell: int) -> str:
+        return format_name({m: self.levels[m][self.cell_codes[m][cell]] for m in selector})
+
     def _grouping(self, selector: Selector) -> tuple[Integers, Integers]:
         """Each cell's cluster, or -1, and one cell of each cluster."""
         if isinstance(selector, tuple):
             return _combinations([self.cell_codes[measure] for measure in selector], self.cell_count)
-        members = self._cells_with(selector)
+        members = self.cells_with(selector)
         if selector and not members.any():
             raise DataError("unknown_cluster", f"no row is in the cluster {format_name(selector)}")
         return np.where(members, 0, -1), np.flatnonzero(members)[:1]
 
-    def _cells_with(self, terms: Terms) -> Mask:
+    def cells_with(self, terms: Terms) -> Mask:
         members = np.ones(self.cell_count, dtype=bool)
         for measure, value in terms.items():
             members &= np.array([level == value for level in self.levels[measure]])[self.cell_codes[measure]]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 from anomaly_protocols.data.times.calendars import Calendar
 from anomaly_protocols.errors import DataError, OptionError, quoted
-from anomaly_protocols.frozen import Mask
+from anomaly_protocols.frozen import Floats, Mask
 from hornwatch.trends.aggregation import ClusterSeries, Events
 from hornwatch.trends.breakdowns import Selector
 from hornwatch.trends.fitted import FittedCluster, placeholder, stacked
@@ -18,9 +19,7 @@ from hornwatch.trends.names import TOTAL
 Period = tuple[Any, Any]
 
 
-def _in_period(
-    events: Events, calendar: Calendar, period: Period, chosen: Sequence[Selector]
-) -> dict[str, ClusterSeries]:
+def _in_period(events: Events, calendar: Calendar, period: Period) -> Events:
     if not isinstance(period, tuple | list) or len(period) != 2:
         raise OptionError("invalid_option", f"a period is a (start, end) pair, not {quoted(period)}")
     start, end = (
@@ -30,14 +29,25 @@ def _in_period(
     within = events.between(start, end)
     if len(within.values) == 0:
         raise DataError("empty_period", f"no row lies in the period from {period[0]} to {period[1]}")
-    return {series.name: series for series in within.series([*chosen, ()])}
+    return within
+
+
+def _by_name(events: Events, chosen: Sequence[Selector]) -> dict[str, ClusterSeries]:
+    return {series.name: series for series in events.series([*chosen, ()])}
+
+
+def _sides_of_ratio(events: Events, chosen: Sequence[Selector], names: Sequence[str]) -> Floats:
+    """Each cluster's whole numerator and denominator."""
+    sides = [_by_name(replace(events, values=each, denominators=None), chosen) for each in events.amounts()]
+    return np.array([[side[name].values.sum() if name in side else 0.0 for name in names] for side in sides])
 
 
 def compare(
     events: Events, calendar: Calendar, periods: tuple[Period, Period], chosen: Sequence[Selector]
 ) -> tuple[dict[str, NDArray[Any]], dict[str, Mask]]:
     """The comparison's columns, and which of their cells are absent."""
-    sides = [_in_period(events, calendar, period, chosen) for period in periods]
+    withins = [_in_period(events, calendar, period) for period in periods]
+    sides = [_by_name(within, chosen) for within in withins]
     names = list(dict.fromkeys([TOTAL, *sides[0], *sides[1]]))
     columns: dict[str, NDArray[Any]] = {"cluster": np.array(names, dtype=object)}
     absent, blank = {}, placeholder().segments()
@@ -48,8 +58,17 @@ def compare(
                 values,
                 np.array([name not in side for name in names]),
             )
-    if events.aggregation in ("sum", "count"):
+    if events.is_additive:
         change = effect = columns["sum_y"] - columns["sum_x"]
+    elif events.denominators is not None:
+        before, after = (_sides_of_ratio(within, chosen, names) for within in withins)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            columns["mean_x"], columns["mean_y"] = (
+                np.where(volume > 0, hits / volume, math.nan) for hits, volume in (before, after)
+            )
+            # How far a cluster pulls the whole ratio from its first value, by its rate and by its volume.
+            pulls = [(hits - columns["mean_x"][0] * volume) / volume[0] for hits, volume in (before, after)]
+        change, effect = columns["mean_y"] - columns["mean_x"], pulls[1] - pulls[0]
     else:
         # An average moves the total in proportion to its share of the rows.
         change = np.where(

@@ -19,6 +19,7 @@ Intervals = dict[Category, list[list[float]]]
 Discretizer = Callable[[Floats], Any]
 
 _MOST_VALUES_TO_FIT = 10_000
+_EVEN_RANGES = 5
 
 
 def gaussian_mixture(ordered: Floats) -> Any:
@@ -61,6 +62,27 @@ def derive_intervals(values: Floats, discretizer: Discretizer) -> Intervals:
     ):
         by_group.setdefault(group, []).append(list(bounds))
     return dict(enumerate(by_group.values()))
+
+
+def even_ranges(values: Floats) -> Intervals:
+    """Ranges with about as many rows each, named by their bounds, which have as few digits as tell them apart.
+
+    >>> list(even_ranges(np.linspace(0.5, 100.5, 1000)))
+    ['under 20', '20 to 40', '40 to 60', '60 to 80', '80 or more']
+    """
+    exact = np.unique(np.quantile(values[np.isfinite(values)], np.arange(1, _EVEN_RANGES) / _EVEN_RANGES))
+    slack = np.diff(exact).min() / 10 if len(exact) > 1 else 0.0
+    texts = [
+        next(text for digits in range(1, 18) if abs(float(text := _rounded(cut, digits)) - cut) <= slack)
+        for cut in exact
+    ]
+    labels = [f"under {texts[0]}", *map(" to ".join, pairwise(texts)), f"{texts[-1]} or more"]
+    bounds = pairwise([-math.inf, *map(float, texts), math.inf])
+    return {label: [list(span)] for label, span in zip(labels, bounds, strict=True)}
+
+
+def _rounded(value: float, digits: int) -> str:
+    return repr(float(f"{value:.{digits}g}")).removesuffix(".0")
 
 
 def checked_intervals(measure: str, given: Mapping[Any, Any]) -> Intervals:

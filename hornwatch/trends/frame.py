@@ -7,19 +7,22 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
 from anomaly_protocols.data.columns import Coded, as_array, as_coded, column_from_array, encode_column
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.tables import Table, as_table
-from anomaly_protocols.data.times.calendars import Calendar
+from anomaly_protocols.data.times.calendars import Calendar, times_and_zone
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted, suggestion
-from anomaly_protocols.frozen import Floats, Integers
+from anomaly_protocols.frozen import Floats
 from anomaly_protocols.progress import progress
 from detectors.series.segments import TrendFitting
 from hornwatch.causes.finding import Cause
+from hornwatch.causes.leaves import is_quantity
 from hornwatch.trends import comparing, discretising, periods
+from hornwatch.trends.absences import absences
 from hornwatch.trends.aggregation import Aggregation, Events, Propagation, filled
 from hornwatch.trends.breakdowns import Breakdowns, selectors
 from hornwatch.trends.fitted import FittedCluster, Trends
@@ -59,10 +62,15 @@ class MetricFrame:
         self.__dict__.update(_given=given, measures_names=names)
         source = as_dataset(self.table, infer_schema=False).table
         self._check_metadata(source)
-        calendar, positions = self._read_times(source)
-        continuous = self._continuous_measures()
+        times, zone = self._read_times(source)
+        calendar, positions = Calendar.of_times(times, zone, self.step)
+        is_pooled = self.step is not None and len(positions) > 0
+        finished = calendar.finished(positions, times) if is_pooled else (0, int(positions.max(initial=0)))
+        declared = self._continuous_measures()
+        quantities = self._quantities(source, declared)
+        continuous = [name for name in names if name in (*declared, *quantities)]
         mappings = {
-            name: self._intervals(source, name)
+            name: self._intervals(source, name, is_declared=name in declared)
             for name in continuous
             if name not in (self.discretized_measures or {})
         }
@@ -70,6 +78,8 @@ class MetricFrame:
         values = None if self.metric_name is None else self._read_amounts(source)
         self.__dict__.update(
             _parts=(calendar, positions, values, measures),
+            _finished=finished,
+            _quantity_names=quantities,
             step=str(calendar.axis),
             measures_types={
                 "categorical": [name for name in names if name not in continuous],
@@ -123,12 +133,12 @@ class MetricFrame:
         own_name = getattr(getattr(self.table, "index", None), "name", None)
         return self.index_name is None or (self.index_name == own_name and own_name not in source.names)
 
-    def _read_times(self, source: Table) -> tuple[Calendar, Integers]:
+    def _read_times(self, source: Table) -> tuple[NDArray[Any], str | None]:
         if self._uses_own_index(source):
             column = column_from_array(np.arange(source.row_count) if source.index is None else source.index)
         else:
             column = source.column(source.require_column(str(self.index_name)))
-        return Calendar.of(column, self.step, source.place_of)
+        return times_and_zone(column, source.place_of)
 
     def _continuous_measures(self) -> list[str]:
         types, mapped, labelled = (
@@ -149,14 +159,25 @@ class MetricFrame:
             raise OptionError("invalid_option", f"{listing(both)} has both a mapping and labels; give one")
         return [name for name in self.measures_names if name in continuous]
 
-    def _intervals(self, source: Table, name: str) -> discretising.Intervals:
+    def _quantities(self, source: Table, continuous: Sequence[str]) -> list[str]:
+        """The measures of no declared type that have too many numbers to make clusters."""
+        typed = (*continuous, *(self.measures_types or {}).get("categorical", ()))
+        return [
+            name
+            for name in self.measures_names
+            if name not in typed and is_quantity(as_coded(source.column(source.require_column(name))).levels)
+        ]
+
+    def _intervals(self, source: Table, name: str, *, is_declared: bool) -> discretising.Intervals:
         if name in (mappings := self.discretized_measures_mapping or {}):
             return discretising.checked_intervals(name, mappings[name])
-        return discretising.derive_intervals(_numbers(source, name), self.discretizer)
+        if not is_declared and self.discretizer is discretising.gaussian_mixture:
+            return discretising.even_ranges(_measured(source, name))
+        return discretising.derive_intervals(_measured(source, name), self.discretizer)
 
     def _read_measure(self, source: Table, name: str, intervals: discretising.Intervals | None) -> Coded:
         if intervals is not None:
-            return discretising.label_values(_numbers(source, name), intervals)
+            return discretising.label_values(_measured(source, name), intervals)
         if name not in (self.discretized_measures or {}):
             return deepcopy(as_coded(source.column(source.require_column(name))))
         labels = as_table((self.discretized_measures or {})[name])
@@ -194,7 +215,28 @@ class MetricFrame:
             raise OptionError(
                 "invalid_option", "name the column to analyse first: frame.replace(metric_name=...)"
             )
-        return Events.of(positions, values, measures, self.agg_func)
+        return Events.of(positions, values, measures, self.agg_func).only(*self.__dict__["_finished"])
+
+    @property
+    def notes(self) -> list[str]:
+        """What was left out, is absent or was cut into ranges, in sentences."""
+        return list(self._notes)
+
+    @cached_property
+    def _notes(self) -> list[str]:
+        calendar, positions, amounts, _ = self.__dict__["_parts"]
+        notes: list[str] = calendar.unfinished_notes(positions, *self.__dict__["_finished"])
+        for name in self.__dict__["_quantity_names"]:
+            notes.append(
+                f"{name!r} has too many different numbers to make segments, so it is cut into ranges."
+            )
+        if amounts is None:
+            return notes
+        if missing := np.count_nonzero(np.isnan(amounts).any(axis=0)):
+            notes.append(
+                f"Left out for lack of a value of {self.metric_label}: {missing:,} of {len(positions):,} rows."
+            )
+        return [*notes, *absences(self.events, calendar)]
 
     @cached_property
     def history(self) -> History:
@@ -202,10 +244,16 @@ class MetricFrame:
         return History(self.events, self.calendar)
 
     def find_causes(self, when: Any, *, against: Any = None) -> list[Cause]:
-        """The few segments that account for a change at a time, or in a (start, end) period, best first."""
-        span = periods.span_of(when, self.calendar, self.events.positions)
-        past = None if against is None else periods.span_of(against, self.calendar, self.events.positions)
-        return self.history.causes(span, past)
+        """The few segments that account for a change, best first: the total if all moved alike, or none.
+
+        Args:
+            when: A time, a date, or a (start, end) period whose end is excluded. None leaves a side open.
+            against: The time or period that gives the expected values. By default, the cycles before `when`.
+        """
+        history = self.history
+        if self.__dict__["_given"]["step"] is None and self.calendar.axis.pooling_step(self.events.positions):
+            history = history.pooled(periods.fitting_step((when, against), self.calendar))
+        return history.causes(history.span_of(when), None if against is None else history.span_of(against))
 
     def fit_trends(
         self,
@@ -270,6 +318,13 @@ class MetricFrame:
 
     def __repr__(self) -> str:
         return f"<MetricFrame of {self.metric_name!r} at a step of {self.step}, by {listing(self.measures_names)}>"
+
+
+def _measured(source: Table, name: str) -> Floats:
+    """A measure's numbers, which are text if a file's column was read as categories."""
+    if is_quantity((coded := as_coded(source.column(source.require_column(name)))).levels):
+        return coded.spread(list(map(float, coded.levels)), np.nan, np.float64)
+    return _numbers(source, name)
 
 
 def _numbers(source: Table, name: str) -> Floats:

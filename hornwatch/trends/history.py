@@ -1,6 +1,8 @@
 """The causes of a change in some steps of the events, judged against the steps before them."""
 
+from dataclasses import replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,18 +10,26 @@ from anomaly_protocols.data.times.calendars import Calendar
 from anomaly_protocols.data.times.zones import to_utc
 from anomaly_protocols.errors import DataError, OptionError
 from anomaly_protocols.frozen import Floats, Integers
-from hornwatch.causes.expecting import expected_ratios, expected_sums
+from hornwatch.causes.expecting import expected_ratios, expected_sums, stands_out
 from hornwatch.causes.finding import Cause, causes_among
 from hornwatch.causes.leaves import Leaves
 from hornwatch.causes.segments import Measures
 from hornwatch.trends.aggregation import Events
-from hornwatch.trends.periods import Span
+from hornwatch.trends.periods import Span, span_of
 
 # So many earlier cycles give a leaf's expected value.
 _SAMPLES = 8
 # A shorter cycle, or none, is used if it foretells the total with under this share of a longer one's error.
 _SHORTER_WINS = 0.8
 _STEPS_IN_A_YEAR = {"1 month": 12, "3 months": 4, "1 week": 52}
+
+
+class _Past(NamedTuple):
+    """`samples` is by amount, earlier cycle and leaf. The span lies `ahead` of the last, and is `laps` cycles long."""
+
+    samples: Floats
+    ahead: float
+    laps: float
 
 
 class History:
@@ -34,6 +44,20 @@ class History:
         self._events, self._calendar = events, calendar
         self._positions, self._cells = events.positions[events.moments[order]], events.cells[order]
         self._amounts = events.amounts()[:, order]
+        self._pooled: dict[str, History] = {}
+
+    def span_of(self, when: Any) -> Span:
+        return span_of(when, self._calendar, self._events.positions)
+
+    def pooled(self, step: str) -> "History":
+        """The same events in longer steps, without the unfinished ones."""
+        if step not in self._pooled:
+            times = self._calendar.times(self._events.positions)
+            calendar, positions = Calendar.of_times(times, self._calendar.zone, step)
+            distinct, moments = np.unique(positions, return_inverse=True)
+            events = replace(self._events, positions=distinct, moments=moments[self._events.moments])
+            self._pooled[step] = History(events.only(*calendar.finished(positions, times)), calendar)
+        return self._pooled[step]
 
     def causes(self, span: Span, against: Span | None = None, *, is_certain: bool = False) -> list[Cause]:
         """With `is_certain`, the span is known to have changed, so its best cause is not doubted."""
@@ -41,10 +65,30 @@ class History:
         if against is not None:
             expected = self._sums(against) * ((span[1] - span[0]) / (against[1] - against[0]))
         else:
-            expected = self._expected(span)
+            past = self._past(span)
+            expected = self._expected(past)
         if len(actual) == 2 and not (actual[1].any() and expected[1].any()):
             return []
-        return causes_among(self._leaves(actual, expected), is_certain=is_certain)
+        causes = causes_among(self._leaves(actual, expected), is_certain=is_certain)
+        if against is not None:
+            return causes
+        return [
+            cause
+            for rank, cause in enumerate(causes)
+            if (is_certain and rank == 0) or self._is_unusual(cause, actual, expected, past)
+        ]
+
+    def _is_unusual(self, cause: Cause, actual: Floats, expected: Floats, past: _Past) -> bool:
+        """A few leaves say little of the noise, so a segment must also stand out from its own past."""
+        inside = self._events.cells_with(cause.segment)
+        amounts = np.concatenate([past.samples, expected[:, None], actual[:, None]], axis=1)
+        series = amounts[0] @ inside
+        if len(amounts) == 2:
+            # What the segment adds to the whole ratio, by its rate and by its volume.
+            volumes = amounts[1].sum(axis=1)
+            excess = series - expected[0].sum() / volumes[-2] * (amounts[1] @ inside)
+            series = excess[volumes > 0] / volumes[volumes > 0]
+        return stands_out(series[:-2], (series[-1] - series[-2]) * np.sqrt(past.laps))
 
     def _leaves(self, actual: Floats, expected: Floats) -> Leaves:
         events, live = self._events, np.flatnonzero(actual.any(axis=0) | expected.any(axis=0))
@@ -69,9 +113,9 @@ class History:
         )
         return sizes / np.maximum(counts, 1)
 
-    def _expected(self, span: Span) -> Floats:
+    def _past(self, span: Span) -> _Past:
         start, end = span
-        if (past := start - int(self._positions[0])) <= 0:
+        if (past := start - int(self._positions[:1].min(initial=start))) <= 0:
             raise DataError(
                 "empty_period",
                 f"no row lies before {self._calendar.label(start)}; name a period to compare with (against)",
@@ -91,7 +135,12 @@ class History:
             axis=1,
         )
         # Growth is followed no further than half as far as it was seen.
-        ahead = min(1 + float(laps.mean()), count / 2)
+        return _Past(
+            samples, min(1 + float(laps.mean()), count / 2), float(repeats @ repeats / repeats.sum())
+        )
+
+    def _expected(self, past: _Past) -> Floats:
+        samples, ahead, _ = past
         expected, live = np.zeros(samples[:, 0].shape), samples.any(axis=(0, 1))
         if len(samples) == 1:
             expected[:, live] = expected_sums(samples[0][:, live], ahead, self._grains[0, live])

@@ -2,16 +2,20 @@
 
 import datetime
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from anomaly_protocols.data.times.calendars import Calendar
+from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.errors import DataError, OptionError, quoted
 from anomaly_protocols.frozen import Integers
 
 # From one position up to, but not including, another.
 Span = tuple[int, int]
+
+_STEPS = {"day": "datetime64[D]", "hour": "datetime64[h]", "minute": "datetime64[m]"}
 
 
 def span_of(when: Any, calendar: Calendar, positions: Integers) -> Span:
@@ -34,6 +38,13 @@ def span_of(when: Any, calendar: Calendar, positions: Integers) -> Span:
         known = f"; the finished steps run from {calendar.label(first)} to {calendar.label(beyond - 1)}"
         raise DataError("empty_period", f"no step lies {words}{known if beyond else ''}")
     return max(start, first), min(end, beyond)
+
+
+def fitting_step(named: Sequence[Any], calendar: Calendar) -> str:
+    """For raw event times: the longest step on whose start every named time falls."""
+    times = [time for when in named for time in (when if isinstance(when, tuple | list) else [when])]
+    clock = np.array([calendar.local_time_of(time) for time in times if time is not None], dtype=TIME)
+    return next((step for step, unit in _STEPS.items() if (clock == clock.astype(unit)).all()), "second")
 
 
 def _day(when: Any) -> np.datetime64 | None:

@@ -32,7 +32,10 @@ class Calendar(Frozen):
     @classmethod
     def of(cls, column: Column, step: object, place_of: PlaceOf) -> tuple[Self, Integers]:
         """The calendar of a column of times or whole numbers, and each row's position."""
-        times, zone = _times_and_zone(column, place_of)
+        return cls.of_times(*times_and_zone(column, place_of), step)
+
+    @classmethod
+    def of_times(cls, times: NDArray[Any], zone: str | None, step: object) -> tuple[Self, Integers]:
         distinct, codes = np.unique(times, return_inverse=True)
         if len(distinct) == 0:
             return cls(axis=TimeAxis(unit="integer", step=1, origin=0), zone=None), codes
@@ -58,6 +61,9 @@ class Calendar(Frozen):
         """The step that holds a time."""
         return int(self._locate(time)[0][0])
 
+    def local_time_of(self, time: Any) -> Any:
+        return to_local(self._locate(time)[1], self.zone)[0]
+
     def _locate(self, time: Any) -> tuple[Integers, NDArray[Any]]:
         whole = _whole_number(time)
         try:
@@ -72,6 +78,30 @@ class Calendar(Frozen):
             )
         return self.axis.positions(utc, to_local(utc, self.zone)), utc
 
+    def finished(self, positions: Integers, times: NDArray[Any]) -> tuple[int, int]:
+        """The first and last step that the data covers: its events reach as near the edge as in the others."""
+        ordered, rows = np.unique(times, return_index=True)
+        filled, firsts = np.unique(positions[rows], return_index=True)
+        # With one time in each step nothing was pooled, however the lengths of days and years differ.
+        if len(filled) < 3 or len(filled) == len(ordered):
+            return int(filled[0]), int(filled[-1])
+        leads = ordered[firsts] - self.times(filled)
+        tails = self.times(filled + 1) - ordered[np.append(firsts[1:], len(ordered)) - 1]
+
+        def is_short(edge_first: Integers) -> bool:
+            usual, wide = np.quantile(edge_first[1:], [0.5, 0.9])
+            return bool(edge_first[0] > 2 * wide - usual)
+
+        return (
+            int(filled[0]) + is_short(leads.view(np.int64)),
+            int(filled[-1]) - is_short(tails.view(np.int64)[::-1]),
+        )
+
+    def unfinished_notes(self, positions: Integers, first: int, last: int) -> list[str]:
+        left_out = np.unique(positions[(positions < first) | (positions > last)])
+        labels = " and that of ".join(map(self.label, left_out))
+        return [f"Left out as unfinished: the bucket of {labels}."] if labels else []
+
     def label(self, position: int) -> str:
         """A step's start, as short as the step allows."""
         time = self.local_times(np.array([position]))[0]
@@ -80,7 +110,7 @@ class Calendar(Frozen):
         return str(np.datetime_as_string(time, unit="D" if self.axis.is_calendar else "s")).replace("T", " ")
 
 
-def _times_and_zone(column: Column, place_of: PlaceOf) -> tuple[NDArray[Any], str | None]:
+def times_and_zone(column: Column, place_of: PlaceOf) -> tuple[NDArray[Any], str | None]:
     """Whole numbers, also as text, stay integers. Anything else must be a date or time."""
     if not holds_instants(column):
         coded = as_coded(column)

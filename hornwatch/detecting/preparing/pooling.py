@@ -55,9 +55,8 @@ def pooled(rows: Rows, step: object, agg: str, notes: list[str]) -> Rows:
     if step is None and (step := fitting_step(instants.values[rows.largest])) is None:
         raise DataError("too_few_values", "the times span too little to choose a step; give one (--step)")
     calendar, positions = Calendar.of(with_zone(instants.values, instants.zone), step, dataset.table.place_of)
-    first, last = _finished(calendar, positions, instants.values)
-    if unfinished := [calendar.label(at) for at in np.unique(positions) if not first <= at <= last]:
-        notes.append(f"Left out as unfinished: the bucket of {' and that of '.join(unfinished)}.")
+    first, last = calendar.finished(positions, instants.values)
+    notes += calendar.unfinished_notes(positions, first, last)
     # A key's buckets start with its first event. They go on to the end, so that one which stops shows.
     starts = np.array([max(first, positions[own].min()) for own in rows.groups.values()])
     sizes = np.maximum(last + 1 - starts, 0)
@@ -81,26 +80,6 @@ def pooled(rows: Rows, step: object, agg: str, notes: list[str]) -> Rows:
         groups,
         np.where(rows.homes == NOWHERE, NOWHERE, buckets[rows.homes]),
         None if rows.baseline is None else _baseline(rows.baseline, buckets, places, positions),
-    )
-
-
-def _finished(calendar: Calendar, positions: Integers, times: Times) -> tuple[int, int]:
-    """The first and last bucket that the data covers: its events reach as near the edge as in the others."""
-    order = np.argsort(times, kind="stable")
-    filled, firsts = np.unique(positions[order], return_index=True)
-    if len(filled) < 3:
-        return int(filled[0]), int(filled[-1])
-    ordered = times[order]
-    leads = ordered[firsts] - calendar.times(filled)
-    tails = calendar.times(filled + 1) - ordered[np.append(firsts[1:], len(ordered)) - 1]
-
-    def is_short(edge_first: Integers) -> bool:
-        usual, wide = np.quantile(edge_first[1:], [0.5, 0.9])
-        return bool(edge_first[0] > 2 * wide - usual)
-
-    return (
-        int(filled[0]) + is_short(leads.view(np.int64)),
-        int(filled[-1]) - is_short(tails.view(np.int64)[::-1]),
     )
 
 
