@@ -14,7 +14,7 @@ from anomaly_protocols.frozen import Floats
 from hornwatch.causes.segments import Measures, Segment
 
 # A column with more fractional numbers than this is a quantity, and no measure.
-_MOST_FRACTIONS = 100
+_MOST_FRACTIONS = 50
 
 
 class Leaves(NamedTuple):
