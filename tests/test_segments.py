@@ -1,15 +1,16 @@
 """The mathematics of trends, and the `trend` detector."""
 
+import json
 from itertools import combinations, pairwise
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import signal, stats
 from sklearn.neighbors import LocalOutlierFactor
 
 import hornwatch as hw
-from detectors.series import least_squares, residuals
+from detectors.series import correlated_cuts, least_squares, residuals
 from detectors.series.segments import TrendFitting
 from tests.support import gaussian, jumps, refused, reloaded
 
@@ -62,6 +63,101 @@ def test_a_noisy_line_stays_whole_and_spikes_stand_out():
     for line in lines:
         line[spikes] += [8, -8, 8, -8, 8]
     assert np.mean([hw.learn(line, "trend").score_many(line)[spikes] >= 0.5 for line in lines]) >= 0.95
+
+
+DAYS = np.arange(500.0)
+
+
+def wandering(correlation, seed, count=500):
+    return signal.lfilter([1], [1, -correlation], gaussian(count, 1, seed)[:, 0])
+
+
+def starts(y, **options):
+    return TrendFitting(**options).fit_lines(np.arange(float(len(y))), y).starts.tolist()
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda seed: wandering(0.8, seed),
+        lambda seed: wandering(0.95, seed),
+        lambda seed: wandering(1, seed),
+        lambda seed: np.random.default_rng(seed).standard_t(2, 500),
+        lambda seed: np.exp(DAYS / 100) + 0.1 * wandering(0, seed),
+        lambda seed: 100 * np.tanh(DAYS / 100 - 2.5) + 0.1 * wandering(0, seed),
+    ],
+    ids=["AR 0.8", "AR 0.95", "random walk", "heavy tails", "exponential", "S curve"],
+)
+def test_a_series_with_no_break_gets_few_cuts(draw):
+    assert sum(len(starts(draw(seed))) <= 3 for seed in range(10)) >= 8
+
+
+@pytest.mark.parametrize(("correlation", "jump"), [(0, 6), (0.5, 8), (0.8, 12)])
+def test_a_small_break_in_steep_growth_is_found(correlation, jump):
+    for seed in range(5):
+        y = 10 * DAYS + wandering(correlation, seed) + jump * (DAYS >= 300)
+        assert starts(y) == pytest.approx([0, 300], abs=2)
+
+
+def test_a_small_break_on_a_curve_is_found():
+    assert 200 in starts(np.exp(DAYS / 100) + 0.1 * wandering(0, 0) + 2 * (DAYS >= 200))
+
+
+@pytest.mark.parametrize("correlation", [0, 0.5, 0.8])
+def test_the_long_run_variance_matches_the_formula(correlation):
+    x, y = np.arange(20_000.0), wandering(correlation, 0, 20_000)
+    seen = correlated_cuts.long_run_variance(x, y, np.arange(0, 20_000, 200))
+    assert seen == pytest.approx((1 - correlation) ** -2, rel=0.15)
+
+
+def test_a_given_penalty_is_for_independent_noise_unless_said_otherwise():
+    y = wandering(0.8, 0)
+    assert starts(y, penalty=4) == starts(y, noise="independent")
+    assert len(starts(y, penalty=4)) > 10
+    assert starts(y, penalty=4, noise="correlated") == starts(y)
+    with refused("invalid_option", "noise"):
+        TrendFitting(method="vae", noise="independent")
+
+
+def daily_trends(y):
+    return hw.MetricFrame({"day": np.arange(len(y)), "y": y}, index_name="day", metric_name="y").fit_trends()
+
+
+def with_odd_days(count, value, seed=0, growth=0):
+    random = np.random.default_rng(seed)
+    y, days = random.normal(1000, 30, 730) + growth * np.arange(730), random.choice(730, count, replace=False)
+    y[days] = value
+    return y, set(days)
+
+
+@pytest.mark.parametrize(("count", "value", "growth"), [(24, 0, 0), (50, 0, 0), (40, 2000, 0), (40, 0, 1)])
+def test_recurring_outliers_do_not_hide_each_other(count, value, growth):
+    y, days = with_odd_days(count, value, growth=growth)
+    flagged = set(daily_trends(y).find_anomalies()["index"])
+    assert days <= flagged
+    assert len(flagged - days) <= 3
+    assert days <= set(np.flatnonzero(hw.learn(y, "trend").score_many(y) >= 0.5))
+
+
+def test_closed_sundays_and_rare_counts_are_not_outliers():
+    y = np.where(np.arange(730) % 7 == 6, 0, 1000 + 30 * wandering(0, 0, 730))
+    assert 0 not in daily_trends(y).find_anomalies()["metric_value"].to_list()
+    counts = np.random.default_rng(0).poisson(0.07, 730).astype(float)
+    assert 1 not in daily_trends(counts).find_anomalies()["metric_value"].to_list()
+
+
+def test_earlier_files_and_a_given_number_of_neighbours_keep_the_plain_outlier_factor(tmp_path):
+    y, days = with_odd_days(24, 0)
+    trends = daily_trends(y)
+    assert days <= set(reloaded(trends).find_anomalies()["index"])
+    assert not days <= set(trends.find_anomalies(n_neighbors=20)["index"])
+    hw.export_to_file(trends, path := tmp_path / "trends.json")
+    document = json.loads(path.read_text())
+    del document["clauses"][0]["args"][0]["clusters"][0]["flags_recurring"]
+    path.write_text(json.dumps(document))
+    scores = hw.load(path).find_anomalies(return_all_points=True)["score"]
+    assert scores.equals(trends.find_anomalies(return_all_points=True, n_neighbors=20)["score"])
+    assert days <= set(hw.load(path).find_anomalies(max_recurring=0.1)["index"])
 
 
 def test_vae_takes_the_best_of_all_cuts_also_above_300_points(either_kernels):
