@@ -89,7 +89,7 @@ def starts(y, **options):
     ids=["AR 0.8", "AR 0.95", "random walk", "heavy tails", "exponential", "S curve"],
 )
 def test_a_series_with_no_break_gets_few_cuts(draw):
-    assert sum(len(starts(draw(seed))) <= 3 for seed in range(10)) >= 8
+    assert sum(len(starts(draw(seed))) <= 3 for seed in range(20)) >= 16
 
 
 @pytest.mark.parametrize(("correlation", "jump"), [(0, 6), (0.5, 8), (0.8, 12)])
@@ -97,6 +97,16 @@ def test_a_small_break_in_steep_growth_is_found(correlation, jump):
     for seed in range(5):
         y = 10 * DAYS + wandering(correlation, seed) + jump * (DAYS >= 300)
         assert starts(y) == pytest.approx([0, 300], abs=2)
+
+
+def test_spikes_on_a_curve_stand_out_though_it_has_few_segments():
+    y, spikes = 10 * np.exp(DAYS / 100) + wandering(0, 0), [50, 200, 300, 400]
+    y[spikes] += 12
+    model = reloaded(hw.learn(y, "trend"))
+    assert len(model.lines.starts) <= 3
+    assert np.flatnonzero(model.score_many(y) >= 0.5).tolist() == spikes
+    one_line = hw.learn(y, "trend", max_trends=1).lines.at(DAYS)
+    assert np.diff(one_line, 2) == pytest.approx(0, abs=1e-9)
 
 
 def test_a_small_break_on_a_curve_is_found():

@@ -1,6 +1,7 @@
 """Cuts where noise is correlated: neither its wandering nor a smooth bend is a change of trend."""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,15 @@ _SETTLED = 1.2
 _VISIBLE_SHARE = 0.5
 
 
-def lasting_starts(x: Floats, y: Floats, cost: float, shortest: int, most: int | None) -> Integers:
-    """As `best_starts`, for y in units of its noise from step to step, which understates noise that wanders.
+class Cuts(NamedTuple):
+    """Where each segment starts, and each of the shorter lines that follow its bends."""
+
+    segments: Integers
+    pieces: Integers
+
+
+def lasting_cuts(x: Floats, y: Floats, cost: float, shortest: int, most: int | None) -> Cuts:
+    """Like `best_starts`, for y in units of its noise from step to step, which understates noise that wanders.
 
     Too many cuts hide some of the wandering, so the cost rises until the residuals bear it out.
     """
@@ -25,10 +33,12 @@ def lasting_starts(x: Floats, y: Floats, cost: float, shortest: int, most: int |
             break
         variance = seen
     bend_cost = cost * max(variance, _VISIBLE_SHARE * float(y.var()))
-    starts = _with_bends_recut(x, y, starts, bend_cost, shortest)
-    if most is None or len(starts) <= most:
-        return starts
-    return best_starts(x, y, cost * variance, shortest, most)
+    segments = _with_bends_recut(x, y, starts, bend_cost, shortest)
+    if most is None or max(len(segments), len(starts)) <= most:
+        return Cuts(segments, starts)
+    if len(segments) > most:
+        segments = best_starts(x, y, cost * variance, shortest, most)
+    return Cuts(segments, segments)
 
 
 def long_run_variance(x: Floats, y: Floats, starts: Integers) -> float:

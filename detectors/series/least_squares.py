@@ -14,11 +14,15 @@ _WINDOW = 1000
 _MOST_LIMITED_STEPS = 1e9
 
 
-def without_spikes(x: Floats, y: Floats) -> tuple[Floats, float]:
-    """The values to fit, with each spike replaced by its 7-point median; and the noise, which is 0 if negligible."""
+def without_spikes(x: Floats, y: Floats, along_slope: bool) -> tuple[Floats, float]:
+    """The values to fit, with each spike replaced by its 7-point median; and the noise, which is 0 if negligible.
+
+    Unless the medians are taken `along_slope`, the ends of a steep series can pass for spikes.
+    """
     # A gap in a sloping series is neither noise nor a spike.
-    across_gaps = np.median(np.diff(y) / np.diff(x)) * (x - np.median(np.diff(x)) * np.arange(len(x)))
-    level, negligible = y - across_gaps, NEGLIGIBLE * np.abs(y).max()
+    steps = x - x[0] if along_slope else x - np.median(np.diff(x)) * np.arange(len(x))
+    growth = np.median(np.diff(y) / np.diff(x)) * steps
+    level, negligible = y - growth, NEGLIGIBLE * np.abs(y).max()
     noise = normal_mad(np.diff(level)) / math.sqrt(2)
     if noise <= negligible and (noise := float(np.diff(level).std()) / math.sqrt(2)) <= negligible:
         return y, 0.0
@@ -26,9 +30,7 @@ def without_spikes(x: Floats, y: Floats) -> tuple[Floats, float]:
     medians = np.sort(windows, axis=1)[:, 3]
     # Half the local deviation: estimated from 7 points, the whole of it often hides a spike from this test.
     local_noise = 0.7413 * np.sort(np.abs(windows - medians[:, None]), axis=1)[:, 3]
-    return np.where(
-        np.abs(level - medians) > 4 * np.maximum(noise, local_noise), medians + across_gaps, y
-    ), noise
+    return np.where(np.abs(level - medians) > 4 * np.maximum(noise, local_noise), medians + growth, y), noise
 
 
 def best_starts(x: Floats, y: Floats, cost: float, shortest: int, most: int | None) -> Integers:

@@ -10,21 +10,17 @@ from anomaly_protocols.caps import COEFFICIENT_CAP, RATIO_CAP, SQUARE_CAP
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats, Frozen, Vector, require
 from anomaly_protocols.options import Options, Search
-from detectors.series.correlated_cuts import lasting_starts
+from detectors.series.correlated_cuts import lasting_cuts
 from detectors.series.least_squares import best_starts, without_spikes
 from detectors.series.variance_cuts import greedy_starts
 
 
-class Lines(Frozen):
-    """Each segment's first position, its fitted value there, and its slope per step.
-
-    `cycle` is added on top: its value at position p is `cycle[p % len(cycle)]`.
-    """
+class Pieces(Frozen):
+    """Each line's first position, its fitted value there, and its slope per step."""
 
     starts: Vector
     intercepts: Vector
     slopes: Vector
-    cycle: Vector
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -33,24 +29,37 @@ class Lines(Frozen):
         )
         require((self.starts[1:] > self.starts[:-1]).all(), "starts must rise")
         require(
-            (np.abs(np.r_[self.starts, self.intercepts, self.slopes, self.cycle]) < COEFFICIENT_CAP).all(),
+            (np.abs(np.r_[self.starts, self.intercepts, self.slopes]) < COEFFICIENT_CAP).all(),
             "a line is out of range",
         )
         return self
-
-    def at(self, x: Floats) -> Floats:
-        """What is expected at each position."""
-        straight = self.straight_at(x)
-        return (
-            straight + self.cycle[np.floor(x).astype(np.int64) % len(self.cycle)]
-            if len(self.cycle)
-            else straight
-        )
 
     def straight_at(self, x: Floats) -> Floats:
         """The trend at each position; the first and last segments reach outwards."""
         segment = np.maximum(np.searchsorted(self.starts, x, side="right") - 1, 0)
         return self.intercepts[segment] + self.slopes[segment] * (x - self.starts[segment])
+
+
+class Lines(Pieces):
+    """A trend's segments. Where it bends, the shorter lines of `curve` say what is expected.
+
+    `cycle` is added on top: its value at position p is `cycle[p % len(cycle)]`.
+    """
+
+    cycle: Vector
+    curve: Pieces | None = None
+
+    @model_validator(mode="after")
+    def _check_cycle(self) -> Self:
+        require((np.abs(self.cycle) < COEFFICIENT_CAP).all(), "a line is out of range")
+        return self
+
+    def at(self, x: Floats) -> Floats:
+        """What is expected at each position."""
+        trend = (self.curve or self).straight_at(x)
+        return (
+            trend + self.cycle[np.floor(x).astype(np.int64) % len(self.cycle)] if len(self.cycle) else trend
+        )
 
     @classmethod
     def through(cls, x: Floats, y: Floats, firsts: Any = (0,)) -> Self:
@@ -157,9 +166,17 @@ class TrendFitting(Options):
             return Lines.through(x, y, greedy_starts(x, y / unit, self.min_var_reduction, most))
         if len(y) < 2 * self.min_segment:
             return Lines.through(x, y)
-        cleaned, noise = without_spikes(x, y / unit)
+        cleaned, noise = without_spikes(x, y / unit, along_slope=self.noise == "correlated")
         if noise == 0:
             return Lines.through(x, y)
-        search = lasting_starts if self.noise == "correlated" else best_starts
-        firsts = search(x, cleaned / noise, self.penalty * math.log(len(y)), self.min_segment, most)
-        return Lines.through(x, cleaned * unit, firsts)
+        problem = x, cleaned / noise, self.penalty * math.log(len(y)), self.min_segment, most
+        if self.noise == "independent":
+            return Lines.through(x, cleaned * unit, best_starts(*problem))
+        cuts = lasting_cuts(*problem)
+        lines = Lines.through(x, cleaned * unit, cuts.segments)
+        if np.array_equal(*cuts):
+            return lines
+        close = Lines.through(x, cleaned * unit, cuts.pieces)
+        return lines.replace(
+            curve=Pieces(starts=close.starts, intercepts=close.intercepts, slopes=close.slopes)
+        )
