@@ -34,8 +34,8 @@ class Pieces(Frozen):
         )
         return self
 
-    def straight_at(self, x: Floats) -> Floats:
-        """The trend at each position; the first and last segments reach outwards."""
+    def line_at(self, x: Floats) -> Floats:
+        """The line's value at each position; the first and last lines reach outwards."""
         segment = np.maximum(np.searchsorted(self.starts, x, side="right") - 1, 0)
         return self.intercepts[segment] + self.slopes[segment] * (x - self.starts[segment])
 
@@ -56,10 +56,14 @@ class Lines(Pieces):
 
     def at(self, x: Floats) -> Floats:
         """What is expected at each position."""
-        trend = (self.curve or self).straight_at(x)
+        trend = self.straight_at(x)
         return (
             trend + self.cycle[np.floor(x).astype(np.int64) % len(self.cycle)] if len(self.cycle) else trend
         )
+
+    def straight_at(self, x: Floats) -> Floats:
+        """What is expected at each position, without the cycle."""
+        return (self.curve or self).line_at(x)
 
     @classmethod
     def through(cls, x: Floats, y: Floats, firsts: Any = (0,)) -> Self:
