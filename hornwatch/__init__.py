@@ -47,6 +47,7 @@ _LAZY = {
     "hornwatch.evaluation.leaderboards": ("nab_score", "vus_buffer", "vus_pr"),
     "hornwatch.evaluation.metrics": ("Metrics", "RunningMetrics", "evaluate_scores"),
     "hornwatch.evaluation.tuning": ("Tuning", "tune"),
+    "hornwatch.prometheus.pulling": ("pull",),
     "hornwatch.reading": ("read_dataset",),
     "hornwatch.reading.specs": ("read_spec",),
     "hornwatch.trends.fitted": ("Trends",),
@@ -64,6 +65,7 @@ if TYPE_CHECKING:
     from hornwatch.evaluation.leaderboards import nab_score, vus_buffer, vus_pr
     from hornwatch.evaluation.metrics import Metrics, RunningMetrics, evaluate_scores
     from hornwatch.evaluation.tuning import Tuning, tune
+    from hornwatch.prometheus.pulling import pull
     from hornwatch.reading import read_dataset
     from hornwatch.reading.specs import read_spec
     from hornwatch.trends.fitted import Trends
@@ -149,6 +151,7 @@ __all__ = [
     "load_all",
     "load_clauses",
     "nab_score",
+    "pull",
     "read_dataset",
     "read_spec",
     "register",

@@ -19,6 +19,7 @@ from hornwatch.cli.describe import list_detectors, show
 from hornwatch.cli.detect import detect
 from hornwatch.cli.evaluate import evaluate, tune
 from hornwatch.cli.learn import learn
+from hornwatch.cli.pull import pull
 from hornwatch.cli.score import score
 from hornwatch.cli.simulate import simulate
 from hornwatch.cli.trends import trends
@@ -39,6 +40,7 @@ class _Commands(TyperGroup):
 app = typer.Typer(cls=_Commands, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (detect, learn, score, watch, evaluate, tune, trends):
     app.command()(reads_data(_command))
+app.command()(pull)
 app.command()(show)
 app.command()(simulate)
 app.command("detectors")(list_detectors)

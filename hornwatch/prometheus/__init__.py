@@ -1,0 +1,1 @@
+"""Beside Prometheus: pulling history, and a monitor that it scrapes."""

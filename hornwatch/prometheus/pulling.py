@@ -1,0 +1,64 @@
+"""A query's history as a long table."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import polars as pl
+
+from anomaly_protocols.data.times import read_time
+from anomaly_protocols.errors import DataError, OptionError, quoted, warn
+from anomaly_protocols.progress import progress
+from hornwatch.prometheus.client import DEFAULT_RETRIES, DEFAULT_TIMEOUT, Client
+from hornwatch.prometheus.durations import Duration, milliseconds
+from hornwatch.reading.prometheus import KEY, long_frame
+
+
+def pull(
+    url: str,
+    query: str,
+    *,
+    since: Duration = "14d",
+    step: Duration = "1m",
+    until: Any = None,
+    timeout: Duration = DEFAULT_TIMEOUT,
+    retries: int = DEFAULT_RETRIES,
+) -> pl.DataFrame:
+    """A PromQL query at every multiple of `step` in the span `since` that ends at `until`, which is now by default.
+
+    The columns are time, series and value, in time order. NaN is missing. A time with no zone is in UTC.
+    """
+    return pl.concat(pulled_frames(url, query, since, step, until, timeout, retries))
+
+
+def pulled_frames(
+    url: str, query: str, since: Duration, step: Duration, until: Any, timeout: Duration, retries: int
+) -> Iterator[pl.DataFrame]:
+    """`pull` in pieces, so that the whole need not fit in memory."""
+    times, rows, infinite = _times(since, step, until), 0, 0
+    with Client(url, timeout, retries) as client, progress("pulling", len(times)) as advance:
+        for window in client.windows(query, times):
+            if window.series:
+                frame = long_frame(window.series, client.address).sort("time", KEY)
+                rows, infinite = rows + len(frame), infinite + int(frame["value"].is_infinite().sum())
+                yield frame
+            advance(len(window.times))
+    if not rows:
+        raise DataError(
+            "non_empty_dataset", f"{client.address} has no sample for {quoted(query, 200)} in that time"
+        )
+    if infinite:
+        warn(
+            f"{infinite:,} values are infinite, which no baseline may be; to drop them, query (...) < Inf > -Inf"
+        )
+
+
+def _times(since: Duration, step: Duration, until: Any) -> range:
+    span, gap = milliseconds(since, "since"), milliseconds(step, "step")
+    if span < gap:
+        raise OptionError("invalid_option", "since must be at least one step")
+    try:
+        end = time.time_ns() // 10**6 if until is None else read_time(until, "UTC")[0] // 1000
+    except DataError as error:
+        raise error.at("until") from None
+    return range(((end - span) // gap + 1) * gap, end + 1, gap)
