@@ -18,12 +18,10 @@ events = pl.DataFrame(
 
 frame = hw.MetricFrame(events, index_name="day", metric_name="revenue", measures_names=["country", "device"])
 trends = frame.fit_trends(breakdowns="all")
-print(trends.table.filter(pl.col("cluster").is_duplicated()).select("cluster", "trend_start_dt", "intercept"))
+findings = trends.findings()
+print(findings)
 
-comparison = frame.compare_clusters(
-    ("2026-03-01", "2026-03-15"), ("2026-03-15", "2026-03-29"), [["country", "device"]]
-)
-culprit = comparison.row(0, named=True)
-print(f"{culprit['cluster']} accounts for {culprit['share_of_change']:.0%} of the change")
+(cause,) = findings[0].causes
+print(f"{cause.name} accounts for {cause.share:.0%} of the change")
 
-trends.plot([["country", "device"]]).figure.savefig("segment-drop.png")
+trends.plot_findings(findings).savefig("segment-drop.png")

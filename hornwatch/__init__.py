@@ -50,6 +50,7 @@ _LAZY = {
     "hornwatch.prometheus.pulling": ("pull",),
     "hornwatch.reading": ("read_dataset",),
     "hornwatch.reading.specs": ("read_spec",),
+    "hornwatch.trends.findings": ("TrendFinding",),
     "hornwatch.trends.fitted": ("Trends",),
     "hornwatch.trends.frame": ("MetricFrame",),
 }
@@ -68,6 +69,7 @@ if TYPE_CHECKING:
     from hornwatch.prometheus.pulling import pull
     from hornwatch.reading import read_dataset
     from hornwatch.reading.specs import read_spec
+    from hornwatch.trends.findings import TrendFinding
     from hornwatch.trends.fitted import Trends
     from hornwatch.trends.frame import MetricFrame
 else:
@@ -132,6 +134,7 @@ __all__ = [
     "StreamModel",
     "TableDetector",
     "TableModel",
+    "TrendFinding",
     "Trends",
     "Tuning",
     "Vector",

@@ -27,6 +27,7 @@ __all__ = [
     "axes_or_new",
     "concise_dates",
     "offscreen_axes",
+    "offscreen_figure",
     "picture_format",
     "save_figure",
 ]
@@ -39,10 +40,14 @@ def axes_or_new(axes: Any) -> Any:
 
 
 def offscreen_axes() -> Any:
+    return offscreen_figure().add_subplot()
+
+
+def offscreen_figure() -> "Figure":
     require_extra("plot", "matplotlib")
     from matplotlib.figure import Figure
 
-    return Figure(**FIGURE).add_subplot()
+    return Figure(**FIGURE)
 
 
 def picture_format(path: str, *also: str) -> str:

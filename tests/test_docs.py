@@ -16,7 +16,7 @@ PRINTS = {
     "demo.py": "vibration is 0.43",
     "ewma_chart.py": "running warm: anomaly",
     "frozen_scoring.py": "anomaly, because of vibration",
-    "segment_drop.py": '`country`=="DE" and `device`=="mobile" accounts for',
+    "segment_drop.py": "country = DE and device = mobile accounts for",
     "own_detector.py": "anomaly, because of celsius",
 }
 

@@ -77,6 +77,30 @@ def test_golden_trends_give_their_recorded_anomalies():
         assert found["fitted_trend_value"].to_list() == pytest.approx([30, 30], abs=1)
 
 
+def test_golden_trends_keep_their_cycles():
+    path = GOLDEN / "v1/trends_with_cycles.json"
+    trends, record = hw.load(path), json.loads(path.with_suffix(".scores.json").read_text())
+    points = trends.find_anomalies(return_all_points=True)
+    assert trends.clusters[0].cycles.names == ("year",)
+    assert len(trends.clusters[0].cycles.lengths) == 60
+    for column, values in record.items():
+        assert points[column].to_list() == pytest.approx(values, abs=1e-9)
+
+
+def write_golden_trends_with_cycles():
+    months = np.datetime64("2019-01") + np.arange(61).astype("timedelta64[M]")
+    days = np.diff(months.astype("datetime64[D]")).astype(float)
+    values = days * np.linspace(100, 200, 60) * np.tile([1] * 11 + [1.5], 5) + 3 * gaussian(60, 1)[:, 0]
+    values[30] /= 2
+    table = {"t": months[:-1].astype("datetime64[D]"), "x": values.round(2)}
+    trends = hw.MetricFrame(table, index_name="t", metric_name="x").fit_trends()
+    hw.export_to_file(trends, CURRENT / "trends_with_cycles.json")
+    record = trends.find_anomalies(return_all_points=True).select("fitted_trend_value", "score")
+    (CURRENT / "trends_with_cycles.scores.json").write_text(
+        json.dumps(record.to_dict(as_series=False)) + "\n"
+    )
+
+
 def write_golden_trends():
     values = np.round(gaussian(80, 1)[:, 0] / 5 + np.r_[np.zeros(40), 10 + np.arange(40)], 2)
     values[60] += 50
@@ -92,5 +116,7 @@ if __name__ == "__main__":
             write_golden(detector)
     if not (CURRENT / "trends.json").exists():
         write_golden_trends()
+    if not (CURRENT / "trends_with_cycles.json").exists():
+        write_golden_trends_with_cycles()
     if not (CURRENT / "fleet.model.json").exists():
         write_golden_fleet()

@@ -1,5 +1,6 @@
 """`hornwatch trends`."""
 
+from itertools import islice
 from typing import Annotated, Any, Literal
 
 import typer
@@ -9,19 +10,19 @@ from anomaly_protocols.printable import printable
 from hornwatch import plotting
 from hornwatch.cli import common
 from hornwatch.reading.form import Form
-from hornwatch.trends import findings
-from hornwatch.trends.defaults import evident_period, pooled
+from hornwatch.trends import wording
+from hornwatch.trends.defaults import pooled
 from hornwatch.trends.frame import MetricFrame
-from hornwatch.trends.names import TOTAL
 from serialization import export_to_file
-
-_CLUSTERS_PLOTTED = 5
 
 
 def trends(
     data: common.DataFile,
     time: Annotated[str, typer.Option(help="The time column.")],
     metric: Annotated[str, typer.Option(help="The column to analyse.")],
+    per: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Analyse the metric's sum over this column's sum.")
+    ] = None,
     by: Annotated[
         list[str] | None, typer.Option(metavar="COLUMN", help="Columns that define segments.")
     ] = None,
@@ -42,7 +43,7 @@ def trends(
     ] = None,
     top: Annotated[int, typer.Option(min=1, help="How many findings to print.")] = 10,
     plot: Annotated[
-        str | None, typer.Option(metavar="FILE", help="Draw the total and the top segments.")
+        str | None, typer.Option(metavar="FILE", help="Draw the findings and their causes.")
     ] = None,
     save_model: Annotated[str | None, typer.Option(metavar="FILE", help="Export the fitted trends.")] = None,
     output: Annotated[
@@ -58,10 +59,10 @@ def trends(
     ranged = common.split_commas(continuous)
     measures = list(dict.fromkeys([*common.split_commas(by), *ranged]))
     table = read_sheet(data, form).table(categorical=[name for name in measures if name not in ranged])
-    table = table.spelled_as([time, metric, *measures])
+    table = table.spelled_as([time, metric, *([] if per is None else [per]), *measures])
     roles: dict[str, Any] = {
         "index_name": time,
-        "metric_name": metric,
+        "metric_name": metric if per is None else (metric, per),
         "measures_names": measures,
         "agg_func": agg,
     }
@@ -70,39 +71,34 @@ def trends(
     comparison = (
         None if compare is None else frame.compare_clusters(_period(compare[0]), _period(compare[1]), "all")
     )
-    fitted = frame.fit_trends(
-        "all", fill, **{"period": evident_period(frame)} | common.parse_settings(settings)
-    )
-    groups, remaining = findings.events(fitted, additive=agg != "avg", most=top)
+    fitted = frame.fit_trends("all", fill, **common.parse_settings(settings))
+    findings = fitted.findings(top)
     if plot is not None:
-        shown = list(dict.fromkeys([TOTAL, *(group[0].cluster for group in groups)]))[:_CLUSTERS_PLOTTED]
-        axes = plotting.offscreen_axes()
-        fitted.plot(shown if fitted.clusters else None, ax=axes)
-        plotting.save_figure(axes.figure, plot)
+        plotting.save_figure(fitted.plot_findings(findings, plotting.offscreen_figure()), plot)
     if save_model is not None:
         export_to_file(fitted, save_model, "trends")
     if output is not None:
         write_frame(fitted.table if comparison is None else comparison, output)
-    print(f"{printable(metric)}: {agg} of {table.row_count:,} rows at a step of {frame.step}")
-    if fitted.options.period:
-        print(
-            f"A pattern that repeats every {fitted.options.period} steps is set aside (--set period=none keeps it)."
-        )
+    print(
+        f"{printable(fitted.metric_name)}: {agg if per is None else 'ratio'} of {table.row_count:,} rows at a step of {frame.step}"
+    )
+    for note in fitted.notes:
+        print(printable(note))
     for name, intervals in (frame.discretized_measures_mapping or {}).items():
         for label, spans in intervals.items():
             print(
                 printable(f"{name} {label} is"),
-                " or ".join(" to ".join(map(findings.number, span)) for span in spans),
+                " or ".join(" to ".join(map(wording.number, span)) for span in spans),
             )
-    print("\nMost important first:" if groups else "\nNo trend change or anomaly was found.")
-    for rank, group in enumerate(groups, start=1):
-        print(f"{rank:2}. {findings.describe(group, fitted)}")
-    if remaining:
-        print(f"    {remaining:,} smaller findings are left out; raise --top to see them.")
+    print(f"\nMost important first:\n{findings}" if findings else f"\n{findings}")
+    if findings.left_out:
+        print(f"    {findings.left_out:,} smaller findings are left out; raise --top to see them.")
     if compare is not None and comparison is not None:
         print(f"\n{compare[0]} against {compare[1]}:")
-        rows = sorted(comparison.to_dicts(), key=lambda row: row["cluster"] != TOTAL)[: top + 1]
-        for line in findings.describe_comparison(rows, fitted.measures_names, additive=agg != "avg"):
+        lines = wording.describe_comparison(
+            comparison.to_dicts(), fitted.measures_names, additive=fitted.additive
+        )
+        for line in islice(lines, top + 1):
             print(f"    {printable(line)}")
 
 

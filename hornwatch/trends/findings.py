@@ -1,166 +1,188 @@
-"""Fitted trends as a short list of what happened, most important first, in an analyst's words."""
+"""Fitted trends as a short list of what happened and where, most important first."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from anomaly_protocols.printable import printable
-from anomaly_protocols.scores import ALARM_LINE
+from anomaly_protocols.data.times.calendars import Calendar
+from anomaly_protocols.frozen import Integers
 from detectors.series.residuals import ResidualSearch
-from detectors.statistics import normal_mad
-from hornwatch.trends.fitted import FittedCluster, Trends
-from hornwatch.trends.names import TOTAL, Terms, in_plain_words, parse_name
+from hornwatch.causes.finding import Cause
+from hornwatch.trends import wording
+from hornwatch.trends.fitted import Trends
+from hornwatch.trends.movements import Kind, Movement, movements
+from hornwatch.trends.names import SKIPPED, Terms, parse_name
+from hornwatch.trends.periods import Span
+
+if TYPE_CHECKING:
+    from hornwatch.trends.frame import MetricFrame
 
 # Changes this many steps apart, in clusters that contain one another, are one event.
 _SAME_TIME = 2
-_EPISODE_STEPS = 10
 # A narrower cluster heads an event if it accounts for this share of the widest one's effect.
 _ACCOUNTS_FOR = 0.7
-
-
-def number(value: float) -> str:
-    """
-    >>> number(12345.678), number(-0.012345)
-    ('12,346', '-0.0123')
-    """
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
-
-
-def _percent(change: float, base: float) -> str:
-    return f" ({change / abs(base):+.0%})" if abs(base) > abs(change) / 100 else ""
+# Gaussian noise alone gives an anomaly in this share of tables, however many points they have.
+_BY_CHANCE = 0.05
+# A shift's causes are sought in so many steps after it, or in a week if that is longer, before other changes mix in.
+_SHIFT_STEPS = 14
 
 
 @dataclass(frozen=True)
-class Finding:
-    """`effect` is what the event added to the whole metric, over the steps in which it can be measured."""
+class TrendFinding:
+    """One event, in the narrowest cluster that accounts for it. `str` gives it as the command prints it.
+
+    It runs from `start` up to `end`. For a shift or a turn, `expected` is the level before and `actual` the level
+    after. `effect` is what it added to the whole metric while it lasted, by which findings are ranked.
+    """
+
+    kind: Kind
+    cluster: str
+    segment: Terms
+    start: Any
+    end: Any
+    actual: float
+    expected: float
+    slopes: tuple[float, float] | None
+    effect: float
+    causes: tuple[Cause, ...]
+    also_in: tuple[Terms, ...]
+    text: str
+
+    def __str__(self) -> str:
+        details = [*map(wording.cause_in_words, self.causes)]
+        if self.also_in and not details:
+            details = [wording.places_in_words(self.also_in)]
+        return "\n    ".join([self.text, *details])
+
+
+class Findings(list[TrendFinding]):
+    """A list that prints numbered. `left_out` counts the smaller findings, in any cluster, beyond it."""
+
+    def __init__(self, findings: Iterable[TrendFinding] = (), left_out: int = 0) -> None:
+        super().__init__(findings)
+        self.left_out = left_out
+
+    def __str__(self) -> str:
+        lines = (f"{rank:2}. {finding}" for rank, finding in enumerate(self, start=1))
+        return "\n".join(lines) or "No trend change or anomaly was found."
+
+    __repr__ = __str__
+
+
+def _nested(one: Terms, other: Terms) -> bool:
+    return one.items() <= other.items() or other.items() <= one.items()
+
+
+class _Sighting(NamedTuple):
+    """A movement in one cluster. `weight` turns the cluster's units into the total's."""
 
     cluster: str
     terms: Terms
-    position: int
-    lasting: bool
-    effect: float
-    rate: float
-    text: str
+    movement: Movement
+    weight: float
 
-    def overlaps(self, other: "Finding") -> bool:
-        nested = self.terms.items() <= other.terms.items() or other.terms.items() <= self.terms.items()
-        near = abs(self.position - other.position) <= _SAME_TIME * self.lasting
-        return near and nested and self.lasting == other.lasting and self.rate * other.rate > 0
+    @property
+    def rate(self) -> float:
+        return self.movement.rate * self.weight
 
+    @property
+    def onset(self) -> tuple[int, int]:
+        """The first and the last position at which the same event could show elsewhere."""
+        own = self.movement
+        if own.kind in ("anomaly", "episode"):
+            return own.start, own.end - 1
+        return own.start - _SAME_TIME // 2, own.start + own.ramp + _SAME_TIME // 2
 
-def _changes(cluster: FittedCluster, step: str) -> Iterator[tuple[int, float, float, str]]:
-    """Changes from one long segment to the next. The short ones between them are told as one episode."""
-    lines, positions = cluster.lines, cluster.positions
-    lengths = np.diff(lines.starts, append=positions[-1] + 1)
-    ends = lines.intercepts + lines.slopes * lengths
-    long = np.flatnonzero(lengths >= min(_EPISODE_STEPS, lengths.sum() / 10, lengths.max())).tolist()
-    straight = lines.straight_at(positions.astype(np.float64))
-    noise = normal_mad(cluster.values - cluster.trend)
-    for before, at in pairwise([-1, *long, len(lengths)]):
-        if at > before + 1:
-            start, length = lines.starts[before + 1], lengths[before + 1 : at].sum()
-            usual = ends[before] if before >= 0 else lines.intercepts[at]
-            level = straight[(positions >= start) & (positions < start + length)].mean()
-            steps = "steps" if " " in step else f"{step}s"
-            text = f"averaged {number(level)} for {length:.0f} {steps}, against a usual {number(usual)}"
-            yield int(start), (level - usual) * length, level - usual, text + _percent(level - usual, usual)
-        if before < 0 or at == len(lengths):
-            continue
-        jump, bend = lines.intercepts[at] - ends[before], lines.slopes[at] - lines.slopes[before]
-        horizon, parts = min(lengths[before], lengths[at]), []
-        if abs(jump) >= abs(bend) * horizon / 4:
-            levels = f"from {number(ends[before])} to {number(lines.intercepts[at])}"
-            parts.append(f"{'rose' if jump > 0 else 'fell'} {levels}{_percent(jump, ends[before])}")
-        if abs(bend) * horizon > abs(jump):
-            slopes = " to ".join(
-                ("+" if slope > 0 else "") + number(slope) for slope in lines.slopes[[before, at]]
-            )
-            parts.append(f"turned from {slopes} per {step}")
-        rate = jump + bend * horizon / 2
-        if at == before + 1 or abs(rate) > 3 * noise:
-            yield int(lines.starts[at]), rate * lengths[at], rate, " and ".join(parts)
+    def overlaps(self, other: "_Sighting") -> bool:
+        if (self.movement.kind in ("shift", "turn")) != (other.movement.kind in ("shift", "turn")):
+            return False
+        near = self.onset[0] <= other.onset[1] and other.onset[0] <= self.onset[1]
+        apart = self.cluster != other.cluster
+        return near and apart and self.rate * other.rate > 0 and _nested(self.terms, other.terms)
 
 
-def _anomalies(cluster: FittedCluster) -> Iterator[tuple[int, float, float, str]]:
-    trend = cluster.trend
-    for at in np.flatnonzero(cluster.scores(ResidualSearch()) >= ALARM_LINE):
-        value, miss = cluster.values[at], cluster.values[at] - trend[at]
-        text = f"was {number(value)} where {number(trend[at])} was expected{_percent(miss, trend[at])}"
-        yield int(cluster.positions[at]), miss, miss, text
+def find(trends: Trends, frame: "MetricFrame | None", top: int | None) -> Findings:
+    left = sorted(_sightings(trends), key=lambda seen: -abs(seen.movement.effect * seen.weight))
+    findings = Findings()
+    while left and (top is None or len(findings) < top):
+        head, *echoes = group = _largest_event(left)
+        findings.append(_told(head, echoes, left[0].movement.effect * left[0].weight, trends, frame))
+        taken = set(map(id, group))
+        left = [seen for seen in left if id(seen) not in taken]
+    findings.left_out = len(left)
+    return findings
 
 
-def events(trends: Trends, *, additive: bool, most: int) -> tuple[list[list[Finding]], int]:
-    """The largest events, each as the finding that places it best and then its echoes; and how many findings remain."""
-    step, all_rows = (
-        str(trends.calendar.axis).removeprefix("1 "),
-        max((c.rows for c in trends.clusters), default=1),
-    )
-    step = "step" if trends.calendar.axis.unit == "integer" else step
-    findings = []
+def _sightings(trends: Trends) -> Iterator[_Sighting]:
+    points = sum(len(cluster.values) for cluster in trends.clusters)
+    beyond_chance = -NormalDist().inv_cdf(_BY_CHANCE / 2 / max(points, 1))
+    search = ResidualSearch(min_z=max(ResidualSearch().min_z, beyond_chance))
+    all_rows = max((cluster.rows for cluster in trends.clusters), default=1)
     for cluster in trends.clusters:
-        terms, weight = (
-            parse_name(cluster.name, trends.measures_names),
-            1 if additive else cluster.rows / all_rows,
-        )
-        for lasting, found in ((True, _changes(cluster, step)), (False, _anomalies(cluster))):
-            findings += [
-                Finding(cluster.name, terms, at, lasting, e * weight, r * weight, text)
-                for at, e, r, text in found
-            ]
-    findings.sort(key=lambda finding: -abs(finding.effect))
-    groups: list[list[Finding]] = []
-    while findings and len(groups) < most:
-        widest = findings[0]
-        enough = [
-            f
-            for f in findings
-            if f is widest or (f.overlaps(widest) and abs(f.rate) >= _ACCOUNTS_FOR * abs(widest.rate))
-        ]
-        head = max(enough, key=lambda finding: len(finding.terms))
-        echoes = [f for f in findings if f is not head and (f is widest or f.overlaps(head))]
-        # A cluster that merely contains an echo is one too, such as a device that a country's rows fall under.
-        through = [e for e in echoes if len(e.terms) > len(head.terms)]
-        direct = {id(head), *map(id, echoes)}
-        echoes += [
-            f
-            for f in findings
-            if id(f) not in direct and abs(f.rate) <= abs(head.rate) and any(map(f.overlaps, through))
-        ]
-        groups.append([head, *echoes])
-        taken = set(map(id, groups[-1]))
-        findings = [finding for finding in findings if id(finding) not in taken]
-    return groups, len(findings)
+        is_pool = cluster.name == SKIPPED
+        terms: Terms = {"clusters": SKIPPED} if is_pool else parse_name(cluster.name, trends.measures_names)
+        weight = 1 if trends.additive else cluster.rows / all_rows
+        for movement in movements(cluster, search):
+            yield _Sighting(cluster.name, terms, movement, weight)
 
 
-def describe(group: list[Finding], trends: Trends) -> str:
-    head, *echoes = group
-    when = f"{'From' if head.lasting else 'On'} {trends.calendar.label(head.position)}"
-    where = "overall" if head.cluster == TOTAL else f"in {in_plain_words(head.terms)}"
-    text = printable(f"{when}, {trends.metric_name} {where} {head.text}.")
-    if echoes:
-        more = f"; and {len(echoes) - 4} more" if len(echoes) > 4 else ""
-        places = "; ".join(in_plain_words(echo.terms) for echo in echoes[:4])
-        text += f"\n    It also shows in: {printable(places)}{more}."
-    return text
+def _largest_event(sightings: list[_Sighting]) -> list[_Sighting]:
+    """The sighting that places the first one's event best, and then its echoes."""
+    widest = sightings[0]
+    enough = [s for s in sightings if s.overlaps(widest) and abs(s.rate) >= _ACCOUNTS_FOR * abs(widest.rate)]
+    head = max([widest, *enough], key=lambda seen: len(seen.terms))
+    echoes = [s for s in sightings if s is not head and (s is widest or s.overlaps(head))]
+    # A cluster that merely contains an echo is one too, such as a device that a country's rows fall under.
+    through = [echo for echo in echoes if len(echo.terms) > len(head.terms)]
+    direct = {id(head), *map(id, echoes)}
+    others = (s for s in sightings if id(s) not in direct and abs(s.rate) <= abs(head.rate))
+    return [head, *echoes, *(s for s in others if any(map(s.overlaps, through)))]
 
 
-def describe_comparison(
-    rows: list[dict[str, Any]], measures: tuple[str, ...], *, additive: bool
-) -> Iterator[str]:
-    figure = "sum" if additive else "mean"
-    for row in rows:
-        before, after = (row[f"{figure}_{side}"] for side in "xy")
-        levels = " to ".join("nothing" if level is None else number(level) for level in (before, after))
-        where = in_plain_words(parse_name(row["cluster"], measures))
-        text = f"{where}: {levels}{_percent(row['change'] or 0, before or 0)}"
-        if row["cluster"] == TOTAL:
-            yield text + (
-                f", over {row['cnt_x']:,} and {row['cnt_y']:,} steps" if row["cnt_x"] != row["cnt_y"] else ""
-            )
-        else:
-            yield text + (
-                "" if row["share_of_change"] is None else f", {row['share_of_change']:.0%} of the change"
-            )
+def _told(
+    head: _Sighting, echoes: list[_Sighting], effect: float, trends: Trends, frame: "MetricFrame | None"
+) -> TrendFinding:
+    movement = head.movement
+    start, end = trends.times_at(np.array([movement.start, movement.end]))
+    return TrendFinding(
+        kind=movement.kind,
+        cluster=head.cluster,
+        segment=head.terms,
+        start=start,
+        end=end,
+        actual=movement.actual,
+        expected=movement.expected,
+        slopes=movement.slopes,
+        effect=effect,
+        causes=() if frame is None else _causes(head, frame),
+        also_in=tuple(echo.terms for echo in echoes),
+        text=wording.sentence(movement, trends.metric_name, head.terms, trends.calendar),
+    )
+
+
+def _causes(head: _Sighting, frame: "MetricFrame") -> tuple[Cause, ...]:
+    """Those that lie in or around the cluster and moved its way; others belong to other events of that time."""
+    if not frame.measures_names or callable(frame.agg_func):
+        return ()
+    found = frame.history.causes(
+        *_spans(head.movement, frame.events.positions, frame.calendar), is_certain=True
+    )
+    return tuple(
+        cause
+        for cause in found
+        if all(cause.segment.get(name, value) == value for name, value in head.terms.items())
+        and (cause.segment or not head.terms)
+        and (cause.mix_share is not None or (cause.actual - cause.expected) * head.rate > 0)
+    )
+
+
+def _spans(movement: Movement, positions: Integers, calendar: Calendar) -> tuple[Span, Span | None]:
+    """The steps in which a movement shows, and those to judge them against if too few came before."""
+    start, end = movement.start, movement.end
+    if movement.kind == "shift":
+        end = min(end, start + movement.ramp + max([_SHIFT_STEPS, *calendar.axis.calendar_periods()]))
+    later = end, min(int(positions[-1]) + 1, 2 * end - start)
+    return (start, end), later if start == positions[0] else None

@@ -1,6 +1,7 @@
 """Fitted trends: a frozen value that holds each cluster's series and lines."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import UTC
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -10,44 +11,59 @@ from pydantic import Field, model_validator
 
 from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.data.times.calendars import Calendar
-from anomaly_protocols.errors import DataError, listing
-from anomaly_protocols.frozen import Floats, Frozen, IndexVector, Vector, require
+from anomaly_protocols.data.times.zones import tzinfo_of
+from anomaly_protocols.errors import DataError, OptionError, listing, quoted
+from anomaly_protocols.frozen import Floats, Frozen, IndexVector, Integers, Vector, require
 from anomaly_protocols.model import Exportable
 from anomaly_protocols.scores import ALARM_LINE
 from detectors.series.residuals import ResidualSearch
 from detectors.series.segments import Lines, TrendFitting
+from detectors.stream.seasonal.decomposition import CYCLES
 from hornwatch.trends.aggregation import ClusterSeries
 from hornwatch.trends.breakdowns import Breakdowns, selectors
+from hornwatch.trends.cycles import Cycles, find_cycles
 from hornwatch.trends.names import SKIPPED, TOTAL, format_name, parse_name
-from hornwatch.trends.results import TableKind, result_table
+from hornwatch.trends.results import TableKind, kind_of, result_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from hornwatch.trends.findings import Findings, TrendFinding
+    from hornwatch.trends.frame import MetricFrame
 
 
 class FittedCluster(Frozen):
-    """A cluster's series as it was fitted, the number of events behind it, and its lines."""
+    """A cluster's series as it was fitted, the number of events behind it, its lines, and the calendar's part."""
 
     name: str
     rows: int = Field(ge=1)
     positions: IndexVector
     values: Vector
     lines: Lines
+    cycles: Cycles | None = None
     # Files that lack this were searched without `max_recurring`, and keep their scores.
     flags_recurring: bool = False
 
     @classmethod
-    def of(cls, series: ClusterSeries, fitting: TrendFitting | None) -> Self:
-        """With no options, one plain least-squares line."""
+    def of(
+        cls, series: ClusterSeries, fitting: TrendFitting | None, calendar: Calendar | None = None
+    ) -> Self:
+        """With no options, one plain least-squares line. With a calendar, its cycles are set aside first."""
+        cycles = calendar and find_cycles(calendar, series.positions, series.values)
+        y = series.values if cycles is None else cycles.removed_from(series.values)
         x = series.positions.astype(np.float64)
-        lines = Lines.through(x, series.values) if fitting is None else fitting.fit_lines(x, series.values)
-        return cls(**series._asdict(), lines=lines, flags_recurring=True)
+        lines = Lines.through(x, y) if fitting is None else fitting.fit_lines(x, y)
+        return cls(**series._asdict(), lines=lines, cycles=cycles, flags_recurring=True)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         require(len(self.positions) == len(self.values) > 0, "positions and values must be of one length")
         require(self.positions[0] >= 0 and (np.diff(self.positions) > 0).all(), "positions must rise from 0")
         require((np.abs(self.values) <= SQUARE_CAP).all(), "a value is out of range")
+        if self.cycles is not None:
+            require(len(self.cycles.effects) == len(self.values), "cycles and values must be of one length")
+            require(len(self.lines.cycle) == 0, "a cluster has the calendar's cycles or a period, not both")
         starts = self.lines.starts
         require(
             starts[0] == self.positions[0] and np.isin(starts, self.positions).all(),
@@ -56,11 +72,28 @@ class FittedCluster(Frozen):
         return self
 
     @property
+    def straight(self) -> Floats:
+        return self.lines.straight_at(self.positions.astype(np.float64))
+
+    @property
     def trend(self) -> Floats:
-        return self.lines.at(self.positions.astype(np.float64))
+        return self.with_cycles(self.straight)
+
+    @property
+    def adjusted(self) -> Floats:
+        """The values without their cycles, to which the lines were fitted."""
+        return self.values - self._repeated if self.cycles is None else self.cycles.removed_from(self.values)
+
+    def with_cycles(self, levels: Floats) -> Floats:
+        return levels + self._repeated if self.cycles is None else self.cycles.added_to(levels)
+
+    @property
+    def _repeated(self) -> Floats | float:
+        cycle = self.lines.cycle
+        return cycle[self.positions % len(cycle)] if len(cycle) else 0.0
 
     def scores(self, search: ResidualSearch) -> Floats:
-        residuals = self.values - self.trend
+        residuals = self.values - self.trend if self.cycles is None else self.adjusted - self.straight
         if not self.flags_recurring and "max_recurring" not in search.model_fields_set:
             search = search.replace(max_recurring=0.0)
         return search.band(residuals, self.values).scores(residuals)
@@ -101,6 +134,16 @@ def placeholder() -> FittedCluster:
     return FittedCluster.of(ClusterSeries("", np.zeros(1, dtype=np.int64), np.zeros(1), 1), None)
 
 
+def cycle_notes(clusters: Sequence[FittedCluster]) -> Iterator[str]:
+    """What was set aside, in any cluster."""
+    found = [cluster.cycles for cluster in clusters if cluster.cycles is not None]
+    parts = [f"the cycle of the {name}" for name in CYCLES if any(name in each.names for each in found)]
+    parts += ["the uneven lengths of the steps"] * any(len(each.lengths) for each in found)
+    parts += {f"a pattern of {len(c.lines.cycle):,} steps" for c in clusters if len(c.lines.cycle)}
+    if parts:
+        yield f"Set aside: {', '.join(parts)} (period=None keeps all cycles in)."
+
+
 def stacked(parts: Sequence[Mapping[str, NDArray[Any]]], calendar: Calendar) -> dict[str, NDArray[Any]]:
     """Clusters' columns end to end, with positions as times. The first part only sets the types."""
     columns = {
@@ -120,6 +163,9 @@ class Trends(Exportable):
     calendar: Calendar
     options: TrendFitting
     clusters: tuple[FittedCluster, ...]
+    # Whether clusters add up to the total, as sums and counts do.
+    additive: bool = True
+    notes: tuple[str, ...] = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -138,6 +184,24 @@ class Trends(Exportable):
     def _kind(self) -> TableKind:
         return "polars"
 
+    @cached_property
+    def _frame(self) -> "MetricFrame | None":
+        return None
+
+    def of_frame(self, frame: "MetricFrame") -> Self:
+        """The same trends, with the events in which findings look for causes. A file holds no events."""
+        if frame.calendar != self.calendar or tuple(frame.measures_names) != self.measures_names:
+            raise DataError(
+                "invalid_value", "these trends were fitted to other times or measures than the frame's"
+            )
+        twin = self.giving(kind_of(frame.table))
+        twin.__dict__["_frame"] = frame
+        return twin
+
+    def __getstate__(self) -> dict[Any, Any]:
+        state = super().__getstate__()
+        return state | {"__dict__": {name: v for name, v in state["__dict__"].items() if name != "_frame"}}
+
     def giving(self, kind: TableKind) -> Self:
         """The same trends, with result tables of this kind: "pandas" or "polars"."""
         twin = self.model_copy()
@@ -149,6 +213,27 @@ class Trends(Exportable):
         """One row a segment, in time order within each cluster."""
         parts = [cluster.segments() for cluster in (placeholder(), *self.clusters)]
         return result_table(stacked(parts, self.calendar), self._kind, self.calendar.zone)
+
+    def times_at(self, positions: Integers) -> list[Any]:
+        """Where these steps start: integers, or datetimes in the zone of the data."""
+        times, zone = self.calendar.times(positions).tolist(), self.calendar.zone
+        return [time.replace(tzinfo=UTC).astimezone(tzinfo_of(zone)) if zone else time for time in times]
+
+    def findings(self, top: int | None = 10) -> "Findings":
+        """What happened, where and why, most important first: what `hornwatch trends` prints. None gives all."""
+        from hornwatch.trends.findings import find
+
+        if not (top is None or (isinstance(top, int | np.integer) and top >= 1)):
+            raise OptionError("invalid_option", f"top is a whole number from 1, or None, not {quoted(top)}")
+        return find(self, self._frame, top)
+
+    def plot_findings(
+        self, findings: "Sequence[TrendFinding] | None" = None, figure: "Figure | None" = None
+    ) -> "Figure":
+        """The total with each finding's number, above a panel for each of the first causes."""
+        from hornwatch.trends.plots import draw_findings
+
+        return draw_findings(self, self._frame, self.findings() if findings is None else findings, figure)
 
     def select(self, breakdowns: Breakdowns | None = None) -> list[FittedCluster]:
         """The fitted clusters that `breakdowns` names; all of them for None."""

@@ -25,7 +25,7 @@ from hornwatch.trends import comparing, discretising, periods
 from hornwatch.trends.absences import absences
 from hornwatch.trends.aggregation import Aggregation, Events, Propagation, filled
 from hornwatch.trends.breakdowns import Breakdowns, selectors
-from hornwatch.trends.fitted import FittedCluster, Trends
+from hornwatch.trends.fitted import FittedCluster, Trends, cycle_notes
 from hornwatch.trends.history import History
 from hornwatch.trends.names import require_measure
 from hornwatch.trends.results import kind_of, result_table
@@ -263,8 +263,12 @@ class MetricFrame:
         max_cluster_size: int | None = None,
         **fitting: Any,
     ) -> Trends:
-        """Cut each cluster's series into straight segments. The sizes count distinct times, before filling."""
-        options = TrendFitting(**fitting)
+        """Cut each cluster's series into straight segments. The sizes count distinct times, before filling.
+
+        The calendar's cycles are set aside, unless `period` is a number of steps, or None for no cycle.
+        """
+        calendar = self.calendar if fitting.get("period", "auto") == "auto" else None
+        options = TrendFitting(**fitting | ({} if calendar is None else {"period": None}))
         for size in (min_cluster_size, max_cluster_size):
             if not (size is None or (isinstance(size, int | np.integer) and size >= 0)):
                 raise OptionError(
@@ -276,7 +280,7 @@ class MetricFrame:
         clusters = []
         with progress("fitting trends", len(series)) as advance:
             for one in filled(series, metric_propagate, self.step, self.events.zeros_until):
-                clusters.append(FittedCluster.of(one, options))
+                clusters.append(FittedCluster.of(one, options, calendar))
                 advance(1)
         return Trends(
             index_name=self.index_name,
@@ -285,7 +289,9 @@ class MetricFrame:
             calendar=self.calendar,
             options=options,
             clusters=tuple(clusters),
-        ).giving(kind_of(self.table))
+            additive=self.agg_func in ("sum", "count") and len(self._metric_columns()) == 1,
+            notes=tuple(cycle_notes(clusters)),
+        ).of_frame(self)
 
     def compare_clusters(
         self, period1: comparing.Period, period2: comparing.Period, breakdowns: Breakdowns = "no"

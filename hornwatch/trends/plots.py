@@ -7,17 +7,24 @@ import numpy as np
 
 from anomaly_protocols.data.times.calendars import Calendar
 from anomaly_protocols.frozen import Floats, Integers, Mask
+from anomaly_protocols.plot_style import FIGURE, new_panels
 from anomaly_protocols.printable import printable
 from hornwatch import plotting
-from hornwatch.trends.fitted import FittedCluster
-from hornwatch.trends.names import SKIPPED, format_name, parse_name
+from hornwatch.trends.fitted import FittedCluster, Trends
+from hornwatch.trends.names import SKIPPED, TOTAL, Terms, format_name, in_plain_words, parse_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from hornwatch.trends.findings import TrendFinding
+    from hornwatch.trends.frame import MetricFrame
 
 # matplotlib's cycle without its red, which marks anomalies.
 _CYCLE = ("#1f77b4", "#ff7f0e", "#2ca02c", "#9467bd", "#8c564b", "#e377c2", "#7f7f7f", "#bcbd22", "#17becf")
 _MOST_LEGEND_ENTRIES = 20
+_MOST_PANELS = 5
+_INCHES_A_PANEL = 2.2
 
 
 class Canvas:
@@ -61,7 +68,7 @@ class Canvas:
         ends = np.column_stack([firsts, np.append(firsts[1:], len(cluster.values)) - 1])
         # A gap after each segment keeps them apart in one line.
         times = self._calendar.local_times(cluster.positions[ends[:, [0, 1, 1]].ravel()])
-        trend = cluster.lines.straight_at(cluster.positions.astype(np.float64))
+        trend = cluster.straight
         values = np.column_stack([trend[ends], np.full(len(ends), np.nan)]).ravel()
         label = printable(cluster.name) if labelled else None
         self._axes.plot(times, values, "--", color=self._colour(cluster.name), linewidth=2, label=label)
@@ -73,18 +80,65 @@ class Canvas:
                 times, cluster.values[flagged], "o", color=plotting.ALARM_COLOUR, markersize=5, zorder=4
             )
 
-    def finish(self) -> "Axes":
+    def finish(self, *, legend: bool = True) -> "Axes":
         handles, labels = self._axes.get_legend_handles_labels()
-        if handles:
+        if handles and legend:
             title = (
                 f"{_MOST_LEGEND_ENTRIES} of {len(labels):,}" if len(labels) > _MOST_LEGEND_ENTRIES else None
             )
             shown = handles[:_MOST_LEGEND_ENTRIES], labels[:_MOST_LEGEND_ENTRIES]
-            legend = self._axes.legend(
+            box = self._axes.legend(
                 *shown, title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small"
             )
-            for text in legend.get_texts():
+            for text in box.get_texts():
                 text.set_parse_math(False)
         if self._calendar.axis.unit != "integer":
             plotting.concise_dates(self._axes)
         return self._axes
+
+
+def draw_findings(
+    trends: Trends, frame: "MetricFrame | None", findings: "Sequence[TrendFinding]", figure: "Figure | None"
+) -> "Figure":
+    """A panel for the total, and one for each cause, or for the finding's own cluster if it has no other."""
+    marks = {TOTAL: list(enumerate(findings, start=1))}
+    for rank, finding in marks[TOTAL]:
+        places = [format_name(cause.segment) for cause in finding.causes] or [finding.cluster]
+        for name in (name for name in places if name != TOTAL):
+            marks.setdefault(name, []).append((rank, finding))
+    fitted = {cluster.name: cluster for cluster in trends.clusters}
+    shown = [name for name in marks if name in fitted or frame is not None][:_MOST_PANELS]
+    count = max(1, len(shown))
+    if figure is None:
+        panels = new_panels(count)
+    else:
+        width, height = FIGURE["figsize"]
+        figure.set_size_inches(width, max(height, count * _INCHES_A_PANEL))
+        panels = list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
+    for axes, name in zip(panels, shown, strict=False):
+        x_label = trends.index_name if axes is panels[-1] else None
+        canvas = Canvas(axes, trends.calendar, x_label, trends.metric_name, trends.measures_names, None)
+        terms: Terms = {} if name == SKIPPED else parse_name(name, trends.measures_names)
+        if name in fitted:
+            canvas.series(name, fitted[name].positions, fitted[name].values)
+            canvas.segments(fitted[name], labelled=False)
+        elif frame is not None:
+            for series in frame.events.series([terms or ()]):
+                canvas.series(name, series.positions, series.values)
+        canvas.finish(legend=False)
+        title = name if name == SKIPPED else in_plain_words(terms)
+        axes.set_title(printable(title), loc="left", fontsize="medium", pad=14, parse_math=False)
+        for rank, finding in marks[name]:
+            _mark(axes, rank, finding)
+    drawn: Figure = panels[0].figure
+    return drawn
+
+
+def _mark(axes: Any, rank: int, finding: "TrendFinding") -> None:
+    start, end = (t if isinstance(t, int) else t.replace(tzinfo=None) for t in (finding.start, finding.end))
+    colour = plotting.ALARM_COLOUR
+    axes.axvline(start, color=colour, linewidth=0.8, alpha=0.6, zorder=0)
+    if finding.kind == "episode":
+        axes.axvspan(start, end, color=colour, alpha=0.12, linewidth=0)
+    place = axes.get_xaxis_transform()
+    axes.text(start, 1.01, str(rank), transform=place, color=colour, ha="center", va="bottom", size="small")

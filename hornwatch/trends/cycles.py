@@ -1,0 +1,163 @@
+"""What the calendar adds to a series: `seasonal`'s cycles, and the uneven lengths of months and days."""
+
+from dataclasses import replace
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from anomaly_protocols.caps import SINGLE_CAP, SQUARE_CAP
+from anomaly_protocols.data.times import cycles
+from anomaly_protocols.data.times.calendars import Calendar
+from anomaly_protocols.data.times.cycles import YEAR
+from anomaly_protocols.data.times.units import WEEK
+from anomaly_protocols.frozen import Floats, Frozen, Integers, Mask, Vector, require
+from detectors.stream.seasonal.decomposition import Decomposition, Timeline, decompose, decompose_on
+from detectors.stream.seasonal.scales import LINEAR, LOGARITHM, ROOT, Scale, candidate_scales
+
+# Two weeks of days, the shortest history in which a cycle is seen twice.
+_FEWEST_POINTS = 14
+# No step is this many times as long or as short as the usual one.
+_UNEVEN = 4
+# Another scale replaces the likeliest if it leaves under this share of the changes from step to step.
+_SMOOTHER = 0.9
+# A level is in upheaval if it misses the usual growth of a year by so many times the median miss.
+_UPHEAVAL = 5.0
+
+
+class Cycles(Frozen):
+    """For each point, the effect of the cycles on `scale`, and its step's length against the usual one.
+
+    `lengths` is empty where the values do not follow the lengths of their steps.
+    """
+
+    names: tuple[Literal["day", "week", "month", "year"], ...]
+    power: float
+    offset: float = Field(ge=0, le=SQUARE_CAP)
+    centre: float = Field(ge=-SQUARE_CAP, le=SQUARE_CAP)
+    unit: float = Field(gt=0, le=2 * SQUARE_CAP)
+    effects: Vector
+    lengths: Vector
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        require(self.power in (LINEAR, ROOT, LOGARITHM), "power must be 1, 0.5 or 0")
+        require(self.power == LINEAR or self.offset > 0, "offset must be above 0")
+        require((np.abs(self.effects) <= SINGLE_CAP).all(), "an effect is out of range")
+        require(len(self.lengths) in (0, len(self.effects)), "lengths and effects must be of one length")
+        require(((self.lengths > 1 / _UNEVEN) & (self.lengths < _UNEVEN)).all(), "a length is out of range")
+        return self
+
+    def removed_from(self, values: Floats) -> Floats:
+        return self._moved(values / self.lengths if len(self.lengths) else values, -self.effects)
+
+    def added_to(self, levels: Floats) -> Floats:
+        values = self._moved(levels, self.effects)
+        return values * self.lengths if len(self.lengths) else values
+
+    def _moved(self, values: Floats, effects: Floats) -> Floats:
+        scale = Scale(self.power, self.offset, self.centre, self.unit)
+        with np.errstate(over="ignore"):
+            moved = scale.undo(scale.apply(values) + effects)
+        if self.power != LINEAR:
+            # Roots and logarithms stop at 0, but a negative value must stay as odd as it is.
+            moved = np.maximum(moved, 0.0) + np.minimum(values, 0.0)
+        return np.where(effects == 0, values, np.clip(moved, -SQUARE_CAP, SQUARE_CAP))
+
+
+def find_cycles(calendar: Calendar, positions: Integers, values: Floats) -> Cycles | None:
+    """None if the calendar explains nothing. Step lengths count if the series is smoother for them."""
+    if calendar.axis.unit == "integer" or len(values) < _FEWEST_POINTS:
+        return None
+    instants, local, ends = (
+        times.view(np.int64)
+        for times in (
+            calendar.times(positions),
+            calendar.local_times(positions),
+            calendar.times(positions + 1),
+        )
+    )
+    timeline = Timeline.of(instants, local, np.zeros(len(values), dtype=bool))
+    moving = ~_at_rest(timeline, values)
+    if moving.sum() < _FEWEST_POINTS:
+        return None
+    lengths = (ends - instants) / np.median(ends - instants)
+    tried = [np.empty(0)]
+    if np.ptp(lengths) > 0 and (lengths > 1 / _UNEVEN).all() and (lengths < _UNEVEN).all():
+        tried.append(np.where(moving, lengths, 1.0))
+    fits = [_fitted(timeline, moving, values, each) for each in tried]
+    best = min(fits, key=lambda fit: _roughness(fit.removed_from(values)))
+    return best if best.names or len(best.lengths) else None
+
+
+def _roughness(values: Floats) -> float:
+    return float(np.abs(np.diff(values)).sum() / (np.abs(values).sum() or 1.0))
+
+
+def _at_rest(timeline: Timeline, values: Floats) -> Mask:
+    """Where one value stands for a whole cycle, as after a shop has closed, there is no cycle to remove."""
+    firsts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
+    counts = np.diff(firsts, append=len(values))
+    lasted = timeline.instants[firsts + counts - 1] - timeline.instants[firsts] + timeline.slots.step
+    return np.repeat((counts > 1) & (lasted >= (WEEK if timeline.slots.week_slots > 1 else YEAR)), counts)
+
+
+def _fitted(timeline: Timeline, moving: Mask, values: Floats, lengths: Floats) -> Cycles:
+    even = values / lengths if len(lengths) else values
+    found = decompose(_whole(timeline[moving]), even[moving])
+    if not any(stage.cycle == "year" for stage in found.timeline.stages):
+        return _laid_out(found, timeline, moving, even, lengths)
+    usual = moving.copy()
+    usual[moving] = _like_another_year(found)
+    # Over years a series can grow severalfold, and only the right scale lets its cycles grow with it.
+    scales = [
+        found.scale,
+        *(s for s in candidate_scales(np.sort(even[moving])) if s.power != found.scale.power),
+    ]
+    calm = _whole(timeline[usual])
+    fits = [_laid_out(decompose_on(s, calm, even[usual]), timeline, moving, even, lengths) for s in scales]
+    return min(
+        fits, key=lambda fit: _roughness(fit.removed_from(values)) * (_SMOOTHER if fit is fits[0] else 1)
+    )
+
+
+def _whole(timeline: Timeline) -> Timeline:
+    """All rounds count, since the whole history is judged and not only what comes next."""
+    return replace(timeline, trusted=np.ones(len(timeline.instants), dtype=bool))
+
+
+def _like_another_year(found: Decomposition) -> Mask:
+    """The rows whose level is near that of a year before or after. A long upheaval would hide the year's cycle."""
+    times, level = found.timeline.elapsed, found.level
+    rises = np.array(
+        [side * (np.interp(times + side * YEAR, times, level, np.nan, np.nan) - level) for side in (-1, 1)]
+    )
+    if np.isnan(rises).all():
+        return np.ones(len(level), dtype=bool)
+    misses = np.abs(rises - np.nanmedian(rises))
+    alike: Mask = (misses <= _UPHEAVAL * np.nanmedian(misses)).any(axis=0) | np.isnan(misses).all(axis=0)
+    kept = _whole(found.timeline[alike])
+    # A cycle that is only seen twice needs both rounds.
+    return alike if any(stage.cycle == "year" for stage in kept.stages) else np.ones(len(level), dtype=bool)
+
+
+def _laid_out(
+    found: Decomposition, timeline: Timeline, moving: Mask, even: Floats, lengths: Floats
+) -> Cycles:
+    """The tables of a decomposition, at every row of the timeline."""
+    scale, effects, sizes, clock = found.scale, np.zeros(len(even)), timeline.slots, timeline.clock
+    slots = {
+        "day": cycles.slot_of_day(clock, sizes.day_length, sizes.day_slots),
+        "week": cycles.slot_of_week(clock, sizes.week_slots),
+        "month": cycles.slot_of_month(clock),
+        "year": cycles.slot_of_year(clock, sizes.year_slots),
+    }
+    if found.tables:
+        summed = np.sum([table[slots[name]] for name, table in found.tables.items()], axis=0)[moving]
+        # Without its cycles the series keeps its mean, so that its levels are ones that a reader knows.
+        without = scale.undo(scale.apply(even[moving]) - summed)
+        means = scale.apply(np.array([without.mean(), even[moving].mean()]))
+        effects[moving] = np.clip(summed + means[0] - means[1], -SINGLE_CAP, SINGLE_CAP)
+    return Cycles.model_validate(
+        {"names": tuple(found.tables), "effects": effects, "lengths": lengths} | scale._asdict()
+    )
