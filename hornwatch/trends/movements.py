@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from anomaly_protocols.frozen import Mask
+from anomaly_protocols.frozen import Floats
 from anomaly_protocols.scores import ALARM_LINE
 from detectors.series.residuals import ResidualSearch
 from detectors.statistics import normal_mad
@@ -18,8 +18,10 @@ Kind = Literal["shift", "turn", "episode", "anomaly"]
 _EPISODE_STEPS = 10
 # A longer segment can be a ramp or an episode too, if its neighbours last this many times as long.
 _OUTLASTED = 2
-# After an episode, the level has changed if it is this many deviations of the noise away.
+# After an episode or at a bend, the level has changed if it is this many deviations of the noise away.
 _CLEAR = 3
+# The score of a point half way to the limit.
+_HALF_WAY = 1 / 3
 
 
 class Movement(NamedTuple):
@@ -41,25 +43,26 @@ class Movement(NamedTuple):
 
 def movements(cluster: FittedCluster, search: ResidualSearch) -> list[Movement]:
     changes = list(_Segments(cluster).changes())
-    flagged = cluster.scores(search) >= ALARM_LINE
+    scores = cluster.scores(search)
     for change in changes:
         # A line fits a ramp or an episode roughly, and its misses there are no news.
         end = change.end if change.kind == "episode" else change.start + change.ramp
-        flagged &= (cluster.positions < change.start) | (cluster.positions >= end)
-    return [*changes, *_anomalies(cluster, flagged)]
+        scores[slice(*np.searchsorted(cluster.positions, (change.start, end)))] = 0.0
+    return [*changes, *_anomalies(cluster, scores)]
 
 
-def _anomalies(cluster: FittedCluster, flagged: Mask) -> Iterator[Movement]:
-    """Neighbouring anomalies on one side of the trend are one."""
+def _anomalies(cluster: FittedCluster, scores: Floats) -> Iterator[Movement]:
+    """Anomalies on one side of the trend are one, unless the series comes half way back between them."""
     values, positions = cluster.values, cluster.positions
     trend = cluster.trend.clip(values.min(), values.max())
-    sides = np.sign(values - trend) * flagged
-    apart = np.flatnonzero((np.diff(sides) != 0) | ((np.diff(positions) > 1) & flagged[1:])) + 1
-    for first, stop in pairwise([0, *apart.tolist(), len(values)]):
-        if sides[first]:
-            actual, expected = float(values[first:stop].mean()), float(trend[first:stop].mean())
-            start, end, miss = int(positions[first]), int(positions[stop - 1]) + 1, actual - expected
-            yield Movement("anomaly", start, end, actual, expected, miss, miss * (stop - first))
+    sides = np.sign(values - trend) * (scores >= _HALF_WAY)
+    runs = np.cumsum(np.r_[False, (np.diff(sides) != 0) | (np.diff(positions) > 1)])
+    flagged = np.flatnonzero((scores >= ALARM_LINE) & (sides != 0))
+    for run in np.split(flagged, np.flatnonzero(np.diff(runs[flagged])) + 1) if len(flagged) else ():
+        points = slice(run[0], run[-1] + 1)
+        actual, expected = float(values[points].mean()), float(trend[points].mean())
+        start, end, miss = int(positions[run[0]]), int(positions[run[-1]]) + 1, actual - expected
+        yield Movement("anomaly", start, end, actual, expected, miss, miss * (end - start))
 
 
 class _Segments:
@@ -135,7 +138,9 @@ class _Segments:
         # One step of the old slope is no jump.
         jump = new - old - slopes[0] * (first == after)
         bent = (slopes[1] - slopes[0]) * self.lengths[[before, after]].min()
-        is_shift = jump * (new - old) > 0 and abs(jump) >= abs(bent) / 4
+        is_shift = jump * (new - old) > 0 and abs(jump) >= min(
+            abs(bent), max(abs(bent) / 4, _CLEAR * self.noise)
+        )
         rate = jump if is_shift else bent / 2
         if rate:
             start, end = int(self.bounds[first]), int(self.bounds[after + 1])

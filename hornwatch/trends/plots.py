@@ -25,6 +25,8 @@ _CYCLE = ("#1f77b4", "#ff7f0e", "#2ca02c", "#9467bd", "#8c564b", "#e377c2", "#7f
 _MOST_LEGEND_ENTRIES = 20
 _MOST_PANELS = 5
 _INCHES_A_PANEL = 2.2
+# Findings closer than this share of the axis have one label.
+_LABEL_WIDTH = 0.025
 
 
 class Canvas:
@@ -128,17 +130,21 @@ def draw_findings(
         canvas.finish(legend=False)
         title = name if name == SKIPPED else in_plain_words(terms)
         axes.set_title(printable(title), loc="left", fontsize="medium", pad=14, parse_math=False)
-        for rank, finding in marks[name]:
-            _mark(axes, rank, finding)
+        _mark(axes, marks[name])
     drawn: Figure = panels[0].figure
     return drawn
 
 
-def _mark(axes: Any, rank: int, finding: "TrendFinding") -> None:
-    start, end = (t if isinstance(t, int) else t.replace(tzinfo=None) for t in (finding.start, finding.end))
-    colour = plotting.ALARM_COLOUR
-    axes.axvline(start, color=colour, linewidth=0.8, alpha=0.6, zorder=0)
-    if finding.kind == "episode":
-        axes.axvspan(start, end, color=colour, alpha=0.12, linewidth=0)
-    place = axes.get_xaxis_transform()
-    axes.text(start, 1.01, str(rank), transform=place, color=colour, ha="center", va="bottom", size="small")
+def _mark(axes: Any, ranked: "Sequence[tuple[int, TrendFinding]]") -> None:
+    colour, labels = plotting.ALARM_COLOUR, dict[float, list[str]]()
+    crowded = _LABEL_WIDTH * np.ptp(axes.get_xlim())
+    for rank, finding in ranked:
+        times = (t if isinstance(t, int) else t.replace(tzinfo=None) for t in (finding.start, finding.end))
+        start, end = (float(axes.convert_xunits(time)) for time in times)
+        axes.axvline(start, color=colour, linewidth=0.8, alpha=0.6, zorder=0)
+        if finding.kind == "episode":
+            axes.axvspan(start, end, color=colour, alpha=0.12, linewidth=0)
+        labels.setdefault(next((x for x in labels if abs(x - start) < crowded), start), []).append(str(rank))
+    style = {"transform": axes.get_xaxis_transform(), "color": colour, "size": "small"}
+    for x, ranks in labels.items():
+        axes.text(x, 1.01, ",".join(ranks), ha="center", va="bottom", **style)
