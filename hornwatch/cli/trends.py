@@ -66,8 +66,7 @@ def trends(
         "measures_names": measures,
         "agg_func": agg,
     }
-    frame = MetricFrame(table, **roles, measures_types={"continuous": ranged}, step=step)
-    frame = pooled(frame) if step is None else frame
+    frame = pooled(MetricFrame(table, **roles, measures_types={"continuous": ranged}, step=step))
     comparison = (
         None if compare is None else frame.compare_clusters(_period(compare[0]), _period(compare[1]), "all")
     )

@@ -19,7 +19,7 @@ from detectors.stream.seasonal.scales import LINEAR, LOGARITHM, ROOT, Scale, can
 _FEWEST_POINTS = 14
 # No step is this many times as long or as short as the usual one.
 _UNEVEN = 4
-# Another scale replaces the likeliest if it leaves under this share of the changes from step to step.
+# One series is clearly smoother than another if it has under this share of its second differences.
 _SMOOTHER = 0.9
 # A level is in upheaval if it misses the usual growth of a year by so many times the median miss.
 _UPHEAVAL = 5.0
@@ -87,11 +87,13 @@ def find_cycles(calendar: Calendar, positions: Integers, values: Floats) -> Cycl
         tried.append(np.where(moving, lengths, 1.0))
     fits = [_fitted(timeline, moving, values, each) for each in tried]
     best = min(fits, key=lambda fit: _roughness(fit.removed_from(values)))
-    return best if best.names or len(best.lengths) else None
+    # A steep line or a clean step can pass for a faint cycle, whose removal only adds wiggles.
+    is_harmless = _SMOOTHER * _roughness(best.removed_from(values)) < _roughness(values)
+    return best if is_harmless and (best.names or len(best.lengths)) else None
 
 
 def _roughness(values: Floats) -> float:
-    return float(np.abs(np.diff(values)).sum() / (np.abs(values).sum() or 1.0))
+    return float(np.abs(np.diff(values, 2)).sum() / (np.abs(values).sum() or 1.0))
 
 
 def _at_rest(timeline: Timeline, values: Floats) -> Mask:

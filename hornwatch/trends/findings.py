@@ -24,8 +24,8 @@ if TYPE_CHECKING:
 _SAME_TIME = 2
 # A narrower cluster heads an event if it accounts for this share of the widest one's effect.
 _ACCOUNTS_FOR = 0.7
-# Gaussian noise alone gives an anomaly in this share of tables, however many points they have.
-_BY_CHANCE = 0.05
+# Gaussian noise of a known size would give an anomaly in this share of tables, however many points they have.
+_BY_CHANCE = 0.01
 # A shift's causes are sought in so many steps after it, or in a week if that is longer, before other changes mix in.
 _SHIFT_STEPS = 14
 

@@ -22,6 +22,7 @@ from detectors.stream.seasonal.decomposition import CYCLES
 from hornwatch.trends.aggregation import ClusterSeries
 from hornwatch.trends.breakdowns import Breakdowns, selectors
 from hornwatch.trends.cycles import Cycles, find_cycles
+from hornwatch.trends.defaults import pooled
 from hornwatch.trends.names import SKIPPED, TOTAL, format_name, parse_name
 from hornwatch.trends.results import TableKind, kind_of, result_table
 
@@ -190,6 +191,7 @@ class Trends(Exportable):
 
     def of_frame(self, frame: "MetricFrame") -> Self:
         """The same trends, with the events in which findings look for causes. A file holds no events."""
+        frame = frame if frame.calendar == self.calendar else pooled(frame)
         if frame.calendar != self.calendar or tuple(frame.measures_names) != self.measures_names:
             raise DataError(
                 "invalid_value", "these trends were fitted to other times or measures than the frame's"

@@ -25,6 +25,7 @@ from hornwatch.trends import comparing, discretising, periods
 from hornwatch.trends.absences import absences
 from hornwatch.trends.aggregation import Aggregation, Events, Propagation, filled
 from hornwatch.trends.breakdowns import Breakdowns, selectors
+from hornwatch.trends.defaults import pooled
 from hornwatch.trends.fitted import FittedCluster, Trends, cycle_notes
 from hornwatch.trends.history import History
 from hornwatch.trends.names import require_measure
@@ -267,6 +268,11 @@ class MetricFrame:
 
         The calendar's cycles are set aside, unless `period` is a number of steps, or None for no cycle.
         """
+        # A period counts this frame's own steps.
+        if fitting.get("period") in (None, "auto") and (coarser := pooled(self)) is not self:
+            return coarser.fit_trends(
+                breakdowns, metric_propagate, min_cluster_size, max_cluster_size, **fitting
+            )
         calendar = self.calendar if fitting.get("period", "auto") == "auto" else None
         options = TrendFitting(**fitting | ({} if calendar is None else {"period": None}))
         for size in (min_cluster_size, max_cluster_size):
