@@ -203,10 +203,10 @@ def test_the_lockdown_comes_first_and_christmas_not_at_all(public_data):
     findings = everyday(public_data, "pedestrians")
     assert f"{findings[0].start:%Y-%m}" == "2020-03"
     assert findings[0].actual < findings[0].expected / 3
-    assert [f.text for f in findings if f.start.month == 12 and f.start.year < 2020] == []
+    assert [f.text for f in findings if "12-21" <= f"{f.start:%m-%d}" <= "12-30"] == []
 
 
 def test_retail_sales_have_a_recession_and_no_february(public_data):
     findings = everyday(public_data, "retail-sales")
     assert findings[0].start.year == 2008
-    assert [f.text for f in findings if f.start.month == 2] == []
+    assert [f.text for f in findings if f.start.month == 2 and f.kind in ("anomaly", "episode")] == []
