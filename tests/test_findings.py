@@ -121,6 +121,7 @@ def test_a_finding_names_its_cause(breakdowns):
     first = by_shop(WEST_HALVES).fit_trends(breakdowns).findings()[0]
     (cause,) = first.causes
     assert (first.start, cause.segment) == (pd.Timestamp("2026-03-06"), {"shop": "west"})
+    assert (cause.actual, cause.expected) == pytest.approx((first.actual, first.expected), rel=0.05)
     assert cause.share == pytest.approx(1, abs=0.15)
     assert "\n    Cause: shop west, with " in str(first)
 

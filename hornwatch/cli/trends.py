@@ -78,9 +78,8 @@ def trends(
         export_to_file(fitted, save_model, "trends")
     if output is not None:
         write_frame(fitted.table if comparison is None else comparison, output)
-    print(
-        f"{printable(fitted.metric_name)}: {agg if per is None else 'ratio'} of {table.row_count:,} rows at a step of {frame.step}"
-    )
+    kind = agg if per is None else "ratio"
+    print(f"{printable(fitted.metric_name)}: {kind} of {table.row_count:,} rows at a step of {frame.step}")
     for note in fitted.notes:
         print(printable(note))
     for name, intervals in (frame.discretized_measures_mapping or {}).items():

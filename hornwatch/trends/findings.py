@@ -1,7 +1,7 @@
 """Fitted trends as a short list of what happened and where, most important first."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -167,11 +167,13 @@ def _causes(head: _Sighting, frame: "MetricFrame") -> tuple[Cause, ...]:
     """Those that lie in or around the cluster and moved its way; others belong to other events of that time."""
     if not frame.measures_names or callable(frame.agg_func):
         return ()
-    found = frame.history.causes(
-        *_spans(head.movement, frame.events.positions, frame.calendar), is_certain=True
-    )
+    span, against = _spans(head.movement, frame.events.positions, frame.calendar)
+    found, steps = frame.history.causes(span, against, is_certain=True), span[1] - span[0]
     return tuple(
+        # Sums are told a step, as the finding's own levels are.
         cause
+        if cause.mix_share is not None
+        else replace(cause, actual=cause.actual / steps, expected=cause.expected / steps)
         for cause in found
         if all(cause.segment.get(name, value) == value for name, value in head.terms.items())
         and (cause.segment or not head.terms)

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from anomaly_protocols.frozen import Floats
+from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.scores import ALARM_LINE
 from detectors.series.residuals import ResidualSearch
 from detectors.statistics import normal_mad
@@ -22,6 +22,8 @@ _OUTLASTED = 2
 _CLEAR = 3
 # The score of a point half way to the limit.
 _HALF_WAY = 1 / 3
+# So many points give a segment a noise of its own.
+_POINTS_FOR_NOISE = 30
 
 
 class Movement(NamedTuple):
@@ -42,8 +44,9 @@ class Movement(NamedTuple):
 
 
 def movements(cluster: FittedCluster, search: ResidualSearch) -> list[Movement]:
-    changes = list(_Segments(cluster).changes())
-    scores = cluster.scores(search)
+    segments, scores = _Segments(cluster), cluster.scores(search)
+    changes = list(segments.changes())
+    scores = np.where(segments.within_own_noise(search.min_z), np.minimum(scores, _HALF_WAY), scores)
     for change in changes:
         # A line fits a ramp or an episode roughly, and its misses there are no news.
         end = change.end if change.kind == "episode" else change.start + change.ramp
@@ -84,6 +87,12 @@ class _Segments:
         """A line can end where the data never was, so it is held to the points nearby and to its own values."""
         nearby, own = self.adjusted[near:far], self.cluster.values[first:stop]
         return float(np.clip(np.clip(fitted, nearby.min(), nearby.max()), own.min(), own.max()))
+
+    def within_own_noise(self, deviations: float) -> Mask:
+        """A high level is noisier than a low one, so a point must also stand out in its own segment."""
+        parts = np.split(self.adjusted - self.straight, self.firsts[1:-1])
+        limits = [deviations * normal_mad(part) * (len(part) >= _POINTS_FOR_NOISE) for part in parts]
+        return np.concatenate([np.abs(part) < limit for part, limit in zip(parts, limits, strict=True)])
 
     def changes(self) -> Iterator[Movement]:
         count, settled = len(self.lengths), list[int]()
