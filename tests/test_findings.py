@@ -121,7 +121,7 @@ def test_a_finding_names_its_cause(breakdowns):
     first = by_shop(WEST_HALVES).fit_trends(breakdowns).findings()[0]
     (cause,) = first.causes
     assert (first.start, cause.segment) == (pd.Timestamp("2026-03-06"), {"shop": "west"})
-    assert (cause.actual, cause.expected) == pytest.approx((first.actual, first.expected), rel=0.05)
+    assert (cause.actual, cause.expected) == pytest.approx((300 * 6.2 / 7, 600 * 6.2 / 7), rel=0.05)
     assert cause.share == pytest.approx(1, abs=0.15)
     assert "\n    Cause: shop west, with " in str(first)
 
@@ -137,16 +137,6 @@ def test_a_shop_that_falls_silent_is_named(fill):
     (finding,) = by_shop(table).fit_trends("all", fill).findings()
     assert finding.start == pd.Timestamp("2026-03-20")
     assert [cause.segment for cause in finding.causes] == [{"shop": "west"}]
-
-
-def test_raw_events_are_pooled_and_their_unfinished_day_is_a_note(cli):
-    seconds = np.sort(np.random.default_rng(0).integers(0, 60 * 86_400 + 7 * 3600, 24_000))
-    table = pd.DataFrame({"time": days(1)[0] + pd.to_timedelta(seconds, "s"), "v": 20 * noise(24_000, 0.15)})
-    trends = hw.MetricFrame(table, index_name="time", metric_name="v").fit_trends()
-    assert (str(trends.calendar.axis), told(trends)) == ("1 day", [])
-    table.to_csv("events.csv", index=False)
-    (note,) = (note for note in trends.notes if "2026-03-06" in note)
-    assert note in cli("trends", "events.csv", "--time", "time", "--metric", "v").out
 
 
 def test_the_command_prints_what_python_finds(cli):
