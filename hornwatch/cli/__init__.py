@@ -21,6 +21,7 @@ from hornwatch.cli.evaluate import evaluate, tune
 from hornwatch.cli.learn import learn
 from hornwatch.cli.pull import pull
 from hornwatch.cli.score import score
+from hornwatch.cli.serve import serve
 from hornwatch.cli.simulate import simulate
 from hornwatch.cli.trends import trends
 from hornwatch.cli.watch import watch
@@ -41,6 +42,7 @@ app = typer.Typer(cls=_Commands, add_completion=False, pretty_exceptions_enable=
 for _command in (detect, learn, score, watch, evaluate, tune, trends):
     app.command()(reads_data(_command))
 app.command()(pull)
+app.command()(serve)
 app.command()(show)
 app.command()(simulate)
 app.command("detectors")(list_detectors)

@@ -11,15 +11,15 @@ import orjson
 import typer
 
 from anomaly_protocols.detector import Detector
-from anomaly_protocols.errors import ModelFileError, OptionError
+from anomaly_protocols.errors import OptionError
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.model import Model
 from detectors.registry import declare
 from hornwatch.api import DEFAULT_DETECTOR, for_each_key
+from hornwatch.loading import load_scorer
 from hornwatch.reading.form import Form
 from hornwatch.reading.specs import read_spec
 from hornwatch.standard_streams import say as say
-from serialization import load
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -166,10 +166,7 @@ def parse_settings(settings: Sequence[str] | None) -> dict[str, Any]:
 
 
 def load_model(path: str, functor: str | None = None, by: Sequence[str] = ()) -> Model[Any] | Fleet:
-    """A model that can score, which fitted trends cannot."""
-    model = load(path, functor)
-    if not isinstance(model, Model | Fleet):
-        raise ModelFileError("anomaly_detector", f"{path} holds a {model}, not a detector's model")
+    model = load_scorer(path, functor)
     return for_each_key(model, by) if by else model
 
 

@@ -1,6 +1,7 @@
 """Limits that uvicorn leaves to a proxy: on a client's time, and on the size of its headers."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
@@ -15,9 +16,11 @@ _CHECKS_PER_TIMEOUT = 4
 class LimitedConnection(HttpToolsProtocol):
     """A client has `timeout` seconds to send a whole request, and as long to take the answer."""
 
-    def __init__(self, *arguments: Any, timeout: float, **options: Any) -> None:
+    def __init__(
+        self, *arguments: Any, timeout: float, on_refusal: Callable[[str], None], **options: Any
+    ) -> None:
         super().__init__(*arguments, **options)
-        self._timeout = timeout
+        self._timeout, self._on_refusal = timeout, on_refusal
         self._request_due = self.loop.time() + timeout
         self._answer_due = math.inf
         self._header_bytes: int | None = 0  # None while a body arrives
@@ -63,6 +66,7 @@ class LimitedConnection(HttpToolsProtocol):
     def _refuse(self, kind: str, message: str) -> None:
         is_answered = self._header_bytes is None and self.cycle.response_started
         if not (is_answered or self.transport.is_closing()):
+            self._on_refusal(kind)
             response = refusal(HornwatchError(kind, message), {"connection": "close"})
             headers = b"".join(b"%s: %s\r\n" % header for header in response.raw_headers)
             self.transport.write(STATUS_LINE[response.status_code] + headers + b"\r\n" + response.body)

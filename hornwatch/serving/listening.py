@@ -1,8 +1,10 @@
 """Where a server may listen, and the running of an ASGI app there."""
 
 import hmac
+import math
 import os
 import socket
+from collections.abc import Callable
 from functools import partial
 from ipaddress import ip_address
 from types import FrameType
@@ -12,6 +14,7 @@ import uvicorn
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from anomaly_protocols.errors import HornwatchError, OptionError, quoted
+from hornwatch.serving import TIMEOUT_SECONDS
 from hornwatch.serving.connections import LimitedConnection
 from hornwatch.serving.refusals import refusal
 
@@ -34,7 +37,7 @@ def required_token(address: str, *, no_auth: bool = False) -> str | None:
     return token
 
 
-def with_token(app: ASGIApp, token: str) -> ASGIApp:
+def with_token(app: ASGIApp, token: str, on_refusal: Callable[[str], None]) -> ASGIApp:
     """The app, for requests that carry the token."""
     expected = os.fsencode(token)
     error = HornwatchError("unauthorized", "send the server's token as 'Authorization: Bearer TOKEN'")
@@ -43,6 +46,7 @@ def with_token(app: ASGIApp, token: str) -> ASGIApp:
         if scope["type"] != "lifespan" and scope["path"] != OPEN_PATH:
             scheme, _, given = dict(scope["headers"]).get(b"authorization", b"").partition(b" ")
             if scheme.lower() != b"bearer" or not hmac.compare_digest(given.strip(), expected):
+                on_refusal(error.kind)
                 return await refusal(error, {"www-authenticate": "Bearer"})(scope, receive, send)
         return await app(scope, receive, send)
 
@@ -60,20 +64,21 @@ class Listener(NamedTuple):
 
     socket: socket.socket
     token: str | None
+    timeout: float
 
     @property
     def url(self) -> str:
         address, port = self.socket.getsockname()[:2]
         return f"http://[{address}]:{port}" if ":" in address else f"http://{address}:{port}"
 
-    def run(self, app: ASGIApp, *, timeout: float = 10.0) -> None:
+    def run(self, app: ASGIApp, *, on_refusal: Callable[[str], None] = lambda kind: None) -> None:
         """Serve until SIGTERM or Ctrl-C, finish the requests under way, and return. A second signal hurries.
 
-        A client has `timeout` seconds to send a request, and as long to take the answer.
+        `on_refusal` is told the kind of each refusal that is made before the app's turn.
         """
-        connection: Any = partial(LimitedConnection, timeout=timeout)
+        connection: Any = partial(LimitedConnection, timeout=self.timeout, on_refusal=on_refusal)
         config = uvicorn.Config(
-            app if self.token is None else with_token(app, self.token),
+            app if self.token is None else with_token(app, self.token, on_refusal),
             http=connection,
             ws="none",
             log_config=None,
@@ -86,8 +91,13 @@ class Listener(NamedTuple):
             _Server(config).run([self.socket])
 
 
-def listen(host: str, port: int, *, no_auth: bool = False) -> Listener:
-    """Bind an address, if the rule of `required_token` allows it. Port 0 is any free one."""
+def listen(host: str, port: int, *, no_auth: bool = False, timeout: float = TIMEOUT_SECONDS) -> Listener:
+    """Bind an address, if the rule of `required_token` allows it. Port 0 is any free one.
+
+    A client has `timeout` seconds to send a request, and as long to take the answer.
+    """
+    if not 0 < timeout < math.inf:
+        raise OptionError("invalid_option", f"the timeout is a positive number of seconds, not {timeout}")
     try:
         found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM, proto=socket.IPPROTO_TCP)
         family, kind, protocol, _, address = min(found, key=lambda each: each[0] != socket.AF_INET)
@@ -96,4 +106,4 @@ def listen(host: str, port: int, *, no_auth: bool = False) -> Listener:
         bound = socket.socket(family, kind, protocol, socket.create_server(address, family=family).detach())
     except (OSError, UnicodeError) as error:
         raise OptionError("cannot_listen", f"cannot listen on {quoted(host)}, port {port}: {error}") from None
-    return Listener(bound, token)
+    return Listener(bound, token, timeout)

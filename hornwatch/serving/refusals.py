@@ -17,6 +17,7 @@ _STATUSES = {
     "body_too_large": 413,
     "too_many_rows": 413,
     "headers_too_large": 431,
+    "internal_error": 500,
     "server_busy": 503,
 }
 _UNPROCESSABLE = 422
