@@ -7,13 +7,15 @@ from anomaly_protocols.frozen import Floats, Mask
 # A sample further than so many typical misses from the fit is an earlier incident.
 _INCIDENT = 5.0
 # A line or a step replaces the plain level if it leaves less than this share of the level's misses.
-_BETTER = 0.4
+_BETTER = 0.25
+# A sum of many leaves is steadier, so there this share is enough.
+_CLEARLY = 0.85
 # Fewer samples cannot tell growth or a step from an incident.
 _FEWEST_FOR_SHAPE = 4
 # A new level has held for at least so many samples.
 _HELD = 2
 # A change stands out at so many standard deviations of the earlier samples.
-_STANDS_OUT = 4.0
+_STANDS_OUT = 3.0
 
 
 def expected_sums(samples: Floats, ahead: float, grain: Floats) -> Floats:
@@ -21,7 +23,10 @@ def expected_sums(samples: Floats, ahead: float, grain: Floats) -> Floats:
     growth = _common_growth(samples.sum(axis=1), ahead)
     grown = samples * growth[:, None]
     # The total also grows when only one segment does.
-    if _misses(grown, _level(grown)).sum() > growth.mean() * _misses(samples, _level(samples)).sum():
+    if (
+        _CLEARLY * _misses(grown, _level(grown)).sum()
+        > growth.mean() * _misses(samples, _level(samples)).sum()
+    ):
         grown = samples
     expected = _projected(grown, ahead, grain, np.abs(np.median(samples, axis=0)))
     return np.where(samples.min(axis=0) >= 0, np.maximum(expected, 0.0), expected)
@@ -43,7 +48,7 @@ def stands_out(samples: Floats, change: float) -> bool:
     """Whether a change is beyond how one series strayed before. With too few samples to tell, it is."""
     if len(samples) < _FEWEST_FOR_SHAPE:
         return True
-    residuals = samples - _fit(samples[:, None], 1.0)[:-1, 0]
+    residuals = samples - _fit(samples[:, None], 1.0, _CLEARLY)[:-1, 0]
     usual = residuals[_are_usual(residuals, np.zeros(1))]
     return bool(abs(change) > _STANDS_OUT * np.sqrt(usual @ usual / max(1, len(usual) - 1)))
 
@@ -59,15 +64,16 @@ def _common_growth(totals: Floats, ahead: float) -> Floats:
         return np.ones(count)
     column = totals[:, None]
     line = _line(column, ahead)
-    is_growth = _misses(column, line) < _BETTER * _misses(column, _level(column))
-    if not is_growth[0] or line.min() <= 0 or _misses(column, _step(column)) < _misses(column, line):
+    misses = _misses(column, line)[0]
+    is_growth = misses < _CLEARLY * _misses(column, _level(column))[0]
+    if not is_growth or line.min() <= 0 or _misses(column, _step(column))[0] < _BETTER * misses:
         return np.ones(count)
     return np.asarray(line[-1, 0] / line[:-1, 0])
 
 
 def _projected(samples: Floats, ahead: float, grain: Floats, size: Floats) -> Floats:
     """The fit, moved by the mean miss, since a median of sparse counts is too low."""
-    fit = _fit(samples, ahead)
+    fit = _fit(samples, ahead, _BETTER)
     residuals = samples - fit[:-1]
     # What chance alone does to a sum of so many rows.
     is_usual = _are_usual(residuals, np.sqrt(grain * (size + grain)))
@@ -79,11 +85,11 @@ def _are_usual(residuals: Floats, chance: Floats) -> Mask:
     return np.asarray(np.abs(residuals) <= _INCIDENT * np.where(typical > 0, typical, chance / 2))
 
 
-def _fit(samples: Floats, ahead: float) -> Floats:
+def _fit(samples: Floats, ahead: float, better: float) -> Floats:
     """The best of a level, a line and a step."""
     fit = _level(samples)
     if len(samples) >= _FEWEST_FOR_SHAPE:
-        least = _BETTER * _misses(samples, fit)
+        least = better * _misses(samples, fit)
         for rival in (_line(samples, ahead), _step(samples)):
             misses = _misses(samples, rival)
             fit, least = np.where(misses < least, rival, fit), np.minimum(misses, least)
