@@ -10,6 +10,7 @@ import hornwatch as hw
 from benchmarks.causes import as_set, pooled_f1
 
 SIZES = {"country": 8, "device": 3, "channel": 4}
+ORDERS_A_DAY = (1000, 5000)
 DAYS, TABLES, QUIET_DAYS = 70, 20, 3
 
 
@@ -32,7 +33,7 @@ def orders(seed: int, a_day: int, agg_func: str) -> tuple[dict[str, Any], dict[s
 
 
 def main(first_seed: int) -> None:
-    for a_day in (1000, 5000):
+    for a_day in ORDERS_A_DAY:
         for agg_func in ("sum", "count", "avg"):
             cases, named, seconds = [], 0, 0.0
             for seed in range(first_seed, first_seed + TABLES):

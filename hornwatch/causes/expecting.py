@@ -22,11 +22,9 @@ def expected_sums(samples: Floats, ahead: float, grain: Floats) -> Floats:
     """`ahead` counts samples from the last one. `grain` is the size of one of a leaf's rows."""
     growth = _common_growth(samples.sum(axis=1), ahead)
     grown = samples * growth[:, None]
-    # The total also grows when only one segment does.
-    if (
-        _CLEARLY * _misses(grown, _level(grown)).sum()
-        > growth.mean() * _misses(samples, _level(samples)).sum()
-    ):
+    # The total also grows when only one segment does. Then growth fits most leaves clearly worse than none.
+    plain, with_growth = _misses(samples, _level(samples)), _misses(grown, _level(grown)) / growth.mean()
+    if 2 * np.count_nonzero(plain < _CLEARLY * with_growth) > np.count_nonzero(with_growth):
         grown = samples
     expected = _projected(grown, ahead, grain, np.abs(np.median(samples, axis=0)))
     return np.where(samples.min(axis=0) >= 0, np.maximum(expected, 0.0), expected)
