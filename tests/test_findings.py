@@ -139,6 +139,16 @@ def test_a_shop_that_falls_silent_is_named(fill):
     assert [cause.segment for cause in finding.causes] == [{"shop": "west"}]
 
 
+def test_raw_events_are_pooled_and_their_unfinished_day_is_a_note(cli):
+    seconds = np.sort(np.random.default_rng(0).integers(0, 60 * 86_400 + 7 * 3600, 24_000))
+    table = pd.DataFrame({"time": days(1)[0] + pd.to_timedelta(seconds, "s"), "v": 20 * noise(24_000, 0.15)})
+    trends = hw.MetricFrame(table, index_name="time", metric_name="v").fit_trends()
+    assert (str(trends.calendar.axis), told(trends)) == ("1 day", [])
+    table.to_csv("events.csv", index=False)
+    (note,) = (note for note in trends.notes if "2026-03-06" in note)
+    assert note in cli("trends", "events.csv", "--time", "time", "--metric", "v").out
+
+
 def test_the_command_prints_what_python_finds(cli):
     WEST_HALVES.to_csv("shops.csv", index=False)
     out = cli("trends", "shops.csv", "--time", "time", "--metric", "v", "--by", "shop").out

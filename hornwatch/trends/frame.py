@@ -296,7 +296,7 @@ class MetricFrame:
             options=options,
             clusters=tuple(clusters),
             additive=self.agg_func in ("sum", "count") and len(self._metric_columns()) == 1,
-            notes=tuple(cycle_notes(clusters)),
+            notes=(*self.notes, *cycle_notes(clusters)),
         ).of_frame(self)
 
     def compare_clusters(
