@@ -63,6 +63,12 @@ def test_weeks_years_and_christmases_make_no_findings_but_a_missed_one_does():
     assert told(fitted(times, missed)) == [("anomaly", "2024-12-25")]
 
 
+def test_two_of_many_outages_on_one_date_are_no_holiday():
+    values, outages = 1000 * noise(730), [*range(10, 730, 37), 100, 465]
+    values[outages] = 0
+    assert (fitted(days(730), values).find_anomalies()["metric_value"] == 0).sum() == len(outages)
+
+
 @pytest.mark.parametrize("is_total", [True, False])
 def test_february_is_no_finding_in_a_total_or_a_gauge(is_total):
     times = pd.date_range("2015-01-01", periods=120, freq="MS")

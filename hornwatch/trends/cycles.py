@@ -23,6 +23,8 @@ _UNEVEN = 4
 _SMOOTHER = 0.9
 # A level is in upheaval if it misses the usual growth of a year by so many times the median miss.
 _UPHEAVAL = 5.0
+# A date stands out from so many days around it, if chance gives such a pair in under this share of histories.
+_DAYS_OF_A_SEASON, _COINCIDENCE = 15, 0.02
 
 
 class Cycles(Frozen):
@@ -143,6 +145,19 @@ def _like_another_year(found: Decomposition) -> Mask:
     return alike if any(stage.cycle == "year" for stage in kept.stages) else np.ones(len(level), dtype=bool)
 
 
+def _without_coincidences(found: Decomposition) -> Floats:
+    """The year's table. Where incidents are common, two on one date of two years do not make it a holiday."""
+    from scipy.ndimage import median_filter
+
+    table = found.tables["year"]
+    if len(table) != cycles.YEAR_DAYS or -found.timeline.elapsed[0] >= 3 * YEAR - WEEK:
+        return table
+    seasons = median_filter(table, _DAYS_OF_A_SEASON, mode="wrap")
+    misses = np.sort(np.abs(found.scaled - found.level - found.cycles))
+    rivals = 1 - np.searchsorted(misses, np.abs(table - seasons) / 2) / len(misses)
+    return np.where(cycles.YEAR_DAYS * rivals**2 > _COINCIDENCE, seasons, table)
+
+
 def _laid_out(
     found: Decomposition, timeline: Timeline, moving: Mask, even: Floats, lengths: Floats
 ) -> Cycles:
@@ -154,8 +169,9 @@ def _laid_out(
         "month": cycles.slot_of_month(clock),
         "year": cycles.slot_of_year(clock, sizes.year_slots),
     }
-    if found.tables:
-        summed = np.sum([table[slots[name]] for name, table in found.tables.items()], axis=0)[moving]
+    tables = found.tables | ({"year": _without_coincidences(found)} if "year" in found.tables else {})
+    if tables:
+        summed = np.sum([table[slots[name]] for name, table in tables.items()], axis=0)[moving]
         # Without its cycles the series keeps its mean, so that its levels are ones that a reader knows.
         without = scale.undo(scale.apply(even[moving]) - summed)
         means = scale.apply(np.array([without.mean(), even[moving].mean()]))

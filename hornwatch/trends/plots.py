@@ -70,7 +70,7 @@ class Canvas:
         ends = np.column_stack([firsts, np.append(firsts[1:], len(cluster.values)) - 1])
         # A gap after each segment keeps them apart in one line.
         times = self._calendar.local_times(cluster.positions[ends[:, [0, 1, 1]].ravel()])
-        trend = cluster.straight
+        trend = cluster.lines.line_at(cluster.positions.astype(np.float64))
         values = np.column_stack([trend[ends], np.full(len(ends), np.nan)]).ravel()
         label = printable(cluster.name) if labelled else None
         self._axes.plot(times, values, "--", color=self._colour(cluster.name), linewidth=2, label=label)
