@@ -51,7 +51,7 @@ class FittedCluster(Frozen):
         cls, series: ClusterSeries, fitting: TrendFitting | None, calendar: Calendar | None = None
     ) -> Self:
         """With no options, one plain least-squares line. With a calendar, its cycles are set aside first."""
-        cycles = calendar and find_cycles(calendar, series.positions, series.values)
+        cycles = None if calendar is None else find_cycles(calendar, series.positions, series.values)
         y = series.values if cycles is None else cycles.removed_from(series.values)
         x = series.positions.astype(np.float64)
         lines = Lines.through(x, y) if fitting is None else fitting.fit_lines(x, y)

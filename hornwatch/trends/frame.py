@@ -274,7 +274,9 @@ class MetricFrame:
                 breakdowns, metric_propagate, min_cluster_size, max_cluster_size, **fitting
             )
         calendar = self.calendar if fitting.get("period", "auto") == "auto" else None
-        options = TrendFitting(**fitting | ({} if calendar is None else {"period": None}))
+        if calendar is not None:
+            fitting.pop("period", None)
+        options = TrendFitting(**fitting)
         for size in (min_cluster_size, max_cluster_size):
             if not (size is None or (isinstance(size, int | np.integer) and size >= 0)):
                 raise OptionError(
