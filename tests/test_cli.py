@@ -106,7 +106,7 @@ def test_flags_override_a_spec(cli, name, text):
         ("baseline_only_training_data", "line 3", "x,y\n1,0\n2,1\n", "--label y --baseline 0"),
         ("non_empty_dataset", "in.csv", "x,y\n", ""),
         ("non_empty_dataset", "in.csv", "", ""),
-        ("non_empty_baseline_training_data", "0, 1", "x,y\n1,0\n2,1\n", "--label y --policy filter"),
+        ("non_empty_baseline_training_data", "2, 3", "x,y\n1,2\n2,3\n", "--label y --policy filter"),
         ("missing_attribute", "'z'", "x,y\n1,0\n", "--label z"),
         ("type_number", "line 4: attribute 'x'", "x\n1\n2\noops\n", ""),
         ("finite_number", "line 2", "x\ninf\n", ""),
