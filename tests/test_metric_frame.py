@@ -297,9 +297,9 @@ def test_a_frame_is_immutable_and_keeps_no_view():
         (
             "too_large",
             "946,771,202 points",
-            lambda: series_frame(
-                ["1990-01-01", "2020-01-02", "2020-01-02 00:00:01"], step="second"
-            ).fit_trends(metric_propagate="zeros"),
+            lambda: series_frame(["1990-01-01", "2020-01-02", "2020-01-02 00:00:01"]).fit_trends(
+                metric_propagate="zeros"
+            ),
         ),
         (
             "too_large",
