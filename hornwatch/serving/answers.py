@@ -16,7 +16,7 @@ from anomaly_protocols.fleets.banded import band_models, has_bands
 from anomaly_protocols.fleets.fleet import Fleet, keys_of
 from anomaly_protocols.frozen import Floats, read_only
 from anomaly_protocols.model import Model
-from anomaly_protocols.scores import Label, label_of
+from anomaly_protocols.scores import Label
 from detectors.kernels import running
 from hornwatch.reasons import in_words
 from hornwatch.scoring_columns import PREDICTION, SCORE, band_column_name
@@ -25,6 +25,8 @@ from hornwatch.serving.bodies import Row, check_row
 Answer = dict[str, Any]
 
 REASON = "reason"
+# Plain text is quicker to look up and to write than an enum's members.
+_NORMAL, _ANOMALY = Label.NORMAL.value, Label.ANOMALY.value
 # Enough for the code that only batches run.
 _WARMING_ROWS = 64
 _ANY_TIME = "2000-01-01"
@@ -59,8 +61,8 @@ class Answers:
         for at, row in enumerate(rows):
             try:
                 check_row(row, self._fields)
-                member, values = self._member(row), self._encoder.encode(row)
-                if isinstance(member, BandModel):
+                member, values = self._single or self._member(row), self._encoder.encode(row)
+                if member is not None and self.band_fields:
                     answers[at] = self._judge(member, row, values)
                 elif member is not None:
                     members[id(member)], groups[id(member)][at] = member, values
@@ -82,11 +84,9 @@ class Answers:
         return self._answer(member, row, member.score_encoded_row(values))
 
     def _answer(self, member: Model[Any], row: Row, score: float) -> Answer:
-        label = label_of(score, self.threshold)
-        answer = {SCORE: score, PREDICTION: label}
-        if label is Label.ANOMALY:
-            answer[REASON] = in_words(member.explain(row))
-        return answer
+        if score >= self.threshold:
+            return {SCORE: score, PREDICTION: _ANOMALY, REASON: in_words(member.explain(row))}
+        return {SCORE: score, PREDICTION: _NORMAL}
 
     def age_warning(self) -> str | None:
         """What the model says if it is too old for the rows that it gets."""

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from time import perf_counter
@@ -14,10 +14,9 @@ from starlette.applications import Starlette
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.routing import Route
-from starlette.types import Receive, Scope, Send
+from starlette.types import Message, Receive, Scope, Send
 
 from anomaly_protocols.errors import DataError, HornwatchError, OptionError
-from anomaly_protocols.scores import Label
 from hornwatch.scoring_columns import PREDICTION
 from hornwatch.serving.bodies import parse
 from hornwatch.serving.describing import openapi, summary
@@ -44,7 +43,7 @@ class Service:
         self._file, self._max_rows, self._max_body_bytes = file, max_rows, max_body_bytes
         self._metrics = Metrics(file)
         self._threads = ThreadPoolExecutor(_BATCH_THREADS)
-        self._bytes_held = 0
+        self._inline_bytes, self._bytes_held = min(_INLINE_BYTES, max_body_bytes), 0
 
     def app(self) -> Starlette:
         routes = [
@@ -73,41 +72,51 @@ class Service:
             task.cancel()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        start = perf_counter()
+        start, metrics = perf_counter(), self._metrics
         try:
-            content, predictions = await self._take(scope, receive)
+            for name, value in scope["headers"]:
+                if name == b"content-length" and int(value) > self._max_body_bytes:
+                    raise self._too_large()
+            message = await receive()
+            body = message.get("body", b"")
+            if not message.get("more_body") and self._is_light(body):
+                answer = self._file.served.answers.one(parse(body, self._max_rows))
+                content = orjson.dumps(answer)
+                metrics.predictions[answer[PREDICTION]] += 1
+            else:
+                content, predictions = await self._in_pieces(message, receive)
+                for label, count in predictions.items():
+                    metrics.predictions[label] += count
         except HornwatchError as error:
             return await self._refuse(error)(scope, receive, send)
         except ClientDisconnect:
             return None
-        for label, count in predictions.items():
-            self._metrics.predictions[label] += count
-        self._metrics.took(perf_counter() - start)
+        metrics.took(perf_counter() - start)
         headers = [_CONTENT_TYPE, (b"content-length", b"%d" % len(content))]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
         return await send({"type": "http.response.body", "body": content})
 
-    async def _take(self, scope: Scope, receive: Receive) -> tuple[bytes, Mapping[Label, int]]:
-        for name, value in scope["headers"]:
-            if name == b"content-length" and int(value) > self._max_body_bytes:
-                raise self._too_large()
+    def _is_light(self, body: bytes | bytearray) -> bool:
+        return len(body) <= self._inline_bytes and body[:1] == b"{"
+
+    async def _in_pieces(self, message: Message, receive: Receive) -> tuple[bytes, Counter[str]]:
+        """The answer to any body, however large, and however it arrives."""
         body = bytearray()
         try:
-            while True:
-                message = await receive()
-                if message["type"] == "http.disconnect":
-                    raise ClientDisconnect
+            while message["type"] != "http.disconnect":
                 body += (piece := message.get("body", b""))
                 self._bytes_held += len(piece)
                 if len(body) > self._max_body_bytes:
                     raise self._too_large()
                 if len(body) > _INLINE_BYTES and self._bytes_held > _BODIES_HELD * self._max_body_bytes:
                     raise HornwatchError("server_busy", "too many large requests are waiting; try again soon")
-                if not message.get("more_body"):
-                    break
-            if len(body) <= _INLINE_BYTES and body.startswith(b"{"):
-                return self._score(body)
-            return await asyncio.get_running_loop().run_in_executor(self._threads, self._score, body)
+                if message.get("more_body"):
+                    message = await receive()
+                elif self._is_light(body):
+                    return self._score(body)
+                else:
+                    return await asyncio.get_running_loop().run_in_executor(self._threads, self._score, body)
+            raise ClientDisconnect
         finally:
             self._bytes_held -= len(body)
 
@@ -116,13 +125,11 @@ class Service:
             "body_too_large", f"the body is over {self._max_body_bytes:,} bytes; send fewer rows at a time"
         )
 
-    def _score(self, body: bytearray) -> tuple[bytes, Mapping[Label, int]]:
+    def _score(self, body: bytearray) -> tuple[bytes, Counter[str]]:
         document, answers = parse(body, self._max_rows), self._file.served.answers
-        if type(document) is list:
-            many = answers.many(document)
-            return orjson.dumps(many), Counter(answer[PREDICTION] for answer in many)
-        answer = answers.one(document)
-        return orjson.dumps(answer), {answer[PREDICTION]: 1}
+        is_list = type(document) is list
+        scored = answers.many(document) if is_list else [answers.one(document)]
+        return orjson.dumps(scored if is_list else scored[0]), Counter(each[PREDICTION] for each in scored)
 
     async def _health(self, _: Request) -> Response:
         return _json({"status": "ok", "model_file": "ok" if self._file.fault is None else "broken"})

@@ -13,7 +13,7 @@ MOST_NESTING = 16
 _CONTAINERS = frozenset({dict, list})
 
 
-def parse(body: bytearray, max_rows: int) -> Any:
+def parse(body: bytes | bytearray, max_rows: int) -> Any:
     try:
         document = orjson.loads(body)
     except orjson.JSONDecodeError as error:
