@@ -63,9 +63,9 @@ def run_server(path: str) -> None:
 
 @contextmanager
 def server(path: Path) -> Iterator[tuple[int, int]]:
-    """Its process id and port."""
+    """Its process id and port. Its kernel cache lies beside the model, and so starts empty."""
     command = [sys.executable, "-m", "benchmarks.serving", "server", path]
-    environment = os.environ | {"HORNWATCH_TOKEN": ""}
+    environment = os.environ | {"HORNWATCH_TOKEN": "", "NUMBA_CACHE_DIR": str(path.parent)}
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment
     ) as process:
@@ -211,6 +211,6 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["server"]:
         run_server(sys.argv[2])
     else:
-        with tempfile.TemporaryDirectory() as folder:
-            for part in sys.argv[1:] or ["rows", "load"]:
+        for part in sys.argv[1:] or ["rows", "load"]:
+            with tempfile.TemporaryDirectory() as folder:
                 {"rows": single_rows, "load": load_run}[part](Path(folder, "model.json"))

@@ -26,6 +26,7 @@ ROWS_WORTH_COMPILING = 1_000
 STEPS_WORTH_COMPILING = 500_000
 
 _forced_mode: Mode | None = None
+_compiling_thread: int | None = None
 _compile_lock = threading.Lock()
 _known_to_numba: set[FunctionType] = set()
 
@@ -59,6 +60,18 @@ def running(mode: Mode) -> Iterator[None]:
         _forced_mode = previous
 
 
+@contextmanager
+def compiling_ahead() -> Iterator[None]:
+    """This thread compiles each kernel that it calls. Meanwhile other threads run it uncompiled, and do not wait."""
+    global _compiling_thread
+    _compiling_thread = threading.get_ident()
+    try:
+        with running("uncompiled" if _mode() == "uncompiled" else "compiled"):
+            yield
+    finally:
+        _compiling_thread = None
+
+
 class Kernel(Generic[P, R]):
     """Decorates a plain function. `kernel.sized(rows)(...)` calls the form that suits so much work."""
 
@@ -85,6 +98,8 @@ class Kernel(Generic[P, R]):
         mode = _mode()
         if mode == "uncompiled" or (mode == "auto" and not worth_it and self._compiled is None):
             return None
+        if _compiling_thread not in (None, threading.get_ident()):
+            return self._compiled if getattr(self._compiled, "signatures", None) else None
         with _compile_lock:
             if self._compiled is None:
                 self._compiled = _compile(self.function)

@@ -20,6 +20,7 @@ import uvicorn
 from prometheus_client.parser import text_string_to_metric_families
 
 import hornwatch as hw
+from detectors import kernels
 from hornwatch.serving import create_app
 from hornwatch.serving.answers import Answers, answers_of
 from hornwatch.serving.listening import listen, required_token
@@ -378,14 +379,14 @@ def test_batches_block_neither_health_nor_rows_and_their_queue_is_bounded(tmp_pa
 
 
 NOTHING_LEFT_TO_COMPILE = """
-import gc, sys, hornwatch as hw
+import gc, sys
 from detectors.kernels import Kernel
-from hornwatch.serving.answers import answers_of
+from hornwatch.serving.reloading import WatchedFile
+from pathlib import Path
 
 kernels = lambda: [each for each in gc.get_objects() if isinstance(each, Kernel)]
 compiled = lambda: sum(len(each._compiled.signatures) for each in kernels() if each._compiled)
-answers = answers_of(hw.load(sys.argv[1]))
-answers.warm()
+answers = WatchedFile(Path(sys.argv[1]), None, None).served.answers
 warm = compiled()
 answers.many([{"flow": 30, "heat": 70}] * 2000 + [{"flow": None, "heat": 9}])
 answers.one({"flow": 2, "heat": 70})
@@ -398,3 +399,18 @@ def test_warming_leaves_nothing_to_compile(tmp_path):
     run_python(
         "-c", NOTHING_LEFT_TO_COMPILE, tmp_path / "model.json", env={"HORNWATCH_KERNELS": "auto"}, cwd=ROOT
     )
+
+
+def test_other_threads_do_not_wait_for_a_compilation(monkeypatch):
+    def compiled():
+        return "compiled"
+
+    compiled.signatures = []
+    monkeypatch.delenv("HORNWATCH_KERNELS", raising=False)
+    monkeypatch.setattr(kernels, "_compile", lambda function: compiled)
+    kernel = kernels.Kernel(lambda: "plain")
+    with ThreadPoolExecutor(1) as other, kernels.compiling_ahead():
+        assert kernel.sized(1)() == "compiled"
+        assert other.submit(kernel.sized, 10**6).result()() == "plain"
+        compiled.signatures = ["done"]
+        assert other.submit(kernel.sized, 1).result()() == "compiled"

@@ -1,7 +1,6 @@
 """A frozen model's answers to rows of JSON. A row is read in the same way alone and in a list."""
 
 import math
-import os
 from collections import defaultdict
 from typing import Any
 
@@ -17,7 +16,6 @@ from anomaly_protocols.fleets.fleet import Fleet, keys_of
 from anomaly_protocols.frozen import Floats, read_only
 from anomaly_protocols.model import Model
 from anomaly_protocols.scores import Label
-from detectors.kernels import running
 from hornwatch.reasons import in_words
 from hornwatch.scoring_columns import PREDICTION, SCORE, band_column_name
 from hornwatch.serving.bodies import Row, check_row
@@ -93,16 +91,15 @@ class Answers:
         return None
 
     def warm(self) -> None:
-        """Compile the kernels that requests will need, unless HORNWATCH_KERNELS forbids it."""
+        """Call each kernel that requests will need."""
         schema, model = self.model.attribute_schema, self.model
         whole: Row = {TIME_COLUMN: _ANY_TIME}
         whole |= {each.name: 0.0 if each.is_continuous else each.categories[0] for each in schema}
         rows = [whole, whole | {self.names[0]: None}] if len(schema) > 1 else [whole]
         members = [next(iter(model.values()), None), model.fallback] if isinstance(model, Fleet) else [model]
-        with running("uncompiled" if os.environ.get("HORNWATCH_KERNELS") == "uncompiled" else "compiled"):
-            for member in members:
-                if member is not None and not (isinstance(member, BandModel) and member.is_cold):
-                    self._exercise(member, rows)
+        for member in members:
+            if member is not None and not (isinstance(member, BandModel) and member.is_cold):
+                self._exercise(member, rows)
 
     def _exercise(self, member: Model[Any], rows: list[Row]) -> None:
         for row in rows:

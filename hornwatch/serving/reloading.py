@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 from anomaly_protocols.errors import HornwatchError, ModelFileError
 from anomaly_protocols.printable import printable
+from detectors.kernels import compiling_ahead
 from hornwatch.loading import load_scorer
 from hornwatch.serving.answers import Answers, answers_of
 from hornwatch.standard_streams import say
 
 
 class Served(NamedTuple):
-    """A warm model, and when its file was written, in seconds since 1970."""
+    """A model, and when its file was written, in seconds since 1970."""
 
     answers: Answers
     written: float
@@ -32,6 +33,8 @@ class WatchedFile:
         self._path, self._functor, self._threshold = path, functor, threshold
         self._version = self._look()
         self.served = self._load()
+        with compiling_ahead():
+            self.served.answers.warm()
         self.fault: HornwatchError | None = None
         self.reloads = self.failed_reloads = 0
         self._told_old: Answers | None = None
@@ -45,7 +48,6 @@ class WatchedFile:
 
     def _load(self) -> Served:
         answers = answers_of(load_scorer(self._path, self._functor), self._threshold)
-        answers.warm()
         return Served(answers, time.time() if self._version is None else self._version.written)
 
     def refresh(self) -> None:
@@ -62,9 +64,15 @@ class WatchedFile:
             say(f"warning: {message}")
 
     def _reload(self, is_new: bool) -> None:
+        old = self.served
         try:
-            self.served = self._load()
+            new = self._load()
+            # Compiling can take seconds, so the new model starts without it.
+            with compiling_ahead():
+                self.served = new
+                new.answers.warm()
         except Exception as error:  # Whatever the file does, the watching goes on.
+            self.served = old
             if isinstance(error, HornwatchError):
                 self.fault = HornwatchError(error.kind, error.message)
             else:
