@@ -24,6 +24,7 @@ from detectors import kernels
 from hornwatch.serving import create_app
 from hornwatch.serving.answers import Answers, answers_of
 from hornwatch.serving.listening import listen, required_token
+from hornwatch.serving.reloading import WatchedFile
 from tests.support import ROOT, run_python
 
 TOKEN = "open-sesame"
@@ -130,6 +131,7 @@ def test_an_object_gives_an_object_and_an_alarm_its_reason(server):
         "prediction": "normal",
     }
     alarm = server.score(ODD).json()
+    assert server.client.post("/score", content=json.dumps(ODD).encode("utf-8-sig")).json() == alarm
     assert (alarm["anomaly_score"], alarm["prediction"]) == (MODEL.score(ODD), "anomaly")
     assert alarm["reason"].startswith("flow is 2, expected 30")
 
@@ -399,6 +401,21 @@ def test_warming_leaves_nothing_to_compile(tmp_path):
     run_python(
         "-c", NOTHING_LEFT_TO_COMPILE, tmp_path / "model.json", env={"HORNWATCH_KERNELS": "auto"}, cwd=ROOT
     )
+
+
+def test_a_swap_waits_for_no_compilation(tmp_path, monkeypatch):
+    released, warmed = Event(), []
+    hw.export_to_file(MODEL, path := tmp_path / "model.json")
+    monkeypatch.setattr(Answers, "warm", lambda self: None)
+    file = WatchedFile(path, None, None)
+    monkeypatch.setattr(Answers, "warm", lambda self: warmed.append(released.wait(20)))
+    for model in OTHER, MODEL:
+        hw.export_to_file(model, path)
+        file.refresh()
+        assert (file.served.answers.model, warmed) == (model, [])
+    released.set()
+    file._warmer.shutdown()
+    assert warmed == [True, True]
 
 
 def test_other_threads_do_not_wait_for_a_compilation(monkeypatch):

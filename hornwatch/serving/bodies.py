@@ -1,5 +1,6 @@
 """A request's body as rows, within limits."""
 
+from codecs import BOM_UTF8
 from collections.abc import Collection
 from typing import Any
 
@@ -15,7 +16,7 @@ _CONTAINERS = frozenset({dict, list})
 
 def parse(body: bytes | bytearray, max_rows: int) -> Any:
     try:
-        document = orjson.loads(body)
+        document = orjson.loads(body.removeprefix(BOM_UTF8))
     except orjson.JSONDecodeError as error:
         raise DataError(
             "invalid_json", f"the body is not valid JSON ({error}); write a missing value as null"

@@ -29,7 +29,7 @@ class Metrics(Collector):
 
     def __init__(self, file: WatchedFile) -> None:
         self._file = file
-        self.predictions = dict[str, int].fromkeys(Label, 0)
+        self.predictions = {label.value: 0 for label in Label}
         self._errors = Counter[str]()
         self._buckets = [0] * len(_BUCKET_SECONDS)
         self._seconds = 0.0

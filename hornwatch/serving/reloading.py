@@ -1,6 +1,7 @@
 """The model of a file that may be replaced at any time."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,8 +34,8 @@ class WatchedFile:
         self._path, self._functor, self._threshold = path, functor, threshold
         self._version = self._look()
         self.served = self._load()
-        with compiling_ahead():
-            self.served.answers.warm()
+        self._warm()
+        self._warmer = ThreadPoolExecutor(1)
         self.fault: HornwatchError | None = None
         self.reloads = self.failed_reloads = 0
         self._told_old: Answers | None = None
@@ -50,6 +51,10 @@ class WatchedFile:
         answers = answers_of(load_scorer(self._path, self._functor), self._threshold)
         return Served(answers, time.time() if self._version is None else self._version.written)
 
+    def _warm(self) -> None:
+        with compiling_ahead():
+            self.served.answers.warm()
+
     def refresh(self) -> None:
         """Take up the file if it has changed, and tell of whatever is wrong with it, once."""
         version = self._look()
@@ -64,15 +69,9 @@ class WatchedFile:
             say(f"warning: {message}")
 
     def _reload(self, is_new: bool) -> None:
-        old = self.served
         try:
-            new = self._load()
-            # Compiling can take seconds, so the new model starts without it.
-            with compiling_ahead():
-                self.served = new
-                new.answers.warm()
+            self.served = self._load()
         except Exception as error:  # Whatever the file does, the watching goes on.
-            self.served = old
             if isinstance(error, HornwatchError):
                 self.fault = HornwatchError(error.kind, error.message)
             else:
@@ -81,6 +80,8 @@ class WatchedFile:
                 self.failed_reloads += 1
                 say(f"error: {printable(self.fault)}; the old model stays [{self.fault.kind}]")
         else:
+            # Compiling can take seconds, for which neither this model nor the next one waits.
+            self._warmer.submit(self._warm)
             self.fault = None
             self.reloads += 1
             say(f"reloaded {printable(self._path)}: {self.served.answers.model!r}")
