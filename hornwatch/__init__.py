@@ -47,6 +47,7 @@ _LAZY = {
     "hornwatch.evaluation.leaderboards": ("nab_score", "vus_buffer", "vus_pr"),
     "hornwatch.evaluation.metrics": ("Metrics", "RunningMetrics", "evaluate_scores"),
     "hornwatch.evaluation.tuning": ("Tuning", "tune"),
+    "hornwatch.prometheus.monitoring": ("Monitor",),
     "hornwatch.prometheus.pulling": ("pull",),
     "hornwatch.reading": ("read_dataset",),
     "hornwatch.reading.specs": ("read_spec",),
@@ -66,6 +67,7 @@ if TYPE_CHECKING:
     from hornwatch.evaluation.leaderboards import nab_score, vus_buffer, vus_pr
     from hornwatch.evaluation.metrics import Metrics, RunningMetrics, evaluate_scores
     from hornwatch.evaluation.tuning import Tuning, tune
+    from hornwatch.prometheus.monitoring import Monitor
     from hornwatch.prometheus.pulling import pull
     from hornwatch.reading import read_dataset
     from hornwatch.reading.specs import read_spec
@@ -121,6 +123,7 @@ __all__ = [
     "Metrics",
     "Model",
     "ModelFileError",
+    "Monitor",
     "OptionError",
     "Reading",
     "Readings",

@@ -14,7 +14,7 @@ class _Handler(BaseHTTPRequestHandler):
         form = dict(parse_qsl(self.rfile.read(int(self.headers["content-length"])).decode()))
         mock.requests.append({**form, "path": self.path, "authorization": self.headers["authorization"]})
         with suppress(ConnectionError):
-            (mock.faults.pop(0) if mock.faults else self.result(form))(self)
+            ((mock.faults and mock.faults.pop(0)) or self.result(form))(self)
 
     def result(self, form):
         start, end = (round(float(form[name]) * 1000) for name in ("start", "end"))
@@ -50,7 +50,7 @@ def failure(status, error, headers=()):
 
 @contextmanager
 def mock_prometheus(series):
-    """`series` pairs labels with a function of the time in seconds. Each of `faults` answers one request."""
+    """`series` pairs labels with a function of the time in seconds. Each of `faults` but None answers a request."""
     with ThreadingHTTPServer(("127.0.0.1", 0), _Handler) as mock:
         mock.url = f"http://127.0.0.1:{mock.server_port}"
         mock.series, mock.faults, mock.requests, mock.warnings, mock.most_points = series, [], [], [], 11_000

@@ -1,7 +1,9 @@
 """A band model as a running stream, of one attribute or several."""
 
 from abc import abstractmethod
-from typing import Any, Generic, TypeVar
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -34,6 +36,19 @@ class BandStream(Stream[BandModelT], Generic[BandModelT]):
     @abstractmethod
     def take(self, values: Floats, instants: Integers | None, local: Integers | None) -> Verdicts:
         """Judge each of one or more checked rows, then learn from it."""
+
+    @classmethod
+    def take_together(cls, streams: Sequence[Self], observed: Observed, edges: Sequence[int]) -> Verdicts:
+        """`take` for streams of one fleet and one clock, none of them cold. Each has the rows between two edges."""
+        parts = [
+            stream.take(*observed.take(np.arange(*span)))
+            for stream, span in zip(streams, pairwise(edges), strict=True)
+        ]
+        return Verdicts._make(map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def is_cold(self) -> bool:
+        return self._is_cold
 
     def update(self, value: Any, time: Any = None) -> Reading:
         """Judge the next row, then learn from it. The reading is that of its worst attribute."""

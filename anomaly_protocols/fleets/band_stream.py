@@ -1,12 +1,14 @@
 """One running band stream per key: with times, and with several attributes."""
 
 from collections.abc import Iterator
-from itertools import compress
-from typing import Any
+from itertools import accumulate, compress
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from anomaly_protocols.banded.clock import Timetable, table_of_row
 from anomaly_protocols.banded.model import BandModel
-from anomaly_protocols.banded.observations import Observations
+from anomaly_protocols.banded.observations import Observations, Observed
 from anomaly_protocols.banded.stream import BandStream, adapted
 from anomaly_protocols.banded.verdicts import Explained, Verdicts
 from anomaly_protocols.data.dataset import Dataset, as_dataset
@@ -17,6 +19,18 @@ from anomaly_protocols.fleets.stream import ONE_ROW, UNKNOWN_READING, FleetStrea
 from anomaly_protocols.frozen import Integers
 from anomaly_protocols.model import Model
 from anomaly_protocols.stream import Reading, Readings
+
+
+class _Batch(NamedTuple):
+    """Streams that read times alike, each with its rows."""
+
+    observed: Observed
+    streams: list[BandStream[Any]]
+    rows: list[Integers]
+
+    def take(self) -> tuple[Integers, Verdicts]:
+        rows, edges = np.concatenate(self.rows), [0, *accumulate(map(len, self.rows))]
+        return rows, self.streams[0].take_together(self.streams, self.observed.take(rows), edges)
 
 
 class BandFleetStream(FleetStream):
@@ -65,23 +79,22 @@ class BandFleetStream(FleetStream):
             if key is not None and start is not None:
                 stream = self._current(fleet, key)
                 clock = stream.clock_for(observations.timetable)
-                checked.append(
-                    (
-                        key,
-                        start,
-                        stream,
-                        rows,
-                        (observations.by(clock, start.options).take(rows), clock, names),
-                    )
-                )
-        with self._admitting([(key, rows) for key, _, _, rows, _ in checked]) as admitted:
-            for key, start, stream, rows, own in compress(checked, admitted):
+                checked.append((key, rows, start, stream, clock, observations.by(clock, start.options)))
+        batches: dict[tuple[str | None, str | None], _Batch] = {}
+        with self._admitting([each[:2] for each in checked]) as admitted:
+            for key, rows, start, stream, clock, observed in compress(checked, admitted):
                 self._keep(fleet, key, start, stream)
                 if explain:
-                    explained = stream.take_explained(*own)
+                    explained = stream.take_explained(observed.take(rows), clock, names)
                     yield rows, explained.verdicts, explained.reasons
+                elif clock is None or stream.is_cold:
+                    yield rows, stream.take_observed(observed.take(rows), clock, names), {}
                 else:
-                    yield rows, stream.take_observed(*own), {}
+                    batch = batches.setdefault((clock.column, clock.zone), _Batch(observed, [], []))
+                    batch.streams.append(stream)
+                    batch.rows.append(rows)
+            for batch in batches.values():
+                yield *batch.take(), {}
 
     def _is_cold(self) -> bool:
         fallback = self._fleet.fallback

@@ -43,6 +43,12 @@ class Room:
         self.losses = Counter[str]()
         self._untold: list[str] = []
 
+    def __len__(self) -> int:
+        return len(self._last_seen)
+
+    def __contains__(self, key: KeyText) -> bool:
+        return key in self._last_seen
+
     @property
     def drops_keys(self) -> bool:
         return self._evicts or self._seconds < math.inf

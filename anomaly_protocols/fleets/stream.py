@@ -84,6 +84,11 @@ class FleetStream:
         self._forget(self.room.keep(sorted(rows.keys() - refused, key=lambda text: rows[text][-1])))
         self.room.tell()
 
+    def expire(self) -> None:
+        """Drop the keys that have been idle too long, as an update with rows does."""
+        self._forget(self.room.expire(()))
+        self.room.tell()
+
     def _forget(self, texts: Iterable[KeyText]) -> None:
         for text in texts:
             del self._models[text]

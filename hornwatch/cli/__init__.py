@@ -19,6 +19,7 @@ from hornwatch.cli.describe import list_detectors, show
 from hornwatch.cli.detect import detect
 from hornwatch.cli.evaluate import evaluate, tune
 from hornwatch.cli.learn import learn
+from hornwatch.cli.monitor import monitor
 from hornwatch.cli.pull import pull
 from hornwatch.cli.score import score
 from hornwatch.cli.serve import serve
@@ -43,6 +44,7 @@ for _command in (detect, learn, score, watch, evaluate, tune, trends):
     app.command()(reads_data(_command))
 app.command()(pull)
 app.command()(serve)
+app.command()(monitor)
 app.command()(show)
 app.command()(simulate)
 app.command("detectors")(list_detectors)

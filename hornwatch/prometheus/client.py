@@ -71,6 +71,11 @@ class Client:
     def close(self) -> None:
         self._http.close()
 
+    def check_running(self, after: float = 0.0) -> None:
+        """Wait for so many seconds, and raise as soon as it is stopping."""
+        if self.stopping.wait(after):
+            raise DataError("interrupted", "the work was stopped")
+
     def windows(self, query: str, times: range) -> Iterator[Window]:
         """The query at each of the times once, in order."""
         points, most, told = _FIRST_POINTS, MOST_POINTS, set[str]()
@@ -92,7 +97,8 @@ class Client:
 
     def _retried(self, query: str, times: range) -> tuple[list[Series], set[str]]:
         attempts, pause = 0, 0.0
-        while not self.stopping.wait(pause):
+        while True:
+            self.check_running(after=pause)
             try:
                 return self._read(*self._ask(query, times))
             except _PassingError as error:
@@ -102,7 +108,6 @@ class Client:
                 # Clients that failed together should not return together.
                 backoff = FIRST_PAUSE * 2 ** (attempts - 1) * random.uniform(1, 1.25)
                 pause = min(max(backoff, error.wait), _LONGEST_PAUSE)
-        raise DataError("interrupted", "the query was stopped")
 
     def _ask(self, query: str, times: range) -> tuple[int, str, bytearray]:
         """The status, the header Retry-After, and the body."""

@@ -58,7 +58,7 @@ def long_frame(series: list[dict[str, Any]], name: str) -> "pl.DataFrame":
     import polars as pl
 
     keys = [series_name(one["metric"]) for one in series]
-    samples = [_samples(one, f"{name}, series {key}") for one, key in zip(series, keys, strict=True)]
+    samples = [samples_of(one, f"{name}, series {key}") for one, key in zip(series, keys, strict=True)]
     seconds, values = np.concatenate(samples).T
     # Prometheus counts in milliseconds.
     times = (np.rint(seconds * 1000).astype(np.int64) * (SECOND // 1000)).view(TIME)
@@ -70,7 +70,7 @@ def long_frame(series: list[dict[str, Any]], name: str) -> "pl.DataFrame":
     return pl.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
 
 
-def _samples(series: dict[str, Any], place: str) -> np.ndarray:
+def samples_of(series: dict[str, Any], place: str) -> np.ndarray:
     if "histograms" in series or "histogram" in series:
         raise DataError(
             "invalid_dataset", f"{place} holds histograms; query a number, as with histogram_quantile"

@@ -17,6 +17,15 @@ from serialization.files import FilePath
 
 def read_spec(path: FilePath) -> Detector:
     """The detector that a file declares: a `detector` key with its name, beside its options."""
+    declaration = read_settings(path, "a spec is an object with a 'detector' key and its options")
+    try:
+        return declare(_in_lower_case(declaration))
+    except OptionError as error:
+        raise error.at(name_of(path)) from None
+
+
+def read_settings(path: FilePath, wanted: str) -> dict[str, Any]:
+    """The object in a TOML or JSON file. `wanted` is the complaint if it holds anything else."""
     import tomllib
 
     name = name_of(path)
@@ -30,11 +39,8 @@ def read_spec(path: FilePath) -> Detector:
     except (ValueError, RecursionError) as error:
         raise unreadable(name, f"it is not valid {'JSON' if is_json else 'TOML'} ({error})") from None
     if not isinstance(declaration, dict):
-        raise unreadable(name, "a spec is an object with a 'detector' key and its options")
-    try:
-        return declare(_in_lower_case(declaration))
-    except OptionError as error:
-        raise error.at(name) from None
+        raise unreadable(name, wanted)
+    return declaration
 
 
 def _in_lower_case(declaration: dict[str, Any]) -> dict[str, Any]:

@@ -4,13 +4,15 @@ import datetime
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Annotated, Any, ClassVar, Literal
+from itertools import pairwise
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator
 
 from anomaly_protocols.banded import BandDetector, BandModel, Bands, BandStream, Verdicts
 from anomaly_protocols.banded.model import NEEDS_PREVIOUS_ROW
+from anomaly_protocols.banded.observations import Observed
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.data.times import cycles, describe_duration
@@ -22,7 +24,7 @@ from detectors.registry import register
 from detectors.stream.seasonal.bands import Wishes, frozen_band, frozen_bands
 from detectors.stream.seasonal.decomposition import Decomposition
 from detectors.stream.seasonal.fitting import fit_state
-from detectors.stream.seasonal.follower import Follower, Setting, new_channel, opening_after
+from detectors.stream.seasonal.follower import Follower, Outcome, Setting, new_channel, opening_after
 from detectors.stream.seasonal.following import Rows
 from detectors.stream.seasonal.holidays import Holidays, checked_holidays, day_numbers, holiday_dates
 from detectors.stream.seasonal.state import Channel, Count, Fit, Total
@@ -301,6 +303,16 @@ def _plain_state(fit: Fit) -> dict[str, Any]:
     return vars(fit.shape) | vars(fit.course) | {name: fit.array(name).tolist() for name in _FROZEN_ARRAYS}
 
 
+def _verdicts(outcomes: Sequence[Outcome]) -> Verdicts:
+    columns = [
+        (judged, *results[:4], ready, results.regime_change, results.finding)
+        for judged, results, ready in outcomes
+    ]
+    if len(columns) == 1:
+        return Verdicts._make(field[:, None] for field in columns[0])
+    return Verdicts._make(np.column_stack(field) for field in zip(*columns, strict=True))
+
+
 class SeasonalStream(BandStream[SeasonalModel]):
     def __init__(self, model: SeasonalModel) -> None:
         super().__init__(model)
@@ -319,14 +331,41 @@ class SeasonalStream(BandStream[SeasonalModel]):
         if instants is None or local is None:
             latest = max(follower.latest for follower in self._followers)
             instants, local = self._setting.times_after(*latest, np.arange(len(values)))
+        self._find_holidays(local, known)
+        return self._take(values, known, np.array(instants), np.array(local))
+
+    @classmethod
+    def take_together(cls, streams: Sequence[Self], observed: Observed, edges: Sequence[int]) -> Verdicts:
+        """All write into the same arrays, since making those costs far more than judging one row."""
+        if observed.instants is None or observed.local is None:
+            return super().take_together(streams, observed, edges)
+        model = streams[0]._model
+        model.options.check_counters(model.diagnostics.attribute_names)
+        known = np.logical_or.reduce(np.isfinite(observed.values), axis=1)
+        seen = np.append(0, np.cumsum(known)).tolist()
+        instants, local, holidays = (
+            np.array(observed.instants),
+            np.array(observed.local),
+            np.zeros_like(known),
+        )
+        columns = [Rows(values.copy(), instants, local, holidays) for values in observed.values.T]
+        outcomes = [Outcome.blank(rows.values) for rows in columns]
+        for stream, (start, stop) in zip(streams, pairwise(edges), strict=True):
+            stream._seen += seen[stop] - seen[start]
+            if model.options.holidays or stream._holidays:
+                stream._find_holidays(local[start:stop], known[start:stop])
+                holidays[start:stop] = stream._setting.is_holiday(local[start:stop])
+            for follower, rows, outcome in zip(stream._followers, columns, outcomes, strict=True):
+                follower.take(rows, start, stop, stream._setting, outcome)
+        return _verdicts(outcomes)
+
+    def _find_holidays(self, local: Integers, known: Mask) -> None:
+        """A country's dates wait for the first time."""
         if not self._holidays and isinstance(country := self._model.options.holidays, str) and known.any():
             first = int(local[np.argmax(known)])
             dates = holiday_dates(country, first, first)
-            self._holidays, self._setting = (
-                " ".join(dates),
-                self._setting._replace(holidays=day_numbers(dates)),
-            )
-        return self._take(values, known, np.array(instants), np.array(local))
+            self._holidays = " ".join(dates)
+            self._setting = self._setting._replace(holidays=day_numbers(dates))
 
     def _take_counted(self, values: Floats, known: Mask) -> Verdicts:
         """An empty row keeps its place in a cycle. While there is none, it changes nothing."""
@@ -341,15 +380,12 @@ class SeasonalStream(BandStream[SeasonalModel]):
 
     def _take(self, values: Floats, known: Mask, instants: Integers, local: Integers) -> Verdicts:
         self._seen += int(np.count_nonzero(known))
-        holidays, columns = self._setting.is_holiday(local), []
-        for at, follower in enumerate(self._followers):
-            judged, results, ready = follower.take(
-                Rows(values[:, at].copy(), instants, local, holidays), self._setting
+        holidays, outcomes = self._setting.is_holiday(local), list(map(Outcome.blank, values.T))
+        for follower, column, outcome in zip(self._followers, values.T, outcomes, strict=True):
+            follower.take(
+                Rows(column.copy(), instants, local, holidays), 0, len(values), self._setting, outcome
             )
-            columns.append((judged, *results[:4], ready, results.regime_change, results.finding))
-        if len(columns) == 1:
-            return Verdicts._make(field[:, None] for field in columns[0])
-        return Verdicts._make(np.column_stack(field) for field in zip(*columns, strict=True))
+        return _verdicts(outcomes)
 
     def state(self) -> dict[str, Any]:
         channels = [follower.channel() for follower in self._followers]

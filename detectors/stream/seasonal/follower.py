@@ -71,6 +71,21 @@ def new_channel() -> Channel:
     return Channel(fit=None, opening=_no_rows(), total=None)
 
 
+class Outcome(NamedTuple):
+    """What was judged, the results, and which rows came after the warm-up."""
+
+    judged: Floats
+    results: Results
+    ready: Mask
+
+    @classmethod
+    def blank(cls, values: Floats) -> "Outcome":
+        count = len(values)
+        (score, expected, lower, upper), flags = np.empty((4, count)), np.zeros((3, count), dtype=bool)
+        results = Results(score, expected, lower, upper, flags[0], np.zeros(count, dtype=np.int8), flags[1])
+        return cls(values.copy(), results, flags[2])
+
+
 class Follower:
     def __init__(self, channel: Channel, is_total: bool = False) -> None:
         self._is_total = is_total
@@ -100,13 +115,9 @@ class Follower:
             total=self._total,
         )
 
-    def take(self, rows: Rows, setting: Setting) -> tuple[Floats, Results, Mask]:
-        """What was judged, the results, and which rows came after the warm-up."""
-        count, at = len(rows.values), 0
-        numbers, flags = np.empty((4, count)), np.zeros((3, count), dtype=bool)
-        score, expected, lower, upper = numbers
-        results = Results(score, expected, lower, upper, flags[0], np.zeros(count, dtype=np.int8), flags[1])
-        judged, ready = rows.values.copy() if self._is_total else rows.values, flags[2]
+    def take(self, rows: Rows, at: int, count: int, setting: Setting, outcome: Outcome) -> None:
+        """Take in the rows from `at` up to `count`, and fill their places in the outcome."""
+        judged, results, ready = outcome
         while at < count:
             start, fresh = at, False
             most = self._due - len(self._times) if self._due else count
@@ -129,7 +140,6 @@ class Follower:
             elif self._due:
                 taken = start + np.flatnonzero(results.taken[start:at])
                 self._extend_opening(rows.instants[taken], judged[taken], setting)
-        return judged, results, ready
 
     def _needs_rounds(self) -> bool:
         """Rounds can agree on nothing if the next fit comes within a day, and would only swell a checkpoint."""

@@ -1,0 +1,144 @@
+"""The monitor: it polls Prometheus's queries, and serves their scores and bands for it to scrape."""
+
+import threading
+import time
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Self
+
+from anomaly_protocols.errors import HornwatchError, gathered_warnings, quoted, warn
+from anomaly_protocols.extras import require_extra
+from hornwatch.prometheus.client import Client
+from hornwatch.prometheus.settings import settings_of
+from serialization.files import FilePath
+
+if TYPE_CHECKING:
+    from starlette.applications import Starlette
+
+    from hornwatch.prometheus.tracking import Tracker
+
+# Seconds: the longest wait after a failed poll, and for a request that is under way at the end.
+_RETRY_AFTER, _PATIENCE = 30.0, 2.0
+
+
+class Monitor:
+    """`settings` is a TOML or JSON file, or the same as a mapping. Checkpoints are opened at once.
+
+    Call `serve`, or else `poll` and `metrics` from a loop of your own.
+    """
+
+    def __init__(self, settings: FilePath | Mapping[str, Any]) -> None:
+        require_extra("serve", "httpx", "prometheus_client", "starlette", "uvicorn", "httptools")
+        from hornwatch.prometheus.tracking import Tracker
+
+        url, timeout, retries, queries = settings_of(settings)
+        self._client = Client(url, timeout, retries)
+        self._trackers = [Tracker(query, self._client) for query in queries]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._client.close()
+
+    def poll(self, now: float | None = None) -> bool:
+        """Judge all that is due by `now`, in seconds since 1970; the first call learns. False if a query failed.
+
+        A failure is a warning, and the next call catches up.
+        """
+        outcomes = [self._poll(tracker, time.time() if now is None else now) for tracker in self._trackers]
+        return all(outcomes)
+
+    def metrics(self) -> bytes:
+        """Each series' latest score and band, and the monitor's own health, in Prometheus's text format."""
+        from hornwatch.prometheus.exposition import metrics_text
+
+        return metrics_text(self._trackers)
+
+    def serve(
+        self,
+        host: str = "127.0.0.1",
+        port: int = 9464,
+        *,
+        no_auth: bool = False,
+        announce: Callable[[str], object] | None = None,
+    ) -> None:
+        """Poll and serve until SIGTERM or Ctrl-C, and then close. `announce` is given the URL."""
+        from hornwatch.serving.listening import listen
+
+        listener = listen(host, port, no_auth=no_auth)
+        # A thread each, so that one query's learning does not hold up another's polls.
+        threads = [threading.Thread(target=self._follow, args=[each], daemon=True) for each in self._trackers]
+        with self, listener.socket:
+            self._try_new_queries()
+            if announce is not None:
+                announce(listener.url)
+            for thread in threads:
+                thread.start()
+            try:
+                listener.run(self._app(threads))
+            finally:
+                self._stop(threads)
+
+    def _try_new_queries(self) -> None:
+        """A wrong query or password stops the start. A Prometheus that is away does not."""
+        for query in (tracker.query for tracker in self._trackers if not tracker.has_learned):
+            latest = query.latest_step(time.time())
+            try:
+                with gathered_warnings():
+                    next(self._client.windows(query.expression, range(latest, latest + 1, query.step)))
+            except HornwatchError as error:
+                if error.kind == "unreachable_server":
+                    return
+                raise error.at(f"query {quoted(query.name)}") from None
+
+    def _poll(self, tracker: "Tracker", now: float) -> bool:
+        started, is_up = time.monotonic(), False
+        with gathered_warnings() as messages:
+            try:
+                tracker.poll(now)
+                is_up = True
+            except HornwatchError as error:
+                if not self._client.stopping.is_set():
+                    tracker.counts["errors"] += 1
+                    warn(f"{error} [{error.kind}]")
+            finally:
+                tracker.gauges.update(up=is_up, poll_duration=time.monotonic() - started)
+        for message in messages:
+            warn(f"query {quoted(tracker.query.name)}: {message}")
+        return is_up
+
+    def _follow(self, tracker: "Tracker") -> None:
+        query, pause = tracker.query, 0.0
+        while not self._client.stopping.wait(pause):
+            is_up = self._poll(tracker, now := time.time())
+            due = (query.latest_step(now) + query.step + query.delay) / 1000
+            pause = max(0.0, due - time.time()) if is_up else min(query.step / 1000, _RETRY_AFTER)
+
+    def _stop(self, threads: list[threading.Thread]) -> None:
+        self._client.stopping.set()
+        deadline = time.monotonic() + _PATIENCE
+        for tracker, thread in zip(self._trackers, threads, strict=True):
+            thread.join(max(0.0, deadline - time.monotonic()))
+            # A checkpoint that is being written is finished.
+            with tracker.saving:
+                pass
+
+    def _app(self, threads: list[threading.Thread]) -> "Starlette":
+        from starlette.applications import Starlette
+        from starlette.responses import JSONResponse, Response
+        from starlette.routing import Route
+
+        from hornwatch.prometheus.exposition import CONTENT_TYPE
+
+        def metrics(_: object) -> Response:
+            return Response(self.metrics(), media_type=CONTENT_TYPE)
+
+        def health(_: object) -> Response:
+            """Whether a restart would help, which it does not while Prometheus is away."""
+            is_alive = all(thread.is_alive() for thread in threads)
+            return JSONResponse({"status": "ok" if is_alive else "failed"}, 200 if is_alive else 503)
+
+        return Starlette(routes=[Route("/metrics", metrics), Route("/health", health)])

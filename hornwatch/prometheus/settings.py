@@ -1,0 +1,120 @@
+"""What a monitor's file declares."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+
+from pydantic import Field
+
+from anomaly_protocols import limits
+from anomaly_protocols.errors import OptionError, quoted
+from anomaly_protocols.fleets.room import WhenFull
+from anomaly_protocols.options import Options
+from anomaly_protocols.stream import StreamDetector
+from hornwatch.api import stream
+from hornwatch.prometheus.client import DEFAULT_RETRIES, DEFAULT_TIMEOUT
+from hornwatch.prometheus.durations import milliseconds
+from hornwatch.reading.specs import read_settings
+from serialization.files import FilePath
+
+# While it is learned, a series' history is one array.
+_MOST_HISTORY_STEPS = 1_000_000
+
+
+class _MonitorTable(Options):
+    name: ClassVar[str] = "monitor"
+
+    url: str = Field(repr=False)
+    queries: dict[str, dict[str, Any]] = Field(min_length=1)
+    timeout: str | float = DEFAULT_TIMEOUT
+    retries: int = DEFAULT_RETRIES
+    checkpoints: str = "checkpoints"
+
+
+class _QueryTable(Options):
+    name: ClassVar[str] = "query"
+
+    query: str = Field(min_length=1)
+    detector: str | dict[str, Any] = "seasonal"
+    step: str | float = "1m"
+    history: str | float = "14d"
+    delay: str | float = "30s"
+    checkpoint_every: str | float = "1h"
+    max_series: int = Field(default=10_000, ge=1, le=limits.KEYS)
+    when_full: WhenFull = "refuse"
+    expire_after: str | float = "1d"
+
+
+class Query(NamedTuple):
+    """Durations are in milliseconds."""
+
+    name: str
+    expression: str
+    detector: StreamDetector
+    checkpoint: Path
+    max_series: int
+    when_full: WhenFull
+    step: int
+    history: int
+    delay: int
+    checkpoint_every: int
+    expire_after: int
+
+    def latest_step(self, now: float) -> int:
+        """The latest time whose samples will have been scraped by `now`, which is in seconds."""
+        return (round(now * 1000) - self.delay) // self.step * self.step
+
+
+class Settings(NamedTuple):
+    url: str
+    timeout: str | float
+    retries: int
+    queries: list[Query]
+
+
+def settings_of(source: FilePath | Mapping[str, Any]) -> Settings:
+    """A file's paths start from its own folder."""
+    if isinstance(source, Mapping):
+        return _checked(source, Path())
+    try:
+        return _checked(read_settings(source, "it must have a url and queries"), Path(source).parent)
+    except OptionError as error:
+        raise error.at(str(source)) from None
+
+
+def _checked(declared: Mapping[str, Any], folder: Path) -> Settings:
+    # The usual message would quote the value, and with it a password.
+    if not isinstance(declared.get("url", ""), str):
+        raise OptionError("invalid_option", "url must be text")
+    table, queries = _MonitorTable(**declared), []
+    for name, options in table.queries.items():
+        try:
+            queries.append(_query(name, _QueryTable(**options), folder / table.checkpoints))
+        except OptionError as error:
+            raise error.at(f"query {quoted(name)}") from None
+    return Settings(table.url, table.timeout, table.retries, queries)
+
+
+def _query(name: str, table: _QueryTable, checkpoints: Path) -> Query:
+    if not re.fullmatch(r"[a-z0-9_-]{1,100}", name):
+        raise OptionError("invalid_option", "it names a file, so use up to 100 of a-z, 0-9, _ and -")
+    declared = (
+        table.detector if isinstance(table.detector, str) else {"detector": "seasonal"} | table.detector
+    )
+    step = milliseconds(table.step, "step", least=1000)
+    if (history := milliseconds(table.history, "history", least=step)) > _MOST_HISTORY_STEPS * step:
+        raise OptionError("invalid_option", f"history must be at most {_MOST_HISTORY_STEPS:,} steps")
+    return Query(
+        name=name,
+        expression=table.query,
+        detector=stream(declared).snapshot().options,
+        checkpoint=checkpoints / f"{name}.json",
+        max_series=table.max_series,
+        when_full=table.when_full,
+        step=step,
+        history=history,
+        delay=milliseconds(table.delay, "delay", least=0),
+        checkpoint_every=milliseconds(table.checkpoint_every, "checkpoint_every"),
+        expire_after=milliseconds(table.expire_after, "expire_after"),
+    )
