@@ -20,7 +20,7 @@ import httpx
 from prometheus_client import Gauge, start_http_server
 
 METRIC, REGIONS, DAY = "shop_orders_per_minute", {"north": 400, "south": 250}, 86_400
-HTTP = httpx.Client(trust_env=False)
+HTTP = httpx.Client(trust_env=False, headers={"connection": "close"})
 
 
 def orders(region, second, outage):

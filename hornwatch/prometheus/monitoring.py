@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 from anomaly_protocols.errors import HornwatchError, gathered_warnings, quoted, warn
-from anomaly_protocols.extras import require_extra
 from hornwatch.prometheus.client import Client
 from hornwatch.prometheus.settings import settings_of
+from hornwatch.serving import require_server
 from serialization.files import FilePath
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ class Monitor:
     """
 
     def __init__(self, settings: FilePath | Mapping[str, Any]) -> None:
-        require_extra("serve", "httpx", "prometheus_client", "starlette", "uvicorn", "httptools")
+        require_server()
         from hornwatch.prometheus.tracking import Tracker
 
         url, timeout, retries, queries = settings_of(settings)
