@@ -44,7 +44,8 @@ class FleetStream:
         when_full: WhenFull = "refuse",
         expire_after: float | timedelta | None = None,
     ) -> None:
-        self._fleet = fleet
+        # It only has to know the keys. With their models, it would keep those in memory after every snapshot.
+        self._fleet = fleet.replace(models=dict.fromkeys(fleet, next(iter(fleet.values()), None)))
         self._models = {key_text(key): (key, model) for key, model in fleet.items()}
         self._running: dict[KeyText, Stream[Any]] = {}
         self._changed: set[KeyText] = set()

@@ -387,6 +387,11 @@ class SeasonalStream(BandStream[SeasonalModel]):
             )
         return _verdicts(outcomes)
 
+    def snapshot(self) -> SeasonalModel:
+        """The snapshot replaces the model that the stream began with, so that a fleet need not hold both."""
+        self._model = super().snapshot()
+        return self._model
+
     def state(self) -> dict[str, Any]:
         channels = [follower.channel() for follower in self._followers]
         return {
