@@ -10,8 +10,8 @@ from anomaly_protocols.frozen import Floats, Integers
 
 ALARM_LINE = 0.5
 HIGHEST_SCORE = math.nextafter(1.0, 0.0)
-_BELOW_ALARM_LINE = math.nextafter(ALARM_LINE, 0.0)
-_ROUNDING = 2.0**-50
+BELOW_ALARM_LINE = math.nextafter(ALARM_LINE, 0.0)
+ROUNDING = 2.0**-50
 
 
 class Label(StrEnum):
@@ -38,7 +38,7 @@ def score_from_raw(raw: float, limit: float) -> float:
 
 def is_beyond(value: float, expected: float, limit: float) -> bool:
     """Whether a value is above an upper limit by more than the rounding in that limit."""
-    return value - limit > _ROUNDING * (abs(limit) + abs(expected))
+    return value - limit > ROUNDING * (abs(limit) + abs(expected))
 
 
 def score_within(value: float, expected: float, lower: float, upper: float) -> float:
@@ -65,9 +65,9 @@ def scores_within(values: Floats, expected: Floats, lower: Floats, upper: Floats
             scores[overflowed] = ((raw / 2) / (raw / 2 + limit / 2))[overflowed]
         scores[raw >= limit * 2.0**52] = HIGHEST_SCORE
         scores[raw <= 0.0] = 0.0
-        is_alarm = values - upper > _ROUNDING * (np.abs(upper) + np.abs(expected))
-        is_alarm |= lower - values > _ROUNDING * (np.abs(lower) + np.abs(expected))
-    sided: Floats = np.where(is_alarm, np.fmax(scores, ALARM_LINE), np.fmin(scores, _BELOW_ALARM_LINE))
+        is_alarm = values - upper > ROUNDING * (np.abs(upper) + np.abs(expected))
+        is_alarm |= lower - values > ROUNDING * (np.abs(lower) + np.abs(expected))
+    sided: Floats = np.where(is_alarm, np.fmax(scores, ALARM_LINE), np.fmin(scores, BELOW_ALARM_LINE))
     return sided
 
 
@@ -75,7 +75,7 @@ def on_its_side(score: float, is_alarm: bool) -> float:
     """A score that a tie or rounding left on the wrong side of the alarm line, moved just across it."""
     if is_alarm:
         return score if score > ALARM_LINE else ALARM_LINE
-    return score if score < ALARM_LINE else _BELOW_ALARM_LINE
+    return score if score < ALARM_LINE else BELOW_ALARM_LINE
 
 
 def label_of(score: float, threshold: float) -> Label:

@@ -54,6 +54,7 @@ _LAZY = {
     "hornwatch.trends.findings": ("TrendFinding",),
     "hornwatch.trends.fitted": ("Trends",),
     "hornwatch.trends.frame": ("MetricFrame",),
+    "serialization.sql": ("export_to_sql", "register_sql"),
 }
 _LAZY_MODULES = ("simulate", "sklearn", "spark")
 
@@ -74,6 +75,7 @@ if TYPE_CHECKING:
     from hornwatch.trends.findings import TrendFinding
     from hornwatch.trends.fitted import Trends
     from hornwatch.trends.frame import MetricFrame
+    from serialization.sql import export_to_sql, register_sql
 else:
 
     def __getattr__(name: str) -> Any:
@@ -150,6 +152,7 @@ __all__ = [
     "evaluate_scores",
     "export_to_clauses",
     "export_to_file",
+    "export_to_sql",
     "find_causes",
     "json_schema",
     "learn",
@@ -161,6 +164,7 @@ __all__ = [
     "read_dataset",
     "read_spec",
     "register",
+    "register_sql",
     "simulate",
     "stream",
     "tune",

@@ -14,10 +14,10 @@ from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.model import Model
 from anomaly_protocols.scores import Label, label_codes
+from anomaly_protocols.scoring_columns import PREDICTION, SCORE, band_column_name, check_free
 from hornwatch.pipelining import in_background
 from hornwatch.reading.sheet import Sheet
 from hornwatch.reasons import reasons
-from hornwatch.scoring_columns import PREDICTION, SCORE, band_column_name, check_free
 from hornwatch.writing import write_frames
 
 

@@ -12,6 +12,7 @@ from polars.testing import assert_frame_equal
 
 import hornwatch as hw
 from serialization.files import export_to_bytes, load_bytes
+from tests import test_sql
 from tests.support import ROOT, STREAM_DETECTORS, TABLE_DETECTORS, code_in, gaussian, refused
 from tests.test_seasonal_integration import NEXT, PAST, by_host
 
@@ -324,3 +325,21 @@ def test_the_manuals_examples(spark, tmp_path, capsys):
     exec(code, {"spark": spark})
     assert "anomaly|" in capsys.readouterr().out
     assert spark.read.parquet(str(tmp_path / "readings")).count() == 480
+
+
+@pytest.mark.parametrize("case", ["z_score", "ewma", "mahalanobis", "splits", "seasonal"])
+def test_exported_sql(spark, case):
+    def run(frame, query, table):
+        distributed(spark, frame).coalesce(1).createOrReplaceTempView(table)
+        return pl.from_arrow(spark.sql(query).where("prediction <> ''").toArrow())
+
+    if case == "seasonal":
+        model, rows = test_sql.seasonal_fleet()
+    elif case == "mahalanobis":
+        model, rows = test_sql.mixed(case)
+    elif case == "splits":
+        model = hw.learn(test_sql.BASELINE[["a"]], "isolation_forest", number_of_trees=2)
+        rows = test_sql.at_splits(model)
+    else:
+        model, rows = test_sql.learned(case), test_sql.awkward(test_sql.BASELINE[:20])
+    test_sql.Engine("spark", run).agrees(model, rows)

@@ -60,6 +60,11 @@ class Scaler(Frozen):
                 )
         return tuple(scalers)
 
+    @property
+    def surprise(self) -> float:
+        """What a new category adds to a row's factor."""
+        return math.log((sum(self.counts) + 2) / (self.counts.count(1) + 1)) / 2
+
     def check(self, attribute: Attribute) -> None:
         require(self.attribute == attribute.name, "scalers must match the attributes, in order")
         require(all(0 < count < 2**53 for count in self.counts), "counts must be positive")
@@ -146,7 +151,7 @@ class Encoding:
                 new = z[:, at] == UNSEEN
                 if held_out and total > 1:
                     new |= z[:, at] >= MISMATCH * (len(counts) - singles)
-                factor += new * (math.log((total + 2) / (singles + 1)) / 2)
+                factor += new * self._scalers[at].surprise
         return factor
 
     def indicators(self, z: Floats) -> Floats:

@@ -48,7 +48,7 @@ class EwmaModel(EncoderModel[Ewma, MeanEncoder]):
     """Each step's mean and standard deviation."""
 
     @cached_property
-    def _step_weights(self) -> Floats:
+    def step_weights(self) -> Floats:
         """λ / c_t. The kernel follows E / λ, whose variance is a sum that stays exact for a tiny λ."""
         decay = 1 - self.options.smoothing_factor
         return read_only(1 / np.sqrt(np.cumsum(decay ** (2.0 * np.arange(len(self.encoders))))))
@@ -61,7 +61,7 @@ class EwmaModel(EncoderModel[Ewma, MeanEncoder]):
             vectors["mean"],
             vectors["scale"],
             1 - options.smoothing_factor,
-            self._step_weights,
+            self.step_weights,
             options.control_limit_multiplier,
             raw,
         )
@@ -72,7 +72,7 @@ class EwmaModel(EncoderModel[Ewma, MeanEncoder]):
         steps = np.flatnonzero(~np.isnan(row))
         z = ((row - mean) / self.vectors["scale"])[steps]
         levels = np.fromiter(accumulate(z, lambda level, step: _advance(level, step, decay)), np.float64)
-        peak = int(np.nanargmax(np.abs(levels) * self._step_weights[: len(z)]))
+        peak = int(np.nanargmax(np.abs(levels) * self.step_weights[: len(z)]))
         weights = np.zeros(len(row))
         weights[steps[: peak + 1]] = np.sign(levels[peak]) * z[: peak + 1] * decay ** np.arange(peak, -1, -1)
         return mean, weights

@@ -12,7 +12,7 @@ from detectors.statistics import median_and_mad, per_column, usable_spread
 from detectors.table.deviations import PerAttributeDetector, squared_weights
 from detectors.table.encoders import Encoder, EncoderModel
 
-_MAD_OF_STANDARD_NORMAL = 0.6745
+MAD_OF_STANDARD_NORMAL = 0.6745
 
 
 class ModifiedZScore(PerAttributeDetector):
@@ -52,7 +52,7 @@ class ModifiedZScoreModel(EncoderModel[ModifiedZScore, MedianEncoder]):
 
     def raw(self, values: Floats) -> Floats:
         raw = self.options.combine_z(values, self.vectors["median"], self.vectors["scale"])
-        return raw * _MAD_OF_STANDARD_NORMAL
+        return raw * MAD_OF_STANDARD_NORMAL
 
     def blame(self, row: Floats) -> tuple[Floats, Floats]:
         median = self.vectors["median"]

@@ -18,6 +18,7 @@ from hornwatch.cli.common import BAD_INPUT, reads_data, say
 from hornwatch.cli.describe import list_detectors, show
 from hornwatch.cli.detect import detect
 from hornwatch.cli.evaluate import evaluate, tune
+from hornwatch.cli.export import export
 from hornwatch.cli.learn import learn
 from hornwatch.cli.monitor import monitor
 from hornwatch.cli.pull import pull
@@ -42,6 +43,7 @@ class _Commands(TyperGroup):
 app = typer.Typer(cls=_Commands, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (detect, learn, score, watch, evaluate, tune, trends):
     app.command()(reads_data(_command))
+app.command()(export)
 app.command()(pull)
 app.command()(serve)
 app.command()(monitor)

@@ -13,10 +13,10 @@ from anomaly_protocols.data.times import Instants
 from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.scores import labels_from_scores
+from anomaly_protocols.scoring_columns import PREDICTION, SCORE, band_column_name
 from hornwatch.detecting.detection import Detection
 from hornwatch.detecting.incidents import as_places
 from hornwatch.detecting.traces import own_key
-from hornwatch.scoring_columns import PREDICTION, SCORE, band_column_name
 
 
 def incident_frame(detection: Detection, library: str | None) -> Any:

@@ -16,8 +16,8 @@ from anomaly_protocols.fleets.fleet import Fleet, keys_of
 from anomaly_protocols.frozen import Floats, read_only
 from anomaly_protocols.model import Model
 from anomaly_protocols.scores import Label
+from anomaly_protocols.scoring_columns import PREDICTION, SCORE, band_column_name
 from hornwatch.reasons import in_words
-from hornwatch.scoring_columns import PREDICTION, SCORE, band_column_name
 from hornwatch.serving.bodies import Row, check_row
 
 Answer = dict[str, Any]

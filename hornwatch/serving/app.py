@@ -17,7 +17,7 @@ from starlette.routing import Route
 from starlette.types import Message, Receive, Scope, Send
 
 from anomaly_protocols.errors import DataError, HornwatchError, OptionError
-from hornwatch.scoring_columns import PREDICTION
+from anomaly_protocols.scoring_columns import PREDICTION
 from hornwatch.serving.bodies import parse
 from hornwatch.serving.describing import openapi, summary
 from hornwatch.serving.metrics import Metrics

@@ -6,7 +6,7 @@ from typing import Any
 from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.fleets.fleet import Fleet, keys_of
 from anomaly_protocols.scores import ALARM_LINE, Label
-from hornwatch.scoring_columns import PREDICTION, SCORE
+from anomaly_protocols.scoring_columns import PREDICTION, SCORE
 from hornwatch.serving.answers import REASON, Answers
 from hornwatch.serving.refusals import JSON
 from hornwatch.serving.reloading import WatchedFile

@@ -15,7 +15,7 @@ from anomaly_protocols.fleets.banded import band_models, has_bands
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.model import Model
 from anomaly_protocols.scores import Label
-from hornwatch.scoring_columns import PREDICTION, SCORE, check_free
+from anomaly_protocols.scoring_columns import PREDICTION, SCORE, check_free
 
 TIMES = types.TimestampType | types.TimestampNTZType | types.DateType
 QUANTITIES = types.NumericType | types.DayTimeIntervalType

@@ -10,8 +10,8 @@ from anomaly_protocols.errors import OptionError
 from anomaly_protocols.fleets.banded import band_models
 from anomaly_protocols.fleets.fleet import Fleet, keys_of
 from anomaly_protocols.model import Model
+from anomaly_protocols.scoring_columns import PREDICTION, SCORE
 from hornwatch.api import for_each_key
-from hornwatch.scoring_columns import PREDICTION, SCORE
 from hornwatch.spark import frames
 
 

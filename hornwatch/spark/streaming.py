@@ -20,9 +20,9 @@ from anomaly_protocols.fleets.banded import require_bands
 from anomaly_protocols.fleets.fleet import Fleet, keys_of
 from anomaly_protocols.fleets.stream import unknown_readings
 from anomaly_protocols.model import Model
+from anomaly_protocols.scoring_columns import PREDICTION, SCORE
 from detectors.registry import Declaration, declare
 from hornwatch import api
-from hornwatch.scoring_columns import PREDICTION, SCORE
 from hornwatch.spark import frames, packing
 from serialization.files import export_to_bytes, load_bytes
 

@@ -135,6 +135,10 @@ def _offsets(zone: str, *blocks: int) -> _Offsets:
     return table
 
 
+def offsets_between(zone: str, first: int, last: int) -> _Offsets:
+    return _offsets(zone, *range(first >> _BLOCK_BITS, (last >> _BLOCK_BITS) + 1))
+
+
 def _offsets_of(times: Times, zone: str, *, are_local: bool) -> Integers:
     counts = times.view(np.int64)
     known = counts if counts.size and counts.min() > NO_TIME else counts[counts != NO_TIME]

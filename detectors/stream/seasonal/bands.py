@@ -21,9 +21,9 @@ from detectors.stream.seasonal.scales import from_scale
 from detectors.stream.seasonal.state import State
 
 # The share of a table's entry, and of a value, that rounding may cost.
-_TABLE_ROUNDING, _VALUE_ROUNDING = 1e-5, 1e-12
+TABLE_ROUNDING, VALUE_ROUNDING = 1e-5, 1e-12
 # The band widens by this share of the growth that it has extended.
-_GROWTH_DOUBT = 0.5
+GROWTH_DOUBT = 0.5
 # Where neighbouring values stray together, whole days do too, as with the weather. The band widens by up to this.
 _PERSISTENCE = 1.1
 
@@ -74,6 +74,12 @@ def persistence(state: State) -> float:
     return float(min(max(state["recent_product"] / state["recent_square"], 0.0), 1.0))
 
 
+def widening(state: State) -> float:
+    """The factor on a frozen band's spread."""
+    share = 0.0 if state["keeps_a_rate"] else persistence(state)
+    return 1.0 + _PERSISTENCE * share * share
+
+
 def level_at(state: State, instant: int) -> float:
     """Within the history, the level that it had; after it, the last one."""
     if instant >= state["latest"]:
@@ -96,11 +102,11 @@ def count_limits(state: State, expected: Any, rate: Any) -> tuple[Any, Any]:
 
 def in_units(state: State, middle: float, below: float, above: float) -> tuple[float, float, float]:
     """From a place on the scale and the reach to either side, to the expected value and its limits."""
-    rounding = _TABLE_ROUNDING * abs(middle) + _VALUE_ROUNDING
+    rounding = TABLE_ROUNDING * abs(middle) + VALUE_ROUNDING
     expected = from_scale(state, middle)
     if state["never_negative"]:
         expected = max(expected, 0.0)
-    least = max(_VALUE_ROUNDING * (abs(expected) + state["offset"]), 1.5 * state["resolution"])
+    least = max(VALUE_ROUNDING * (abs(expected) + state["offset"]), 1.5 * state["resolution"])
     lower = min(from_scale(state, middle - max(below, rounding)), expected - least)
     upper = max(from_scale(state, middle + max(above, rounding)), expected + least)
     if state["count_deviations"] > 0 and expected >= 0:
@@ -140,10 +146,8 @@ def frozen_band(
     growth = growth_until(state, instant)
     middle = level_at(state, instant) + growth + state["gain"] * cycles_at(state, clock, is_holiday)
     spread = entry(state["spreads"][SLOW], spread_slot(state, clock))
-    doubt, limits = _GROWTH_DOUBT * abs(growth), state["limits"][SLOW]
-    if not state["keeps_a_rate"]:
-        share = persistence(state)
-        spread *= 1.0 + _PERSISTENCE * share * share
+    doubt, limits = GROWTH_DOUBT * abs(growth), state["limits"][SLOW]
+    spread *= widening(state)
     below, above = limits[BELOW] * spread + doubt, limits[ABOVE] * spread + doubt
     if is_holiday:
         below, above = holiday_reach(state, clock, below, above)

@@ -16,7 +16,7 @@ _COUNT_OFFSET = 3 / 8
 _OFFSET_SHARE = 0.01
 # Within so narrow a range of ratios the three scales hardly differ.
 _NARROW = 1.25
-_LARGEST_EXPONENT = math.log(SQUARE_CAP)
+LARGEST_EXPONENT = math.log(SQUARE_CAP)
 
 
 class Scale(NamedTuple):
@@ -37,7 +37,7 @@ class Scale(NamedTuple):
             return bent
         if self.power == ROOT:
             return np.square(np.maximum(bent, 0.0)) - self.offset
-        return np.exp(np.minimum(bent, _LARGEST_EXPONENT)) - self.offset
+        return np.exp(np.minimum(bent, LARGEST_EXPONENT)) - self.offset
 
     def log_slope(self, values: Floats) -> Floats:
         """The logarithm of how much the scale stretches around each value, with which likelihoods compare."""
@@ -63,7 +63,7 @@ def from_scale(state: Any, scaled: float) -> float:
         return bent
     if state["power"] == ROOT:
         return float(max(bent, 0.0) * max(bent, 0.0) - state["offset"])
-    return float(math.exp(min(bent, _LARGEST_EXPONENT)) - state["offset"])
+    return float(math.exp(min(bent, LARGEST_EXPONENT)) - state["offset"])
 
 
 def _bent(values: Floats, power: float, offset: float) -> Floats:

@@ -1,0 +1,64 @@
+"""Which detectors export, and the function that exports them."""
+
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import Any, TypeVar
+
+from anomaly_protocols.errors import OptionError, quoted
+from anomaly_protocols.extras import require_extra
+from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.model import Model
+
+Formula = TypeVar("Formula", bound=Callable[[Any], Any])
+
+DEFAULT_TABLE, DEFAULT_DIALECT = "readings", "duckdb"
+
+_BUILT_IN = ("simple", "multivariate", "seasonal")
+_NEAREST_BY_NAME = {"one_class_svm": "mahalanobis", "auto": "mahalanobis"}
+_formulas: dict[str, Callable[[Any], Any]] = {}
+
+
+def register_sql(detector: str) -> Callable[[Formula], Formula]:
+    """Decorator for a function from a `Query` to a table detector's raw statistic, or to a band detector's bands."""
+
+    def registered(formula: Formula) -> Formula:
+        _formulas[detector] = formula
+        return formula
+
+    return registered
+
+
+def export_to_sql(
+    model: Model[Any] | Fleet,
+    table: str | Sequence[str] = DEFAULT_TABLE,
+    dialect: str = DEFAULT_DIALECT,
+    *,
+    anomaly_threshold: float | None = None,
+) -> str:
+    """A SELECT of the table's columns, `anomaly_score`, `prediction` and any band.
+
+    `table` is one name, or its parts, as in ("plant", "readings"). `dialect` is duckdb, postgres, spark or sqlite.
+    """
+    require_extra("sql", "sqlglot")
+    from serialization.sql.engines import engine_named
+    from serialization.sql.query import Query
+    from serialization.sql.scoring import added_columns
+    from serialization.sql.statement import statement
+
+    if not isinstance(model, Model | Fleet):
+        raise OptionError("invalid_option", f"only a detector's model exports to SQL, not {quoted(model)}")
+    formula, query = _formula_of(model), Query(model, engine_named(dialect))
+    return statement(query, table, added_columns(query, formula, model.threshold(anomaly_threshold)))
+
+
+def _formula_of(model: Model[Any] | Fleet) -> Callable[[Any], Any]:
+    for module in _BUILT_IN:
+        import_module(f"{__package__}.{module}")
+    name = model.options.name
+    if name not in _formulas:
+        nearest = "isolation_forest" if model.options.family == "table" else "seasonal"
+        raise OptionError(
+            "unsupported_export",
+            f"{name} has no SQL form; the nearest detector that has one is {_NEAREST_BY_NAME.get(name, nearest)}",
+        )
+    return _formulas[name]

@@ -1,0 +1,212 @@
+"""The frozen band of `seasonal`, function by function as in `detectors.stream.seasonal.bands`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from anomaly_protocols.banded import Bands
+from anomaly_protocols.banded.clock import TIME_COLUMN, Clock
+from anomaly_protocols.data.times import cycles
+from anomaly_protocols.data.times.units import DAY
+from anomaly_protocols.errors import OptionError
+from detectors.stream.seasonal import bands, scales
+from detectors.stream.seasonal.noise import ABOVE, BELOW, SLOW
+from detectors.stream.seasonal.state import Fit
+from serialization.sql.exporting import register_sql
+from serialization.sql.query import Query
+from serialization.sql.scoring import Banded
+from serialization.sql.terms import Sql, Term
+from serialization.sql.times import Whole, read_times
+
+# SQL rounds quotients towards zero. After 2,000 years the calendar repeats, and every time is positive.
+_CALENDAR_SHIFT = 5 * 146_097 * DAY
+# Below this, EXP is an error in PostgreSQL.
+_LEAST_EXPONENT = -650.0
+
+
+@register_sql("seasonal")
+def seasonal(query: Query) -> Banded:
+    clock = _clock(query)
+    channels = [[model.channels[at].fit for model in query.members] for at in range(len(query.attributes))]
+    fits = [fit for channel in channels for fit in channel if fit is not None]
+    if not fits:
+        raise OptionError("unsupported_export", "the model has no band yet; learn it from a longer history")
+    history = min(fit.shape.earliest for fit in fits), max(fit.course.latest for fit in fits)
+    instant, local = read_times(query, clock.column or TIME_COLUMN, clock.zone, history)
+    is_holiday = query.let("is_holiday", _is_holiday(query, local))
+    each = (
+        _Channel(query, own).band(instant, local, is_holiday) if any(own) else (None,) * 3 for own in channels
+    )
+    return Banded(local.is_null(), list(each))
+
+
+def _clock(query: Query) -> Clock:
+    clocks = [model.clock for model in query.members if not model.is_cold]
+    if query.options.counter:
+        fault = "`counter` judges a row by the one before; take differences with LAG in a view, and learn from that"
+    elif not clocks or None in clocks:
+        fault = "the model has no times, and a table's rows have no order; learn it with a time column"
+    elif any(clock != clocks[0] for clock in clocks):
+        fault = "the fleet's models differ in their time column or zone; learn them with one time_zone"
+    else:
+        clock: Clock = clocks[0]
+        return clock
+    raise OptionError("unsupported_export", f"this seasonal model has no SQL form: {fault}")
+
+
+def _is_holiday(query: Query, local: Sql) -> Term:
+    """A fleet's models may hold different years of holidays, so each names its list."""
+    lists: dict[str, Any] = {}
+    for model in query.members:
+        if model.holidays not in lists:
+            lists[model.holidays] = len(lists), model.setting.holidays.tolist()
+    own = query.parameter("holidays", lambda model: lists[model.holidays][0])
+    day = (local + _CALENDAR_SHIFT) // DAY - _CALENDAR_SHIFT // DAY
+    found: Term = False
+    for number, days in lists.values():
+        if days:
+            found |= _equal(own, number) & query.template(f"({{0}} IN ({', '.join(map(str, days))}))", day)
+    return found
+
+
+def _equal(term: Term, value: float) -> Term:
+    return term.equals(value) if isinstance(term, Sql) else term == value
+
+
+class _Channel:
+    """One attribute of every member. One that is not ready borrows another's numbers, and its band is dropped."""
+
+    def __init__(self, query: Query, fits: list[Fit | None]) -> None:
+        stand_in = next(fit for fit in fits if fit is not None)
+        self._query, self._fits = query, [fit or stand_in for fit in fits]
+        self._is_ready = query.varying("ready", [int(fit is not None) for fit in fits]) > 0
+        self._states = [vars(fit.shape) | vars(fit.course) for fit in self._fits]
+        self._fields: dict[str, Term] = {}
+
+    def __getitem__(self, field: str) -> Term:
+        """A field of the state. A flag is 0 or 1."""
+        if field not in self._fields:
+            self._fields[field] = self._query.varying(field, [state[field] + 0 for state in self._states])
+        return self._fields[field]
+
+    def _table(self, name: str, part: Callable[[Fit, Any], Any] = lambda _, array: array) -> Any:
+        return self._query.table(name, [part(fit, fit.array(name)) for fit in self._fits])
+
+    def band(self, instant: Sql, local: Sql, is_holiday: Term) -> tuple[Term, ...]:
+        query = self._query
+        nudges = [cycles.nudged(0, fit.shape.step, fit.shape.day_slots) for fit in self._fits]
+        clock = Whole(query, query.let("clock", local + _CALENDAR_SHIFT + query.varying("nudge", nudges)))
+        ahead = query.let("ahead", query.greatest(0.0, query.double(instant - self["latest"])))
+        growth = query.let("growth", self["slope"] * ahead / (1.0 + ahead / query.double(self["horizon"])))
+        in_cycles, to_sunday = self._cycles(clock, is_holiday)
+        middle = query.let("middle", self._level(instant) + growth + self["gain"] * in_cycles)
+        spread, doubt = self._spread(clock), bands.GROWTH_DOUBT * abs(growth)
+        below, above = (
+            query.varying("limit", [fit.array("limits")[SLOW, side] for fit in self._fits]) * spread + doubt
+            for side in (BELOW, ABOVE)
+        )
+        is_new = is_holiday & (self["knows_holidays"] < 1) & (self["week_slots"] >= 7)
+        below = query.case((is_new, math.inf), otherwise=below)
+        above += query.case((is_new, query.greatest(0.0, self["gain"] * to_sunday)), otherwise=0.0)
+        band = self._as_wished(*self._in_units(middle, below, above))
+        parts = (query.case((self._is_ready, part)) for part in band)
+        return tuple(map(query.let, Bands._fields, parts))
+
+    def _cycles(self, clock: Whole, is_holiday: Term) -> tuple[Term, Term]:
+        """The sum of the cycles, and how much higher the week is at this time on a Sunday."""
+        query, week = self._query, self._table("week")
+        slot, each_day = cycles.slot_of_week(clock, self["week_slots"]).term, self["week_slots"] // 7
+        in_day = slot % query.greatest(each_day, 1)
+        sunday = cycles.SUNDAY * each_day + in_day
+        is_known = is_holiday & (self["knows_holidays"] > 0) & (each_day > 0)
+        total = self._table("day")(cycles.slot_of_day(clock, self["day_length"], self["day_slots"]).term)
+        total += query.case((is_known, self._table("holiday")(in_day)), otherwise=0.0)
+        total += week(query.case((is_known, sunday), otherwise=slot))
+        if any(fit.shape.has_dates for fit in self._fits):
+            by_day, by_month = (
+                cycles.slot_of_year(clock, slots).term for slots in (cycles.YEAR_DAYS, cycles.MONTHS)
+            )
+            in_year = query.case(
+                (_equal(self["year_slots"], cycles.YEAR_DAYS), by_day),
+                otherwise=by_month % self["year_slots"],
+            )
+            for name, at in (("month", cycles.slot_of_month(clock).term), ("year", in_year)):
+                total += self._table(name, lambda fit, array: array * fit.shape.has_dates)(
+                    query.let("slot", at)
+                )
+        return query.let("cycles", total), query.let("to_sunday", week(sunday) - week(slot))
+
+    def _level(self, instant: Sql) -> Term:
+        query = self._query
+        times = self._table(
+            "knot_times", lambda fit, array: np.append(array[: fit.shape.knots], fit.course.latest)
+        )
+        levels = self._table("knot_levels", lambda fit, array: array[: fit.shape.knots])
+        time, most = query.let("moment", query.double(instant)), max(fit.shape.knots for fit in self._fits)
+        earlier = (((self["knots"] > at) & (time >= times(at)), at) for at in reversed(range(most)))
+        knot = query.let("knot", query.case((instant >= self["latest"], None), *earlier))
+        later = query.case((knot + 1 >= self["knots"], self["level"]), otherwise=levels(knot + 1))
+        span = query.call("NULLIF", times(knot + 1) - times(knot), 0.0)
+        between = levels(knot) + (later - levels(knot)) * (time - times(knot)) / span
+        level = query.case(
+            (instant >= self["latest"], self["level"]), (knot.is_null(), levels(0)), otherwise=between
+        )
+        return query.let("level", level)
+
+    def _spread(self, clock: Whole) -> Term:
+        query, slots = self._query, self["spread_slots"]
+        slot = query.case(
+            (_equal(self["day_slots"], 1), (cycles.weekday(clock) % slots).term),
+            otherwise=cycles.slot_of_day(clock, self["day_length"], slots).term,
+        )
+        spread = self._table("spreads", lambda _, array: array[SLOW])(slot)
+        return query.let(
+            "spread", spread * query.varying("widening", list(map(bands.widening, self._states)))
+        )
+
+    def _from_scale(self, scaled: Term) -> Term:
+        query = self._query
+        bent = query.let("bent", scaled * self["unit"] + self["centre"])
+        root, exponent = query.greatest(bent, 0.0), query.least(bent, scales.LARGEST_EXPONENT)
+        return query.case(
+            (_equal(self["power"], scales.LINEAR), bent),
+            (_equal(self["power"], scales.ROOT), root * root - self["offset"]),
+            otherwise=query.call("EXP", query.greatest(exponent, _LEAST_EXPONENT)) - self["offset"],
+        )
+
+    def _floored(self, term: Term) -> Term:
+        return self._query.case((self["never_negative"] > 0, self._query.greatest(term, 0.0)), otherwise=term)
+
+    def _in_units(self, middle: Term, below: Term, above: Term) -> tuple[Term, Term, Term]:
+        query = self._query
+        rounding = bands.TABLE_ROUNDING * abs(middle) + bands.VALUE_ROUNDING
+        expected = query.let("expected", self._floored(self._from_scale(middle)))
+        least = query.greatest(
+            bands.VALUE_ROUNDING * (abs(expected) + self["offset"]), 1.5 * self["resolution"]
+        )
+        lower = query.least(self._from_scale(middle - query.greatest(below, rounding)), expected - least)
+        upper = query.greatest(self._from_scale(middle + query.greatest(above, rounding)), expected + least)
+        lower, upper, deviations = (
+            query.let("lower", lower),
+            query.let("upper", upper),
+            self["count_deviations"],
+        )
+        counts, rate = (deviations > 0) & (expected >= 0.0), query.greatest(expected, self["count_rate"])
+        fewest = expected - deviations * query.sqrt(abs(expected))
+        most = rate + deviations * query.sqrt(rate) + (deviations * deviations - 1.0) / 6.0
+        return (
+            expected,
+            query.let("lower", query.case((counts, query.least(lower, fewest)), otherwise=lower)),
+            query.case((counts, query.greatest(upper, most)), otherwise=upper),
+        )
+
+    def _as_wished(self, expected: Term, lower: Term, upper: Term) -> tuple[Term, Term, Term]:
+        query, wishes = self._query, self._query.members[0].setting.wishes
+        least = query.greatest(wishes.min_change, wishes.min_relative_change * abs(expected))
+        return (
+            expected,
+            self._floored(query.least(lower, expected - least)) if wishes.watches_lower else -math.inf,
+            query.greatest(upper, expected + least) if wishes.watches_upper else math.inf,
+        )
