@@ -120,7 +120,7 @@ class Query(Functions):
         self.parameters[unique] = values[: len(values) - self.has_fallback]
         return self.let(name, self.coalesce(reference, values[-1])) if self.has_fallback else reference
 
-    def table(self, name: str, tables: Sequence[Sequence[float]]) -> Callable[[Term], Term]:
+    def table(self, name: str, tables: Sequence[Any]) -> Callable[[Term], Term]:
         """A look-up by position, in one list of numbers for each of `members`.
 
         A list is a text of even columns: every engine can index that, and parses a million numbers in no time.
