@@ -39,6 +39,11 @@ class Baseline:
         return Baseline(self.name, self.schema, read_only(self.values[rows]))
 
 
+def stacked(baselines: Sequence[Baseline]) -> Floats:
+    """The values of baselines of one shape, along a new first axis."""
+    return np.array([baseline.values for baseline in baselines])
+
+
 def normal_classes(
     found: Iterable[Category] | None, named: Sequence[Category] = DEFAULT_CLASSES
 ) -> tuple[Category, ...]:
@@ -120,8 +125,8 @@ def _baseline_rows(dataset: Dataset, classes: Sequence[Category], policy: Policy
 
 def require_known_values(baseline: Baseline) -> None:
     """Refuse an attribute that is missing in every baseline row."""
-    for position in np.flatnonzero(np.isnan(baseline.values[0])):
-        if np.isnan(baseline.values[:, position]).all():
+    for position, first in enumerate(baseline.values[0].tolist()):
+        if first != first and np.isnan(baseline.values[:, position]).all():
             raise DataError(
                 "known_attribute_values",
                 f"attribute {baseline.schema[position].name!r} is missing in every baseline row; "

@@ -1,7 +1,7 @@
 """The detector protocol: a declaration of options that can be learned."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from pydantic import Field, field_validator
@@ -62,7 +62,19 @@ class Detector(Options):
 
     def learn(self, data: Any) -> "Model[Any]":
         """Learn what is normal from a dataset, or from a bare array, series or frame."""
-        return self.fit(self.select_baseline(data))
+        return self.learn_baseline(self.select_baseline(data))
+
+    def learn_baseline(self, baseline: Baseline) -> "Model[Any]":
+        """All of `learn` that follows `select_baseline`."""
+        return self.fit(baseline)
+
+    def learn_stack(self, baselines: Sequence[Baseline]) -> Mapping[int, "Model[Any]"]:
+        """`learn_baseline` for many baselines of one name, schema and size, where that is quicker at once.
+
+        The models are given by position; those left out are learned alone. Since a subclass may learn in another
+        way, a fleet calls this only if the detector's own class defines it.
+        """
+        return {}
 
     def select_baseline(self, data: Any) -> Baseline:
         """The checked rows that `learn` hands to `fit`."""

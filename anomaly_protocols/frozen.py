@@ -12,6 +12,9 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
+# Values of these types are passed on as they are.
+_BUILTINS = frozenset({str, float, int, bool, tuple, dict})
+
 
 class Frozen(BaseModel):
     """An immutable value whose fields are checked when it is made."""
@@ -22,7 +25,7 @@ class Frozen(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _accept_lists_and_numpy_scalars(cls, fields: Any) -> Any:
-        if not isinstance(fields, dict):
+        if not isinstance(fields, dict) or _BUILTINS.issuperset(map(type, fields.values())):
             return fields
         return {name: _as_builtin(value) for name, value in fields.items()}
 

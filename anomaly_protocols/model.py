@@ -78,23 +78,34 @@ class Model(Exportable, Scorer, Generic[DetectorT]):
             }
         )
 
+    @classmethod
+    def learned_alike(
+        cls, detector: DetectorT, baseline: Baseline, states: Iterable[dict[str, Any]]
+    ) -> Iterator[Self]:
+        """`learned` for each state, from baselines of the same name, schema and size as this one."""
+        common: dict[str, Any] = {}
+        for state in states:
+            if common:
+                yield cls.model_validate(common | state)
+            else:
+                first = cls.learned(detector, baseline, **state)
+                common = {field: getattr(first, field) for field in Model.model_fields}
+                yield first
+
     @model_validator(mode="after")
     def _check_consistency(self) -> Self:
-        require(
-            self.term == self.options.name + TERM_SUFFIX, f"term must be {self.options.name}{TERM_SUFFIX}"
-        )
-        for field, value in _diagnostics(self.options, self.training_dataset, self.attribute_schema).items():
-            require(getattr(self.diagnostics, field) == value, f"diagnostics.{field} must be {quoted(value)}")
-        names = self.diagnostics.attribute_names
+        diagnostics, schema = self.diagnostics, self.attribute_schema
+        options, names = diagnostics.options, diagnostics.attribute_names
+        require(self.term == options.name + TERM_SUFFIX, f"term must be {options.name}{TERM_SUFFIX}")
+        for field, value in _diagnostics(options, self.training_dataset, schema).items():
+            if getattr(diagnostics, field) != value:
+                raise ValueError(f"diagnostics.{field} must be {quoted(value)}")
         require(len(set(names)) == len(names), "attribute names must be distinct")
         require(
-            self.options.takes_categories or all(a.is_continuous for a in self.attribute_schema),
-            f"{self.options.name} takes only continuous attributes",
+            options.takes_categories or all(a.is_continuous for a in schema),
+            f"{options.name} takes only continuous attributes",
         )
-        require(
-            len(names) == 1 or not self.options.takes_one_attribute,
-            f"{self.options.name} takes one attribute",
-        )
+        require(len(names) == 1 or not options.takes_one_attribute, f"{options.name} takes one attribute")
         self.check_state()
         return self
 

@@ -1,6 +1,5 @@
 """Centres and spreads of columns. Missing values are skipped, and huge or tiny ones do not overflow."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -37,17 +36,35 @@ def per_column(statistic: Callable[[Floats], tuple[float, float]], values: Float
     return results[0], results[1]
 
 
+def _moments(known: Floats) -> tuple[Floats, Floats]:
+    """`mean_and_deviation` along the last axis. Overwrites `known`."""
+    low, high, count = known.min(axis=-1), known.max(axis=-1), known.shape[-1]
+    # Scaling by a power of two is exact, and keeps the squares in range.
+    unit = np.ldexp(1.0, np.frexp(np.fmax(-low, high))[1] - 1)
+    known /= unit[..., None]
+    mean = known.sum(axis=-1) / count
+    known -= mean[..., None]
+    deviation = np.sqrt(np.square(known, out=known).sum(axis=-1) / count)
+    varies = low != high
+    return np.where(varies, mean * unit, low), deviation * varies * unit
+
+
 def mean_and_deviation(known: Floats) -> tuple[float, float]:
     """The mean and the population standard deviation, which is exactly 0 for equal values."""
-    low, high = float(known.min()), float(known.max())
-    if low == high:
-        return low, 0.0
-    # Scaling by a power of two is exact, and keeps the squares in range.
-    unit = math.ldexp(1.0, math.frexp(max(-low, high))[1] - 1)
-    known /= unit
-    mean = float(known.sum()) / len(known)
-    known -= mean
-    return mean * unit, math.sqrt(np.square(known, out=known).sum() / len(known)) * unit
+    mean, deviation = _moments(known)
+    return float(mean), float(deviation)
+
+
+def column_moments(values: Floats) -> tuple[Floats, Floats]:
+    """`per_column(mean_and_deviation, ...)`, to the last bit, for a matrix or a stack of them."""
+    if values.ndim == 2 and not 0 < values.size < _CELLS_WORTH_THREADS:
+        return per_column(mean_and_deviation, values)
+    columns = values.swapaxes(-1, -2)
+    with np.errstate(all="ignore"):
+        means, deviations = _moments(columns.copy())
+    if (gappy := np.isnan(means)).any():
+        means[gappy], deviations[gappy] = per_column(mean_and_deviation, columns[gappy].T)
+    return means, deviations
 
 
 def _median_of_ranks(known: Floats, first: int, count: int) -> float:

@@ -34,6 +34,8 @@ class Attribute(Frozen):
 
     @model_validator(mode="after")
     def _check_categories(self) -> Self:
+        if self.values == CONTINUOUS:
+            return self
         require(
             len(self.categories) <= limits.CATEGORIES, f"there are more than {limits.CATEGORIES:,} categories"
         )

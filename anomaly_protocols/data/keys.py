@@ -38,6 +38,8 @@ def key_columns(by: By) -> tuple[str, ...]:
 
 def key_of(cells: Sequence[Any], by: Sequence[str]) -> Key | None:
     """One column's value, or a tuple of several; None if any is missing."""
+    if len(cells) == 1 and type(cells[0]) is str and not is_missing(cells[0]):
+        return cells[0]
     if any(cell is Absent.KEY for cell in cells):
         raise DataError("missing_attribute", f"a row lacks its key, {listing(by)}")
     if any(map(is_missing, cells)):
@@ -73,10 +75,12 @@ def key_text(key: Any) -> tuple[str, ...]:
     >>> key_text(7) == key_text("7") == key_text("7.0") != key_text("007")
     True
     """
-    texts = (part if type(part) is str else str(to_category(part)) for part in parts_of(key))
-    return tuple(
-        found[1] or found[2].lower() if (found := _RESPELLED.fullmatch(text)) else text for text in texts
-    )
+    return tuple(map(_part_text, key)) if isinstance(key, tuple) else (_part_text(key),)
+
+
+def _part_text(part: Any) -> str:
+    text = part if type(part) is str else str(to_category(part))
+    return found[1] or found[2].lower() if (found := _RESPELLED.fullmatch(text)) else text
 
 
 def key_order(key: Key | None) -> list[tuple[bool, Any]]:
@@ -90,9 +94,7 @@ def group_rows(table: Table, by: Sequence[str], respelled: Callable[[Key], Key] 
     columns = [as_coded(table.column(table.require_column(name))) for name in by]
     codes = np.zeros(table.row_count, dtype=np.int64)
     for column in columns:
-        _, firsts, codes = np.unique(
-            codes * (len(column.levels) + 1) + column.codes, return_index=True, return_inverse=True
-        )
+        firsts, codes = _renumbered(codes * (len(column.levels) + 1) + (column.codes - MISSING_CODE))
     limits.check_size(len(firsts), limits.KEYS, f"the key {listing(by)}", "values")
     cells = [
         [None if code == MISSING_CODE else c.levels[code] for code in c.codes[firsts].tolist()]
@@ -104,9 +106,23 @@ def group_rows(table: Table, by: Sequence[str], respelled: Callable[[Key], Key] 
         if (key := key_of(row, by)) is not None and respelled is not None:
             key = respelled(key)
         numbers.append(groups.setdefault(None if key is None else key_text(key), (len(groups), key))[0])
-    codes = np.array(numbers)[codes]
-    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    return {key: rows[at] for at, key in sorted(groups.values(), key=lambda group: key_order(group[1]))}
+    # Numpy sorts integers of 16 bits in linear time.
+    codes = np.array(numbers, dtype=np.min_scalar_type(len(groups)))[codes]
+    order, edges = np.argsort(codes, kind="stable"), [0, *np.cumsum(np.bincount(codes)).tolist()]
+    return {
+        key: order[edges[at] : edges[at + 1]]
+        for at, key in sorted(groups.values(), key=lambda group: key_order(group[1]))
+    }
+
+
+def _renumbered(codes: Integers) -> tuple[Integers, Integers]:
+    """The first row of each distinct code, and each row's rank among them. Dense codes need no sort."""
+    if (span := int(codes.max()) + 1) > 2 * len(codes):
+        return np.unique(codes, return_index=True, return_inverse=True)[1:]
+    firsts = np.full(span, len(codes))
+    np.minimum.at(firsts, codes, np.arange(len(codes)))
+    is_used = firsts < len(codes)
+    return firsts[is_used], (np.cumsum(is_used) - 1)[codes]
 
 
 def without_keys(dataset: Dataset, by: Sequence[str]) -> Dataset:

@@ -13,6 +13,7 @@ from anomaly_protocols.data.keys import By, Groups, Key, group_rows, key_columns
 from anomaly_protocols.data.timed import with_times
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError, gathered_warnings, listing, quoted, warn
+from anomaly_protocols.fleets.batches import baselines_of, batches, learn_stacks, selects_row_by_row
 from anomaly_protocols.fleets.fleet import Failure, Fleet, UnseenKeys
 from anomaly_protocols.model import Model
 from anomaly_protocols.progress import progress
@@ -60,6 +61,20 @@ class Outcomes:
                     self.attempt(key, partial(learn, key, dataset.take(rows)))
                 advance(1)
 
+    def learn_in_batches(self, detector: Detector, dataset: Dataset, groups: Groups) -> None:
+        """The outcomes of `detector.learn` on each key's rows, with the work that keys can share done once."""
+        self.keyless_rows += len(groups.get(None, ()))
+        with progress("learning", len(groups) - (None in groups)) as advance:
+            for batch in batches(groups, len(dataset.schema)):
+                baselines = baselines_of(detector, dataset, batch)
+                self.models |= learn_stacks(detector, baselines)
+                for key, rows in batch.items():
+                    if key not in baselines:
+                        self.attempt(key, partial(detector.learn, dataset.take(rows)))
+                    elif key not in self.models:
+                        self.attempt(key, partial(detector.learn_baseline, baselines[key]))
+                    advance(1)
+
     def fleet(
         self, by: tuple[str, ...], policy: UnseenKeys, pooled: Callable[[], Model[Any]] | None = None
     ) -> Fleet:
@@ -100,7 +115,10 @@ def learn_fleet(detector: Detector, data: Any, by: By, unseen_keys: UnseenKeys |
     if isinstance(detector, BandDetector):
         # Read once, so that all keys agree on the zone and on the order of day and month.
         dataset = with_times(dataset)
-    outcomes.attempt_each("learning", dataset, groups, lambda _, part: detector.learn(part))
+    if selects_row_by_row(detector):
+        outcomes.learn_in_batches(detector, dataset, groups)
+    else:
+        outcomes.attempt_each("learning", dataset, groups, lambda _, part: detector.learn(part))
 
     def pooled() -> Model[Any]:
         """Without the keys that failed, whose fault would be this model's too."""

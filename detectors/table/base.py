@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -41,8 +41,12 @@ class TableDetector(Detector):
     @abstractmethod
     def fit(self, baseline: Baseline) -> "TableModel[Any]": ...
 
-    def learn(self, data: Any) -> "TableModel[Any]":
-        return self.calibrated(self.select_baseline(data))[0]
+    if TYPE_CHECKING:
+
+        def learn(self, data: Any) -> "TableModel[Any]": ...
+
+    def learn_baseline(self, baseline: Baseline) -> "TableModel[Any]":
+        return self.calibrated(baseline)[0]
 
     def calibrated(self, baseline: Baseline) -> tuple["TableModel[Any]", Floats]:
         """The model with its limit, and the held-out statistics that set it, if a rate did."""

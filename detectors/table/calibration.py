@@ -1,13 +1,15 @@
 """The limit that gives a chosen false-alarm rate, from statistics of rows that the model did not see."""
 
 import math
+from collections.abc import Iterator
+from itertools import groupby
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.caps import FLOAT_CAP
-from anomaly_protocols.frozen import Floats, read_only
+from anomaly_protocols.frozen import Floats, Integers, read_only
 from anomaly_protocols.progress import progress
 from detectors.gpd import fit_tail, tail_distance
 
@@ -29,19 +31,32 @@ def rows_wanted(rate: float) -> int:
     return max(_ENOUGH_ROWS, int(min(_ENOUGH_ALARMS / rate, 2**62)))
 
 
+def folds_of(row_count: int, rate: float) -> list[Integers]:
+    """The rows that are held out together, larger folds first."""
+    wanted = min(row_count, rows_wanted(rate))
+    chosen = np.random.default_rng(0).permutation(row_count)[:wanted]
+    return np.array_split(chosen, min(wanted, math.ceil(_FOLDS * wanted / row_count)))
+
+
+def stacked_folds(row_count: int, rate: float) -> Iterator[tuple[Integers, Integers]]:
+    """For each size of fold, the rows learned from and the rows held out, with one line a fold."""
+    for _, alike in groupby(folds_of(row_count, rate), len):
+        held_out = np.array(list(alike))
+        learned_from = np.ones((len(held_out), row_count), dtype=bool)
+        np.put_along_axis(learned_from, held_out, False, axis=1)
+        yield np.nonzero(learned_from)[1].reshape(len(held_out), -1), held_out
+
+
 def cross_fitted_raw(detector: "TableDetector", baseline: Baseline, rate: float) -> Floats:
     """Each fold's statistics under a model of the other folds. A lone row is judged by its own model."""
     rows = np.flatnonzero(~np.isnan(baseline.values).all(axis=1))
     if len(rows) == 1:
         return detector.fit(baseline).raw(read_only(baseline.values[rows]))
-    wanted = min(len(rows), rows_wanted(rate))
-    chosen = np.random.default_rng(0).permutation(rows)[:wanted]
-    folds = np.array_split(chosen, min(wanted, math.ceil(_FOLDS * wanted / len(rows))))
-    statistics = []
+    folds, statistics = folds_of(len(rows), rate), []
     with progress("calibrating", len(folds)) as advance:
         for fold in folds:
-            model = detector.fit(baseline.take(np.delete(rows, np.searchsorted(rows, fold))))
-            for block in np.array_split(fold, math.ceil(len(fold) / model.block_rows())):
+            model = detector.fit(baseline.take(np.delete(rows, fold)))
+            for block in np.array_split(rows[fold], math.ceil(len(fold) / model.block_rows())):
                 statistics.append(model.raw(read_only(baseline.values[block])))
             advance(1)
     return np.concatenate(statistics)

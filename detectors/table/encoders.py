@@ -1,15 +1,15 @@
 """Learned state with one small, readable record for each attribute."""
 
-from collections.abc import Iterator
-from functools import cached_property
-from typing import Generic, TypeVar
+from collections.abc import Iterator, Sequence
+from functools import cache, cached_property
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from pydantic import Field
 
-from anomaly_protocols.baseline import Baseline
-from anomaly_protocols.frozen import Floats, Frozen, read_only, require
-from detectors.statistics import mean_and_deviation, per_column, usable_spread
+from anomaly_protocols.baseline import Baseline, stacked
+from anomaly_protocols.frozen import Floats, Frozen, require
+from detectors.statistics import column_moments, usable_spread
 from detectors.table.base import TableDetectorT, TableModel
 
 _ENCODERS_SHOWN = 20
@@ -29,12 +29,24 @@ class MeanEncoder(Encoder):
 
 
 def learn_mean_encoders(baseline: Baseline) -> list[MeanEncoder]:
-    return [
-        MeanEncoder(attribute=attribute.name, mean=mean, scale=usable_spread(deviation))
-        for attribute, mean, deviation in zip(
-            baseline.schema, *per_column(mean_and_deviation, baseline.values), strict=True
+    return list(map(MeanEncoder.model_validate, next(mean_encoder_fields([baseline]))))
+
+
+def mean_encoder_fields(baselines: Sequence[Baseline]) -> Iterator[tuple[dict[str, Any], ...]]:
+    """The fields of each baseline's encoders, for baselines of one schema and size."""
+    names = [attribute.name for attribute in baselines[0].schema]
+    values = baselines[0].values if len(baselines) == 1 else stacked(baselines)
+    moments = (part.reshape(-1, len(names)).tolist() for part in column_moments(values))
+    for means, deviations in zip(*moments, strict=True):
+        yield tuple(
+            {"attribute": name, "mean": mean, "scale": usable_spread(deviation)}
+            for name, mean, deviation in zip(names, means, deviations, strict=True)
         )
-    ]
+
+
+@cache
+def _numbers_of(encoder: type[Encoder]) -> tuple[str, ...]:
+    return tuple(field for field in encoder.model_fields if field != "attribute")
 
 
 EncoderT = TypeVar("EncoderT", bound=Encoder)
@@ -52,8 +64,10 @@ class EncoderModel(TableModel[TableDetectorT], Generic[TableDetectorT, EncoderT]
     @cached_property
     def vectors(self) -> dict[str, Floats]:
         """Each number of the encoders, as an array over the attributes."""
-        fields = [field for field in type(self.encoders[0]).model_fields if field != "attribute"]
-        return {field: read_only(np.array([getattr(e, field) for e in self.encoders])) for field in fields}
+        fields = _numbers_of(type(self.encoders[0]))
+        table = np.array([[getattr(encoder, field) for encoder in self.encoders] for field in fields])
+        table.setflags(write=False)
+        return {field: table[at] for at, field in enumerate(fields)}
 
     def summary(self) -> Iterator[tuple[str, str]]:
         yield from super().summary()

@@ -1,5 +1,6 @@
 """The z-score: z = (x - mean) / population standard deviation."""
 
+from collections.abc import Sequence
 from typing import Annotated, ClassVar
 
 from pydantic import Field
@@ -9,7 +10,7 @@ from anomaly_protocols.frozen import Floats
 from anomaly_protocols.options import Search
 from detectors.registry import register
 from detectors.table.deviations import PerAttributeDetector, squared_weights
-from detectors.table.encoders import EncoderModel, MeanEncoder, learn_mean_encoders
+from detectors.table.encoders import EncoderModel, MeanEncoder, learn_mean_encoders, mean_encoder_fields
 
 
 class ZScore(PerAttributeDetector):
@@ -28,6 +29,12 @@ class ZScore(PerAttributeDetector):
 
     def fit(self, baseline: Baseline) -> "ZScoreModel":
         return ZScoreModel.learned(self, baseline, encoders=learn_mean_encoders(baseline), limit=self.z_limit)
+
+    def learn_stack(self, baselines: Sequence[Baseline]) -> dict[int, "ZScoreModel"]:
+        if self.false_alarm_rate is not None:
+            return {}
+        states = ({"encoders": fields, "limit": self.z_limit} for fields in mean_encoder_fields(baselines))
+        return dict(enumerate(ZScoreModel.learned_alike(self, baselines[0], states)))
 
 
 @register
