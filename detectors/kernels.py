@@ -128,7 +128,10 @@ def _compile(function: Any) -> Any:
 
     callees = _callees(function, [])
     for callee in set(callees) - _known_to_numba:
-        register_jitable(error_model="numpy", forceinline=True)(callee)
+        if hasattr(callee, "register_with_numba"):  # It brings its own code: see `detectors.vectors`.
+            callee.register_with_numba()
+        else:
+            register_jitable(error_model="numpy", forceinline=True)(callee)
         _known_to_numba.add(callee)
     # Numba's cache watches only the kernel's own file, so the name carries a checksum of all its files.
     files = sorted({Path(callee.__code__.co_filename) for callee in (function, *callees)})

@@ -12,11 +12,9 @@ import numpy as np
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors import neighbours_kernel
 from detectors.kernels import for_each_block
+from detectors.neighbour_leaves import ONE_LEAF, Leaves, build_leaves
 
 QUERY_BLOCK = 1024
-# From this many complete, numeric columns, Euclidean bounds come from a matrix product, so many cells at a time.
-_WIDE = 64
-_PRODUCT_CELLS = 1 << 22
 # The plain search does this many steps in the time that uncompiled Python takes for one.
 _NUMPY_ADVANTAGE = 300
 
@@ -25,11 +23,10 @@ class NeighbourIndex:
     """`power` is 1 for Manhattan, 2 for Euclidean and infinity for Chebyshev. `caps` bounds each difference."""
 
     def __init__(self, rows: Floats, k: int, power: float = 2.0, caps: Floats | None = None) -> None:
-        self.rows, self.k, self._power = np.ascontiguousarray(rows), min(k, len(rows)), power
+        self.rows, self.k, self._power = plain_array(rows), min(k, len(rows)), power
         self._caps = np.full(rows.shape[1], math.inf) if caps is None else caps
         self._width = max(1, int(np.count_nonzero(~np.isnan(rows).all(axis=0))))
-        self._plain: Mask = np.isinf(self._caps) & ~np.isnan(rows).any(axis=0)
-        self._suits_products = power == 2 and self._plain.sum() >= max(_WIDE, 0.7 * rows.shape[1])
+        self._metric = neighbours_kernel.metric_of(self._caps, power, self._width)
 
     def nearest(self, queries: Floats) -> tuple[Floats, Integers]:
         """Distances and row numbers of the k nearest. Rows that share no column with a query are infinitely far."""
@@ -52,24 +49,10 @@ class NeighbourIndex:
         return distances[~itself].reshape(count, -1), positions[~itself].reshape(count, -1)
 
     def _search(self, queries: Floats, k: int) -> tuple[Floats, Integers]:
-        sums, positions = np.full((len(queries), k), math.inf), np.zeros((len(queries), k), dtype=np.int64)
+        sums, positions = np.empty((len(queries), k)), np.empty((len(queries), k), dtype=np.int64)
         steps = len(queries) * self.rows.size // _NUMPY_ADVANTAGE
-        queries = np.require(queries, requirements=("C", "W"))
-        by_products = self._suits_products and not np.isnan(queries[:, self._plain]).any()
-        if by_products and (
-            refine := neighbours_kernel.search_by_products.compiled_if_worth_it(len(queries), steps)
-        ):
-            (singles, norms), step = self._product_form, max(1, _PRODUCT_CELLS // len(self._members))
-            for part in (slice(start, start + step) for start in range(0, len(queries), step)):
-                points, point_norms = neighbours_kernel.product_form(queries[part], self._plain)
-                bounds = (self._members, points @ singles.T, point_norms, norms)
-                refine(
-                    queries[part], self.rows, self._caps, self._width, *bounds, sums[part], positions[part]
-                )
-        elif not by_products and (
-            search := neighbours_kernel.search.compiled_if_worth_it(len(queries), steps)
-        ):
-            search(queries, self.rows, self._caps, self._power, self._width, self._leaves, sums, positions)
+        if search := neighbours_kernel.search.compiled_if_worth_it(len(queries), steps):
+            search(plain_array(queries), self.rows, self._metric, self._leaves, sums, positions)
         else:
             for at, query in enumerate(queries):
                 every = self._sums_to_every_row(query)
@@ -92,16 +75,17 @@ class NeighbourIndex:
             )
 
     @cached_property
-    def _members(self) -> Integers:
-        return np.flatnonzero(_first_copies(self.rows, self.k + 1))
+    def _leaves(self) -> Leaves:
+        count = len(self.rows)
+        members = (
+            np.arange(count) if count <= ONE_LEAF else np.flatnonzero(_first_copies(self.rows, self.k + 1))
+        )
+        return build_leaves(self.rows, members, self._caps)
 
-    @cached_property
-    def _leaves(self) -> neighbours_kernel.Leaves:
-        return neighbours_kernel.build_leaves(self.rows, self._members, self._caps, self._plain)
 
-    @cached_property
-    def _product_form(self) -> tuple[neighbours_kernel.Singles, neighbours_kernel.Singles]:
-        return neighbours_kernel.product_form(self.rows[self._members], self._plain)
+def plain_array(values: Floats) -> Floats:
+    """Contiguous and writable, so that a kernel is compiled for one type of array only."""
+    return values if values.flags.carray else values.copy()
 
 
 def row_groups(rows: Floats) -> Integers:

@@ -1,54 +1,56 @@
-"""The compiled neighbour search: cheap lower bounds in single precision, then exact distances for the few that pass.
+"""The compiled neighbour search: cheap bounds from 16-bit codes, then exact distances for the few rows that pass.
 
-Rows are cut into compact leaves, as in a k-d tree. A leaf's bounding box rules it out as a whole; otherwise it is
-scanned column by column, which vectorises. In few dimensions that acts as a tree, and in many as a blocked scan.
+A leaf's box rules it out as a whole; otherwise its tiles are screened. In few dimensions that acts as a tree, and in
+many as a blocked scan. A query's *reach* is a distance within which k rows are known to lie. Rounding moves a
+difference by at most one code, so codes bound a distance from below. Where nothing is missing or clipped they also
+bound it from above: the reach then shrinks on codes alone, and only rows within the final reach are measured exactly.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from anomaly_protocols.caps import SINGLE_CAP
-from anomaly_protocols.frozen import Floats, Integers, Mask
+from anomaly_protocols.frozen import Floats, Integers
 from detectors.kernels import Kernel
+from detectors.neighbour_leaves import CODED_CATEGORIES, Leaves
+from detectors.vectors import LARGEST, SQUARES, SUM, TILE_ROWS, Codes, lowest_bit, screen_tile
 
-Singles = NDArray[np.float32]
-# Row numbers (-1 pads) and values by leaf, the boxes' low and high corners by column, and the columns that are plain.
-Leaves = tuple[Integers, Singles, Singles, Singles, Mask]
-
+# So many queries share a tile while it is in cache.
 _QUERIES_AT_ONCE = 32
-# Cutting up so few rows would take longer than searching them all.
-_ONE_LEAF = 128
-_SINGLE_ERROR = 2.0**-22
-_SUM, _SQUARES, _LARGEST = range(3)
+# A query's codes are clipped here, so that its differences from a row's fit 16 bits. If they are shorter than this
+# as a vector, the sum of the squared differences fits 32.
+_FURTHEST_CODE = 30_000
+_LARGEST_SUM = 2.0**32 - 1
+# More than rounding and underflow can take from a distance.
+_MARGIN, _TINY = 1 + 1e-9, 1e-15
+# Rows in random order shrink a reach about k ln(rows / k) times. Beyond this many for each of k, none is put off.
+_WAITING_ROOM = 12
+# One query's search: its reach, nearest leaf and count of rows put off; whether it needs caps, and whether its codes
+# bound distances from both sides, in any leaf (`whole`) and in the present one.
+_STATE = np.dtype(
+    [("reach", "f8"), ("home", "i8"), ("waiting", "i8"), ("capped", "?"), ("whole", "?"), ("two_sided", "?")],
+    align=True,
+)
 
 
-def build_leaves(rows: Floats, members: Integers, caps: Floats, plain: Mask) -> Leaves:
-    width = rows.shape[1]
-    size = 32 if width <= 4 else 128 if width <= 12 else 256
-    if len(members) <= _ONE_LEAF:
-        size = 32 * math.ceil(len(members) / 32)
-    singles = np.clip(rows, -SINGLE_CAP, SINGLE_CAP).astype(np.float32)
-    filled = np.where(np.isnan(singles), 0, singles)
-    positions, pending, leaves = np.full((math.ceil(len(members) / size), size), -1), [members], 0
-    while pending:
-        group = pending.pop()
-        if len(group) <= size:
-            positions[leaves, : len(group)] = group
-            leaves += 1
-            continue
-        widest = np.argmax(np.minimum(filled[group[:: 1 + len(group) // 256]].std(axis=0), caps / 2))
-        cut = size * math.ceil(len(group) / (2 * size))
-        group = group[np.argpartition(filled[group, widest], cut)]
-        pending += [group[cut:], group[:cut]]
-    values = np.ascontiguousarray(
-        singles[np.where(positions < 0, positions[:, :1], positions)].transpose(0, 2, 1)
-    )
-    # A leaf with a missing value has no bound in that column.
-    low, high = np.fmax(values.min(axis=2).T, -math.inf), np.fmin(values.max(axis=2).T, math.inf)
-    return positions, values, np.ascontiguousarray(low), np.ascontiguousarray(high), plain
+class Metric(NamedTuple):
+    """`width` counts the columns that any row knows. Bounds use `norm`; it is at most `stretch` times the distance."""
+
+    caps: Floats
+    power: float
+    width: int
+    norm: int
+    stretch: float
+    # The most that rounding to codes can change that norm, in codes.
+    error: float
+
+
+def metric_of(caps: Floats, power: float, width: int) -> Metric:
+    norm = SUM if power == 1 else LARGEST if power == math.inf else SQUARES
+    stretch = width ** (0.5 - 1 / power) if 2 < power < math.inf else 1.0
+    error = {SUM: len(caps), SQUARES: math.sqrt(len(caps)), LARGEST: 1}[norm] * _MARGIN
+    return Metric(caps, float(power), width, norm, stretch, error)
 
 
 def exact_sum(
@@ -72,80 +74,6 @@ def exact_sum(
     return total if power == math.inf else total * (width / shared)
 
 
-def _term(difference: Any, norm: int) -> Any:
-    return difference * difference if norm == _SQUARES else abs(difference)
-
-
-def _join(left: Any, right: Any, norm: int) -> Any:
-    return max(left, right) if norm == _LARGEST else left + right
-
-
-def _box_bounds(
-    point: Singles, low: Singles, high: Singles, caps: Singles, norm: int, bounds: Singles
-) -> None:
-    bounds[:] = 0
-    for column in range(len(point)):
-        x, cap = point[column], caps[column]
-        if x == x:
-            for leaf in range(len(bounds)):
-                gap = min(max(max(low[column, leaf] - x, x - high[column, leaf]), np.float32(0)), cap)
-                bounds[leaf] = _join(bounds[leaf], _term(gap, norm), norm)
-
-
-def _row_bounds(
-    points: Singles,
-    at: int,
-    values: Singles,
-    leaf: int,
-    caps: Singles,
-    quick: Mask,
-    norm: int,
-    bounds: Singles,
-) -> None:
-    """Four plain columns at a time, where `quick` allows; a missing value adds nothing."""
-    for slot in range(len(bounds)):
-        bounds[slot] = 0
-    for block in range((len(caps) + 3) // 4):
-        first = 4 * block
-        if quick[at, block]:
-            a, b, c, d = (
-                points[at, first],
-                points[at, first + 1],
-                points[at, first + 2],
-                points[at, first + 3],
-            )
-            for slot in range(len(bounds)):
-                one = _join(
-                    _term(values[leaf, first, slot] - a, norm),
-                    _term(values[leaf, first + 1, slot] - b, norm),
-                    norm,
-                )
-                two = _join(
-                    _term(values[leaf, first + 2, slot] - c, norm),
-                    _term(values[leaf, first + 3, slot] - d, norm),
-                    norm,
-                )
-                bounds[slot] = _join(bounds[slot], _join(one, two, norm), norm)
-            continue
-        for column in range(first, min(first + 4, len(caps))):
-            x, cap = points[at, column], caps[column]
-            for slot in range(len(bounds)):
-                size = abs(values[leaf, column, slot] - x)
-                bounds[slot] = _join(
-                    bounds[slot], _term(min(size, cap) if size > 0 else np.float32(0), norm), norm
-                )
-
-
-def _cutoff(kth_sum: float, power: float, width: int, slack: float, norm: int) -> Any:
-    """The single-precision bound above which a row is certainly further than the k-th so far."""
-    distance = (
-        kth_sum if power in (1.0, math.inf) else math.sqrt(kth_sum) if power == 2 else kth_sum ** (1 / power)
-    )
-    if 2 < power < math.inf:
-        distance *= width ** (0.5 - 1 / power)
-    return np.float32(_term(distance * (1 + (width + 8) * _SINGLE_ERROR) + slack, norm))
-
-
 def _insert(sums: Floats, positions: Integers, query: int, total: float, row: int) -> None:
     place = sums.shape[1]
     while place > 0 and (total, row) < (sums[query, place - 1], positions[query, place - 1]):
@@ -156,91 +84,146 @@ def _insert(sums: Floats, positions: Integers, query: int, total: float, row: in
         sums[query, place], positions[query, place] = total, row
 
 
+def _box_bounds(points: Floats, at: int, leaves: Leaves, metric: Metric, boxes: Floats) -> int:
+    """Fill in the least distance to each leaf, and return the nearest."""
+    low, high, norm, count = leaves.low, leaves.high, metric.norm, boxes.shape[1]
+    for leaf in range(count):
+        boxes[at, leaf] = 0.0
+    for column in range(points.shape[1]):
+        x, cap = points[at, column], metric.caps[column]
+        for leaf in range(count if x == x else 0):
+            gap = _smaller(_larger(_larger(low[column, leaf] - x, x - high[column, leaf]), 0.0), cap)
+            bound = boxes[at, leaf]
+            boxes[at, leaf] = _larger(bound, gap) if norm == LARGEST else bound + _raised(gap, norm)
+    nearest, least = 0, math.inf
+    for leaf in range(count):
+        if boxes[at, leaf] < least:
+            nearest, least = leaf, boxes[at, leaf]
+    return nearest
+
+
+def _smaller(left: float, right: float) -> float:
+    """One instruction, unlike `min`; `right` if either is NaN."""
+    return left if left < right else right
+
+
+def _larger(left: float, right: float) -> float:
+    return left if left > right else right
+
+
+def _raised(distance: float, norm: int) -> float:
+    return distance * distance if norm == SQUARES else distance
+
+
+def _encode(points: Floats, at: int, centers: Floats, leaf: int, scale: float, codes: Codes) -> bool:
+    """Write a query in a leaf's codes, and tell whether they are short enough to bound distances from above."""
+    length = 0
+    for column in range(points.shape[1]):
+        value = (points[at, column] - centers[leaf, column]) * scale
+        code = np.int32(np.rint(_smaller(_larger(value, -_FURTHEST_CODE), _FURTHEST_CODE)))
+        codes[at, column] = code
+        length += int(code * code)
+    return length < _FURTHEST_CODE**2
+
+
+def _shrink(reaches: Floats, at: int, distance: float) -> None:
+    """Put a distance among the k least so far, without a branch to mispredict."""
+    before = 0.0
+    for place in range(reaches.shape[1]):
+        held = reaches[at, place]
+        reaches[at, place] = _smaller(held, _larger(before, distance))
+        before = held
+
+
 @Kernel
 def search(
-    queries: Floats,
-    rows: Floats,
-    caps: Floats,
-    power: float,
-    width: int,
-    leaves: Leaves,
-    sums: Floats,
-    positions: Integers,
+    queries: Floats, rows: Floats, metric: Metric, leaves: Leaves, sums: Floats, positions: Integers
 ) -> None:
-    members, values, low, high, plain = leaves
-    norm = _SUM if power == 1 else _LARGEST if power == math.inf else _SQUARES
-    at_once, single_caps = min(_QUERIES_AT_ONCE, len(queries)), caps.astype(np.float32)
-    points, boxes = np.empty((at_once, len(caps)), np.float32), np.empty((at_once, len(members)), np.float32)
-    quick = np.empty((at_once, len(caps) // 4 + 1), np.bool_)
-    slacks, homes, cutoffs = np.empty(at_once), np.empty(at_once, np.int64), np.empty(at_once, np.float32)
-    bounds = np.empty(members.shape[1], np.float32)
+    caps, power, width, norm, stretch, error = metric
+    members, tiles, centers, scales = leaves.members, leaves.tiles, leaves.centers, leaves.scales
+    at_once, k, pairs = min(_QUERIES_AT_ONCE, len(queries)), sums.shape[1], tiles.shape[1]
+    room, tiles_a_leaf, last = _WAITING_ROOM * k, len(tiles) // len(scales), k - 1
+    points, boxes = np.empty((at_once, len(caps))), np.empty((at_once, len(scales)))
+    reaches, waiting_bounds = np.empty((at_once, k)), np.empty((at_once, room))
+    waiting_rows = np.empty((at_once, room), np.int64)
+    codes, code_caps = np.empty((at_once, 2 * pairs), np.int16), np.empty((at_once, 2 * pairs), np.int16)
+    states, visitors = np.empty(at_once, _STATE), np.empty(at_once, np.int64)
+    code_sums = np.empty(TILE_ROWS, np.uint32)
     for start in range(0, len(queries), _QUERIES_AT_ONCE):
         count = min(at_once, len(queries) - start)
         for at in range(count):
-            quick[at, :], quick[at, -1], slacks[at], cutoffs[at] = True, False, 1e-18, math.inf
+            state = states[at]
+            state.waiting, state.capped, state.reach = 0, leaves.capped, math.inf
+            state.whole = leaves.whole and (norm != SQUARES or power == 2)
+            codes[at, 2 * pairs - 1] = code_caps[at, 2 * pairs - 1] = 0
             for column in range(len(caps)):
-                x = queries[start + at, column]
-                points[at, column] = min(max(x, -SINGLE_CAP), SINGLE_CAP)
-                if x != x or not plain[column]:
-                    quick[at, column // 4] = False
-                slacks[at] += max(0.0, abs(x)) * _SINGLE_ERROR
-            _box_bounds(points[at], low, high, single_caps, norm, boxes[at])
-            homes[at] = np.argmin(boxes[at])
-        # Each query's nearest leaf goes first, for a tight cutoff; then all share each leaf while it is in cache.
-        for turn in range(-1, len(members)):
-            for at in range(count):
-                leaf = homes[at] if turn < 0 else turn
-                cutoff = cutoffs[at]
-                if turn == homes[at] or boxes[at, leaf] > cutoff:
-                    continue
-                # A constant norm lets each loop be vectorised.
-                if norm == _SQUARES:
-                    _row_bounds(points, at, values, leaf, single_caps, quick, _SQUARES, bounds)
-                elif norm == _SUM:
-                    _row_bounds(points, at, values, leaf, single_caps, quick, _SUM, bounds)
-                else:
-                    _row_bounds(points, at, values, leaf, single_caps, quick, _LARGEST, bounds)
-                for group in range(len(bounds) // 32):
-                    passing = np.int32(0)
-                    for offset in range(32):
-                        passing |= np.int32(bounds[32 * group + offset] <= cutoff)
-                    for slot in range(32 * group, 32 * group + 32 * passing):
-                        row = members[leaf, slot]
-                        if bounds[slot] <= cutoff and row >= 0:
-                            total = exact_sum(queries, start + at, rows, row, caps, power, width)
-                            _insert(sums, positions, start + at, total, row)
-                            cutoffs[at] = cutoff = _cutoff(
-                                sums[start + at, -1], power, width, slacks[at], norm
+                x, most = queries[start + at, column], CODED_CATEGORIES * caps[column]
+                points[at, column] = _smaller(most, _larger(-most, x))
+                state.whole &= points[at, column] == x
+                state.capped |= x != x
+            for place in range(k):
+                reaches[at, place] = sums[start + at, place] = math.inf
+                positions[start + at, place] = 0
+            state.home = _box_bounds(points, at, leaves, metric, boxes)
+        # Each query visits its nearest leaf first, for a short reach; then all go through the others together.
+        for turn in range(-count, len(scales)):
+            leaf, visiting = states[turn + count].home if turn < 0 else turn, 0
+            if turn < 0:
+                visitors[0], visiting = turn + count, 1
+            else:
+                for at in range(count):
+                    visitors[visiting] = at
+                    visiting += (boxes[at, leaf] <= _raised(states[at].reach, norm)) & (
+                        states[at].home != leaf
+                    )
+            scale, step = scales[leaf], 1 / scales[leaf]
+            for visitor in range(visiting):
+                at = visitors[visitor]
+                state = states[at]
+                state.two_sided = _encode(points, at, centers, leaf, scale, codes) & state.whole
+                for column in range(len(caps) if state.capped else 0):
+                    known = points[at, column] == points[at, column]
+                    code_caps[at, column] = np.int32(_smaller(caps[column] * scale, 2**15 - 1)) * known
+            for tile in range(leaf * tiles_a_leaf, (leaf + 1) * tiles_a_leaf):
+                for visitor in range(visiting):
+                    at = visitors[visitor]
+                    state, query = states[at], start + at
+                    limit = int(_smaller(_raised(state.reach * scale + error, norm), _LARGEST_SUM))
+                    passing = screen_tile(
+                        tiles, tile, codes, code_caps, at, norm, state.capped, limit, code_sums
+                    )
+                    while passing:
+                        slot = lowest_bit(passing)
+                        passing &= passing - 1
+                        row, coded = members[tile, slot], float(code_sums[slot])
+                        coded = math.sqrt(coded) if norm == SQUARES else coded
+                        least, most = (coded - error) * step, (coded + error) * step
+                        if row < 0 or least > state.reach:
+                            continue
+                        if state.two_sided and state.waiting < room:
+                            waiting_rows[at, state.waiting], waiting_bounds[at, state.waiting] = row, least
+                            state.waiting += 1
+                        else:
+                            total = exact_sum(queries, query, rows, row, caps, power, width)
+                            _insert(sums, positions, query, total, row)
+                            most = (
+                                total
+                                if norm != SQUARES
+                                else math.sqrt(total)
+                                if power == 2
+                                else total ** (1 / power) * stretch
                             )
-
-
-def product_form(rows: Floats, plain: Mask) -> tuple[Singles, Singles]:
-    """The plain columns in single precision, and their squared norms, shrunk by more than any rounding error."""
-    singles = np.clip(rows[:, plain], -SINGLE_CAP, SINGLE_CAP).astype(np.float32)
-    return singles, np.einsum("ij,ij->i", singles, singles) * np.float32(1 - (len(plain) + 8) * _SINGLE_ERROR)
-
-
-@Kernel
-def search_by_products(
-    queries: Floats,
-    rows: Floats,
-    caps: Floats,
-    width: int,
-    members: Integers,
-    products: Singles,
-    query_norms: Singles,
-    row_norms: Singles,
-    sums: Floats,
-    positions: Integers,
-) -> None:
-    """Euclidean bounds from |q|² + |r|² - 2 q·r: with many columns, a matrix product beats any scan."""
-    for query in range(len(queries)):
-        cutoff = np.float32(math.inf)
-        for slot in range(len(members)):
-            if (
-                query_norms[query] + row_norms[slot] - (products[query, slot] + products[query, slot])
-                <= cutoff
-            ):
-                total = exact_sum(queries, query, rows, members[slot], caps, 2.0, width)
-                _insert(sums, positions, query, total, members[slot])
-                cutoff = _cutoff(sums[query, -1], 2.0, width, 1e-15, _SQUARES)
+                        if most < reaches[at, last]:
+                            _shrink(reaches, at, most)
+                            state.reach = reaches[at, last] * _MARGIN + _TINY
+        for at in range(count):
+            for place in range(states[at].waiting):
+                if waiting_bounds[at, place] <= states[at].reach:
+                    row = waiting_rows[at, place]
+                    _insert(
+                        sums,
+                        positions,
+                        start + at,
+                        exact_sum(queries, start + at, rows, row, caps, power, width),
+                        row,
+                    )

@@ -24,15 +24,13 @@ from detectors.neighbours import QUERY_BLOCK, NeighbourIndex
 from detectors.registry import register
 from detectors.table.base import TableModel
 from detectors.table.calibration import rows_wanted
-from detectors.table.encoding import MISMATCH, Encoding
+from detectors.table.encoding import Encoding
 from detectors.table.fences import Fences
 from detectors.table.multivariate import sampled
+from detectors.table.rebuilding import REBUILDING_NEIGHBOURS, residuals
 from detectors.table.stored_rows import STORED_ROWS, StoringDetector, StoringModel, index_of, neighbour_mean
 
-_REBUILDING_NEIGHBOURS = 20
 _DENSITY_NEIGHBOURS = 5
-# The ridge that keeps the rebuilding weights small, as a share of the mean squared distance to the neighbours.
-_RIDGE = 0.1
 # Added to each row's spacing, as a share of the mean, so that duplicates are not infinitely dense.
 _SPACING_FLOOR = 0.1
 # The range, in deviations, of an attribute that is neither stretched nor shrunk.
@@ -101,7 +99,7 @@ class _Views:
         # Halfway between scaling by deviation and by range: a rarely non-zero attribute would otherwise dominate.
         self._stretch = np.where(ranges > 1, np.sqrt(_USUAL_RANGE / np.maximum(ranges, 1)), 1.0)
         self._median = (ordered[(known - 1) // 2, columns] + ordered[known // 2, columns]) / 2
-        self.stretched_index = index_of(self.stretched(z), encoding, _REBUILDING_NEIGHBOURS, 2.0)
+        self.stretched_index = index_of(self.stretched(z), encoding, REBUILDING_NEIGHBOURS, 2.0)
         self.compressed_index = index_of(self.compressed(z), encoding, _DENSITY_NEIGHBOURS, 1.0)
         self.block_rows = max(1, min(QUERY_BLOCK, 2**16 // z.shape[1]))
 
@@ -113,17 +111,8 @@ class _Views:
 
     def offsets(self, stretched: Floats, distances: Floats, positions: Integers) -> Floats:
         """The first two statistics."""
-        steps = self.stretched_index.rows[positions] - stretched[:, None]
-        steps[:, :, self._discrete] = MISMATCH * np.sign(np.abs(steps[:, :, self._discrete]))
-        np.copyto(steps, 0.0, where=np.isnan(steps))
-        gram = steps @ steps.transpose(0, 2, 1)
-        diagonal = np.einsum("ikk->ik", gram)
-        ridge = _RIDGE * diagonal.mean(axis=1, keepdims=True) + 1 / RATIO_CAP
-        diagonal += np.where(np.isfinite(distances), ridge, RATIO_CAP * ridge)
-        weights = np.linalg.solve(gram / ridge[:, :, None], np.ones((*positions.shape, 1)))
-        residual = np.abs((weights * steps).sum(axis=1) / weights.sum(axis=1)).sum(axis=1)
-        known = np.count_nonzero(~np.isnan(stretched), axis=1)
-        return np.array([distances[:, 0], residual * stretched.shape[1] / np.maximum(known, 1)])
+        rows = self.stretched_index.rows
+        return np.array([distances[:, 0], residuals(stretched, rows, self._discrete, distances, positions)])
 
 
 @register
@@ -154,7 +143,7 @@ class AutoModel(StoringModel[Auto]):
         return _Views(self.z, self.encoding)
 
     def build_index(self, z: Floats) -> NeighbourIndex:
-        return index_of(z, self.encoding, _REBUILDING_NEIGHBOURS, 2.0)
+        return index_of(z, self.encoding, REBUILDING_NEIGHBOURS, 2.0)
 
     def block_rows(self) -> int:
         return self._views.block_rows

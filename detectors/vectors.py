@@ -1,0 +1,188 @@
+"""Inner loops that the compiler does not vectorise well by itself.
+
+Each is a plain function, which defines it, and the same in LLVM's portable vector operations, which kernels use.
+Arrays must be C-contiguous, and indexes are not checked.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anomaly_protocols.frozen import Floats
+
+Codes = NDArray[np.int16]
+FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
+
+# A tile holds, for each pair of columns, the two codes of each of so many rows: one row for each bit of a mask.
+TILE_ROWS = 64
+MISSING_CODE = -(2**15)
+# How the differences between two rows are joined.
+SUM, SQUARES, LARGEST = range(3)
+# The length of the rows that `add_scaled` takes.
+SHORT_ROW = 24
+# So many 32-bit sums fill the widest registers.
+_LANES = 16
+
+
+class _Writer:
+    """Writes the LLVM code of one call. `arguments` are arrays' structures, and scalars."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        from llvmlite import ir
+        from numba.core import cgutils
+
+        self.ir, self.builder, self._tools = ir, builder, cgutils
+        self.arguments = [
+            context.make_array(kind)(context, builder, value) if hasattr(kind, "ndim") else value
+            for kind, value in zip(signature.args, arguments, strict=True)
+        ]
+
+    def vector(self, bits: int, length: int) -> Any:
+        return self.ir.VectorType(self.ir.IntType(bits), length)
+
+    def at(self, array: Any, indexes: list[Any], kind: Any, offset: int = 0) -> Any:
+        """A pointer to a `kind`, `offset` items after the start of `array[indexes]`."""
+        builder, size = self.builder, self.ir.IntType(64)
+        place = builder.mul(array.itemsize, size(offset))
+        for axis, index in enumerate(indexes):
+            place = builder.add(place, builder.mul(index, builder.extract_value(array.strides, axis)))
+        return self._tools.pointer_add(builder, array.data, place, kind.as_pointer())
+
+    def load(self, array: Any, indexes: list[Any], kind: Any, offset: int = 0) -> Any:
+        return self.builder.load(self.at(array, indexes, kind, offset), align=1)
+
+    def pick(self, vector: Any, places: Any) -> Any:
+        return self.builder.shuffle_vector(vector, vector, self.vector(32, len(places))(list(places)))
+
+    def repeated(self, value: Any, length: int) -> Any:
+        single = self.builder.insert_element(
+            self.ir.VectorType(value.type, 1)(None), value, self.ir.IntType(32)(0)
+        )
+        return self.pick(single, [0] * length)
+
+    def extreme(self, comparison: str, left: Any, right: Any) -> Any:
+        return self.builder.select(self.builder.icmp_signed(comparison, left, right), left, right)
+
+    def variable(self, value: Any) -> Any:
+        return self._tools.alloca_once_value(self.builder, value)
+
+    def loop(self, count: Any) -> Any:
+        return self._tools.for_range(self.builder, count)
+
+
+def _compiled_as(write: Callable[[_Writer], Any], returns: str) -> Callable[[FunctionT], FunctionT]:
+    """Kernels that call the decorated function get the code of `write` instead."""
+
+    def decorate(function: FunctionT) -> FunctionT:
+        def register() -> None:
+            from numba import extending, types
+            from numba.core.typing import templates
+
+            class Typing(templates.AbstractTemplate):  # type: ignore[misc]
+                key = function
+
+                def generic(self, arguments: Any, _: Any) -> Any:
+                    contiguous = all(getattr(kind, "layout", "C") == "C" for kind in arguments)
+                    return getattr(types, returns)(*arguments) if contiguous else None
+
+            templates.infer_global(function)(Typing)
+            extending.lower_builtin(function, types.VarArg(types.Any))(lambda *call: write(_Writer(*call)))
+
+        function.register_with_numba = register  # type: ignore[attr-defined]
+        return function
+
+    return decorate
+
+
+def _write_tile_sums(code: _Writer, norm: int, capped: bool, totals: list[Any]) -> None:
+    builder, (tiles, tile, points, caps, point, *_) = code.builder, code.arguments
+    codes, wide = code.vector(16, 2 * _LANES), code.vector(32, 2 * _LANES)
+    word = code.ir.IntType(32)
+    with code.loop(builder.extract_value(tiles.shape, 1)) as pair:
+        own, cap = (
+            builder.bitcast(
+                code.repeated(
+                    builder.load(builder.gep(code.at(array, [point], word), [pair.index]), align=1), _LANES
+                ),
+                codes,
+            )
+            for array in (points, caps)
+        )
+        for part, total in enumerate(totals):
+            stored = code.load(tiles, [tile, pair.index], codes, 2 * _LANES * part)
+            sizes = builder.sub(stored, own)
+            if capped or norm != SQUARES:
+                sizes = code.extreme(">", sizes, builder.sub(codes(None), sizes))
+            if capped:
+                missing = builder.icmp_signed("==", stored, codes([MISSING_CODE] * codes.count))
+                sizes = builder.select(missing, codes(None), code.extreme("<", sizes, cap))
+            terms = builder.sext(sizes, wide)
+            if norm == SQUARES:
+                terms = builder.mul(terms, terms)
+            halves = [code.pick(terms, range(first, wide.count, 2)) for first in (0, 1)]
+            join = (lambda left, right: code.extreme(">", left, right)) if norm == LARGEST else builder.add
+            builder.store(reduce(join, [*halves, builder.load(total)]), total)
+
+
+def _write_screen_tile(code: _Writer) -> Any:
+    builder, (*_, norm, capped, limit, sums) = code.builder, code.arguments
+    lanes, mask = code.vector(32, _LANES), code.ir.IntType(TILE_ROWS)
+    totals = [code.variable(lanes(None)) for _ in range(TILE_ROWS // _LANES)]
+    for each in (SUM, SQUARES, LARGEST):
+        chosen = builder.icmp_signed("==", norm, norm.type(each))
+        with builder.if_then(chosen), builder.if_else(capped) as branches:
+            for branch, with_caps in zip(branches, (True, False), strict=True):
+                with branch:
+                    _write_tile_sums(code, each, with_caps, totals)
+    passing, limits = mask(0), code.repeated(builder.trunc(limit, lanes.element), _LANES)
+    for part, total in enumerate(map(builder.load, totals)):
+        builder.store(total, code.at(sums, [], lanes, _LANES * part), align=1)
+        bits = builder.bitcast(builder.icmp_unsigned("<=", total, limits), code.ir.IntType(_LANES))
+        passing = builder.or_(passing, builder.shl(builder.zext(bits, mask), mask(_LANES * part)))
+    return passing
+
+
+@_compiled_as(_write_screen_tile, "int64")
+def screen_tile(
+    tiles: Codes,
+    tile: int,
+    points: Codes,
+    caps: Codes,
+    point: int,
+    norm: int,
+    capped: bool,
+    limit: int,
+    sums: NDArray[np.uint32],
+) -> int:
+    """Join each row's differences from a point into `sums`, modulo 2³²; the mask of rows that are within `limit`.
+
+    Differences must fit 16 bits. Only if `capped` do the point's caps apply, and may a row's code be missing.
+    """
+    stored = tiles[tile].astype(np.int64)
+    sizes = np.abs(stored - points[point].reshape(-1, 1, 2))
+    if capped:
+        sizes = np.where(stored == MISSING_CODE, 0, np.minimum(sizes, caps[point].reshape(-1, 1, 2)))
+    sums[:] = sizes.max(axis=(0, 2)) if norm == LARGEST else (sizes ** (1 + norm)).sum(axis=(0, 2))
+    return int(np.packbits(sums <= limit, bitorder="little").view("<i8")[0])
+
+
+@_compiled_as(lambda code: code.builder.cttz(code.arguments[0], code.ir.IntType(1)(0)), "int64")
+def lowest_bit(mask: int) -> int:
+    return (mask & -mask).bit_length() - 1
+
+
+def _write_add_scaled(code: _Writer) -> None:
+    builder, (targets, target, factor, sources, source) = code.builder, code.arguments
+    row = code.ir.VectorType(factor.type, SHORT_ROW)
+    scaled = builder.fmul(code.repeated(factor, SHORT_ROW), code.load(sources, [source], row))
+    builder.store(
+        builder.fadd(code.load(targets, [target], row), scaled), code.at(targets, [target], row), align=1
+    )
+
+
+@_compiled_as(_write_add_scaled, "void")
+def add_scaled(targets: Floats, target: int, factor: float, sources: Floats, source: int) -> None:
+    targets[target] += factor * sources[source]
