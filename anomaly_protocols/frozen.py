@@ -13,7 +13,7 @@ Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 # Values of these types are passed on as they are.
-_BUILTINS = frozenset({str, float, int, bool, tuple, dict})
+_PLAIN_TYPES = frozenset({str, float, int, bool, tuple, dict, np.ndarray})
 
 
 class Frozen(BaseModel):
@@ -25,7 +25,7 @@ class Frozen(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _accept_lists_and_numpy_scalars(cls, fields: Any) -> Any:
-        if not isinstance(fields, dict) or _BUILTINS.issuperset(map(type, fields.values())):
+        if not isinstance(fields, dict) or _PLAIN_TYPES.issuperset(map(type, fields.values())):
             return fields
         return {name: _as_builtin(value) for name, value in fields.items()}
 
@@ -80,8 +80,10 @@ class _ArrayField:
     def _to_array(self, value: Any, check_lists: core_schema.ValidatorFunctionWrapHandler) -> NDArray[Any]:
         items = value if isinstance(value, np.ndarray) else check_lists(value)
         array = np.array(items, dtype=np.int64 if self.integer else np.float64, order="C")
-        require(array.ndim == self.dimensions, f"expected an array of {self.dimensions} dimensions")
-        require(not (np.isinf(array) if self.gaps else ~np.isfinite(array)).any(), "expected finite numbers")
+        if array.ndim != self.dimensions:
+            raise ValueError(f"expected an array of {self.dimensions} dimensions")
+        faults = np.isinf(array) if self.gaps else ~np.isfinite(array)
+        require(not np.count_nonzero(faults), "expected finite numbers")
         array.setflags(write=False)
         return array
 

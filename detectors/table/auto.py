@@ -23,7 +23,7 @@ from detectors.kernels import for_each_block
 from detectors.neighbours import QUERY_BLOCK, NeighbourIndex
 from detectors.registry import register
 from detectors.table.base import TableModel
-from detectors.table.calibration import rows_wanted
+from detectors.table.calibration import limit_for_rate, rows_wanted
 from detectors.table.encoding import Encoding
 from detectors.table.fences import Fences
 from detectors.table.multivariate import sampled
@@ -45,11 +45,13 @@ class Auto(StoringDetector):
     max_baseline_rows: int | None = Field(default=10_000, ge=1, description=STORED_ROWS)
 
     def calibrated(self, baseline: Baseline) -> tuple[TableModel[Any], Floats]:
-        model, held_out = super().calibrated(baseline)
-        assert isinstance(model, AutoModel)
+        model, held_out = self.fit_with_held_out(baseline, self.false_alarm_rate)
         rate, encoding = self.false_alarm_rate, model.encoding
         z = encoding.scaled_at_once(sampled(baseline, rows_wanted(rate), self.seed).values)
-        return model.replace(fences=Fences.around_bulk(z, ~encoding.discrete, rate).clear_of(z)), held_out
+        fences = Fences.around_bulk(z, ~encoding.discrete, rate).clear_of(z)
+        fences.check(z.shape[1])
+        # Unlike `replace`, this keeps the indexes, and does not check the stored rows again.
+        return model.model_copy(update={"limit": limit_for_rate(held_out, rate), "fences": fences}), held_out
 
     def fit_rows(
         self, baseline: Baseline, state: dict[str, Any], encoding: Encoding, z: Floats
@@ -71,14 +73,18 @@ class Auto(StoringDetector):
         for_each_block(rebuild, len(z), views.block_rows, "learning")
         finite = parts[:, np.isfinite(parts).all(axis=0)]
         # A part that hardly varies over the baseline must not drown the others.
-        spreads = [max(part.std() if len(part) else 0.0, 0.05 * _mean_or_one(part)) for part in finite]
-        model = AutoModel.learned(self, baseline, spacings=spacings, spreads=np.array(spreads), **state)
+        floors = [0.05 * _mean_or_one(part) for part in finite]
+        spreads = np.maximum(np.ascontiguousarray(finite).std(axis=1) if finite.size else 0.0, floors)
+        model = AutoModel.learned(self, baseline, spacings=spacings, spreads=spreads, **state)
+        # Scoring would only build these again.
+        vars(model).update(encoding=encoding, _views=views)
         return model, model.total(parts)
 
 
 def _mean_or_one(values: Floats) -> float:
     finite = values[np.isfinite(values)]
-    return float(finite.mean()) if len(finite) and finite.mean() > 1e-50 else 1.0
+    mean = float(finite.sum()) / max(len(finite), 1)
+    return mean if mean > 1e-50 else 1.0
 
 
 def _density_ratio(distances: Floats, positions: Integers, spacings: Floats) -> Floats:

@@ -16,7 +16,7 @@ from anomaly_protocols.caps import FLOAT_CAP, RATIO_CAP
 from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.frozen import Floats, Frozen, Integers, Mask, require
 from detectors.kernels import Kernel
-from detectors.statistics import mean_and_deviation, per_column
+from detectors.statistics import column_moments
 
 # How far apart two categories lie: as far as the two values of a balanced, standardised yes-or-no column.
 MISMATCH = 2.0
@@ -40,7 +40,7 @@ class Scaler(Frozen):
     @classmethod
     def of_baseline(cls, baseline: Baseline) -> tuple[Self, ...]:
         scalers = []
-        centers, scales = per_column(mean_and_deviation, baseline.values)
+        centers, scales = column_moments(baseline.values)
         known = np.count_nonzero(~np.isnan(baseline.values), axis=0)
         for at, attribute in enumerate(baseline.schema):
             if attribute.is_continuous:

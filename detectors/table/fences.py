@@ -39,13 +39,17 @@ class Fences(Frozen):
         """For rows that may hold gross values. An attribute with too few values off its median has no fence."""
         medians, reaches = np.zeros(len(numeric)), np.full((2, len(numeric)), FLOAT_CAP)
         chance = _SHARE_OF_RATE * rate / max(1, 2 * int(numeric.sum()))
-        for at in np.flatnonzero(numeric):
-            known = np.sort(columns[~np.isnan(columns[:, at]), at])
-            if len(known):
-                medians[at] = known[len(known) // 2]
-                offsets = known - medians[at]
-                sides = (-offsets[offsets < 0], offsets[offsets > 0][::-1])
-                below, above = (_reach_of_bulk(side, chance * len(known)) for side in sides)
+        for at in np.flatnonzero(numeric).tolist():
+            ordered = np.sort(columns[:, at])
+            # Missing values sort last.
+            if count := int(ordered.searchsorted(math.nan)):
+                medians[at] = ordered[count // 2]
+                offsets = ordered[:count] - medians[at]
+                sides = (
+                    -offsets[: offsets.searchsorted(0.0)],
+                    offsets[offsets.searchsorted(0.0, "right") :][::-1],
+                )
+                below, above = (_reach_of_bulk(side, chance * count) for side in sides)
                 reaches[:, at] = below or above or FLOAT_CAP, above or below or FLOAT_CAP
         return cls(medians=medians, below=reaches[0], above=reaches[1])
 
@@ -80,7 +84,7 @@ class Fences(Frozen):
 def _reach_of_bulk(distances: Floats, rows_beyond: float) -> float | None:
     """`_reach` without the largest group that lies beyond the reach of the rest, so that it cannot hide itself."""
     outermost = distances[: int(_MOST_GROSS * len(distances)) + 1]
-    for last in np.flatnonzero(outermost[:-1] / _CLEARANCE > outermost[1:])[::-1]:
+    for last in reversed((outermost[:-1] / _CLEARANCE > outermost[1:]).nonzero()[0].tolist()):
         reach = _reach(distances[last + 1 :], rows_beyond)
         if reach is not None and reach < distances[last]:
             return reach
@@ -100,9 +104,12 @@ def _reach(distances: Floats, rows_beyond: float) -> float | None:
     inner, outer = float(distances[round(rank * thinning) - 1]), float(distances[rank - 1])
     step = max(outer - inner, _GAUSSIAN_STEP * inner)
     # Steps grow only by what exceeds a Gaussian's and its sampling error, or chance would push fences far out.
-    growth = np.float64(step / inner / (_GAUSSIAN_STEP * (1 + 1 / math.sqrt(rank))))
-    with np.errstate(all="ignore"):
-        steps = np.log(rank / np.float64(rows_beyond)) / math.log(thinning)
+    growth = step / inner / (_GAUSSIAN_STEP * (1 + 1 / math.sqrt(rank)))
+    try:
+        steps = math.log(rank / rows_beyond) / math.log(thinning)
         if growth > 1:
             steps = (growth**steps - 1) / (1 - 1 / growth)
-        return float(np.fmin(outer + step * steps, FLOAT_CAP))
+    except ArithmeticError:
+        return FLOAT_CAP
+    # A NaN in second place is skipped.
+    return min(FLOAT_CAP, outer + step * steps)

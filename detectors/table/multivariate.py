@@ -31,13 +31,14 @@ class MultivariateDetector(TableDetector):
     )
 
     def check_baseline(self, baseline: Baseline) -> None:
-        if np.isnan(baseline.values[0]).all() and np.isnan(baseline.values).all():
+        if math.isnan(baseline.values[0, 0]) and np.isnan(baseline.values).all():
             raise DataError("known_attribute_values", "every value of the baseline is missing")
 
 
 def sampled(baseline: Baseline, most: int | None, seed: int) -> Baseline:
     """The rows that have a known value, or a random `most` of them, in order."""
-    rows = np.flatnonzero(~np.isnan(baseline.values).all(axis=1))
+    missing = np.isnan(baseline.values)
+    rows = np.flatnonzero(~missing.all(axis=1)) if missing.any() else np.arange(len(missing))
     if most is not None and len(rows) > most:
         rows = np.sort(np.random.default_rng(seed).choice(rows, most, replace=False))
     return baseline if len(rows) == len(baseline.values) else baseline.take(rows)

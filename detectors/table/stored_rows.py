@@ -76,6 +76,9 @@ def index_of(z: Floats, encoding: Encoding, k: int, power: float) -> NeighbourIn
 def neighbour_mean(values: Floats, distances: Floats) -> Floats:
     """Each row's mean over the neighbours that could be compared with it; infinite if there are none."""
     found = np.isfinite(distances)
+    if found.all():
+        means: Floats = values.sum(axis=1) / found.shape[1]
+        return means
     counts = np.count_nonzero(found, axis=1)
     return np.where(counts > 0, np.where(found, values, 0.0).sum(axis=1) / np.maximum(counts, 1), math.inf)
 
@@ -94,9 +97,9 @@ class StoringModel(MultivariateModel[StoringT], Generic[StoringT]):
             len(self.rows) and self.rows.shape[1] == len(self.scalers),
             "rows must have one value an attribute",
         )
-        for column, attribute in zip(self.rows.T, self.attribute_schema, strict=True):
+        for at, attribute in enumerate(self.attribute_schema):
             if not attribute.is_continuous:
-                codes = column[~np.isnan(column)]
+                codes = self.rows[~np.isnan(self.rows[:, at]), at]
                 require(
                     np.isin(codes, np.arange(len(attribute.categories))).all(), "a category is out of range"
                 )
