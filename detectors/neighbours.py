@@ -13,6 +13,7 @@ from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors import neighbours_kernel
 from detectors.kernels import for_each_block
 from detectors.neighbour_leaves import ONE_LEAF, Leaves, build_leaves
+from detectors.neighbours_scan import scan, suits_scan
 
 QUERY_BLOCK = 1024
 # The plain search does this many steps in the time that uncompiled Python takes for one.
@@ -51,7 +52,10 @@ class NeighbourIndex:
     def _search(self, queries: Floats, k: int) -> tuple[Floats, Integers]:
         sums, positions = np.empty((len(queries), k)), np.empty((len(queries), k), dtype=np.int64)
         steps = len(queries) * self.rows.size // _NUMPY_ADVANTAGE
-        if search := neighbours_kernel.search.compiled_if_worth_it(len(queries), steps):
+        is_small = suits_scan(self.rows, self._power)
+        if is_small and (scan_all := scan.compiled_if_worth_it(len(queries), steps)):
+            scan_all(plain_array(queries), self.rows, self._metric, sums, positions)
+        elif not is_small and (search := neighbours_kernel.search.compiled_if_worth_it(len(queries), steps)):
             search(plain_array(queries), self.rows, self._metric, self._leaves, sums, positions)
         else:
             for at, query in enumerate(queries):

@@ -23,6 +23,8 @@ MISSING_CODE = -(2**15)
 SUM, SQUARES, LARGEST = range(3)
 # The length of the rows that `add_scaled` takes.
 SHORT_ROW = 24
+# `add_differences` and `insert_row` take arrays with one column for each of so many queries.
+QUERY_LANES = 16
 # So many 32-bit sums fill the widest registers.
 _LANES = 16
 
@@ -172,6 +174,52 @@ def screen_tile(
 @_compiled_as(lambda code: code.builder.cttz(code.arguments[0], code.ir.IntType(1)(0)), "int64")
 def lowest_bit(mask: int) -> int:
     return (mask & -mask).bit_length() - 1
+
+
+def _write_add_differences(code: _Writer) -> None:
+    builder, (totals, points, column, value, cap, squares) = code.builder, code.arguments
+    lanes = code.ir.VectorType(value.type, QUERY_LANES)
+    sizes = builder.fsub(code.repeated(value, QUERY_LANES), code.load(points, [column], lanes))
+    sizes = builder.select(builder.fcmp_ordered("<", sizes, lanes(None)), builder.fneg(sizes), sizes)
+    known, caps = builder.fcmp_ordered("==", sizes, sizes), code.repeated(cap, QUERY_LANES)
+    sizes = builder.select(builder.fcmp_ordered("<", sizes, caps), sizes, caps)
+    terms = builder.select(squares, builder.fmul(sizes, sizes), sizes)
+    for line, added in enumerate((terms, lanes([1.0] * QUERY_LANES))):
+        place = code.at(totals, [], lanes, line * QUERY_LANES)
+        added = builder.select(known, added, lanes(None))
+        builder.store(builder.fadd(builder.load(place, align=1), added), place, align=1)
+
+
+@_compiled_as(_write_add_differences, "void")
+def add_differences(
+    totals: Floats, points: Floats, column: int, value: float, cap: float, squares: bool
+) -> None:
+    """Add each point's capped difference from a value to the first line of `totals`, and count it in the second."""
+    sizes = np.minimum(np.abs(value - points[column]), cap)
+    known = ~np.isnan(sizes)
+    totals[:, known] += np.array([sizes * sizes if squares else sizes, known])[:, known]
+
+
+def _write_insert_row(code: _Writer) -> None:
+    builder, (least, nearest, totals, row) = code.builder, code.arguments
+    floats, numbers = code.ir.VectorType(code.ir.DoubleType(), QUERY_LANES), code.vector(32, QUERY_LANES)
+    new = [code.load(totals, [], floats), code.repeated(builder.trunc(row, numbers.element), QUERY_LANES)]
+    carried = [code.variable(value) for value in new]
+    with code.loop(builder.extract_value(least.shape, 0)) as loop:
+        places = [code.at(least, [loop.index], floats), code.at(nearest, [loop.index], numbers)]
+        held = [builder.load(place, align=1) for place in places]
+        moves = builder.fcmp_ordered("<", new[0], held[0])
+        for place, old, first, carry in zip(places, held, new, carried, strict=True):
+            builder.store(builder.select(moves, builder.load(carry), old), place, align=1)
+            builder.store(builder.select(moves, old, first), carry)
+
+
+@_compiled_as(_write_insert_row, "void")
+def insert_row(least: Floats, nearest: NDArray[np.int32], totals: Floats, row: int) -> None:
+    """Put each of the first line of `totals` in its rising column of `least`, after its equals; `nearest` follows."""
+    order = np.argsort(np.vstack([least, totals[0]]), axis=0, kind="stable")[:-1]
+    for held, new in ((least, totals[0]), (nearest, np.full(QUERY_LANES, row))):
+        held[:] = np.take_along_axis(np.vstack([held, new]), order, axis=0)
 
 
 def _write_add_scaled(code: _Writer) -> None:
