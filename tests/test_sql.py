@@ -14,7 +14,7 @@ import hornwatch as hw
 from anomaly_protocols.errors import gathered_warnings
 from serialization.sql.engines import engine_named
 from tests import sql_engines
-from tests.support import correlated, gaussian, refused
+from tests.support import ROOT, code_in, correlated, gaussian, refused, run_python
 
 pytestmark = pytest.mark.xdist_group("sql")
 
@@ -72,7 +72,7 @@ def awkward(rows):
 @cache
 def learned(name, **options):
     return hw.learn(
-        BASELINE, name, **options | ({"number_of_trees": 4} if name == "isolation_forest" else {})
+        BASELINE, name, **options | ({"number_of_trees": 2} if name == "isolation_forest" else {})
     )
 
 
@@ -83,7 +83,7 @@ def learned(name, **options):
         ("z_score", {"score_mode": "any_feature_extreme", "anomaly_threshold": 0.3}),
         ("iqr", {"score_mode": "any_feature_extreme", "false_alarm_rate": 0.05}),
         ("mahalanobis", {"variance_kept": 0.6}),
-        ("isolation_forest", {"extension_level": 1}),
+        ("isolation_forest", {"extension_level": 1, "subsample_size": 16}),
     ],
 )
 def test_scores_are_pythons(engine, name, options):
@@ -251,6 +251,33 @@ def test_a_row_with_no_time_or_beyond_the_zones_table_is_unknown(engine):
     assert result.select("prediction", "size_upper").rows() == [("unknown", None)] * 2
 
 
+def test_a_holiday_that_the_history_never_showed(engine):
+    model = hw.learn(HISTORY[["time", "size"]], "seasonal", holidays=["2026-12-25"])
+    result = engine.agrees(model, LATER.with_columns(source=pl.lit("a name that the query uses too")))
+    assert 0 < (result["lower"] == 0).sum() < 30
+
+
+def test_a_fleets_checkpoint_with_a_key_that_is_warming_up(engine):
+    rows = HISTORY[:200].select("time", value="gauge", host=pl.Series(["old"] * 195 + ["young"] * 5))
+    stream = hw.stream("seasonal", by="host")
+    stream.update_many(rows)
+    later = rows[-9:].with_columns(host=pl.Series(["old", "young", "new"] * 3))
+    result = engine.agrees(stream.snapshot(), later)
+    assert result["expected"].is_null().to_list() == [False, True, True] * 3
+
+
+def test_a_third_partys_formula(tmp_path):
+    page = code_in(ROOT / "docs/sql.md", "python")
+    program = f"""
+{(ROOT / "examples/own_detector.py").read_text()}
+{page[page.index("@hw.register_sql") :]}
+from tests.test_sql import BASELINE, Engine, pl, sql_engines
+rows = BASELINE.with_columns(key=pl.int_range(300) % 3)
+Engine("sqlite", sql_engines.in_sqlite).agrees(hw.learn(rows[:30], "seen_range", by="key"), rows)
+"""
+    run_python("-c", program, cwd=ROOT)
+
+
 def test_refusals():
     keyed = BASELINE.with_columns(key=pl.lit("k"))
     for model, dialect, kind, words in [
@@ -263,6 +290,14 @@ def test_refusals():
         (hw.learn({"prediction": [1, 2]}, "iqr"), "duckdb", "duplicate_attribute", "prediction"),
         (hw.learn(BASELINE * 1e200, "z_score"), "postgres", "too_large", "overflow"),
         (hw.learn(gaussian(9, 60), "cusum"), "spark", "too_large", "steps"),
+        (
+            hw.learn(
+                HISTORY["time", "count"].with_columns(pl.col("count").cum_sum()), "seasonal", counter=True
+            ),
+            "duckdb",
+            "unsupported_export",
+            "LAG",
+        ),
         (learned("iqr"), "postgresql", "invalid_option", "'postgres'"),
     ]:
         with refused(kind, words):

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from decimal import Decimal
 
 from sqlglot import exp
 
@@ -35,6 +34,8 @@ class Engine:
     fence: str
     # The word that drops columns from `*`. Without one, the steps run in a subquery for each row.
     exclude: str | None = None
+    # Around a large expression that is given a name.
+    bulky: str = "{0}"
     has_lateral: bool = True
     divides_integers: bool = False
     # Whether overflow and underflow are errors.
@@ -50,10 +51,12 @@ class Engine:
 
     def digits(self, number: float) -> str:
         """A finite number, so that the engine reads back every bit."""
-        shortest = repr(float(number))
-        if self.name != "sqlite" or Decimal(shortest) == Decimal(number):
-            return shortest
-        return f"{number:#.{_SAFE_DIGITS}g}"
+        is_short_and_exact = abs(number) < 1e9 and float(number * 16).is_integer()
+        return (
+            repr(float(number))
+            if self.name != "sqlite" or is_short_and_exact
+            else f"{number:#.{_SAFE_DIGITS}g}"
+        )
 
     def literal(self, value: float | str | None) -> str:
         """A float is a double, never a decimal."""
@@ -144,11 +147,13 @@ _ENGINES = (
         number="CAST({0} AS DOUBLE)",
         nan="CAST('NaN' AS DOUBLE)",
         wall_clock="TIMESTAMPDIFF(MICROSECOND, TIMESTAMP_NTZ '1970-01-01 00:00:00', CAST({0} AS TIMESTAMP_NTZ))",
-        has_zone="(TYPEOF({0}) = 'timestamp')",
+        has_zone="(TYPEOF({0}) = 'timestamp' OR TYPEOF({0}) = 'string' AND CAST({0} AS STRING) RLIKE ':.*[Z+-]')",
         instant="UNIX_MICROS(CAST({0} AS TIMESTAMP))",
         failure="RAISE_ERROR({0})",
         fence="EXPLODE(ARRAY({0}))",
         exclude="EXCEPT",
+        # This function's body is interpreted. Generating Java for a forest exhausts the driver's memory.
+        bulky="ZIP_WITH(ARRAY(0), ARRAY(0), (_hw_a, _hw_b) -> {0})[0]",
         # The analyser gives up after 100 passes, and needs about two for a step.
         most_steps=45,
     ),

@@ -105,7 +105,10 @@ def _isolation(query: Query, columns: list[Term], _: Term) -> Term:
     terms = int(np.count_nonzero(model.children != LEAF)) * (model.options.extension_level + 1)
     query.engine.check_size(terms, _MOST_SPLIT_TERMS, "terms of splits")
     trees = _Trees(query, columns)
-    paths = query.total(query.let("tree", trees.path(root, 0)[0]) for root in model.roots.tolist())
+    paths = query.total(
+        query.let("tree", query.template(query.engine.bulky, trees.path(root, 0)[0]))
+        for root in model.roots.tolist()
+    )
     outside = (
         query.coalesce(query.case((x < low, low - x), (x > high, x - high)) * (1 / max(high - low, 1.0)), 0.0)
         for x, low, high in zip(columns, model.low.tolist(), model.high.tolist(), strict=True)
