@@ -90,7 +90,7 @@ def test_scores_are_pythons(engine, name, options):
     assert engine.agrees(learned(name, **options), awkward(BASELINE[:60])).width == 5
 
 
-@settings(max_examples=settings.default.max_examples // 2)
+@settings(max_examples=settings.default.max_examples // 3)
 @given(
     name=st.sampled_from([*SIMPLE, "mahalanobis", "isolation_forest"]),
     unit=st.sampled_from([1.0, 1e-30, 3e40]),

@@ -154,7 +154,7 @@ _ENGINES = (
         exclude="EXCEPT",
         # This function's body is interpreted. Generating Java for a forest exhausts the driver's memory.
         bulky="ZIP_WITH(ARRAY(0), ARRAY(0), (_hw_a, _hw_b) -> {0})[0]",
-        # The analyser gives up after 100 passes, and needs about two for a step.
+        # Planning so many already takes many seconds.
         most_steps=45,
     ),
     Engine(

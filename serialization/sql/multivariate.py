@@ -18,7 +18,7 @@ from serialization.sql.terms import Term
 
 # Beyond these, an engine takes minutes and gigabytes to plan the query.
 _MOST_SPLIT_TERMS = 50_000
-_MOST_COORDINATES = 36
+_MOST_COORDINATES, _MOST_COORDINATES_IN_SPARK = 36, 16
 
 
 def _scaled(query: Query, at: int) -> Term:
@@ -73,7 +73,8 @@ def mahalanobis(query: Query) -> Term:
 def _distance(query: Query, columns: list[Term], known: Term) -> Term:
     """Gaussian elimination on the covariance, in which a missing coordinate is no pivot: it is integrated out."""
     model, width = query.model, len(columns)
-    query.engine.check_size(width, _MOST_COORDINATES, "numbers and categories")
+    most = _MOST_COORDINATES_IN_SPARK if query.engine.name == "spark" else _MOST_COORDINATES
+    query.engine.check_size(width, most, "numbers and categories")
     beyond_residual = (model.components.T * (model.variances - model.residual_variance)) @ model.components
     covariance: list[list[Term]] = (beyond_residual + model.residual_variance * np.eye(width)).tolist()
     offsets = [
