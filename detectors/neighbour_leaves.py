@@ -7,7 +7,7 @@ import numpy as np
 
 from anomaly_protocols.caps import RATIO_CAP
 from anomaly_protocols.frozen import Floats, Integers
-from detectors.vectors import MISSING_CODE, TILE_ROWS, Codes
+from detectors.vectors import CACHE_LINE, MISSING_CODE, TILE_ROWS, Codes, Tiles, total_of
 
 # Cutting up so few rows would take longer than searching them all.
 ONE_LEAF = 2 * TILE_ROWS
@@ -20,8 +20,8 @@ CODED_CATEGORIES = 8
 class Leaves(NamedTuple):
     # Row numbers by tile; -1 pads.
     members: Integers
-    # By tile, pair of columns, row and column of the pair. A code is (value - center) * scale, rounded.
-    tiles: Codes
+    # A code is (value - center) * scale, rounded.
+    tiles: Tiles
     centers: Floats
     scales: Floats
     # The corners of the leaves' boxes, by column.
@@ -32,7 +32,7 @@ class Leaves(NamedTuple):
     whole: bool
 
 
-def build_leaves(rows: Floats, members: Integers, caps: Floats) -> Leaves:
+def build_leaves(rows: Floats, members: Integers, caps: Floats, norm: int) -> Leaves:
     width = rows.shape[1]
     clipped = np.minimum(np.maximum(rows, -CODED_CATEGORIES * caps), CODED_CATEGORIES * caps)
     positions = _cut(clipped, members, caps)
@@ -51,9 +51,11 @@ def build_leaves(rows: Floats, members: Integers, caps: Floats) -> Leaves:
         low[unbounded], high[unbounded] = -math.inf, math.inf
     codes = np.zeros((*positions.shape, width + width % 2), np.int16)
     codes[:, :, :width] = np.rint(values, out=values)
+    codes = codes.reshape(-1, TILE_ROWS, codes.shape[2])
+    pairs = codes.reshape(len(codes), TILE_ROWS, -1, 2).transpose(0, 2, 1, 3)
     return Leaves(
         members=positions.reshape(-1, TILE_ROWS),
-        tiles=_aligned(codes.reshape(-1, TILE_ROWS, codes.shape[2] // 2, 2).transpose(0, 2, 1, 3)),
+        tiles=Tiles(_aligned(pairs), total_of(codes, norm)),
         centers=centers,
         scales=scales,
         low=np.ascontiguousarray(low.T),
@@ -83,10 +85,10 @@ def _cut(rows: Floats, members: Integers, caps: Floats) -> Integers:
     return positions
 
 
-def _aligned(codes: Codes, line_bytes: int = 64) -> Codes:
+def _aligned(codes: Codes) -> Codes:
     """A copy that starts on a cache line, so that no vector is read from two."""
-    space = np.empty(codes.size + line_bytes, np.int16)
-    start = -space.ctypes.data % line_bytes // space.itemsize
+    space = np.empty(codes.size + CACHE_LINE, np.int16)
+    start = -space.ctypes.data % CACHE_LINE // space.itemsize
     copy = space[start : start + codes.size].reshape(codes.shape)
     copy[...] = codes
     return copy

@@ -84,7 +84,7 @@ class NeighbourIndex:
         members = (
             np.arange(count) if count <= ONE_LEAF else np.flatnonzero(_first_copies(self.rows, self.k + 1))
         )
-        return build_leaves(self.rows, members, self._caps)
+        return build_leaves(self.rows, members, self._caps, self._metric.norm)
 
 
 def plain_array(values: Floats) -> Floats:

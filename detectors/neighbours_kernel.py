@@ -14,10 +14,10 @@ import numpy as np
 from anomaly_protocols.frozen import Floats, Integers
 from detectors.kernels import Kernel
 from detectors.neighbour_leaves import CODED_CATEGORIES, Leaves
-from detectors.vectors import LARGEST, SQUARES, SUM, TILE_ROWS, Codes, lowest_bit, screen_tile
+from detectors.vectors import LARGEST, SQUARES, SUM, TILE_ROWS, Points, lowest_bit, prefetch, screen_tile
 
 # So many queries share a tile while it is in cache.
-_QUERIES_AT_ONCE = 32
+_QUERIES_AT_ONCE = 128
 # A query's codes are clipped here, so that its differences from a row's fit 16 bits. If they are shorter than this
 # as a vector, the sum of the squared differences fits 32.
 _FURTHEST_CODE = 30_000
@@ -115,14 +115,16 @@ def _raised(distance: float, norm: int) -> float:
     return distance * distance if norm == SQUARES else distance
 
 
-def _encode(points: Floats, at: int, centers: Floats, leaf: int, scale: float, codes: Codes) -> bool:
+def _encode(points: Floats, at: int, centers: Floats, leaf: int, scale: float, norm: int, coded: Points) -> bool:
     """Write a query in a leaf's codes, and tell whether they are short enough to bound distances from above."""
-    length = 0
+    codes, total, length = coded.codes, 0, 0
     for column in range(points.shape[1]):
         value = (points[at, column] - centers[leaf, column]) * scale
         code = np.int32(np.rint(_smaller(_larger(value, -_FURTHEST_CODE), _FURTHEST_CODE)))
         codes[at, column] = code
+        total += int(code)
         length += int(code * code)
+    coded.totals[at] = length if norm == SQUARES else total
     return length < _FURTHEST_CODE**2
 
 
@@ -141,12 +143,13 @@ def search(
 ) -> None:
     caps, power, width, norm, stretch, error = metric
     members, tiles, centers, scales = leaves.members, leaves.tiles, leaves.centers, leaves.scales
-    at_once, k, pairs = min(_QUERIES_AT_ONCE, len(queries)), sums.shape[1], tiles.shape[1]
-    room, tiles_a_leaf, last = _WAITING_ROOM * k, len(tiles) // len(scales), k - 1
+    at_once, k, pairs = min(_QUERIES_AT_ONCE, len(queries)), sums.shape[1], tiles.codes.shape[1]
+    room, tiles_a_leaf, last = _WAITING_ROOM * k, len(members) // len(scales), k - 1
     points, boxes = np.empty((at_once, len(caps))), np.empty((at_once, len(scales)))
     reaches, waiting_bounds = np.empty((at_once, k)), np.empty((at_once, room))
     waiting_rows = np.empty((at_once, room), np.int64)
     codes, code_caps = np.empty((at_once, 2 * pairs), np.int16), np.empty((at_once, 2 * pairs), np.int16)
+    points_coded = Points(codes, code_caps, np.empty(at_once, np.uint32))
     states, visitors = np.empty(at_once, _STATE), np.empty(at_once, np.int64)
     code_sums = np.empty(TILE_ROWS, np.uint32)
     for start in range(0, len(queries), _QUERIES_AT_ONCE):
@@ -180,7 +183,7 @@ def search(
             for visitor in range(visiting):
                 at = visitors[visitor]
                 state = states[at]
-                state.two_sided = _encode(points, at, centers, leaf, scale, codes) & state.whole
+                state.two_sided = _encode(points, at, centers, leaf, scale, norm, points_coded) & state.whole
                 for column in range(len(caps) if state.capped else 0):
                     known = points[at, column] == points[at, column]
                     code_caps[at, column] = np.int32(_smaller(caps[column] * scale, 2**15 - 1)) * known
@@ -190,7 +193,7 @@ def search(
                     state, query = states[at], start + at
                     limit = int(_smaller(_raised(state.reach * scale + error, norm), _LARGEST_SUM))
                     passing = screen_tile(
-                        tiles, tile, codes, code_caps, at, norm, state.capped, limit, code_sums
+                        tiles, tile, points_coded, at, norm, state.capped, limit, code_sums
                     )
                     while passing:
                         slot = lowest_bit(passing)
@@ -217,6 +220,9 @@ def search(
                             _shrink(reaches, at, most)
                             state.reach = reaches[at, last] * _MARGIN + _TINY
         for at in range(count):
+            for place in range(states[at].waiting):
+                if waiting_bounds[at, place] <= states[at].reach:
+                    prefetch(rows, waiting_rows[at, place])
             for place in range(states[at].waiting):
                 if waiting_bounds[at, place] <= states[at].reach:
                     row = waiting_rows[at, place]

@@ -5,8 +5,9 @@ Arrays must be C-contiguous, and indexes are not checked.
 """
 
 from collections.abc import Callable
-from functools import reduce
-from typing import Any, TypeVar
+from functools import partial, reduce
+from types import SimpleNamespace
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 from anomaly_protocols.frozen import Floats
 
 Codes = NDArray[np.int16]
+Sums = NDArray[np.uint32]
 FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
 
 # A tile holds, for each pair of columns, the two codes of each of so many rows: one row for each bit of a mask.
@@ -21,12 +23,34 @@ TILE_ROWS = 64
 MISSING_CODE = -(2**15)
 # How the differences between two rows are joined.
 SUM, SQUARES, LARGEST = range(3)
-# The length of the rows that `add_scaled` takes.
+# The length of the rows that `add_scaled` and `column_products` take.
 SHORT_ROW = 24
 # `add_differences` and `insert_row` take arrays with one column for each of so many queries.
 QUERY_LANES = 16
+CACHE_LINE = 64
 # So many 32-bit sums fill the widest registers.
 _LANES = 16
+
+
+class Tiles(NamedTuple):
+    """Codes by tile, pair of columns, row and column of the pair; and the `total_of` each row, by tile."""
+
+    codes: Codes
+    totals: Sums
+
+
+class Points(NamedTuple):
+    """For each point: its codes, the cap on its difference in each column, and the `total_of` its codes."""
+
+    codes: Codes
+    caps: Codes
+    totals: Sums
+
+
+def total_of(codes: Codes, norm: int) -> Sums:
+    """The sum of the codes or of their squares, modulo 2³², along the last axis."""
+    wide = codes.astype(np.int32)
+    return np.asarray((wide * wide if norm == SQUARES else wide).sum(axis=-1), dtype=np.uint32)
 
 
 class _Writer:
@@ -37,10 +61,18 @@ class _Writer:
         from numba.core import cgutils
 
         self.ir, self.builder, self._tools = ir, builder, cgutils
-        self.arguments = [
-            context.make_array(kind)(context, builder, value) if hasattr(kind, "ndim") else value
-            for kind, value in zip(signature.args, arguments, strict=True)
-        ]
+
+        def unpacked(kind: Any, value: Any) -> Any:
+            if hasattr(kind, "ndim"):
+                if kind.layout != "C":
+                    raise TypeError("vector code takes only C-contiguous arrays")
+                return context.make_array(kind)(context, builder, value)
+            if not hasattr(kind, "fields"):
+                return value
+            parts = map(unpacked, kind.types, cgutils.unpack_tuple(builder, value))
+            return SimpleNamespace(**dict(zip(kind.fields, parts, strict=True)))
+
+        self.arguments = list(map(unpacked, signature.args, arguments))
 
     def vector(self, bits: int, length: int) -> Any:
         return self.ir.VectorType(self.ir.IntType(bits), length)
@@ -87,8 +119,7 @@ def _compiled_as(write: Callable[[_Writer], Any], returns: str) -> Callable[[Fun
                 key = function
 
                 def generic(self, arguments: Any, _: Any) -> Any:
-                    contiguous = all(getattr(kind, "layout", "C") == "C" for kind in arguments)
-                    return getattr(types, returns)(*arguments) if contiguous else None
+                    return getattr(types, returns)(*arguments)
 
             templates.infer_global(function)(Typing)
             extending.lower_builtin(function, types.VarArg(types.Any))(lambda *call: write(_Writer(*call)))
@@ -100,33 +131,38 @@ def _compiled_as(write: Callable[[_Writer], Any], returns: str) -> Callable[[Fun
 
 
 def _write_tile_sums(code: _Writer, norm: int, capped: bool, totals: list[Any]) -> None:
-    builder, (tiles, tile, points, caps, point, *_) = code.builder, code.arguments
-    codes, wide = code.vector(16, 2 * _LANES), code.vector(32, 2 * _LANES)
-    word = code.ir.IntType(32)
-    with code.loop(builder.extract_value(tiles.shape, 1)) as pair:
-        own, cap = (
-            builder.bitcast(
-                code.repeated(
-                    builder.load(builder.gep(code.at(array, [point], word), [pair.index]), align=1), _LANES
-                ),
-                codes,
-            )
-            for array in (points, caps)
-        )
+    """Without caps, an operation is saved by (a - b)² = a² + b² - 2ab and |a - b| = 2 max(a, b) - a - b."""
+    builder, (tiles, tile, points, point, *_) = code.builder, code.arguments
+    codes, wide, word = code.vector(16, 2 * _LANES), code.vector(32, 2 * _LANES), code.ir.IntType(32)
+    expanded = not capped and norm != LARGEST
+    join = partial(code.extreme, ">") if norm == LARGEST else builder.add
+
+    def pair_of(array: Any, pair: Any) -> Any:
+        both = builder.load(builder.gep(code.at(array, [point], word), [pair]), align=1)
+        return builder.bitcast(code.repeated(both, _LANES), codes)
+
+    with code.loop(builder.extract_value(tiles.codes.shape, 1)) as pair:
+        own, cap = pair_of(points.codes, pair.index), pair_of(points.caps, pair.index)
         for part, total in enumerate(totals):
-            stored = code.load(tiles, [tile, pair.index], codes, 2 * _LANES * part)
-            sizes = builder.sub(stored, own)
-            if capped or norm != SQUARES:
+            stored = code.load(tiles.codes, [tile, pair.index], codes, 2 * _LANES * part)
+            if expanded:
+                factors = [stored, own] if norm == SQUARES else [code.extreme(">", stored, own)]
+            else:
+                sizes = builder.sub(stored, own)
                 sizes = code.extreme(">", sizes, builder.sub(codes(None), sizes))
-            if capped:
-                missing = builder.icmp_signed("==", stored, codes([MISSING_CODE] * codes.count))
-                sizes = builder.select(missing, codes(None), code.extreme("<", sizes, cap))
-            terms = builder.sext(sizes, wide)
-            if norm == SQUARES:
-                terms = builder.mul(terms, terms)
+                if capped:
+                    missing = builder.icmp_signed("==", stored, codes([MISSING_CODE] * codes.count))
+                    sizes = builder.select(missing, codes(None), code.extreme("<", sizes, cap))
+                factors = [sizes, sizes] if norm == SQUARES else [sizes]
+            terms = reduce(builder.mul, [builder.sext(factor, wide) for factor in factors])
             halves = [code.pick(terms, range(first, wide.count, 2)) for first in (0, 1)]
-            join = (lambda left, right: code.extreme(">", left, right)) if norm == LARGEST else builder.add
             builder.store(reduce(join, [*halves, builder.load(total)]), total)
+    if expanded:
+        own = code.repeated(code.load(points.totals, [point], word), _LANES)
+        for part, total in enumerate(totals):
+            both = builder.add(own, code.load(tiles.totals, [tile], own.type, _LANES * part))
+            twice = builder.add(builder.load(total), builder.load(total))
+            builder.store(builder.sub(both, twice) if norm == SQUARES else builder.sub(twice, both), total)
 
 
 def _write_screen_tile(code: _Writer) -> Any:
@@ -149,24 +185,23 @@ def _write_screen_tile(code: _Writer) -> Any:
 
 @_compiled_as(_write_screen_tile, "int64")
 def screen_tile(
-    tiles: Codes,
+    tiles: Tiles,
     tile: int,
-    points: Codes,
-    caps: Codes,
+    points: Points,
     point: int,
     norm: int,
     capped: bool,
     limit: int,
-    sums: NDArray[np.uint32],
+    sums: Sums,
 ) -> int:
     """Join each row's differences from a point into `sums`, modulo 2³²; the mask of rows that are within `limit`.
 
     Differences must fit 16 bits. Only if `capped` do the point's caps apply, and may a row's code be missing.
     """
-    stored = tiles[tile].astype(np.int64)
-    sizes = np.abs(stored - points[point].reshape(-1, 1, 2))
+    stored = tiles.codes[tile].astype(np.int64)
+    sizes = np.abs(stored - points.codes[point].reshape(-1, 1, 2))
     if capped:
-        sizes = np.where(stored == MISSING_CODE, 0, np.minimum(sizes, caps[point].reshape(-1, 1, 2)))
+        sizes = np.where(stored == MISSING_CODE, 0, np.minimum(sizes, points.caps[point].reshape(-1, 1, 2)))
     sums[:] = sizes.max(axis=(0, 2)) if norm == LARGEST else (sizes ** (1 + norm)).sum(axis=(0, 2))
     return int(np.packbits(sums <= limit, bitorder="little").view("<i8")[0])
 
@@ -234,3 +269,41 @@ def _write_add_scaled(code: _Writer) -> None:
 @_compiled_as(_write_add_scaled, "void")
 def add_scaled(targets: Floats, target: int, factor: float, sources: Floats, source: int) -> None:
     targets[target] += factor * sources[source]
+
+
+def _write_column_products(code: _Writer) -> None:
+    builder, (matrix, column, products) = code.builder, code.arguments
+    # Across a loop, LLVM keeps a vector in registers only if its length is a power of two.
+    number, length = code.ir.DoubleType(), _LANES // 2
+    part = code.ir.VectorType(number, length)
+    totals = {offset: code.variable(part(None)) for offset in range(0, SHORT_ROW, length)}
+    with code.loop(builder.extract_value(matrix.shape, 0)) as each:
+        factor = code.repeated(code.load(matrix, [each.index, column], number), length)
+        for offset, total in totals.items():
+            scaled = builder.fmul(factor, code.load(matrix, [each.index], part, offset))
+            builder.store(builder.fadd(builder.load(total), scaled), total)
+    for offset, total in totals.items():
+        builder.store(builder.load(total), code.at(products, [column], part, offset), align=1)
+
+
+@_compiled_as(_write_column_products, "void")
+def column_products(matrix: Floats, column: int, products: Floats) -> None:
+    """Fill one row of `products` with that column's dot product with every column, added in order."""
+    products[column] = (matrix[:, column, None] * matrix).cumsum(axis=0)[-1]
+
+
+def _write_prefetch(code: _Writer) -> None:
+    builder, (matrix, row), ir = code.builder, code.arguments, code.ir
+    start, word = code.at(matrix, [row], ir.IntType(8)), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [start.type, word, word, word])
+    hint = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+    size = builder.extract_value(matrix.strides, 0)
+    with code.loop(builder.udiv(size, size.type(CACHE_LINE))) as line:
+        address = builder.gep(start, [builder.mul(line.index, size.type(CACHE_LINE))])
+        # For reading, into the second-level cache, as data.
+        builder.call(hint, [address, word(0), word(2), word(1)])
+
+
+@_compiled_as(_write_prefetch, "void")
+def prefetch(matrix: Floats, row: int) -> None:
+    """Hint that the row will soon be read."""

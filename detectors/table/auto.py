@@ -70,7 +70,7 @@ class Auto(StoringDetector):
                 views.stretched_index.rows[block], distances[block], positions[block]
             )
 
-        for_each_block(rebuild, len(z), views.block_rows, "learning")
+        for_each_block(rebuild, len(z), QUERY_BLOCK, "learning")
         finite = parts[:, np.isfinite(parts).all(axis=0)]
         # A part that hardly varies over the baseline must not drown the others.
         floors = [0.05 * _mean_or_one(part) for part in finite]
@@ -107,7 +107,6 @@ class _Views:
         self._median = (ordered[(known - 1) // 2, columns] + ordered[known // 2, columns]) / 2
         self.stretched_index = index_of(self.stretched(z), encoding, REBUILDING_NEIGHBOURS, 2.0)
         self.compressed_index = index_of(self.compressed(z), encoding, _DENSITY_NEIGHBOURS, 1.0)
-        self.block_rows = max(1, min(QUERY_BLOCK, 2**16 // z.shape[1]))
 
     def stretched(self, z: Floats) -> Floats:
         return z * self._stretch
@@ -151,9 +150,6 @@ class AutoModel(StoringModel[Auto]):
     def build_index(self, z: Floats) -> NeighbourIndex:
         return index_of(z, self.encoding, REBUILDING_NEIGHBOURS, 2.0)
 
-    def block_rows(self) -> int:
-        return self._views.block_rows
-
     def total(self, parts: Floats) -> Floats:
         total: Floats = (parts / self.spreads[:, None]).sum(axis=0)
         return total
@@ -167,7 +163,7 @@ class AutoModel(StoringModel[Auto]):
     def raw(self, values: Floats) -> Floats:
         raw = super().raw(values)
         if self.fences is not None:
-            grossness = self.fences.grossness(self.encoding.scaled(values)[0]).max(axis=1)
+            grossness = self.fences.worst_grossness(self.encoding.scaled(values)[0])
             with np.errstate(over="ignore"):
                 np.maximum(raw, self.limit * grossness, out=raw)
         return raw

@@ -69,16 +69,25 @@ class Fences(Frozen):
         require((self.below > 0).all() and (self.above > 0).all(), "fences must lie apart from the median")
 
     def rows_beyond(self, columns: Floats) -> Mask:
-        return np.asarray((self.grossness(columns) > 1).any(axis=1))
+        return self.worst_grossness(columns) > 1
 
     def grossness(self, columns: Floats) -> Floats:
         """Each value's distance from the median over its fence's, fading fast below 1; 0 if it is missing."""
+        return _faded(self._ratios(columns))
+
+    def worst_grossness(self, columns: Floats) -> Floats:
+        """Each row's largest `grossness`."""
+        return _faded(np.fmax.reduce(self._ratios(columns), axis=1))
+
+    def _ratios(self, columns: Floats) -> Floats:
         with np.errstate(over="ignore"):
             offsets = columns - self.medians
-            ratios = np.maximum(-offsets / self.below, offsets / self.above)
-        ratios = np.minimum(np.fmax(ratios, 0.0), RATIO_CAP)
-        grossness: Floats = ratios * np.minimum(ratios, 1.0) ** (_FADING - 1)
-        return grossness
+            return np.maximum(-offsets / self.below, offsets / self.above)
+
+
+def _faded(ratios: Floats) -> Floats:
+    ratios = np.minimum(np.fmax(ratios, 0.0), RATIO_CAP)
+    return ratios * np.minimum(ratios, 1.0) ** (_FADING - 1)
 
 
 def _reach_of_bulk(distances: Floats, rows_beyond: float) -> float | None:

@@ -13,7 +13,7 @@ from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors.kernels import Kernel
 from detectors.neighbours import plain_array
 from detectors.table.encoding import MISMATCH
-from detectors.vectors import SHORT_ROW, add_scaled
+from detectors.vectors import SHORT_ROW, add_scaled, column_products, prefetch
 
 # With the right-hand side, an equation must fit a `SHORT_ROW`.
 REBUILDING_NEIGHBOURS = 20
@@ -71,17 +71,14 @@ def _rebuild(
             steps[column, place] = 0.0
     for query in range(len(queries)):
         for one in range(k):
-            row = positions[query, one]
-            for column in range(width):
-                step = rows[row, column] - queries[query, column]
-                steps[column, one] = (
-                    0.0 if step != step else MISMATCH * (step != 0) if discrete[column] else step
-                )
-            for place in range(SHORT_ROW):
-                system[one, place] = 0.0
+            prefetch(rows, positions[query, one])
         for column in range(width):
+            x, is_discrete = queries[query, column], discrete[column]
             for one in range(k):
-                add_scaled(system, one, steps[column, one], steps, column)
+                step = rows[np.uint64(positions[query, one]), column] - x
+                steps[column, one] = 0.0 if step != step else MISMATCH * (step != 0) if is_discrete else step
+        for one in range(k):
+            column_products(steps, one, system)
         trace = 0.0
         for one in range(k):
             trace += system[one, one]
