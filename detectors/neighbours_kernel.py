@@ -220,16 +220,11 @@ def search(
                             _shrink(reaches, at, most)
                             state.reach = reaches[at, last] * _MARGIN + _TINY
         for at in range(count):
+            left = 0
             for place in range(states[at].waiting):
-                if waiting_bounds[at, place] <= states[at].reach:
-                    prefetch(rows, waiting_rows[at, place])
-            for place in range(states[at].waiting):
-                if waiting_bounds[at, place] <= states[at].reach:
-                    row = waiting_rows[at, place]
-                    _insert(
-                        sums,
-                        positions,
-                        start + at,
-                        exact_sum(queries, start + at, rows, row, caps, power, width),
-                        row,
-                    )
+                waiting_rows[at, left] = waiting_rows[at, place]
+                left += waiting_bounds[at, place] <= states[at].reach
+            for place in range(left):
+                prefetch(rows, waiting_rows[at, place + (place + 1 < left)])
+                row, query = waiting_rows[at, place], start + at
+                _insert(sums, positions, query, exact_sum(queries, query, rows, row, caps, power, width), row)

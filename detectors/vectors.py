@@ -6,6 +6,7 @@ Arrays must be C-contiguous, and indexes are not checked.
 
 from collections.abc import Callable
 from functools import partial, reduce
+from itertools import product
 from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeVar
 
@@ -23,7 +24,7 @@ TILE_ROWS = 64
 MISSING_CODE = -(2**15)
 # How the differences between two rows are joined.
 SUM, SQUARES, LARGEST = range(3)
-# The length of the rows that `add_scaled` and `column_products` take.
+# The length of the rows that `add_scaled` and `gram` take.
 SHORT_ROW = 24
 # `add_differences` and `insert_row` take arrays with one column for each of so many queries.
 QUERY_LANES = 16
@@ -271,25 +272,32 @@ def add_scaled(targets: Floats, target: int, factor: float, sources: Floats, sou
     targets[target] += factor * sources[source]
 
 
-def _write_column_products(code: _Writer) -> None:
-    builder, (matrix, column, products) = code.builder, code.arguments
+def _write_gram(code: _Writer) -> None:
+    """Four rows of products at a time, each from the vector that holds its diagonal."""
+    builder, (matrix, count, products), index = code.builder, code.arguments, code.ir.IntType(64)
     # Across a loop, LLVM keeps a vector in registers only if its length is a power of two.
-    number, length = code.ir.DoubleType(), _LANES // 2
+    number, length, block = code.ir.DoubleType(), _LANES // 2, 4
     part = code.ir.VectorType(number, length)
-    totals = {offset: code.variable(part(None)) for offset in range(0, SHORT_ROW, length)}
-    with code.loop(builder.extract_value(matrix.shape, 0)) as each:
-        factor = code.repeated(code.load(matrix, [each.index, column], number), length)
-        for offset, total in totals.items():
-            scaled = builder.fmul(factor, code.load(matrix, [each.index], part, offset))
-            builder.store(builder.fadd(builder.load(total), scaled), total)
-    for offset, total in totals.items():
-        builder.store(builder.load(total), code.at(products, [column], part, offset), align=1)
+    for first in range(0, SHORT_ROW, block):
+        places = list(product(range(first, first + block), range(first - first % length, SHORT_ROW, length)))
+        with builder.if_then(builder.icmp_signed("<", index(first), count)):
+            totals = [code.variable(part(None)) for _ in places]
+            with code.loop(builder.extract_value(matrix.shape, 0)) as each:
+                for (row, offset), total in zip(places, totals, strict=True):
+                    factor = code.repeated(code.load(matrix, [each.index], number, row), length)
+                    scaled = builder.fmul(factor, code.load(matrix, [each.index], part, offset))
+                    builder.store(builder.fadd(builder.load(total), scaled), total)
+            for (row, offset), total in zip(places, totals, strict=True):
+                builder.store(builder.load(total), code.at(products, [index(row)], part, offset), align=1)
 
 
-@_compiled_as(_write_column_products, "void")
-def column_products(matrix: Floats, column: int, products: Floats) -> None:
-    """Fill one row of `products` with that column's dot product with every column, added in order."""
-    products[column] = (matrix[:, column, None] * matrix).cumsum(axis=0)[-1]
+@_compiled_as(_write_gram, "void")
+def gram(matrix: Floats, count: int, products: Floats) -> None:
+    """The dot products of the first `count` columns with themselves and all later ones, added in order.
+
+    `products` is square. Its other cells get their own products, or are left alone.
+    """
+    products[:count] = (matrix[:, :count, None] * matrix[:, None]).cumsum(axis=0)[-1]
 
 
 def _write_prefetch(code: _Writer) -> None:

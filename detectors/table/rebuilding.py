@@ -13,7 +13,7 @@ from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors.kernels import Kernel
 from detectors.neighbours import plain_array
 from detectors.table.encoding import MISMATCH
-from detectors.vectors import SHORT_ROW, add_scaled, column_products, prefetch
+from detectors.vectors import SHORT_ROW, add_scaled, gram, prefetch
 
 # With the right-hand side, an equation must fit a `SHORT_ROW`.
 REBUILDING_NEIGHBOURS = 20
@@ -65,20 +65,16 @@ def _rebuild(
     queries: Floats, rows: Floats, discrete: Mask, distances: Floats, positions: Integers, left: Floats
 ) -> None:
     width, k = queries.shape[1], positions.shape[1]
-    steps, system = np.empty((width, SHORT_ROW)), np.empty((k, SHORT_ROW))
-    for column in range(width):
-        for place in range(k, SHORT_ROW):
-            steps[column, place] = 0.0
+    steps, system = np.zeros((width, SHORT_ROW)), np.zeros((SHORT_ROW, SHORT_ROW))
     for query in range(len(queries)):
-        for one in range(k):
-            prefetch(rows, positions[query, one])
         for column in range(width):
             x, is_discrete = queries[query, column], discrete[column]
             for one in range(k):
                 step = rows[np.uint64(positions[query, one]), column] - x
                 steps[column, one] = 0.0 if step != step else MISMATCH * (step != 0) if is_discrete else step
-        for one in range(k):
-            column_products(steps, one, system)
+        # Elimination leaves rubbish below the diagonal, which must not grow from row to row.
+        system[:] = 0.0
+        gram(steps, k, system)
         trace = 0.0
         for one in range(k):
             trace += system[one, one]
@@ -89,6 +85,7 @@ def _rebuild(
             system[one, k] = ridge
         # The system is symmetric and positive definite, so elimination needs no exchange of rows.
         for pivot in range(k - 1):
+            prefetch(rows, positions[query + (query + 1 < len(queries)), pivot])
             inverse = -1 / system[pivot, pivot]
             for one in range(pivot + 1, k):
                 add_scaled(system, one, system[pivot, one] * inverse, system, pivot)
