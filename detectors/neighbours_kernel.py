@@ -17,7 +17,7 @@ from detectors.neighbour_leaves import CODED_CATEGORIES, Leaves
 from detectors.vectors import LARGEST, SQUARES, SUM, TILE_ROWS, Points, lowest_bit, prefetch, screen_tile
 
 # So many queries share a tile while it is in cache.
-_QUERIES_AT_ONCE = 128
+_QUERIES_AT_ONCE = 64
 # A query's codes are clipped here, so that its differences from a row's fit 16 bits. If they are shorter than this
 # as a vector, the sum of the squared differences fits 32.
 _FURTHEST_CODE = 30_000
@@ -84,13 +84,15 @@ def _insert(sums: Floats, positions: Integers, query: int, total: float, row: in
         sums[query, place], positions[query, place] = total, row
 
 
-def _box_bounds(points: Floats, at: int, leaves: Leaves, metric: Metric, boxes: Floats) -> int:
+def _box_bounds(
+    points: Floats, at: int, low: Floats, high: Floats, caps: Floats, norm: int, boxes: Floats
+) -> int:
     """Fill in the least distance to each leaf, and return the nearest."""
-    low, high, norm, count = leaves.low, leaves.high, metric.norm, boxes.shape[1]
+    count = boxes.shape[1]
     for leaf in range(count):
         boxes[at, leaf] = 0.0
     for column in range(points.shape[1]):
-        x, cap = points[at, column], metric.caps[column]
+        x, cap = points[at, column], caps[column]
         for leaf in range(count if x == x else 0):
             gap = _smaller(_larger(_larger(low[column, leaf] - x, x - high[column, leaf]), 0.0), cap)
             bound = boxes[at, leaf]
@@ -115,15 +117,28 @@ def _raised(distance: float, norm: int) -> float:
     return distance * distance if norm == SQUARES else distance
 
 
-def _encode(points: Floats, at: int, centers: Floats, leaf: int, scale: float, norm: int, coded: Points) -> bool:
+def _most_norm(total: float, power: float, stretch: float) -> float:
+    """The most that the bounds' norm can be, given a row's `exact_sum`."""
+    if power == 2:
+        return math.sqrt(total)
+    return total if power == math.inf else math.pow(total, 1 / power) * stretch
+
+
+def _encode(
+    points: Floats, at: int, centers: Floats, leaf: int, scale: float, norm: int, coded: Points
+) -> bool:
     """Write a query in a leaf's codes, and tell whether they are short enough to bound distances from above."""
     codes, total, length = coded.codes, 0, 0
     for column in range(points.shape[1]):
         value = (points[at, column] - centers[leaf, column]) * scale
-        code = np.int32(np.rint(_smaller(_larger(value, -_FURTHEST_CODE), _FURTHEST_CODE)))
+        # Shifted to be positive, so that cutting off the fraction rounds.
+        code = (
+            np.int32(_smaller(_larger(value + (_FURTHEST_CODE + 0.5), 0.0), 2.0 * _FURTHEST_CODE))
+            - _FURTHEST_CODE
+        )
         codes[at, column] = code
         total += int(code)
-        length += int(code * code)
+        length += int(np.int32(code * code))
     coded.totals[at] = length if norm == SQUARES else total
     return length < _FURTHEST_CODE**2
 
@@ -142,7 +157,7 @@ def search(
     queries: Floats, rows: Floats, metric: Metric, leaves: Leaves, sums: Floats, positions: Integers
 ) -> None:
     caps, power, width, norm, stretch, error = metric
-    members, tiles, centers, scales = leaves.members, leaves.tiles, leaves.centers, leaves.scales
+    members, tiles, centers, scales, low, high, capped, whole = leaves
     at_once, k, pairs = min(_QUERIES_AT_ONCE, len(queries)), sums.shape[1], tiles.codes.shape[1]
     room, tiles_a_leaf, last = _WAITING_ROOM * k, len(members) // len(scales), k - 1
     points, boxes = np.empty((at_once, len(caps))), np.empty((at_once, len(scales)))
@@ -156,8 +171,8 @@ def search(
         count = min(at_once, len(queries) - start)
         for at in range(count):
             state = states[at]
-            state.waiting, state.capped, state.reach = 0, leaves.capped, math.inf
-            state.whole = leaves.whole and (norm != SQUARES or power == 2)
+            state.waiting, state.capped, state.reach = 0, capped, math.inf
+            state.whole = whole and (norm != SQUARES or power == 2)
             codes[at, 2 * pairs - 1] = code_caps[at, 2 * pairs - 1] = 0
             for column in range(len(caps)):
                 x, most = queries[start + at, column], CODED_CATEGORIES * caps[column]
@@ -167,7 +182,7 @@ def search(
             for place in range(k):
                 reaches[at, place] = sums[start + at, place] = math.inf
                 positions[start + at, place] = 0
-            state.home = _box_bounds(points, at, leaves, metric, boxes)
+            state.home = _box_bounds(points, at, low, high, caps, norm, boxes)
         # Each query visits its nearest leaf first, for a short reach; then all go through the others together.
         for turn in range(-count, len(scales)):
             leaf, visiting = states[turn + count].home if turn < 0 else turn, 0
@@ -186,15 +201,13 @@ def search(
                 state.two_sided = _encode(points, at, centers, leaf, scale, norm, points_coded) & state.whole
                 for column in range(len(caps) if state.capped else 0):
                     known = points[at, column] == points[at, column]
-                    code_caps[at, column] = np.int32(_smaller(caps[column] * scale, 2**15 - 1)) * known
+                    code_caps[at, column] = np.int32(_smaller(caps[column] * scale, 2.0**15 - 1)) * known
             for tile in range(leaf * tiles_a_leaf, (leaf + 1) * tiles_a_leaf):
                 for visitor in range(visiting):
                     at = visitors[visitor]
                     state, query = states[at], start + at
                     limit = int(_smaller(_raised(state.reach * scale + error, norm), _LARGEST_SUM))
-                    passing = screen_tile(
-                        tiles, tile, points_coded, at, norm, state.capped, limit, code_sums
-                    )
+                    passing = screen_tile(tiles, tile, points_coded, at, norm, state.capped, limit, code_sums)
                     while passing:
                         slot = lowest_bit(passing)
                         passing &= passing - 1
@@ -209,13 +222,7 @@ def search(
                         else:
                             total = exact_sum(queries, query, rows, row, caps, power, width)
                             _insert(sums, positions, query, total, row)
-                            most = (
-                                total
-                                if norm != SQUARES
-                                else math.sqrt(total)
-                                if power == 2
-                                else total ** (1 / power) * stretch
-                            )
+                            most = _most_norm(total, power, stretch)
                         if most < reaches[at, last]:
                             _shrink(reaches, at, most)
                             state.reach = reaches[at, last] * _MARGIN + _TINY

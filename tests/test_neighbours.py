@@ -40,6 +40,35 @@ def test_both_searches_match_the_definition(power, width, gaps):
         assert found == pytest.approx(sorted(distance(query, row, power, caps) for row in rows.tolist())[:7])
 
 
+HARD_TO_CODE = {
+    "heavy tails": lambda random, shape: random.standard_cauchy(shape) ** 3,
+    "all sizes": lambda random, shape: (
+        random.normal(size=shape) * 10.0 ** random.integers(-99, 99, (shape[0], 1))
+    ),
+    "ties": lambda random, shape: random.integers(2, size=shape) * 0.1,
+    "one point": lambda random, shape: np.full(shape, 0.3),
+    "nearly one point": lambda random, shape: 1 + random.integers(9, size=shape) * 2.0**-52,
+    "many categories": lambda random, shape: random.integers(40, size=shape) * 2.0,
+    "a sphere": lambda random, shape: random.choice([-1, 1], shape) + random.normal(size=shape) * 1e-4,
+}
+
+
+@pytest.mark.parametrize("power", [1.0, 2.0, math.inf])
+@pytest.mark.parametrize("width", [1, 5, 301])
+@pytest.mark.parametrize("kind", HARD_TO_CODE)
+def test_codes_never_hide_a_neighbour(kind, width, power):
+    random = np.random.default_rng(0)
+    rows, queries = np.split(HARD_TO_CODE[kind](random, (312, width)), [300])
+    caps = np.full(width, 2.0) if kind == "many categories" else None
+    queries[:5] *= np.array([[0], [3], [30], [-100], [1e6]])
+    queries[5, 0] = np.nan
+    index = NeighbourIndex(rows, 3, power, caps)
+    with running("compiled"):
+        found = index.nearest(queries)
+    with running("uncompiled"):
+        np.testing.assert_array_equal(found, index.nearest(queries))
+
+
 def test_own_rows_are_left_out_even_among_copies(either_kernels):
     distances, positions = NeighbourIndex(np.array([[0.0]] * 6 + [[1.0], [3.0]]), 2).nearest_to_own_rows()
     assert distances.tolist() == [[0, 0]] * 6 + [[1, 1], [2, 3]]
