@@ -87,7 +87,8 @@ class Fences(Frozen):
 
 def _faded(ratios: Floats) -> Floats:
     ratios = np.minimum(np.fmax(ratios, 0.0), RATIO_CAP)
-    return ratios * np.minimum(ratios, 1.0) ** (_FADING - 1)
+    grossness: Floats = ratios * np.minimum(ratios, 1.0) ** (_FADING - 1)
+    return grossness
 
 
 def _reach_of_bulk(distances: Floats, rows_beyond: float) -> float | None:
