@@ -36,6 +36,18 @@ def score_from_raw(raw: float, limit: float) -> float:
     return raw / total if total < math.inf else (raw / 2) / (raw / 2 + limit / 2)
 
 
+def scores_from_raw(raw: Floats, limit: Floats | float) -> Floats:
+    """`score_from_raw` for arrays, to the last bit."""
+    with np.errstate(all="ignore"):
+        total = raw + limit
+        scores = raw / total
+        if (overflowed := np.isinf(total) & np.isfinite(limit)).any():
+            scores[overflowed] = ((raw / 2) / (raw / 2 + limit / 2))[overflowed]
+        scores[raw >= limit * 2.0**52] = HIGHEST_SCORE
+    scores[raw <= 0.0] = 0.0
+    return scores
+
+
 def is_beyond(value: float, expected: float, limit: float) -> bool:
     """Whether a value is above an upper limit by more than the rounding in that limit."""
     return value - limit > ROUNDING * (abs(limit) + abs(expected))
@@ -59,12 +71,7 @@ def scores_within(values: Floats, expected: Floats, lower: Floats, upper: Floats
             np.abs(values - expected),
             np.where(values > expected, upper - expected, expected - lower),
         )
-        total = raw + limit
-        scores = raw / total
-        if (overflowed := np.isinf(total) & np.isfinite(limit)).any():
-            scores[overflowed] = ((raw / 2) / (raw / 2 + limit / 2))[overflowed]
-        scores[raw >= limit * 2.0**52] = HIGHEST_SCORE
-        scores[raw <= 0.0] = 0.0
+        scores = scores_from_raw(raw, limit)
         is_alarm = values - upper > ROUNDING * (np.abs(upper) + np.abs(expected))
         is_alarm |= lower - values > ROUNDING * (np.abs(lower) + np.abs(expected))
     sided: Floats = np.where(is_alarm, np.fmax(scores, ALARM_LINE), np.fmin(scores, BELOW_ALARM_LINE))

@@ -10,11 +10,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from detectors.kernels import running
+
 
 def race(*contenders: Callable[[], object], rounds: int = 7) -> list[float]:
     """Median seconds for each, after one untimed call that pays for compilation."""
-    for contender in contenders:
-        contender()
+    with running("compiled"):
+        for contender in contenders:
+            contender()
     times = [[seconds(contender) for contender in contenders] for _ in range(rounds)]
     return [statistics.median(column) for column in zip(*times, strict=True)]
 

@@ -5,10 +5,10 @@ A kernel is a plain function over arrays and scalars. It may call other plain fu
 
 import os
 import threading
-import zlib
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from functools import cached_property
 from types import FunctionType
 from typing import Any, Generic, Literal, ParamSpec, TypeVar
 
@@ -16,28 +16,37 @@ import numpy as np
 
 from anomaly_protocols.errors import OptionError
 from anomaly_protocols.progress import progress
+from detectors import kernel_costs
 
 P = ParamSpec("P")
 R = TypeVar("R")
 Mode = Literal["auto", "compiled", "uncompiled"]
 
-# A kernel is compiled once it has been given this many rows, or inner-loop steps, in all.
-ROWS_WORTH_COMPILING = 1_000
-STEPS_WORTH_COMPILING = 500_000
+# From this many rows, a kernel's form in numpy is quicker than its loops in Python.
+_ROWS_FOR_NUMPY = 8
 
+
+class _Batch(threading.local):
+    """How many blocks of its batch are left, counting the one that this thread works on."""
+
+    blocks_left = 1
+
+
+_batch = _Batch()
 _forced_mode: Mode | None = None
 _compiling_thread: int | None = None
 _compile_lock = threading.Lock()
+_ahead_lock = threading.RLock()
 _known_to_numba: set[FunctionType] = set()
 
 
-def _renew_lock() -> None:
-    global _compile_lock
-    _compile_lock = threading.Lock()
+def _renew_locks() -> None:
+    global _compile_lock, _ahead_lock
+    _compile_lock, _ahead_lock = threading.Lock(), threading.RLock()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_renew_lock)
+    os.register_at_fork(after_in_child=_renew_locks)
 
 
 def _mode() -> str:
@@ -64,12 +73,13 @@ def running(mode: Mode) -> Iterator[None]:
 def compiling_ahead() -> Iterator[None]:
     """This thread compiles each kernel that it calls. Meanwhile other threads run it uncompiled, and do not wait."""
     global _compiling_thread
-    _compiling_thread = threading.get_ident()
-    try:
-        with running("uncompiled" if _mode() == "uncompiled" else "compiled"):
-            yield
-    finally:
-        _compiling_thread = None
+    with _ahead_lock:
+        previous, _compiling_thread = _compiling_thread, threading.get_ident()
+        try:
+            with running("uncompiled" if _mode() == "uncompiled" else "compiled"):
+                yield
+        finally:
+            _compiling_thread = previous
 
 
 class Kernel(Generic[P, R]):
@@ -77,26 +87,55 @@ class Kernel(Generic[P, R]):
 
     def __init__(self, function: Callable[P, R]) -> None:
         self.function = function
+        self.numpy_form: Callable[P, R] | None = None
+        self._numpy_advantage = 1
         self._compiled: Callable[P, R] | None = None
-        self._rows = 0
-        self._steps = 0
+        self._has_run = False
+        self._seconds_spent = 0.0
+
+    def in_numpy(self, advantage: int) -> Callable[[Callable[P, R]], Callable[P, R]]:
+        """Decorates a form that gives the same bits, and is so many times as quick as the loops on a batch."""
+
+        def keep(form: Callable[P, R]) -> Callable[P, R]:
+            self.numpy_form, self._numpy_advantage = form, advantage
+            return form
+
+        return keep
 
     def sized(self, rows: int, steps: int = 0) -> Callable[P, R]:
         if self._compiled is not None and _forced_mode is None:
             return self._compiled
-        return self.compiled_if_worth_it(rows, steps) or self._uncompiled
+        form, expected = self.function, kernel_costs.seconds_uncompiled(rows, steps)
+        if self.numpy_form is not None and rows >= _ROWS_FOR_NUMPY:
+            form, expected = self.numpy_form, expected / self._numpy_advantage
+        return self._compiled_to_save(expected, rows) or self._timed(form)
 
     def compiled_if_worth_it(self, rows: int, steps: int = 0) -> Callable[P, R] | None:
-        """For a caller that has a better way than plain Python to do small work."""
+        """For a caller that has its own way to do small work, which takes as long as these rows or steps."""
+        expected = kernel_costs.seconds_uncompiled(rows, steps)
+        compiled = self._compiled_to_save(expected, rows)
+        self._seconds_spent += expected
+        return compiled
+
+    @cached_property
+    def _seconds_to_compile(self) -> float:
+        return kernel_costs.seconds_to_compile(self.function)
+
+    def _is_worth_it(self, expected: float) -> bool:
+        """Whether the time spent uncompiled, with the work in hand, reaches what the compiled form costs.
+
+        Whatever work follows, the process then takes at most about twice as long as it would with foresight.
+        """
+        spare = self._seconds_spent + expected * _batch.blocks_left - kernel_costs.seconds_to_load()
+        return spare >= 0 and spare >= self._seconds_to_compile
+
+    def _compiled_to_save(self, expected: float, rows: int) -> Callable[P, R] | None:
         # A process that scores a single row never compiles, however large its model is.
-        first_row = self._rows == 0 and rows == 1
-        self._rows += rows
-        self._steps += steps
-        worth_it = not first_row and (
-            self._rows >= ROWS_WORTH_COMPILING or self._steps >= STEPS_WORTH_COMPILING
-        )
+        first_row, self._has_run = rows == 1 and not self._has_run, True
         mode = _mode()
-        if mode == "uncompiled" or (mode == "auto" and not worth_it and self._compiled is None):
+        if mode == "uncompiled":
+            return None
+        if mode == "auto" and self._compiled is None and (first_row or not self._is_worth_it(expected)):
             return None
         if _compiling_thread not in (None, threading.get_ident()):
             return self._compiled if getattr(self._compiled, "signatures", None) else None
@@ -105,19 +144,16 @@ class Kernel(Generic[P, R]):
                 self._compiled = _compile(self.function)
             return self._compiled
 
-    def _uncompiled(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        # Compiled code overflows to infinity without a warning.
-        with np.errstate(all="ignore"):
-            return self.function(*args, **kwargs)
+    def _timed(self, form: Callable[P, R]) -> Callable[P, R]:
+        def run(*args: P.args, **kwargs: P.kwargs) -> R:
+            start = time.thread_time()
+            # Compiled code overflows to infinity without a warning.
+            with np.errstate(all="ignore"):
+                result = form(*args, **kwargs)
+            self._seconds_spent += time.thread_time() - start
+            return result
 
-
-def _callees(function: Any, found: list[FunctionType]) -> list[FunctionType]:
-    for name in function.__code__.co_names:
-        callee = function.__globals__.get(name)
-        if isinstance(callee, FunctionType) and callee not in found:
-            found.append(callee)
-            _callees(callee, found)
-    return found
+        return run
 
 
 def _compile(function: Any) -> Any:
@@ -126,20 +162,16 @@ def _compile(function: Any) -> Any:
 
     from detectors.kernel_cache import with_cache
 
-    callees = _callees(function, [])
-    for callee in set(callees) - _known_to_numba:
+    for callee in set(kernel_costs.callees(function)) - _known_to_numba:
         if hasattr(callee, "register_with_numba"):  # It brings its own code: see `detectors.vectors`.
             callee.register_with_numba()
         else:
             register_jitable(error_model="numpy", forceinline=True)(callee)
         _known_to_numba.add(callee)
-    # Numba's cache watches only the kernel's own file, so the name carries a checksum of all its files.
-    files = sorted({Path(callee.__code__.co_filename) for callee in (function, *callees)})
-    checksum = zlib.crc32(b"".join(file.read_bytes() for file in files if file.is_file()))
     twin = FunctionType(
         function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
     )
-    twin.__qualname__ = f"{function.__qualname__}_{checksum:08x}"
+    twin.__qualname__ = kernel_costs.cached_name(function)
     return with_cache(numba.njit(twin, nogil=True, error_model="numpy"))
 
 
@@ -163,7 +195,11 @@ def for_each_block(
         return
     from concurrent.futures import ThreadPoolExecutor
 
+    def work_on(at: int) -> None:
+        _batch.blocks_left = len(blocks) - at
+        work(blocks[at])
+
     # A pool that lives for one call leaves no thread behind to break a fork.
     with ThreadPoolExecutor(thread_count()) as pool, progress(activity, len(blocks)) as advance:
-        for _ in pool.map(work, blocks):
+        for _ in pool.map(work_on, range(len(blocks))):
             advance(1)

@@ -54,6 +54,7 @@ _LAZY = {
     "hornwatch.trends.findings": ("TrendFinding",),
     "hornwatch.trends.fitted": ("Trends",),
     "hornwatch.trends.frame": ("MetricFrame",),
+    "hornwatch.warming": ("compile_ahead",),
     "serialization.sql": ("export_to_sql", "register_sql"),
 }
 _LAZY_MODULES = ("simulate", "sklearn", "spark")
@@ -75,6 +76,7 @@ if TYPE_CHECKING:
     from hornwatch.trends.findings import TrendFinding
     from hornwatch.trends.fitted import Trends
     from hornwatch.trends.frame import MetricFrame
+    from hornwatch.warming import compile_ahead
     from serialization.sql import export_to_sql, register_sql
 else:
 
@@ -144,6 +146,7 @@ __all__ = [
     "Tuning",
     "Vector",
     "Verdicts",
+    "compile_ahead",
     "declare",
     "detect",
     "detector_names",

@@ -26,8 +26,9 @@ def test_skab_scores_equal_pandas_on_the_compiled_path(cli, public_data):
         "--detector z_score --label anomaly --baseline 0 --policy filter --ignore changepoint -o pump.json"
     )
     assert cli("learn", old, *flags.split()).status == 0
+    compiled = {"HORNWATCH_KERNELS": "compiled"}
     script = "import sys; from hornwatch.cli import main; main(sys.argv[1:]); assert 'numba' in sys.modules"
-    scored = pd.read_csv(io.StringIO(run_python("-c", script, "score", "pump.json", new)))
+    scored = pd.read_csv(io.StringIO(run_python("-c", script, "score", "pump.json", new, env=compiled)))
     normal = (
         pd.read_csv(old, sep=";").query("anomaly == 0").drop(columns=["datetime", "anomaly", "changepoint"])
     )

@@ -61,16 +61,34 @@ def test_every_public_name_resolves():
 @pytest.mark.parametrize(
     ("work", "setting", "compiled"),
     [
-        ("model.score_many(np.ones((50, 2)))", "", False),
-        ("model.score_many(np.ones((1000, 2)))", "", True),
-        ("[model.score([1, 1]) for _ in range(1000)]", "", True),
-        ("model.score_many(np.ones((1000, 2)))", "uncompiled", False),
+        ("model.score_many(np.ones((1000, 2)))", "", False),
+        ("model.score_many(np.ones((10**6, 2)))", "", True),
+        ("model.score_many(np.ones((1000, 2))); hw.compile_ahead(model)", "uncompiled", False),
         ("model.score([1, 1])", "compiled", True),
     ],
 )
 def test_kernels_compile_once_the_work_is_worth_it(work, setting, compiled):
     script = f"{LEARN}{work}; print('numba' in sys.modules)"
     assert run_python("-c", script, env={"HORNWATCH_KERNELS": setting}) == f"{compiled}\n"
+
+
+@pytest.mark.parametrize("name", ["isolation_forest", "z_score"])
+def test_a_first_run_on_a_few_thousand_rows_needs_no_numba(name, tmp_path):
+    script = f"""import sys, numpy as np, hornwatch as hw
+rows = np.random.default_rng(0).normal(size=(5000, 8))
+hw.learn(rows, {name!r}).score_many(rows); print('numba' in sys.modules)"""
+    assert (
+        run_python("-c", script, env={"HORNWATCH_KERNELS": "", "NUMBA_CACHE_DIR": str(tmp_path)}) == "False\n"
+    )
+
+
+def test_a_command_imports_no_other_commands_libraries(tmp_path):
+    hw.export_to_file(hw.learn({"x": [1, 2, 4]}, "z_score"), tmp_path / "model.json")
+    (tmp_path / "in.csv").write_text("x\n" + "3\n" * 100_000)
+    script = f"""import sys; from hornwatch.cli import main
+print(main(['score', sys.argv[1], sys.argv[2], '-o', sys.argv[3]]), sorted({HEAVY} & set(sys.modules)))"""
+    printed = run_python("-c", script, *(tmp_path / name for name in ("model.json", "in.csv", "out.csv")))
+    assert printed == "0 ['narwhals', 'polars', 'typer']\n"
 
 
 def test_a_read_only_install_with_no_home_compiles_and_scores(tmp_path):

@@ -12,7 +12,7 @@ from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.model import Model
-from anomaly_protocols.scores import score_from_raw
+from anomaly_protocols.scores import score_from_raw, scores_from_raw
 from detectors.kernels import Kernel, for_each_block
 from detectors.table.calibration import cross_fitted_raw, limit_for_rate
 
@@ -117,6 +117,13 @@ def _apply_score_rule(values: Floats, raw: Floats, limit: float, scores: Floats)
     for row in range(len(values)):
         if raw[row] == 0 and is_empty(values, row):
             scores[row] = math.nan
+
+
+@_apply_score_rule.in_numpy(advantage=1000)
+def _apply_score_rule_at_once(values: Floats, raw: Floats, limit: float, scores: Floats) -> None:
+    scores[:] = scores_from_raw(raw, limit)
+    suspects = np.flatnonzero(raw == 0)
+    scores[suspects[np.isnan(values[suspects]).all(axis=1)]] = math.nan
 
 
 def is_empty(values: Floats, row: int) -> bool:

@@ -4,8 +4,9 @@ import gc
 import signal
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Annotated, Any
 
 import typer
@@ -15,20 +16,28 @@ from anomaly_protocols.errors import HornwatchError, HornwatchWarning
 from anomaly_protocols.printable import printable
 from hornwatch import __version__
 from hornwatch.cli.common import BAD_INPUT, reads_data, say
-from hornwatch.cli.describe import list_detectors, show
-from hornwatch.cli.detect import detect
-from hornwatch.cli.evaluate import evaluate, tune
-from hornwatch.cli.export import export
-from hornwatch.cli.learn import learn
-from hornwatch.cli.monitor import monitor
-from hornwatch.cli.pull import pull
-from hornwatch.cli.score import score
-from hornwatch.cli.serve import serve
-from hornwatch.cli.simulate import simulate
-from hornwatch.cli.trends import trends
-from hornwatch.cli.watch import watch
 from hornwatch.progress_bars import progress_bars
 from hornwatch.standard_streams import guarded_stdout
+
+# Each command's module and function. A command imports no other's, which halves the time to start.
+_READING_DATA = {
+    "detect": ("detect", "detect"),
+    "learn": ("learn", "learn"),
+    "score": ("score", "score"),
+    "watch": ("watch", "watch"),
+    "evaluate": ("evaluate", "evaluate"),
+    "tune": ("evaluate", "tune"),
+    "trends": ("trends", "trends"),
+}
+_COMMANDS = _READING_DATA | {
+    "export": ("export", "export"),
+    "pull": ("pull", "pull"),
+    "serve": ("serve", "serve"),
+    "monitor": ("monitor", "monitor"),
+    "show": ("describe", "show"),
+    "simulate": ("simulate", "simulate"),
+    "detectors": ("describe", "list_detectors"),
+}
 
 
 class _Commands(TyperGroup):
@@ -40,19 +49,6 @@ class _Commands(TyperGroup):
             return 0
 
 
-app = typer.Typer(cls=_Commands, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _command in (detect, learn, score, watch, evaluate, tune, trends):
-    app.command()(reads_data(_command))
-app.command()(export)
-app.command()(pull)
-app.command()(serve)
-app.command()(monitor)
-app.command()(show)
-app.command()(simulate)
-app.command("detectors")(list_detectors)
-
-
-@app.callback(invoke_without_command=True)
 def _hornwatch(
     context: typer.Context,
     version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
@@ -61,6 +57,25 @@ def _hornwatch(
     if version or context.invoked_subcommand is None:
         print(f"hornwatch {__version__}" if version else context.get_help())
         raise typer.Exit
+
+
+def _application(names: Iterable[str]) -> typer.Typer:
+    app = typer.Typer(
+        cls=_Commands, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+    )
+    app.callback(invoke_without_command=True)(_hornwatch)
+    for name in names:
+        module, function = _COMMANDS[name]
+        command = getattr(import_module(f"{__name__}.{module}"), function)
+        app.command(name)(reads_data(command) if name in _READING_DATA else command)
+    return app
+
+
+def __getattr__(name: str) -> typer.Typer:
+    """`app` is the application with every command."""
+    if name != "app":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _application(_COMMANDS)
 
 
 @contextmanager
@@ -75,6 +90,8 @@ def _tidy_termination() -> Iterator[None]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    first = (sys.argv[1:] if arguments is None else arguments)[:1]
+    app = _application([name for name in first if name in _COMMANDS] or _COMMANDS)
     with warnings.catch_warnings(), progress_bars(), _tidy_termination():
         warnings.simplefilter("default", HornwatchWarning)
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {printable(message)}")

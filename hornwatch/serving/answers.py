@@ -19,15 +19,13 @@ from anomaly_protocols.scores import Label
 from anomaly_protocols.scoring_columns import PREDICTION, SCORE, band_column_name
 from hornwatch.reasons import in_words
 from hornwatch.serving.bodies import Row, check_row
+from hornwatch.warming import compile_ahead
 
 Answer = dict[str, Any]
 
 REASON = "reason"
 # Plain text is quicker to look up and to write than an enum's members.
 _NORMAL, _ANOMALY = Label.NORMAL.value, Label.ANOMALY.value
-# Enough for the code that only batches run.
-_WARMING_ROWS = 64
-_ANY_TIME = "2000-01-01"
 
 
 class Answers:
@@ -91,23 +89,8 @@ class Answers:
         return None
 
     def warm(self) -> None:
-        """Call each kernel that requests will need."""
-        schema, model = self.model.attribute_schema, self.model
-        whole: Row = {TIME_COLUMN: _ANY_TIME}
-        whole |= {each.name: 0.0 if each.is_continuous else each.categories[0] for each in schema}
-        rows = [whole, whole | {self.names[0]: None}] if len(schema) > 1 else [whole]
-        members = [next(iter(model.values()), None), model.fallback] if isinstance(model, Fleet) else [model]
-        for member in members:
-            if member is not None and not (isinstance(member, BandModel) and member.is_cold):
-                self._exercise(member, rows)
-
-    def _exercise(self, member: Model[Any], rows: list[Row]) -> None:
-        for row in rows:
-            values = self._encoder.encode(row)
-            member.score_encoded_row(values)
-            for count in (1, _WARMING_ROWS):
-                member.score_encoded(read_only(np.repeat(values, count, axis=0)))
-            member.explain(row)
+        """Compile each kernel that requests will need."""
+        compile_ahead(self.model, streaming=False)
 
 
 class BandAnswers(Answers):
@@ -147,10 +130,6 @@ class BandAnswers(Answers):
                 member, instant = self._last_asked
                 member.check_age(instant)
         return messages[0] if messages else None
-
-    def _exercise(self, member: Any, rows: list[Row]) -> None:
-        member.band_at(0, 0)
-        member.explain(rows[0], _ANY_TIME)
 
 
 def answers_of(model: Model[Any] | Fleet, threshold: float | None = None) -> Answers:

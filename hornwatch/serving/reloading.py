@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from anomaly_protocols.errors import HornwatchError, ModelFileError
 from anomaly_protocols.printable import printable
-from detectors.kernels import compiling_ahead
 from hornwatch.loading import load_scorer
 from hornwatch.serving.answers import Answers, answers_of
 from hornwatch.standard_streams import say
@@ -52,8 +51,7 @@ class WatchedFile:
         return Served(answers, time.time() if self._version is None else self._version.written)
 
     def _warm(self) -> None:
-        with compiling_ahead():
-            self.served.answers.warm()
+        self.served.answers.warm()
 
     def refresh(self) -> None:
         """Take up the file if it has changed, and tell of whatever is wrong with it, once."""

@@ -20,13 +20,12 @@ from anomaly_protocols.data.times.units import DAY, TIME, WEEK
 from anomaly_protocols.errors import DataError, OptionError, suggestion, warn
 from anomaly_protocols.frozen import Floats, Integers, Mask, require
 from anomaly_protocols.options import Search
-from detectors.kernels import ROWS_WORTH_COMPILING
 from detectors.registry import register
 from detectors.stream.seasonal.bands import Wishes, frozen_band, frozen_bands
 from detectors.stream.seasonal.decomposition import Decomposition
 from detectors.stream.seasonal.fitting import fit_state
 from detectors.stream.seasonal.follower import Follower, Outcome, Setting, new_channel, opening_after
-from detectors.stream.seasonal.following import Rows, follow
+from detectors.stream.seasonal.following import Rows
 from detectors.stream.seasonal.holidays import Holidays, checked_holidays, day_numbers, holiday_dates
 from detectors.stream.seasonal.state import Channel, Count, Fit, Total
 from detectors.stream.seasonal.totals import increments
@@ -340,9 +339,6 @@ class SeasonalStream(BandStream[SeasonalModel]):
         """All write into the same arrays, since making those costs far more than judging one row."""
         if observed.instants is None or observed.local is None:
             return super().take_together(streams, observed, edges)
-        if len(streams) >= ROWS_WORTH_COMPILING:
-            # A stream's first row opens its rounds, which uncompiled takes milliseconds.
-            follow.compiled_if_worth_it(len(streams))
         model = streams[0]._model
         model.options.check_counters(model.diagnostics.attribute_names)
         known = np.logical_or.reduce(np.isfinite(observed.values), axis=1)

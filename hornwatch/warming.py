@@ -1,0 +1,72 @@
+"""Compiling a model's kernels before its first real row."""
+
+from typing import Any
+
+import numpy as np
+
+from anomaly_protocols.banded.model import BandModel
+from anomaly_protocols.data.rows import RowEncoder
+from anomaly_protocols.errors import gathered_warnings
+from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.frozen import read_only
+from anomaly_protocols.model import Model
+from anomaly_protocols.stream import StreamModel
+from detectors.kernels import compiling_ahead
+
+# Enough for the code that only batches run.
+_BATCH_ROWS = 512
+_HOURS_TO_FIT = 200
+_MICROSECONDS_AN_HOUR = 3_600_000_000
+_ANY_TIME = "2000-01-01"
+
+
+def compile_ahead(model: Model[Any] | Fleet, *, streaming: bool = True) -> None:
+    """Compile, or load from the disk cache, what a table or stream model needs to score and to explain.
+
+    No later call then pauses, and the first ones run at full speed. Other threads may score meanwhile.
+    A band model that stays frozen needs much less: say so with `streaming=False`.
+
+    >>> import hornwatch as hw
+    >>> hw.compile_ahead(hw.learn([9, 11], "z_score"))
+    """
+    members = [next(iter(model.values()), None), model.fallback] if isinstance(model, Fleet) else [model]
+    with compiling_ahead(), gathered_warnings():
+        for member in members:
+            if isinstance(member, BandModel):
+                _exercise_bands(member, streaming)
+            elif member is not None and member.options.family != "series":
+                _exercise(member)
+
+
+def _made_up_rows(model: Model[Any]) -> list[dict[str, Any]]:
+    """A whole row, and one with a gap."""
+    schema = model.attribute_schema
+    whole = {each.name: 0.0 if each.is_continuous else each.categories[0] for each in schema}
+    return [whole, whole | {schema[0].name: None}] if len(schema) > 1 else [whole]
+
+
+def _exercise(model: Model[Any]) -> None:
+    for row in _made_up_rows(model):
+        values = RowEncoder(model.attribute_schema).encode(row)
+        model.score_encoded_row(values)
+        for count in (1, _BATCH_ROWS):
+            model.score_encoded(read_only(np.repeat(values, count, axis=0)))
+        model.explain(row)
+        if isinstance(model, StreamModel):
+            model.stream().update(row)
+
+
+def _exercise_bands(model: BandModel[Any], streaming: bool) -> None:
+    if not model.is_cold:
+        times = None if model.clock is None else np.zeros(_BATCH_ROWS, dtype=np.int64)
+        model.bands_at(times, times, _BATCH_ROWS)
+        if model.clock is not None and not model.needs_previous_row:
+            model.band_at(0, 0)
+            model.explain(_made_up_rows(model)[0], _ANY_TIME)
+    if streaming:
+        # The model's own stream would take only rows that are later than its history.
+        stream = model.restarted(model.diagnostics.attribute_names, model.clock).stream()
+        hours = np.arange(_HOURS_TO_FIT)
+        rising = np.repeat((hours + np.sin(hours) / 2)[:, None], len(model.attribute_schema), axis=1)
+        times = None if model.clock is None else hours * _MICROSECONDS_AN_HOUR
+        stream.take(read_only(rising), times, times)
