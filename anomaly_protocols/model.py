@@ -1,7 +1,7 @@
 """The model protocol: a learned detector as a plain value that scores, predicts and explains."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self
 
@@ -19,7 +19,7 @@ from anomaly_protocols.detector import Detector
 from anomaly_protocols.diagnostics import DetectorT, Diagnostics
 from anomaly_protocols.display import aligned, as_html
 from anomaly_protocols.errors import OptionError, listing, quoted
-from anomaly_protocols.frozen import Floats, Frozen, read_only, require
+from anomaly_protocols.frozen import Floats, Frozen, Integers, read_only, require
 from anomaly_protocols.progress import progress
 from anomaly_protocols.scorer import Scorer
 
@@ -119,6 +119,14 @@ class Model(Exportable, Scorer, Generic[DetectorT]):
     def score_encoded_row(self, values: Floats) -> float:
         """The score of a matrix of one row that has a known value. Override it to save time."""
         return float(self.score_encoded(values)[0])
+
+    @classmethod
+    def score_members(cls, members: Sequence[tuple[Self, Integers]], values: Floats) -> Floats:
+        """Scores for models of one declaration and schema, each with its own rows of `values`; NaN for other rows."""
+        scores = np.full(len(values), np.nan)
+        for model, rows in members:
+            scores[rows] = model.score_encoded(read_only(values.take(rows, axis=0)))
+        return scores
 
     @abstractmethod
     def blame(self, row: Floats) -> tuple[Floats, Floats]:

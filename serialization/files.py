@@ -1,6 +1,5 @@
 """Model files: clauses inside an envelope that names the format and its version."""
 
-import gc
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ import orjson
 from pydantic import ValidationError
 
 from anomaly_protocols import limits
+from anomaly_protocols.collector import collector_paused
 from anomaly_protocols.errors import ModelFileError, listing, quoted
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.frozen import first_fault
@@ -36,19 +36,7 @@ _LARGEST_INDENTED_BYTES = 32_768
 _FIRST_LINE = f'{{"format":"{FORMAT_NAME}","version":{FORMAT_VERSION},"clauses":[\n'.encode()
 
 
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """A fleet is millions of new objects and no cycles; searching them for garbage would double the time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
-@_collector_paused()
+@collector_paused()
 def export_to_bytes(model: Models, functor: str = DEFAULT_FUNCTOR) -> bytes:
     """The content of a model file. The same model always gives the same bytes."""
     content = b"".join(_pieces(model, functor, None))
@@ -66,7 +54,7 @@ def save_checkpoint(model: Models, progress: Progress | None, path: FilePath) ->
     _write(_pieces(model, DEFAULT_FUNCTOR, progress), path)
 
 
-@_collector_paused()
+@collector_paused()
 def _write(pieces: Iterator[bytes], path: FilePath) -> None:
     # What cannot be exported is refused before the file is opened.
     first = next(pieces)
@@ -130,7 +118,7 @@ def load_bytes(content: bytes) -> Loaded:
 @contextmanager
 def _contents_of(path: FilePath) -> Iterator[tuple[Any, Progress | None]]:
     """A file's clauses and progress; any fault found in them is given the file's name."""
-    with _collector_paused():
+    with collector_paused():
         try:
             with Path(path).open("rb") as file:
                 document = _read(file, is_regular=Path(path).is_file())

@@ -300,10 +300,10 @@ def _infer_schema(table: Table) -> tuple[Attribute, ...]:
     return tuple(infer_attribute(name, column) for name, column in columns if not holds_times(column))
 
 
-def as_dataset(data: Any, *, infer_schema: bool = True) -> Dataset:
+def as_dataset(data: Any, *, infer_schema: bool = True, keep_columns: bool = False) -> Dataset:
     """Any data as a dataset, without a copy; bare data is unlabelled.
 
-    Scoring needs no schema, since the model has one.
+    Scoring needs no schema, since the model has one. With `keep_columns`, a column is converted only once.
     """
     if isinstance(data, Dataset):
         return data
@@ -320,4 +320,6 @@ def as_dataset(data: Any, *, infer_schema: bool = True) -> Dataset:
             examples=data.examples() if callable(data.examples) else data.examples,
         )
     table = as_table(data)
+    if keep_columns:
+        table = replace(table, column=cache(table.column))
     return Dataset(DEFAULT_NAME, _infer_schema(table) if infer_schema else (), table)

@@ -158,5 +158,10 @@ def _converted(series: Any) -> Column:
     if series.dtype not in (nw.String, nw.Boolean) or series.null_count() == len(series):
         return column_from_cells(series.to_list())
     levels = series.drop_nulls().unique(maintain_order=True).to_list()
-    codes = series.replace_strict(levels, list(range(len(levels))), return_dtype=nw.Int64)
+    if series.dtype == nw.String and series.implementation.is_polars():
+        # Nearly twice as quick as replacing the values.
+        native = series.cast(nw.Enum(levels)).to_native().to_physical()
+        codes = nw.from_native(native, series_only=True).cast(nw.Int64)
+    else:
+        codes = series.replace_strict(levels, list(range(len(levels))), return_dtype=nw.Int64)
     return Coded(codes.fill_null(MISSING_CODE).to_numpy(), tuple(levels))

@@ -29,6 +29,10 @@ def selects_row_by_row(detector: Detector) -> bool:
     return kind.learn is Detector.learn and kind.select_baseline is Detector.select_baseline
 
 
+def learns_stacks(detector: Detector) -> bool:
+    return "learn_stack" in vars(type(detector))
+
+
 def batches(groups: Groups, width: int) -> Iterator[Batch]:
     """Keys with their rows, those of equal size together."""
     batch: Batch = {}
@@ -69,7 +73,7 @@ def baselines_of(detector: Detector, dataset: Dataset, batch: Batch) -> dict[Key
 
 def learn_stacks(detector: Detector, baselines: dict[Key, Baseline]) -> dict[Key, Model[Any]]:
     """The models that `learn_stack` gives for the baselines of each size."""
-    if "learn_stack" not in vars(type(detector)):
+    if not learns_stacks(detector):
         return {}
     by_size: dict[int, list[Key]] = defaultdict(list)
     for key, baseline in baselines.items():

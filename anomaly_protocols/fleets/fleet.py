@@ -9,6 +9,7 @@ import numpy as np
 
 from anomaly_protocols import limits
 from anomaly_protocols.banded.model import BandModel
+from anomaly_protocols.collector import collector_paused
 from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.data.cells import Absent
 from anomaly_protocols.data.dataset import as_dataset
@@ -182,6 +183,7 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
         key = key_of([row.get(name, Absent.KEY) for name in self.by], self.by)
         return None if key is None else self.own_key(key)
 
+    @collector_paused()
     def assign(
         self, table: Table, *, frozen: bool = False
     ) -> list[tuple[Key | None, Model[Any] | None, Integers]]:
@@ -223,12 +225,13 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
             return scores
         dataset = without_keys(dataset, self.by)
         values = self._example.encode(dataset)
-        times = checked_times(dataset) if isinstance(self._example, SeriesModel) else None
+        if not isinstance(self._example, SeriesModel):
+            members = [(model, rows) for _, model, rows in assigned if model is not None]
+            return self._example.score_members(members, values)
+        times = checked_times(dataset)
         for _, model, rows in assigned:
             if isinstance(model, SeriesModel):
                 scores[rows] = model.judge(read_only(values[rows]), None if times is None else times[rows])[0]
-            elif model is not None:
-                scores[rows] = model.score_encoded(read_only(values[rows]))
         return scores
 
     def explain_many(self, data: Any, rows: Iterable[int] | None = None) -> list[list[Contribution]]:

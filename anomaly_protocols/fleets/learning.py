@@ -1,6 +1,7 @@
 """Learning one model per key. A key that fails does not cost the others."""
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, get_args
@@ -8,12 +9,19 @@ from typing import Any, get_args
 import numpy as np
 
 from anomaly_protocols.banded import BandDetector, BandModel
+from anomaly_protocols.collector import collector_paused
 from anomaly_protocols.data.dataset import Dataset, as_dataset
 from anomaly_protocols.data.keys import By, Groups, Key, group_rows, key_columns, key_order, without_keys
 from anomaly_protocols.data.timed import with_times
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError, gathered_warnings, listing, quoted, warn
-from anomaly_protocols.fleets.batches import baselines_of, batches, learn_stacks, selects_row_by_row
+from anomaly_protocols.fleets.batches import (
+    baselines_of,
+    batches,
+    learn_stacks,
+    learns_stacks,
+    selects_row_by_row,
+)
 from anomaly_protocols.fleets.fleet import Failure, Fleet, UnseenKeys
 from anomaly_protocols.model import Model
 from anomaly_protocols.progress import progress
@@ -109,7 +117,13 @@ def _first_of(messages: Mapping[Key, str]) -> str:
 
 
 def learn_fleet(detector: Detector, data: Any, by: By, unseen_keys: UnseenKeys | None = None) -> Fleet:
-    whole, policy = as_dataset(data), unseen_policy(detector, unseen_keys)
+    # Nothing is known of the garbage that other detectors leave.
+    with collector_paused() if learns_stacks(detector) else nullcontext():
+        return _learn_fleet(detector, data, by, unseen_keys)
+
+
+def _learn_fleet(detector: Detector, data: Any, by: By, unseen_keys: UnseenKeys | None) -> Fleet:
+    whole, policy = as_dataset(data, keep_columns=True), unseen_policy(detector, unseen_keys)
     columns = tuple(map(whole.table.require_column, key_columns(by)))
     groups, dataset, outcomes = group_rows(whole.table, columns), without_keys(whole, columns), Outcomes()
     if isinstance(detector, BandDetector):

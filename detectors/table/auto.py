@@ -10,6 +10,7 @@ A number beyond its attribute's fence alarms whatever their sum says.
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -46,12 +47,23 @@ class Auto(StoringDetector):
 
     def calibrated(self, baseline: Baseline) -> tuple[TableModel[Any], Floats]:
         model, held_out = self.fit_with_held_out(baseline, self.false_alarm_rate)
+        return self._with_alarms(model, held_out, baseline), held_out
+
+    def learn_stack(self, baselines: Sequence[Baseline]) -> dict[int, TableModel[Any]]:
+        stored = [sampled(baseline, self.max_baseline_rows, self.seed) for baseline in baselines]
+        size = max(len(rows.values) for rows in stored)
+        alike = [at for at, rows in enumerate(stored) if len(rows.values) == size]
+        fitted = self.fit_stack([baselines[at] for at in alike], [stored[at] for at in alike])
+        return {at: self._with_alarms(*fit, baselines[at]) for at, fit in zip(alike, fitted, strict=True)}
+
+    def _with_alarms(self, model: StoringModel[Any], held_out: Floats, baseline: Baseline) -> TableModel[Any]:
+        """The model with its limit and its fences."""
         rate, encoding = self.false_alarm_rate, model.encoding
         z = encoding.scaled_at_once(sampled(baseline, rows_wanted(rate), self.seed).values)
         fences = Fences.around_bulk(z, ~encoding.discrete, rate).clear_of(z)
         fences.check(z.shape[1])
         # Unlike `replace`, this keeps the indexes, and does not check the stored rows again.
-        return model.model_copy(update={"limit": limit_for_rate(held_out, rate), "fences": fences}), held_out
+        return model.model_copy(update={"limit": limit_for_rate(held_out, rate), "fences": fences})
 
     def fit_rows(
         self, baseline: Baseline, state: dict[str, Any], encoding: Encoding, z: Floats

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from pydantic import Field
 
-from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.baseline import Baseline, stacked
 from anomaly_protocols.caps import FLOAT_CAP, RATIO_CAP
 from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.frozen import Floats, Frozen, Integers, Mask, require
@@ -39,12 +39,23 @@ class Scaler(Frozen):
 
     @classmethod
     def of_baseline(cls, baseline: Baseline) -> tuple[Self, ...]:
+        return cls.of_stack([baseline])[0]
+
+    @classmethod
+    def of_stack(cls, baselines: Sequence[Baseline]) -> list[tuple[Self, ...]]:
+        """The scalers of each of some baselines of one schema and size."""
+        values = baselines[0].values if len(baselines) == 1 else stacked(baselines)
+        summaries = (*column_moments(values), (values == values).sum(axis=-2))
+        return list(map(cls._of_summary, baselines, *(np.atleast_2d(part).tolist() for part in summaries)))
+
+    @classmethod
+    def _of_summary(
+        cls, baseline: Baseline, centers: list[float], scales: list[float], known: list[int]
+    ) -> tuple[Self, ...]:
         scalers = []
-        centers, scales = column_moments(baseline.values)
-        known = np.count_nonzero(~np.isnan(baseline.values), axis=0)
         for at, attribute in enumerate(baseline.schema):
             if attribute.is_continuous:
-                counts = (int(known[at]),) if known[at] else ()
+                counts = (known[at],) if known[at] else ()
                 scalers.append(
                     cls(attribute=attribute.name, center=centers[at], scale=scales[at], counts=counts)
                 )

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Annotated, Any, Generic, Literal, TypeVar
 
@@ -13,7 +13,7 @@ from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.frozen import Floats, Integers, MatrixWithGaps, require
 from anomaly_protocols.options import Search
 from detectors.neighbours import QUERY_BLOCK, NeighbourIndex
-from detectors.table.encoding import MISMATCH, Encoding, encoded_baseline
+from detectors.table.encoding import MISMATCH, Encoding, Scaler
 from detectors.table.multivariate import MultivariateDetector, MultivariateModel, Seed, sampled
 
 MOST_NEIGHBOURS = 1000
@@ -38,13 +38,26 @@ class StoringDetector(MultivariateDetector):
         return self.fit_with_held_out(baseline, self.false_alarm_rate)[0]
 
     def fit_with_held_out(self, baseline: Baseline, rate: float) -> tuple["StoringModel[Any]", Floats]:
-        stored = sampled(baseline, self.max_baseline_rows, self.seed)
-        scalers, encoding, z = encoded_baseline(stored)
-        model, held_out = self.fit_rows(
-            baseline, {"scalers": scalers, "rows": stored.values, "limit": 1.0}, encoding, z
-        )
-        surprise = encoding.surprise(z, held_out=True)
-        return model, held_out if surprise is None else held_out * surprise
+        return self.fit_stack([baseline], [sampled(baseline, self.max_baseline_rows, self.seed)])[0]
+
+    def fit_stack(
+        self, baselines: Sequence[Baseline], stored: Sequence[Baseline]
+    ) -> list[tuple["StoringModel[Any]", Floats]]:
+        """`fit_with_held_out` for baselines whose stored rows are of one size."""
+        scalers, fitted = Scaler.of_stack(stored), []
+        # A step is quicker for all baselines in a row than in turn with the others.
+        encodings = [Encoding(own, baselines[0].schema) for own in scalers]
+        scaled = [
+            encoding.scaled_at_once(rows.values) for encoding, rows in zip(encodings, stored, strict=True)
+        ]
+        for baseline, rows, own, encoding, z in zip(
+            baselines, stored, scalers, encodings, scaled, strict=True
+        ):
+            state = {"scalers": own, "rows": rows.values, "limit": 1.0}
+            model, held_out = self.fit_rows(baseline, state, encoding, z)
+            surprise = encoding.surprise(z, held_out=True)
+            fitted.append((model, held_out if surprise is None else held_out * surprise))
+        return fitted
 
 
 class MetricDetector(StoringDetector):

@@ -1,16 +1,22 @@
 """The z-score: z = (x - mean) / population standard deviation."""
 
 from collections.abc import Sequence
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Self
 
+import numpy as np
 from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
-from anomaly_protocols.frozen import Floats
+from anomaly_protocols.frozen import Floats, Integers, read_only
 from anomaly_protocols.options import Search
+from anomaly_protocols.scores import scores_from_raw
+from detectors.kernels import for_each_block
 from detectors.registry import register
 from detectors.table.deviations import PerAttributeDetector, squared_weights
 from detectors.table.encoders import EncoderModel, MeanEncoder, learn_mean_encoders, mean_encoder_fields
+
+# A fleet's rows are scored so many cells at a time, which stay in cache.
+_BLOCK_CELLS = 1 << 16
 
 
 class ZScore(PerAttributeDetector):
@@ -43,6 +49,32 @@ class ZScoreModel(EncoderModel[ZScore, MeanEncoder]):
 
     def raw(self, values: Floats) -> Floats:
         return self.options.combine_z(values, self.vectors["mean"], self.vectors["scale"])
+
+    @classmethod
+    def score_members(cls, members: Sequence[tuple[Self, Integers]], values: Floats) -> Floats:
+        """Each row is standardised by its own model, and then all are combined at once."""
+        if {type(model) for model, _ in members} != {ZScoreModel}:
+            return super().score_members(members, values)
+        models, groups = zip(*members, strict=True)
+        width, combine_z = values.shape[1], models[0].options.combine_z
+        encoders = [encoder for model in models for encoder in model.encoders]
+        means = np.array([encoder.mean for encoder in encoders]).reshape(-1, width)
+        scales = np.array([encoder.scale for encoder in encoders]).reshape(-1, width)
+        limits, scores = np.array([model.limit for model in models]), np.empty(len(values))
+        owners = np.full(len(values), -1)
+        owners[np.concatenate(groups)] = np.repeat(np.arange(len(groups)), list(map(len, groups)))
+
+        def score_block(block: slice) -> None:
+            own = owners[block]
+            with np.errstate(over="ignore"):
+                z = (values[block] - means.take(own, axis=0)) / scales.take(own, axis=0)
+            raw = combine_z(read_only(z), read_only(np.zeros(width)), read_only(np.ones(width)))
+            zeros = np.flatnonzero(raw == 0)
+            raw[zeros[np.isnan(z[zeros]).all(axis=1)]] = np.nan
+            scores[block] = np.where(own < 0, np.nan, scores_from_raw(raw, limits.take(own)))
+
+        for_each_block(score_block, len(values), max(1, _BLOCK_CELLS // width))
+        return scores
 
     def blame(self, row: Floats) -> tuple[Floats, Floats]:
         mean = self.vectors["mean"]
