@@ -13,11 +13,10 @@ from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors import neighbours_kernel
 from detectors.kernels import for_each_block
 from detectors.neighbour_leaves import ONE_LEAF, Leaves, build_leaves
+from detectors.neighbours_numpy import NumpySearch, steps_in_numpy
 from detectors.neighbours_scan import scan, suits_scan
 
 QUERY_BLOCK = 1024
-# The plain search does this many steps in the time that uncompiled Python takes for one.
-_NUMPY_ADVANTAGE = 300
 
 
 class NeighbourIndex:
@@ -51,32 +50,19 @@ class NeighbourIndex:
 
     def _search(self, queries: Floats, k: int) -> tuple[Floats, Integers]:
         sums, positions = np.empty((len(queries), k)), np.empty((len(queries), k), dtype=np.int64)
-        steps = len(queries) * self.rows.size // _NUMPY_ADVANTAGE
+        steps = steps_in_numpy(queries, self.rows)
         is_small = suits_scan(self.rows, self._power)
         if is_small and (scan_all := scan.compiled_if_worth_it(len(queries), steps)):
             scan_all(plain_array(queries), self.rows, self._metric, sums, positions)
         elif not is_small and (search := neighbours_kernel.search.compiled_if_worth_it(len(queries), steps)):
             search(plain_array(queries), self.rows, self._metric, self._leaves, sums, positions)
         else:
-            for at, query in enumerate(queries):
-                every = self._sums_to_every_row(query)
-                close = np.flatnonzero(every <= np.partition(every, k - 1)[k - 1])
-                positions[at] = close[np.argsort(every[close], kind="stable")[:k]]
-                sums[at] = every[positions[at]]
-            positions[np.isinf(sums)] = 0
+            self._numpy_search.search(queries, sums, positions)
         return sums if self._power in (1, math.inf) else sums ** (1 / self._power), positions
 
-    def _sums_to_every_row(self, query: Floats) -> Floats:
-        """The kernel's `exact_sum` in numpy, to the bit, for a few queries that are not worth compiling for."""
-        sums, shared = np.zeros(len(self.rows)), np.zeros(len(self.rows))
-        with np.errstate(all="ignore"):
-            for column in np.flatnonzero(~np.isnan(query)):
-                sizes = np.minimum(np.abs(self.rows[:, column] - query[column]), self._caps[column])
-                shared += sizes == sizes
-                sums = np.fmax(sums, sizes if self._power == math.inf else sums + sizes**self._power)
-            return np.where(
-                shared == 0, math.inf, sums if self._power == math.inf else sums * (self._width / shared)
-            )
+    @cached_property
+    def _numpy_search(self) -> NumpySearch:
+        return NumpySearch(self.rows, self._caps, self._power, self._width)
 
     @cached_property
     def _leaves(self) -> Leaves:

@@ -21,6 +21,8 @@ REBUILDING_NEIGHBOURS = 20
 _RIDGE = 0.1
 # The numpy form takes so many rows at a time, to stay in cache.
 _NUMPY_ROWS = 128
+# Its many calls take as long as so many uncompiled inner steps, however few the rows.
+_STEPS_A_CALL = 500
 
 
 def residuals(
@@ -28,7 +30,7 @@ def residuals(
 ) -> Floats:
     """The Manhattan length of what is left of each query, scaled up for its missing values."""
     left = np.empty(len(queries))
-    if rebuild := _rebuild.compiled_if_worth_it(len(queries), queries.size):
+    if rebuild := _rebuild.compiled_if_worth_it(len(queries), _STEPS_A_CALL + 2 * queries.size):
         rebuild(plain_array(queries), rows, discrete, plain_array(distances), positions, left)
         return left
     for start in range(0, len(queries), _NUMPY_ROWS):
