@@ -12,7 +12,7 @@ from detectors.vectors import CACHE_LINE, MISSING_CODE, TILE_ROWS, Codes, Tiles,
 # Cutting up so few rows would take longer than searching them all.
 ONE_LEAF = 2 * TILE_ROWS
 # A row's codes are at most so large, each and as a vector. That leaves most of 16 bits for queries outside the leaf.
-_LARGEST_CODE, _LONGEST_CODES = 2**10, 2**14
+_LARGEST_CODE, _LONGEST_CODES = 2**11, 2**15
 # Categories are clipped at so many times their cap, or a long list of them would coarsen every code.
 CODED_CATEGORIES = 8
 
@@ -24,6 +24,8 @@ class Leaves(NamedTuple):
     tiles: Tiles
     centers: Floats
     scales: Floats
+    # The largest squared distance of a row from its center.
+    extents: Floats
     # The corners of the leaves' boxes, by column.
     low: Floats
     high: Floats
@@ -42,13 +44,15 @@ def build_leaves(rows: Floats, members: Integers, caps: Floats, norm: int) -> Le
     values -= centers[:, None]
     radii = np.fmax.reduce(np.fmax(high - centers, centers - low), axis=1, initial=1 / RATIO_CAP)
     scales = min(_LARGEST_CODE, _LONGEST_CODES / math.sqrt(width)) / radii
-    values *= scales[:, None, None]
     missing = np.isnan(values)
     if gaps := bool(missing.any()):
-        values[missing] = MISSING_CODE
+        values[missing] = 0.0
         # A leaf with a missing value has no bound in that column.
         unbounded = missing.any(axis=1)
         low[unbounded], high[unbounded] = -math.inf, math.inf
+    extents = np.einsum("lrc,lrc->lr", values, values).max(axis=1)
+    values *= scales[:, None, None]
+    values[missing] = MISSING_CODE
     codes = np.zeros((*positions.shape, width + width % 2), np.int16)
     codes[:, :, :width] = np.rint(values, out=values)
     codes = codes.reshape(-1, TILE_ROWS, codes.shape[2])
@@ -58,6 +62,7 @@ def build_leaves(rows: Floats, members: Integers, caps: Floats, norm: int) -> Le
         tiles=Tiles(_aligned(pairs), total_of(codes, norm)),
         centers=centers,
         scales=scales,
+        extents=extents,
         low=np.ascontiguousarray(low.T),
         high=np.ascontiguousarray(high.T),
         capped=gaps or bool(caps.min() < math.inf),
@@ -67,7 +72,7 @@ def build_leaves(rows: Floats, members: Integers, caps: Floats, norm: int) -> Le
 
 def _cut(rows: Floats, members: Integers, caps: Floats) -> Integers:
     """Row numbers by leaf. With more columns boxes rule out less, so leaves are larger."""
-    size = TILE_ROWS * (1 if len(caps) <= 6 else 2 if len(caps) <= 12 else 4)
+    size = TILE_ROWS * (1 if len(caps) <= 6 else 2 if len(caps) <= 12 else 4 if len(caps) <= 48 else 8)
     if len(members) <= ONE_LEAF:
         size = TILE_ROWS * math.ceil(len(members) / TILE_ROWS)
     filled = np.where(np.isnan(rows), 0, rows)

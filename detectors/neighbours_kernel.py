@@ -26,10 +26,21 @@ _LARGEST_SUM = 2.0**32 - 1
 _MARGIN, _TINY = 1 + 1e-9, 1e-15
 # Rows in random order shrink a reach about k ln(rows / k) times. Beyond this many for each of k, none is put off.
 _WAITING_ROOM = 12
-# One query's search: its reach, nearest leaf and count of rows put off; whether it needs caps, and whether its codes
-# bound distances from both sides, in any leaf (`whole`) and in the present one.
 _STATE = np.dtype(
-    [("reach", "f8"), ("home", "i8"), ("waiting", "i8"), ("capped", "?"), ("whole", "?"), ("two_sided", "?")],
+    [
+        ("reach", "f8"),
+        # The query's nearest leaf, and how many rows wait to be measured.
+        ("home", "i8"),
+        ("waiting", "i8"),
+        # Whether differences need caps, and whether nothing is missing or clipped.
+        ("capped", "?"),
+        ("whole", "?"),
+        # For the present leaf: whether codes bound distances from above too, and the terms of `_stand_in`.
+        ("two_sided", "?"),
+        ("share", "f8"),
+        ("rest", "f8"),
+        ("coded_reach", "f8"),
+    ],
     align=True,
 )
 
@@ -143,6 +154,29 @@ def _encode(
     return length < _FURTHEST_CODE**2
 
 
+def _is_plain(x: float, cap: float, low: float) -> bool:
+    """Whether a column is uncapped, and known in a query and throughout a leaf."""
+    return (x == x) & (cap == math.inf) & (low > -math.inf)
+
+
+def _stand_in(length: float, beyond: float, extent: float, furthest: float, norm: int) -> tuple[float, float]:
+    """For a query too far from a leaf to be coded: the `share` of its offset to code, and the `rest` of its distances.
+
+    Over plain columns, its squared `length` from the center is |q|², and clipping at `furthest` takes off `beyond`.
+    A sum of sizes loses just that. For squares, |q - r|² = |tq - r|² / t + (1 - t)(|q|² - |r|² / t).
+    """
+    if norm == SQUARES and length > furthest * furthest:
+        share = furthest / math.sqrt(length)
+        return share, (1 - share) * (length - extent / share)
+    return 1.0, beyond if norm == SUM else 0.0
+
+
+def _coded_reach(reach: float, share: float, rest: float, norm: int) -> float:
+    """The reach of a query's stand-in."""
+    left = _larger(_raised(reach, norm) - rest, 0.0) * share
+    return math.sqrt(left) if norm == SQUARES else left
+
+
 def _shrink(reaches: Floats, at: int, distance: float) -> None:
     """Put a distance among the k least so far, without a branch to mispredict."""
     before = 0.0
@@ -157,7 +191,7 @@ def search(
     queries: Floats, rows: Floats, metric: Metric, leaves: Leaves, sums: Floats, positions: Integers
 ) -> None:
     caps, power, width, norm, stretch, error = metric
-    members, tiles, centers, scales, low, high, capped, whole = leaves
+    members, tiles, centers, scales, extents, low, high, capped, whole = leaves
     at_once, k, pairs = min(_QUERIES_AT_ONCE, len(queries)), sums.shape[1], tiles.codes.shape[1]
     room, tiles_a_leaf, last = _WAITING_ROOM * k, len(members) // len(scales), k - 1
     points, boxes = np.empty((at_once, len(caps))), np.empty((at_once, len(scales)))
@@ -198,15 +232,27 @@ def search(
             for visitor in range(visiting):
                 at = visitors[visitor]
                 state = states[at]
-                state.two_sided = _encode(points, at, centers, leaf, scale, norm, points_coded) & state.whole
+                short = _encode(points, at, centers, leaf, scale, norm, points_coded)
+                state.two_sided, state.share, state.rest = short & state.whole, 1.0, 0.0
+                if not short:
+                    length, beyond, furthest = 0.0, 0.0, _FURTHEST_CODE * step
+                    for column in range(len(caps)):
+                        if _is_plain(points[at, column], caps[column], low[column, leaf]):
+                            offset = abs(points[at, column] - centers[leaf, column])
+                            length += offset * offset
+                            beyond += _larger(offset - furthest, 0.0)
+                    state.share, state.rest = _stand_in(length, beyond, extents[leaf], furthest, norm)
+                    _encode(points, at, centers, leaf, scale * state.share, norm, points_coded)
+                state.coded_reach = _coded_reach(state.reach, state.share, state.rest, norm)
                 for column in range(len(caps) if state.capped else 0):
-                    known = points[at, column] == points[at, column]
-                    code_caps[at, column] = np.int32(_smaller(caps[column] * scale, 2.0**15 - 1)) * known
+                    x, cap = points[at, column], caps[column]
+                    counts = x == x if state.share == 1 else _is_plain(x, cap, low[column, leaf])
+                    code_caps[at, column] = np.int32(_smaller(cap * scale, 2.0**15 - 1)) * counts
             for tile in range(leaf * tiles_a_leaf, (leaf + 1) * tiles_a_leaf):
                 for visitor in range(visiting):
                     at = visitors[visitor]
                     state, query = states[at], start + at
-                    limit = int(_smaller(_raised(state.reach * scale + error, norm), _LARGEST_SUM))
+                    limit = int(_smaller(_raised(state.coded_reach * scale + error, norm), _LARGEST_SUM))
                     passing = screen_tile(tiles, tile, points_coded, at, norm, state.capped, limit, code_sums)
                     while passing:
                         slot = lowest_bit(passing)
@@ -214,7 +260,7 @@ def search(
                         row, coded = members[tile, slot], float(code_sums[slot])
                         coded = math.sqrt(coded) if norm == SQUARES else coded
                         least, most = (coded - error) * step, (coded + error) * step
-                        if row < 0 or least > state.reach:
+                        if row < 0 or least > state.coded_reach:
                             continue
                         if state.two_sided and state.waiting < room:
                             waiting_rows[at, state.waiting], waiting_bounds[at, state.waiting] = row, least
@@ -226,6 +272,7 @@ def search(
                         if most < reaches[at, last]:
                             _shrink(reaches, at, most)
                             state.reach = reaches[at, last] * _MARGIN + _TINY
+                            state.coded_reach = _coded_reach(state.reach, state.share, state.rest, norm)
         for at in range(count):
             left = 0
             for place in range(states[at].waiting):

@@ -69,6 +69,26 @@ def test_codes_never_hide_a_neighbour(kind, width, power):
         np.testing.assert_array_equal(found, index.nearest(queries))
 
 
+@pytest.mark.parametrize("power", [1.0, 2.0, 3.0, math.inf])
+@pytest.mark.parametrize("width", [3, 30])
+@pytest.mark.parametrize("mixed", [False, True])
+def test_queries_too_far_to_be_coded_find_the_same_rows(power, width, mixed):
+    random, caps = np.random.default_rng(0), np.full(width, math.inf)
+    rows, queries = np.split(random.normal(size=(700, width)), [600])
+    queries *= 10 ** random.uniform(0, 3, (100, 1))
+    queries[::3, 0] *= 10 ** random.uniform(0, 20, 34)
+    if mixed:
+        caps[1], rows[:, 1], queries[:, 1] = 2, 2 * random.integers(3, size=600), 2
+        rows[::99, 2] = queries[::7, 2] = np.nan
+    index = NeighbourIndex(rows, 5, power, caps)
+    with running("compiled"):
+        distances, positions = index.nearest(queries)
+    with running("uncompiled"):
+        plain_distances, plain_positions = index.nearest(queries)
+    np.testing.assert_allclose(distances, plain_distances, rtol=1e-14)
+    np.testing.assert_array_equal(positions, plain_positions)
+
+
 def test_own_rows_are_left_out_even_among_copies(either_kernels):
     distances, positions = NeighbourIndex(np.array([[0.0]] * 6 + [[1.0], [3.0]]), 2).nearest_to_own_rows()
     assert distances.tolist() == [[0, 0]] * 6 + [[1, 1], [2, 3]]
