@@ -17,12 +17,13 @@ import numpy as np
 import polars as pl
 
 import hornwatch as hw
+from detectors.kernels import running
 from detectors.registry import detector_class
 
 ROOT = Path(__file__).resolve().parent.parent
 KEYS, ROWS = 10_000, 100
 # For each detector, the keys that the release is given, and how many turns each side takes.
-RACES = {"z_score": (KEYS, 3), "mahalanobis": (KEYS // 10, 1), "auto": (KEYS // 10, 1)}
+RACES = {"z_score": (KEYS, 3), "mahalanobis": (KEYS // 10, 1), "auto": (KEYS // 10, 2)}
 
 
 def timed(work, *arguments, **options):
@@ -36,9 +37,10 @@ def hosts(keys: int) -> pl.DataFrame:
 
 
 def warm_up(name: str, data: pl.DataFrame) -> None:
-    """Enough keys to have the kernels compiled."""
-    few = data.filter(pl.col("host").is_in(data["host"][:200].to_list()))
-    hw.learn(few, name, by="host").score_many(few)
+    """Leave imports and compilation out of the times."""
+    few = data.filter(pl.col("host").is_in(data["host"][:20].to_list()))
+    with running("compiled"):
+        hw.learn(few, name, by="host").score_many(few)
 
 
 def turn(name: str, keys: str) -> None:

@@ -25,7 +25,9 @@ class NeighbourIndex:
     def __init__(self, rows: Floats, k: int, power: float = 2.0, caps: Floats | None = None) -> None:
         self.rows, self.k, self._power = plain_array(rows), min(k, len(rows)), power
         self._caps = np.full(rows.shape[1], math.inf) if caps is None else caps
-        self._width = max(1, int(np.count_nonzero(~np.isnan(rows).all(axis=0))))
+        missing = np.isnan(rows)
+        empty_columns = np.count_nonzero(missing.all(axis=0)) if np.count_nonzero(missing) else 0
+        self._width = max(1, rows.shape[1] - int(empty_columns))
         self._metric = neighbours_kernel.metric_of(self._caps, power, self._width)
 
     def nearest(self, queries: Floats) -> tuple[Floats, Integers]:
@@ -45,6 +47,8 @@ class NeighbourIndex:
         if count == 1:
             return distances, positions
         itself = (positions == np.arange(count)[:, None]) & np.isfinite(distances)
+        if itself[:, 0].all():
+            return distances[:, 1:].copy(), positions[:, 1:].copy()
         itself[~itself.any(axis=1), -1] = True  # Enough earlier copies crowded it out.
         return distances[~itself].reshape(count, -1), positions[~itself].reshape(count, -1)
 

@@ -59,7 +59,10 @@ class Auto(StoringDetector):
     def _with_alarms(self, model: StoringModel[Any], held_out: Floats, baseline: Baseline) -> TableModel[Any]:
         """The model with its limit and its fences."""
         rate, encoding = self.false_alarm_rate, model.encoding
-        z = encoding.scaled_at_once(sampled(baseline, rows_wanted(rate), self.seed).values)
+        if len(model.rows) == len(baseline.values) <= rows_wanted(rate):
+            z = model.z
+        else:
+            z = encoding.scaled_at_once(sampled(baseline, rows_wanted(rate), self.seed).values)
         fences = Fences.around_bulk(z, ~encoding.discrete, rate).clear_of(z)
         fences.check(z.shape[1])
         # Unlike `replace`, this keeps the indexes, and does not check the stored rows again.
@@ -83,13 +86,13 @@ class Auto(StoringDetector):
             )
 
         for_each_block(rebuild, len(z), QUERY_BLOCK, "learning")
-        finite = parts[:, np.isfinite(parts).all(axis=0)]
+        finite = parts.compress(np.isfinite(parts).all(axis=0), axis=1)
         # A part that hardly varies over the baseline must not drown the others.
         floors = [0.05 * _mean_or_one(part) for part in finite]
-        spreads = np.maximum(np.ascontiguousarray(finite).std(axis=1) if finite.size else 0.0, floors)
+        spreads = np.maximum(finite.std(axis=1) if finite.size else 0.0, floors)
         model = AutoModel.learned(self, baseline, spacings=spacings, spreads=spreads, **state)
         # Scoring would only build these again.
-        vars(model).update(encoding=encoding, _views=views)
+        vars(model).update(encoding=encoding, z=z, _views=views)
         return model, model.total(parts)
 
 
@@ -111,8 +114,11 @@ class _Views:
     def __init__(self, z: Floats, encoding: Encoding) -> None:
         self._discrete = encoding.discrete
         # Missing values sort last. One sort is far quicker than `nanmedian` on the small models of a fleet.
-        ordered = np.sort(np.where(np.isnan(z).all(axis=0) | self._discrete, 0.0, z), axis=0)
-        known, columns = np.count_nonzero(ordered == ordered, axis=0), np.arange(z.shape[1])
+        ordered = np.sort(z, axis=0)
+        if (unused := np.isnan(ordered[0]) | self._discrete).any():
+            ordered[:, unused] = 0.0
+        known = np.count_nonzero(ordered == ordered, axis=0) if np.isnan(ordered[-1]).any() else len(z)
+        columns = np.arange(z.shape[1])
         ranges = ordered[known - 1, columns] - ordered[0]
         # Halfway between scaling by deviation and by range: a rarely non-zero attribute would otherwise dominate.
         self._stretch = np.where(ranges > 1, np.sqrt(_USUAL_RANGE / np.maximum(ranges, 1)), 1.0)
@@ -170,7 +176,7 @@ class AutoModel(StoringModel[Auto]):
         views, stretched = self._views, self._views.stretched(z)
         offsets = views.offsets(stretched, *views.stretched_index.nearest(stretched))
         ratio = _density_ratio(*views.compressed_index.nearest(views.compressed(z)), self.spacings)
-        return self.total(np.vstack([offsets, ratio]))
+        return self.total(np.array([*offsets, ratio]))
 
     def raw(self, values: Floats) -> Floats:
         raw = super().raw(values)

@@ -55,10 +55,12 @@ class Fences(Frozen):
 
     def clear_of(self, columns: Floats) -> Self:
         """Widened to lie well beyond rows that are known to be normal."""
-        offsets = _CLEARANCE * (columns - self.medians)
-        return self.replace(
-            below=np.fmax(self.below, -np.fmin.reduce(offsets)),
-            above=np.fmax(self.above, np.fmax.reduce(offsets)),
+        # Reductions are quicker along a contiguous axis.
+        offsets = np.ascontiguousarray((columns - self.medians).T)
+        return type(self)(
+            medians=self.medians,
+            below=np.fmax(self.below, -_CLEARANCE * np.fmin.reduce(offsets, axis=1)),
+            above=np.fmax(self.above, _CLEARANCE * np.fmax.reduce(offsets, axis=1)),
         )
 
     def check(self, width: int) -> None:
@@ -66,7 +68,9 @@ class Fences(Frozen):
             len(self.medians) == len(self.below) == len(self.above) == width,
             "fences must have one value an attribute",
         )
-        require((self.below > 0).all() and (self.above > 0).all(), "fences must lie apart from the median")
+        require(
+            np.minimum(self.below, self.above).min(initial=1.0) > 0, "fences must lie apart from the median"
+        )
 
     def rows_beyond(self, columns: Floats) -> Mask:
         return self.worst_grossness(columns) > 1
@@ -93,11 +97,12 @@ def _faded(ratios: Floats) -> Floats:
 
 def _reach_of_bulk(distances: Floats, rows_beyond: float) -> float | None:
     """`_reach` without the largest group that lies beyond the reach of the rest, so that it cannot hide itself."""
-    outermost = distances[: int(_MOST_GROSS * len(distances)) + 1]
-    for last in reversed((outermost[:-1] / _CLEARANCE > outermost[1:]).nonzero()[0].tolist()):
-        reach = _reach(distances[last + 1 :], rows_beyond)
-        if reach is not None and reach < distances[last]:
-            return reach
+    outermost = distances[: int(_MOST_GROSS * len(distances)) + 1].tolist()
+    for last in reversed(range(len(outermost) - 1)):
+        if outermost[last] / _CLEARANCE > outermost[last + 1]:
+            reach = _reach(distances[last + 1 :], rows_beyond)
+            if reach is not None and reach < outermost[last]:
+                return reach
     return _reach(distances, rows_beyond)
 
 

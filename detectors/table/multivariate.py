@@ -38,7 +38,7 @@ class MultivariateDetector(TableDetector):
 def sampled(baseline: Baseline, most: int | None, seed: int) -> Baseline:
     """The rows that have a known value, or a random `most` of them, in order."""
     missing = np.isnan(baseline.values)
-    rows = np.flatnonzero(~missing.all(axis=1)) if missing.any() else np.arange(len(missing))
+    rows = np.flatnonzero(~missing.all(axis=1)) if np.count_nonzero(missing) else np.arange(len(missing))
     if most is not None and len(rows) > most:
         rows = np.sort(np.random.default_rng(seed).choice(rows, most, replace=False))
     return baseline if len(rows) == len(baseline.values) else baseline.take(rows)

@@ -89,7 +89,7 @@ def index_of(z: Floats, encoding: Encoding, k: int, power: float) -> NeighbourIn
 def neighbour_mean(values: Floats, distances: Floats) -> Floats:
     """Each row's mean over the neighbours that could be compared with it; infinite if there are none."""
     found = np.isfinite(distances)
-    if found.all():
+    if np.count_nonzero(found) == found.size:
         means: Floats = values.sum(axis=1) / found.shape[1]
         return means
     counts = np.count_nonzero(found, axis=1)
