@@ -112,6 +112,8 @@ class Kernel(Generic[P, R]):
 
     def compiled_if_worth_it(self, rows: int, steps: int = 0) -> Callable[P, R] | None:
         """For a caller that has its own way to do small work, which takes as long as these rows or steps."""
+        if self._compiled is not None and _forced_mode is None and _compiling_thread is None:
+            return self._compiled
         expected = kernel_costs.seconds_uncompiled(rows, steps)
         compiled = self._compiled_to_save(expected, rows)
         self._seconds_spent += expected

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import hornwatch as hw
 from detectors.kernels import running
 from detectors.table.rebuilding import residuals
 
@@ -35,3 +36,17 @@ def test_both_forms_give_the_same_bits_and_match_a_library_solver(width, k, size
 def test_a_row_among_its_copies_leaves_nothing(either_kernels):
     rows, positions = np.ones((20, 3)), np.arange(20)[None]
     assert residuals(rows[:1], rows, np.zeros(3, bool), np.zeros((1, 20)), positions).tolist() == [0]
+
+
+@pytest.mark.parametrize("count", [3, 300])
+def test_auto_gives_the_same_bits_with_and_without_kernels(count):
+    random = np.random.default_rng(0)
+    rows, queries = random.normal(size=(count, 5)), random.standard_cauchy((200, 5))
+    rows[:, 3] = queries[5:, 3] = 1
+    rows[2:, 4] = queries[random.random(queries.shape) < 0.3] = np.nan
+    queries[:3] = [[np.nan] * 4 + [1], [np.inf] + [0] * 4, [np.nan] * 5]
+    with running("uncompiled"):
+        model = hw.learn(rows)
+        plain = model.raw_many(queries)
+    with running("compiled"):
+        np.testing.assert_array_equal(model.raw_many(queries), plain)

@@ -20,7 +20,7 @@ from pydantic import Field
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.caps import RATIO_CAP
 from anomaly_protocols.frozen import Floats, Integers, Vector, require
-from detectors.kernels import for_each_block
+from detectors.kernels import Kernel, for_each_block
 from detectors.neighbours import QUERY_BLOCK, NeighbourIndex
 from detectors.registry import register
 from detectors.table.base import TableModel
@@ -108,11 +108,29 @@ def _density_ratio(distances: Floats, positions: Integers, spacings: Floats) -> 
     )
 
 
+@Kernel
+def _add_up(
+    offsets: Floats, distances: Floats, positions: Integers, spacings: Floats, spreads: Floats
+) -> Floats:
+    """`_density_ratio` and `AutoModel.total` in one call: on a single row, numpy's calls cost more than the sums."""
+    totals = np.empty(len(distances))
+    for row in range(len(distances)):
+        own, theirs, found = 0.0, 0.0, 0
+        for place in range(distances.shape[1]):
+            if distances[row, place] < math.inf:
+                own += distances[row, place]
+                theirs += spacings[positions[row, place]]
+                found += 1
+        ratio = own / found / min(theirs / found, RATIO_CAP) if found else math.inf
+        totals[row] = offsets[0, row] / spreads[0] + offsets[1, row] / spreads[1] + ratio / spreads[2]
+    return totals
+
+
 class _Views:
     """The stored rows seen in two ways, each with its index."""
 
     def __init__(self, z: Floats, encoding: Encoding) -> None:
-        self._discrete = encoding.discrete
+        self._discrete, self._has_discrete = encoding.discrete, bool(encoding.discrete.any())
         # Missing values sort last. One sort is far quicker than `nanmedian` on the small models of a fleet.
         ordered = np.sort(z, axis=0)
         if (unused := np.isnan(ordered[0]) | self._discrete).any():
@@ -130,7 +148,8 @@ class _Views:
         return z * self._stretch
 
     def compressed(self, z: Floats) -> Floats:
-        return np.where(self._discrete, z, np.arcsinh(z - self._median))
+        compressed: Floats = np.arcsinh(z - self._median)
+        return np.where(self._discrete, z, compressed) if self._has_discrete else compressed
 
     def offsets(self, stretched: Floats, distances: Floats, positions: Integers) -> Floats:
         """The first two statistics."""
@@ -175,15 +194,15 @@ class AutoModel(StoringModel[Auto]):
     def statistic(self, z: Floats) -> Floats:
         views, stretched = self._views, self._views.stretched(z)
         offsets = views.offsets(stretched, *views.stretched_index.nearest(stretched))
-        ratio = _density_ratio(*views.compressed_index.nearest(views.compressed(z)), self.spacings)
-        return self.total(np.array([*offsets, ratio]))
+        distances, positions = views.compressed_index.nearest(views.compressed(z))
+        if add_up := _add_up.compiled_if_worth_it(len(z)):
+            return add_up(offsets, distances, positions, self.spacings, self.spreads)
+        return self.total(np.array([*offsets, _density_ratio(distances, positions, self.spacings)]))
 
     def raw(self, values: Floats) -> Floats:
         raw = super().raw(values)
         if self.fences is not None:
-            grossness = self.fences.worst_grossness(self.encoding.scaled(values)[0])
-            with np.errstate(over="ignore"):
-                np.maximum(raw, self.limit * grossness, out=raw)
+            self.fences.raise_to_grossness(raw, self.encoding.scaled(values)[0], self.limit)
         return raw
 
     def blame(self, row: Floats) -> tuple[Floats, Floats]:

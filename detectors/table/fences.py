@@ -11,6 +11,7 @@ import numpy as np
 
 from anomaly_protocols.caps import FLOAT_CAP, RATIO_CAP
 from anomaly_protocols.frozen import Floats, Frozen, Mask, Vector, require
+from detectors.kernels import Kernel
 
 # The share of the false-alarm rate that the fences aim for, divided evenly among them.
 _SHARE_OF_RATE = 0.1
@@ -83,6 +84,14 @@ class Fences(Frozen):
         """Each row's largest `grossness`."""
         return _faded(np.fmax.reduce(self._ratios(columns), axis=1))
 
+    def raise_to_grossness(self, raw: Floats, columns: Floats, limit: float) -> None:
+        """Make each row's statistic at least `limit` times its `worst_grossness`."""
+        if raise_each := _raise_each.compiled_if_worth_it(len(columns)):
+            raise_each(raw, columns, limit, self.medians, self.below, self.above)
+            return
+        with np.errstate(over="ignore"):
+            np.maximum(raw, limit * self.worst_grossness(columns), out=raw)
+
     def _ratios(self, columns: Floats) -> Floats:
         with np.errstate(over="ignore"):
             offsets = columns - self.medians
@@ -90,9 +99,29 @@ class Fences(Frozen):
 
 
 def _faded(ratios: Floats) -> Floats:
-    ratios = np.minimum(np.fmax(ratios, 0.0), RATIO_CAP)
-    grossness: Floats = ratios * np.minimum(ratios, 1.0) ** (_FADING - 1)
-    return grossness
+    grossness = np.minimum(np.fmax(ratios, 0.0), RATIO_CAP)
+    inside = np.minimum(grossness, 1.0)
+    for _ in range(_FADING - 1):
+        grossness *= inside
+    return np.asarray(grossness)
+
+
+@Kernel
+def _raise_each(
+    raw: Floats, columns: Floats, limit: float, medians: Floats, below: Floats, above: Floats
+) -> None:
+    for row in range(len(raw)):
+        worst = 0.0
+        for column in range(len(medians)):
+            offset = columns[row, column] - medians[column]
+            ratio = abs(offset) / (below[column] if offset < 0 else above[column])
+            if ratio > worst:
+                worst = min(ratio, RATIO_CAP)
+        inside = min(worst, 1.0)
+        for _ in range(_FADING - 1):
+            worst *= inside
+        if limit * worst > raw[row]:
+            raw[row] = limit * worst
 
 
 def _reach_of_bulk(distances: Floats, rows_beyond: float) -> float | None:
