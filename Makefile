@@ -4,7 +4,7 @@ PINS = constraints.txt
 # Python compiles and caches what it imports, which is quicker than pip compiling everything.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest lint packaging
+.PHONY: demo test test-oldest lint docs packaging
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
@@ -20,6 +20,11 @@ lint: .venv/installed
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 	.venv/bin/lint-imports
+
+docs: .venv/installed
+	rm -rf build/manual
+	.venv/bin/python docs/site/gather.py build/manual
+	.venv/bin/zensical build --strict --clean
 
 packaging:
 	PYTHON=$(PYTHON) .ci/packaging

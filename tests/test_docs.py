@@ -5,13 +5,15 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 
+import hornwatch as hw
 from tests.support import ROOT, code_in, run_python
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 PRINTS = {
     "demo.py": "vibration is 0.43",
     "ewma_chart.py": "running warm: anomaly",
@@ -24,6 +26,19 @@ PRINTS = {
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_example(script, tmp_path):
     assert PRINTS[script.name] in run_python(script, cwd=tmp_path, env={"MPLBACKEND": "Agg"})
+
+
+def test_the_readme_and_the_site_lead_to_every_page():
+    readme, site = (ROOT / "README.md").read_text(), (ROOT / "zensical.toml").read_text()
+    names = [page.relative_to(ROOT).as_posix() for page in PAGES]
+    assert [name for name in names if f'"{name}"' not in site] == []
+    assert [name for name in names if f"]({name})" not in readme] == ["README.md"]
+
+
+def test_the_version_is_the_same_everywhere():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    latest = re.search(r"^## (\d\S+)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[1]
+    assert hw.__version__ == project["version"] == latest
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
