@@ -32,8 +32,9 @@ def score_from_raw(raw: float, limit: float) -> float:
         return 0.0
     if raw >= limit * 2.0**52:
         return HIGHEST_SCORE
-    total = raw + limit
-    return raw / total if total < math.inf else (raw / 2) / (raw / 2 + limit / 2)
+    # Halving keeps a huge sum finite. With one division, a loop of this is vectorised.
+    factor = 1.0 if raw + limit < math.inf else 0.5
+    return raw * factor / (raw * factor + limit * factor)
 
 
 def scores_from_raw(raw: Floats, limit: Floats | float) -> Floats:

@@ -29,7 +29,8 @@ def main() -> None:
             for name in ("z_score", "adaptive_ewma", "isolation_forest"):
                 learned = hw.learn(baseline[:, :1] if name == "adaptive_ewma" else baseline, name)
                 hw.export_to_file(learned, Path(folder, "m.json"))
-                ours, peer = in_new_process(SCORE, POLARS, folder=folder, rounds=3)
+                hw.compile_ahead(learned)  # Fills the disk cache.
+                ours, peer = in_new_process(SCORE, POLARS, folder=folder, rounds=5 if millions == 1 else 1)
                 print(
                     f"{millions}M rows × 8, {name}: {ours} against {peer}, {ours.seconds / peer.seconds:.2f}× the time"
                 )

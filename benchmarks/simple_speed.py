@@ -1,6 +1,8 @@
 """`z_score` and `ewma` against plain numpy: python -m benchmarks.simple_speed"""
 
+import os
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 
@@ -37,9 +39,14 @@ def main() -> None:
             partial(model.score_many, rows),
             partial(plain, rows, rows.mean(axis=0), rows.std(axis=0)),
         )
-        print(f"{name}, first call (compiles, or reads the cache): {seconds(ours):.2f} s")
+        print(f"{name}, first call: {seconds(ours):.2f} s")
         np.testing.assert_allclose(ours(), peer(), atol=1e-12)
         compare(f"{name}, 1M × 16", ours, peer, rounds=15)
+        our_time, one_pass = race(ours, rows.sum, rounds=15)
+        print(f"  {our_time / one_pass:.1f}× as long as X.sum(), which has one thread")
+        with patch.dict(os.environ, HORNWATCH_THREADS="1"):
+            our_time, one_pass = race(ours, rows.sum, rounds=15)
+        print(f"  {our_time / one_pass:.1f}× as long on one thread")
         print(f"  extra memory: {peak_megabytes(ours):.1f} MB for an output of 8 MB")
         as_dict = dict(zip(model.diagnostics.attribute_names, rows[0].tolist(), strict=True))
         forms = {"list": rows[0].tolist(), "array": rows[0], "dict": as_dict}

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from numba.core import caching, serialize
+from numba.core.runtime import rtsys
 
 
 class _Checksummed(caching.CompileResultCacheImpl):  # type: ignore[misc]
@@ -19,6 +20,8 @@ class _Checksummed(caching.CompileResultCacheImpl):  # type: ignore[misc]
         checksum, content = payload
         if zlib.crc32(content) != checksum:
             return None
+        if b"_numba_hashsecret" in content:  # The only symbols that the compiler's modules define.
+            target_context.refresh()
         return super().rebuild(target_context, pickle.loads(content))
 
 
@@ -27,7 +30,10 @@ class _ForgivingCache(caching.FunctionCache):  # type: ignore[misc]
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            found = super().load_overload(sig, target_context)
+            # Numba would first import its whole compiler and scipy.linalg, two thirds of its time to start.
+            # Compiled code needs only the allocator.
+            rtsys.initialize(target_context)
+            found = self._load_overload(sig, target_context)
         except Exception:  # Unpickling damaged bytes can raise anything.
             with suppress(OSError):
                 self.flush()  # An empty index lets the next save mend the cache.

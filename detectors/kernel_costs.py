@@ -10,7 +10,8 @@ from typing import Any
 # Only the ratios of these matter, and they differ little between machines.
 _A_ROW = 5e-6
 _AN_INNER_STEP = 5e-7
-_STARTING_NUMBA = 0.4
+_STARTING_NUMBA = 0.2
+_STARTING_ITS_COMPILER = 0.3
 _LOADING_A_KERNEL = 0.005
 _COMPILING_A_LINE = 0.03
 
@@ -28,7 +29,9 @@ def seconds_to_compile(function: Any) -> float:
     if _is_cached(function):
         return 0.0
     codes = [each.__code__ for each in (function, *callees(function))]
-    return _COMPILING_A_LINE * sum(len({line for _, _, line in code.co_lines()}) for code in codes)
+    return _STARTING_ITS_COMPILER + _COMPILING_A_LINE * sum(
+        len({line for _, _, line in code.co_lines()}) for code in codes
+    )
 
 
 def callees(function: Any) -> list[FunctionType]:

@@ -198,10 +198,14 @@ def for_each_block(
     from concurrent.futures import ThreadPoolExecutor
 
     def work_on(at: int) -> None:
-        _batch.blocks_left = len(blocks) - at
-        work(blocks[at])
+        outer, _batch.blocks_left = _batch.blocks_left, len(blocks) - at
+        try:
+            work(blocks[at])
+        finally:
+            _batch.blocks_left = outer
 
+    threads = thread_count()
     # A pool that lives for one call leaves no thread behind to break a fork.
-    with ThreadPoolExecutor(thread_count()) as pool, progress(activity, len(blocks)) as advance:
-        for _ in pool.map(work_on, range(len(blocks))):
+    with ThreadPoolExecutor(threads) as pool, progress(activity, len(blocks)) as advance:
+        for _ in (pool.map if threads > 1 else map)(work_on, range(len(blocks))):
             advance(1)

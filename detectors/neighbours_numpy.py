@@ -14,7 +14,7 @@ _STEPS_A_COLUMN = 20
 
 
 def steps_in_numpy(queries: Floats, rows: Floats) -> int:
-    return len(queries) * rows.size // _DIFFERENCES_A_STEP + _STEPS_A_COLUMN * rows.shape[1]
+    return len(queries) * rows.size // _DIFFERENCES_A_STEP + _STEPS_A_COLUMN * int(rows.shape[1])
 
 
 class NumpySearch:
@@ -28,7 +28,7 @@ class NumpySearch:
         """Fill in each query's least sums and their rows; ties go to the earlier row."""
         count, k = self._columns.shape[1], sums.shape[1]
         step = max(1, _PAIRS_AT_ONCE // count)
-        whole = (self._whole & np.isfinite(queries).all(axis=0)).tolist()
+        whole = list(map(bool, self._whole & np.isfinite(queries).all(axis=0)))
         room = np.empty((2, min(step, len(queries)), count))
         for start in range(0, len(queries), step):
             part = queries[start : start + step]

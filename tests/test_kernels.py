@@ -68,6 +68,13 @@ def test_a_cached_kernel_is_known_to_need_no_compiling(monkeypatch, tmp_path, va
     assert kernel_costs.seconds_to_compile(double) == 0
 
 
+def test_a_cached_kernel_runs_without_the_compiler():
+    script = """import sys, hornwatch as hw
+print(hw.learn([9, 11], 'z_score').score(12), 'numba' in sys.modules, 'numba.np.linalg' in sys.modules)"""
+    printed = [run_python("-c", script, env={"HORNWATCH_KERNELS": "compiled"}) for _ in range(2)]
+    assert printed[1] == f"{2 / (2 + 7 / 3)} True False\n"
+
+
 def awkward_rows(rows, width):
     """With gaps, empty rows, huge and infinite values, and ties."""
     values, chance = gaussian(rows, width, seed=3) * 2, np.random.default_rng(4).random((rows, width))

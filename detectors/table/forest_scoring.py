@@ -100,7 +100,7 @@ def _statistic(mean_path: float, usual_path: float, factor: float) -> float:
 
 
 def _statistics(mean_paths: Floats, usual_path: float, factors: Floats) -> Floats:
-    return factors * np.array([_statistic(mean, usual_path, 1.0) for mean in mean_paths.tolist()])
+    return np.asarray(factors * [_statistic(mean, usual_path, 1.0) for mean in mean_paths.tolist()])
 
 
 def _project(columns: Floats, row: int, picks: Integers, weights: Floats, node: int) -> float:
