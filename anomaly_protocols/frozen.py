@@ -27,7 +27,10 @@ class Frozen(BaseModel):
     def _accept_lists_and_numpy_scalars(cls, fields: Any) -> Any:
         if not isinstance(fields, dict) or _PLAIN_TYPES.issuperset(map(type, fields.values())):
             return fields
-        return {name: _as_builtin(value) for name, value in fields.items()}
+        return {
+            name: value if type(value) in _PLAIN_TYPES else _as_builtin(value)
+            for name, value in fields.items()
+        }
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed."""

@@ -1,5 +1,7 @@
 """Keys are learned in batches, and each member must still be the model that its rows alone give."""
 
+import gc
+
 import numpy as np
 import polars as pl
 import pytest
@@ -103,6 +105,22 @@ def test_the_baseline_policy_holds_for_each_key(detector, policy):
 
     fleet = assert_members_are_as_if_alone(dataset, hosts, detector, baseline_selection_policy=policy)
     assert len(fleet) == (3 if policy == "filter" else 1)
+
+
+@pytest.mark.parametrize("score_mode", ["root_mean_square", "any_feature_extreme"])
+def test_a_z_score_fleet_scores_each_row_as_its_member_does(score_mode):
+    matrices = awkward_matrices()
+    fleet = hw.learn(interleaved(matrices), "z_score", by="host", score_mode=score_mode, false_alarm_rate=0.1)
+    rows = np.vstack([*matrices.values(), np.full((1, 3), -np.inf)])
+    frame = interleaved(dict.fromkeys([*fleet, "unseen"], rows))
+    expected = [*(model.score_many(rows) for model in fleet.values()), np.full(len(rows), np.nan)]
+    np.testing.assert_array_equal(fleet.score_many(frame).reshape(len(rows), -1).T, expected)
+
+
+def test_the_collector_runs_again_after_a_failure():
+    with pytest.raises(hw.HornwatchError, match="no key could be learned"):
+        hw.learn({"x": [np.inf], "host": ["a"]}, "z_score", by="host")
+    assert gc.isenabled()
 
 
 def test_a_fault_is_placed_in_the_whole_data():

@@ -38,7 +38,7 @@ def key_columns(by: By) -> tuple[str, ...]:
 
 def key_of(cells: Sequence[Any], by: Sequence[str]) -> Key | None:
     """One column's value, or a tuple of several; None if any is missing."""
-    if len(cells) == 1 and type(cells[0]) is str and not is_missing(cells[0]):
+    if len(cells) == 1 and type(cells[0]) is str:
         return cells[0]
     if any(cell is Absent.KEY for cell in cells):
         raise DataError("missing_attribute", f"a row lacks its key, {listing(by)}")
@@ -92,8 +92,8 @@ def group_rows(table: Table, by: Sequence[str], respelled: Callable[[Key], Key] 
     if table.row_count == 0:
         return {}
     columns = [as_coded(table.column(table.require_column(name))) for name in by]
-    codes = np.zeros(table.row_count, dtype=np.int64)
-    for column in columns:
+    firsts, codes = _renumbered(columns[0].codes - MISSING_CODE)
+    for column in columns[1:]:
         firsts, codes = _renumbered(codes * (len(column.levels) + 1) + (column.codes - MISSING_CODE))
     limits.check_size(len(firsts), limits.KEYS, f"the key {listing(by)}", "values")
     cells = [

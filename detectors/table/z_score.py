@@ -61,13 +61,16 @@ class ZScoreModel(EncoderModel[ZScore, MeanEncoder]):
         means = np.array([encoder.mean for encoder in encoders]).reshape(-1, width)
         scales = np.array([encoder.scale for encoder in encoders]).reshape(-1, width)
         limits, scores = np.array([model.limit for model in models]), np.empty(len(values))
-        owners = np.full(len(values), -1)
-        owners[np.concatenate(groups)] = np.repeat(np.arange(len(groups)), list(map(len, groups)))
+        owners = np.full(len(values), -1, dtype=np.int32)
+        owners[np.concatenate(groups)] = np.repeat(
+            np.arange(len(groups), dtype=np.int32), list(map(len, groups))
+        )
 
         def score_block(block: slice) -> None:
             own = owners[block]
+            z = means.take(own, axis=0)
             with np.errstate(over="ignore"):
-                z = (values[block] - means.take(own, axis=0)) / scales.take(own, axis=0)
+                np.divide(np.subtract(values[block], z, out=z), scales.take(own, axis=0), out=z)
             raw = combine_z(read_only(z), read_only(np.zeros(width)), read_only(np.ones(width)))
             zeros = np.flatnonzero(raw == 0)
             raw[zeros[np.isnan(z[zeros]).all(axis=1)]] = np.nan
