@@ -38,13 +38,16 @@ def public_names() -> Iterator[str]:
 
 
 def detectors() -> Iterator[str]:
-    yield "# Reference: detectors\n\nName one in `hw.learn` or `hw.stream`, or take its class from `hw.detectors`.\n"
-    for name in BUILT_IN:
+    yield "# Reference: detectors\n"
+    yield "Name one in `hw.learn` or `hw.stream`, or take its class from `hw.detectors`."
+    yield "Each also has the [common options](../docs/api.md#learning).\n"
+    for name in sorted(BUILT_IN):
         detector = detector_class(name)
         yield entry(f"detectors.{detector.__name__}", "members: false", "show_bases: false")
         yield f'Its name is `"{name}"`.\n\n| Option | Default | Meaning |\n|---|---|---|'
         for option, field in detector.model_fields.items():
-            yield f"| `{option}` | `{field.get_default(call_default_factory=True)!r}` | {field.description} |"
+            if option not in hw.Detector.model_fields:
+                yield f"| `{option}` | `{field.get_default(call_default_factory=True)!r}` | {field.description} |"
         yield ""
 
 
