@@ -15,12 +15,19 @@ from anomaly_protocols.baseline import Baseline, Policy
 from anomaly_protocols.data.dataset import Dataset, DatasetProtocol, Example
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.diagnostics import Diagnostics
-from anomaly_protocols.errors import DataError, HornwatchError, HornwatchWarning, ModelFileError, OptionError
+from anomaly_protocols.errors import (
+    ContractError,
+    DataError,
+    HornwatchError,
+    HornwatchWarning,
+    ModelFileError,
+    OptionError,
+)
 from anomaly_protocols.model import Contribution, Model
 from anomaly_protocols.options import Options, Search
 from anomaly_protocols.scorer import ScoredExample, Scorer
 from anomaly_protocols.scores import ALARM_LINE, Label, score_from_raw
-from anomaly_protocols.series import SeriesDetector, SeriesModel
+from anomaly_protocols.series import RawSeriesModel, SeriesDetector, SeriesModel
 from anomaly_protocols.stream import Reading, Readings, Stream, StreamDetector, StreamModel
 
 __all__ = [
@@ -32,6 +39,7 @@ __all__ = [
     "Bands",
     "Baseline",
     "Clock",
+    "ContractError",
     "Contribution",
     "DataError",
     "Dataset",
@@ -49,6 +57,7 @@ __all__ = [
     "OptionError",
     "Options",
     "Policy",
+    "RawSeriesModel",
     "Reading",
     "Readings",
     "ScoredExample",

@@ -37,6 +37,10 @@ class ModelFileError(HornwatchError):
     """A model file cannot be read, trusted or written."""
 
 
+class ContractError(HornwatchError):
+    """A detector's own code broke a promise that every detector makes."""
+
+
 class HornwatchWarning(UserWarning):
     """The work went on, but the result may not be what was meant."""
 

@@ -20,6 +20,15 @@ from anomaly_protocols.diagnostics import DetectorT, Diagnostics
 from anomaly_protocols.display import aligned, as_html
 from anomaly_protocols.errors import OptionError, listing, quoted
 from anomaly_protocols.frozen import Floats, Frozen, Integers, read_only, require
+from anomaly_protocols.guards import (
+    Guarded,
+    guard_blame,
+    guard_model,
+    guard_row_score,
+    guard_scale,
+    guard_scores,
+    guarded_by,
+)
 from anomaly_protocols.progress import progress
 from anomaly_protocols.scorer import Scorer
 
@@ -57,7 +66,7 @@ class Exportable(Frozen):
     term: str
 
 
-class Model(Exportable, Scorer, Generic[DetectorT]):
+class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
     """A learned detector. Its fields are its whole state, and are what a model file holds."""
 
     training_dataset: str
@@ -113,9 +122,11 @@ class Model(Exportable, Scorer, Generic[DetectorT]):
         """Raise ValueError unless the learned state fits the schema and is safe for the kernels."""
 
     @abstractmethod
+    @guarded_by(guard_scores)
     def score_encoded(self, values: Floats) -> Floats:
         """Scores for a read-only, C-ordered matrix; NaN for a row with no known value."""
 
+    @guarded_by(guard_row_score)
     def score_encoded_row(self, values: Floats) -> float:
         """The score of a matrix of one row that has a known value. Override it to save time."""
         return float(self.score_encoded(values)[0])
@@ -129,6 +140,7 @@ class Model(Exportable, Scorer, Generic[DetectorT]):
         return scores
 
     @abstractmethod
+    @guarded_by(guard_blame)
     def blame(self, row: Floats) -> tuple[Floats, Floats]:
         """For each attribute of an encoded row: the value expected, and a weight >= 0 for its part."""
 
@@ -145,10 +157,12 @@ class Model(Exportable, Scorer, Generic[DetectorT]):
         """Many rows as the read-only matrix that the mathematics sees."""
         return read_only(as_dataset(data, infer_schema=False).table.encode(self.attribute_schema))
 
+    @guarded_by(guard_scale)
     def score(self, row: Any) -> float:
         """The score in [0, 1) of a mapping by name, or of a sequence in declared order."""
         return self.score_encoded_row(self._row_encoder.encode(row))
 
+    @guarded_by(guard_scale)
     def score_many(self, data: Any) -> Floats:
         """Scores in row order for an array, data frame, records or dataset; NaN for an empty row."""
         return self.score_encoded(self.encode(data))
@@ -194,6 +208,7 @@ class Model(Exportable, Scorer, Generic[DetectorT]):
             if known[at]
         ]
 
+    @guarded_by(guard_model)
     def stream(self) -> "Stream[Any]":
         """A running stream that continues from this model. Only stream detectors have one."""
         raise OptionError(

@@ -49,6 +49,11 @@ def scores_from_raw(raw: Floats, limit: Floats | float) -> Floats:
     return scores
 
 
+def score_of_non_finite(value: float) -> float:
+    """A missing value has no score, and an infinite one has the highest."""
+    return math.nan if math.isnan(value) else HIGHEST_SCORE
+
+
 def is_beyond(value: float, expected: float, limit: float) -> bool:
     """Whether a value is above an upper limit by more than the rounding in that limit."""
     return value - limit > ROUNDING * (abs(limit) + abs(expected))

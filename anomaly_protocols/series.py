@@ -1,20 +1,24 @@
 """The series protocol: one score a point, which may depend on the whole series."""
 
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
+from pydantic import Field, model_validator
 
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.data.dataset import Dataset, as_dataset
 from anomaly_protocols.data.times.reading import require_times
 from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.data.times.units import Times as Times
 from anomaly_protocols.detector import Detector
-from anomaly_protocols.frozen import Floats
+from anomaly_protocols.frozen import Floats, Vector, read_only, require
+from anomaly_protocols.guards import guard_model, guarded_by, settled_scores, shaped
 from anomaly_protocols.model import Contribution, Model
+from anomaly_protocols.scores import scores_from_raw
 
 
 def checked_times(dataset: Dataset) -> Times | None:
@@ -38,10 +42,39 @@ class SeriesDetector(Detector):
 SeriesDetectorT = TypeVar("SeriesDetectorT", bound=SeriesDetector)
 
 
+def _without_gaps(values: Floats, otherwise: Floats) -> Floats:
+    """Missing and infinite values are put on the line between their neighbours, or are `otherwise` with none."""
+    filled, rows = np.clip(values, -SQUARE_CAP, SQUARE_CAP), np.arange(len(values))
+    for column, known, default in zip(filled.T, np.isfinite(values).T, otherwise, strict=True):
+        column[~known] = np.interp(rows[~known], rows[known], column[known]) if known.any() else default
+    return read_only(filled)
+
+
+def _settled(
+    model: object, method: str, values: Floats, scores: Any, expected: Any, weights: Any
+) -> tuple[Floats, Floats, Floats]:
+    expected, weights = (shaped(model, method, part, values.shape) for part in (expected, weights))
+    weights[np.isinf(values)] = np.inf
+    return settled_scores(model, method, scores, values), expected, weights
+
+
+def _guard_judge(
+    model: object, judge: Callable[[Floats, Times | None], Any], values: Floats, times: Times | None
+) -> tuple[Floats, Floats, Floats]:
+    """Infinities are shown as gaps. If gaps spoil other rows' scores, the series is judged again without any."""
+    finite = np.isfinite(values)
+    verdict = judge(read_only(np.where(finite, values, np.nan)), times)
+    spoiled = np.isnan(shaped(model, "judge", verdict[0], (len(values),))) & finite.any(axis=1)
+    if spoiled.any() and not finite.all():
+        verdict = judge(_without_gaps(values, np.zeros(values.shape[1])), times)
+    return _settled(model, "judge", values, *verdict)
+
+
 class SeriesModel(Model[SeriesDetectorT], Generic[SeriesDetectorT]):
     """A subclass implements `judge`. A lone row is judged as the one that follows the baseline."""
 
     @abstractmethod
+    @guarded_by(_guard_judge)
     def judge(self, values: Floats, times: Times | None) -> tuple[Floats, Floats, Floats]:
         """A score for each row; and for each value, what was expected and a weight for its part in the score."""
 
@@ -67,3 +100,34 @@ class SeriesModel(Model[SeriesDetectorT], Generic[SeriesDetectorT]):
     def blame(self, row: Floats) -> tuple[Floats, Floats]:
         _, expected, weights = self.judge(row[None], None)
         return expected[0], weights[0]
+
+
+class RawSeriesModel(SeriesModel[SeriesDetectorT], Generic[SeriesDetectorT]):
+    """A subclass implements `raw`, and gives `learned` the `limit` from which that statistic is an alarm.
+
+    `medians` are the baseline's, and stand in for an attribute of which a series has no value.
+    """
+
+    limit: float = Field(ge=0)
+    medians: Vector
+
+    @classmethod
+    def learned(cls, detector: SeriesDetectorT, baseline: Baseline, **state: Any) -> Self:
+        medians = np.nanmedian(np.clip(baseline.values, -SQUARE_CAP, SQUARE_CAP), axis=0)
+        return super().learned(detector, baseline, **{"medians": medians} | state)
+
+    @model_validator(mode="after")
+    def _check_medians(self) -> Self:
+        require(len(self.medians) == len(self.attribute_schema), "every attribute needs a median")
+        return self
+
+    @abstractmethod
+    @guarded_by(guard_model)
+    def raw(self, values: Floats, times: Times | None) -> tuple[Floats, Floats]:
+        """For each value of a matrix with no gaps: its statistic, >= 0, and what was expected in its place."""
+
+    def judge(self, values: Floats, times: Times | None) -> tuple[Floats, Floats, Floats]:
+        results = self.raw(_without_gaps(values, self.medians), times)
+        raw, expected = (shaped(self, "raw", part, values.shape) for part in results)
+        raw[~np.isfinite(values)] = 0.0
+        return _settled(self, "raw", values, scores_from_raw(raw.max(axis=1), self.limit), expected, raw)

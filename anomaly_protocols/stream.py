@@ -1,8 +1,9 @@
 """The stream protocol: each value is judged on the past alone, and a checkpoint is a model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -16,7 +17,11 @@ from anomaly_protocols.data.tables import LONE_COLUMN, as_names
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import warn
 from anomaly_protocols.frozen import Floats, Mask, read_only
+from anomaly_protocols.guards import Guarded, guard_scale, guarded_by, settled_scores
 from anomaly_protocols.model import Contribution, Model
+
+# A column of `numbers` that is still to be filled.
+_UNJUDGED = ((np.nan,), (np.nan,), (-np.inf,), (np.inf,))
 
 
 # A named tuple, or an __init__, would take as long as the rest of the simplest stream's update.
@@ -128,7 +133,40 @@ class StreamModel(Model[StreamDetectorT], Generic[StreamDetectorT]):
 StreamModelT = TypeVar("StreamModelT", bound=StreamModel[Any])
 
 
-class Stream(ABC, Generic[StreamModelT]):
+def _guard_advance(
+    stream: "Stream[Any]",
+    advance: Callable[[Floats, Floats, Mask], None],
+    values: Floats,
+    numbers: Floats,
+    flags: Mask,
+) -> None:
+    """The stream takes in only the runs of finite values, and their scores are checked."""
+    if len(values) == 0:
+        return
+    finite = np.isfinite(values)
+    numbers[:] = _UNJUDGED
+    for start, end in pairwise([0, *(np.flatnonzero(np.diff(finite)) + 1).tolist(), len(values)]):
+        if finite[start]:
+            part = numbers[:, start:end].copy(), flags[:, start:end].copy()
+            advance(values[start:end], *part)
+        else:
+            part = _reading_at_gap(stream.snapshot())
+        numbers[:, start:end], flags[:, start:end] = part
+    flags[1] &= finite
+    numbers[0] = settled_scores(stream, "advance", numbers[0], values[:, None])
+
+
+def _reading_at_gap(model: StreamModel[Any]) -> tuple[Floats, Mask]:
+    """What a throw-away stream expects next. One that refuses a missing value is shown a number."""
+    numbers, flags = np.array(_UNJUDGED), np.zeros((2, 1), dtype=bool)
+    try:
+        model.stream().advance(read_only(np.full(1, np.nan)), numbers, flags)
+    except (ValueError, ArithmeticError):
+        model.stream().advance(read_only(np.ones(1)), numbers, flags)
+    return numbers, flags
+
+
+class Stream(ABC, Guarded, Generic[StreamModelT]):
     """A running detector: the one thing in Hornwatch that changes. Feed it from one thread."""
 
     def __init__(self, model: StreamModelT) -> None:
@@ -137,6 +175,7 @@ class Stream(ABC, Generic[StreamModelT]):
         self._threshold = model.threshold()
 
     @abstractmethod
+    @guarded_by(_guard_advance)
     def advance(self, values: Floats, numbers: Floats, flags: Mask) -> None:
         """Take in the values, and fill one column for each.
 
@@ -147,6 +186,7 @@ class Stream(ABC, Generic[StreamModelT]):
     def state(self) -> dict[str, Any]:
         """The model's fields that a stream changes."""
 
+    @guarded_by(guard_scale)
     def update(self, value: Any, time: Any = None) -> Reading:
         """Judge the next value, then learn from it. A missing or infinite one changes nothing.
 
@@ -163,6 +203,7 @@ class Stream(ABC, Generic[StreamModelT]):
             return float(value)
         return self._model.attribute_schema[0].encode(self._row_encoder.cells(value)[0])
 
+    @guarded_by(guard_scale)
     def update_many(self, values: Any, times: Any = None) -> Readings:
         """`update` for each value in turn. If one is not a number, none is taken in."""
         return self.update_encoded(self._model.encode(values)[:, 0])

@@ -1,12 +1,15 @@
-"""Detectors by name. A model file can only name what has been registered here."""
+"""Detectors by name. A model file can only name what is registered here, or declared by an installed package."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from importlib import import_module
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from anomaly_protocols.detector import Detector
-from anomaly_protocols.errors import OptionError, quoted, suggestion
+from anomaly_protocols.errors import OptionError, listing, quoted, suggestion, warn
 from anomaly_protocols.model import Model
+
+if TYPE_CHECKING:
+    from importlib.metadata import EntryPoint, EntryPoints
 
 ModelClass = TypeVar("ModelClass", bound=type[Model[Any]])
 Declaration = str | Detector | Mapping[str, Any]
@@ -33,6 +36,8 @@ BUILT_IN = {
     "z_score": "detectors.table.z_score",
 }
 
+ENTRY_POINT_GROUP = "hornwatch.detectors"
+
 _models: dict[str, type[Model[Any]]] = {}
 
 
@@ -58,14 +63,70 @@ def _detector_of(model: type[Model[Any]]) -> type[Detector]:
     return detector
 
 
+def _plugins() -> "EntryPoints":
+    """What installed packages declare. Reading that takes time, so a built-in name never comes here."""
+    from importlib.metadata import entry_points
+
+    return entry_points(group=ENTRY_POINT_GROUP)
+
+
+def _load_plugin(name: str) -> None:
+    entries = {entry.value: entry for entry in _plugins().select(name=name)}
+    if len(entries) > 1:
+        raise OptionError(
+            "duplicate_detector",
+            f"installed packages declare the detector {name!r} as {listing(sorted(entries))}; keep only one",
+        )
+    for entry in entries.values():
+        try:
+            loaded = entry.load()
+            if isinstance(loaded, type) and issubclass(loaded, Model):
+                register(loaded)
+        except Exception as error:
+            raise _broken_plugin(entry, f"raised {quoted(error, 200)}") from error
+        if name not in _models:
+            raise _broken_plugin(entry, "registers no detector of that name")
+
+
+def _broken_plugin(entry: "EntryPoint", fault: str) -> OptionError:
+    package = entry.dist.name if entry.dist else entry.module
+    return OptionError(
+        "broken_plugin",
+        f"the package {package!r} declares the detector {entry.name!r}, but {entry.value} {fault}; "
+        "repair or uninstall that package",
+    )
+
+
 def detector_names() -> list[str]:
-    """The names of all registered detectors."""
-    return sorted({*BUILT_IN, *_models})
+    """The names of all detectors: built in, registered, or declared by an installed package.
+
+    >>> "z_score" in detector_names()
+    True
+    """
+    return sorted({*BUILT_IN, *_models, *_plugins().names})
+
+
+def is_detector(name: str) -> bool:
+    return name in BUILT_IN or name in _models or name in _plugins().names
+
+
+def usable_names() -> Iterator[str]:
+    """`detector_names`, with a warning in place of each that cannot be loaded."""
+    for name in detector_names():
+        try:
+            model_class(name)
+        except OptionError as error:
+            warn(error.message)
+        else:
+            yield name
 
 
 def model_class(name: str) -> type[Model[Any]]:
-    if isinstance(name, str) and name in BUILT_IN and name not in _models:
-        import_module(BUILT_IN[name])
+    if isinstance(name, str) and name not in _models:
+        if name in BUILT_IN:
+            import_module(BUILT_IN[name])
+        else:
+            _load_plugin(name)
     if not isinstance(name, str) or name not in _models:
         raise OptionError(
             "unknown_detector",

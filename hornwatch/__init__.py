@@ -21,15 +21,22 @@ from anomaly_protocols.banded import (
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.data.dataset import Dataset, DatasetProtocol, Example
 from anomaly_protocols.detector import Detector
-from anomaly_protocols.errors import DataError, HornwatchError, HornwatchWarning, ModelFileError, OptionError
+from anomaly_protocols.errors import (
+    ContractError,
+    DataError,
+    HornwatchError,
+    HornwatchWarning,
+    ModelFileError,
+    OptionError,
+)
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.fleets.stream import FleetStream
 from anomaly_protocols.frozen import Matrix, Vector
 from anomaly_protocols.model import Contribution, Model
 from anomaly_protocols.options import Search
 from anomaly_protocols.scorer import ScoredExample
-from anomaly_protocols.scores import Label
-from anomaly_protocols.series import SeriesDetector, SeriesModel
+from anomaly_protocols.scores import Label, score_from_raw
+from anomaly_protocols.series import RawSeriesModel, SeriesDetector, SeriesModel
 from anomaly_protocols.stream import Reading, Readings, Stream, StreamDetector, StreamModel
 from detectors.registry import declare, detector_names, register
 from detectors.table.base import TableDetector, TableModel
@@ -39,7 +46,9 @@ from serialization.terms import register_term
 
 # What scoring does not need is imported on first use, which keeps a cold start short.
 _LAZY = {
+    "anomaly_protocols.stepping": ("State", "Step", "StepModel"),
     "hornwatch.causes.finding": ("Cause", "find_causes"),
+    "hornwatch.checking": ("check_detector",),
     "hornwatch.detecting.detection": ("Detection",),
     "hornwatch.detecting.incidents": ("Incident",),
     "hornwatch.detecting.run": ("detect",),
@@ -60,8 +69,10 @@ _LAZY = {
 _LAZY_MODULES = ("simulate", "sklearn", "spark")
 
 if TYPE_CHECKING:
+    from anomaly_protocols.stepping import State, Step, StepModel
     from hornwatch import simulate
     from hornwatch.causes.finding import Cause, find_causes
+    from hornwatch.checking import check_detector
     from hornwatch.detecting.detection import Detection
     from hornwatch.detecting.incidents import Incident
     from hornwatch.detecting.run import detect
@@ -106,6 +117,7 @@ __all__ = [
     "Baseline",
     "Cause",
     "Clock",
+    "ContractError",
     "Contribution",
     "DataError",
     "Dataset",
@@ -129,6 +141,7 @@ __all__ = [
     "ModelFileError",
     "Monitor",
     "OptionError",
+    "RawSeriesModel",
     "Reading",
     "Readings",
     "RunningMetrics",
@@ -136,6 +149,9 @@ __all__ = [
     "Search",
     "SeriesDetector",
     "SeriesModel",
+    "State",
+    "Step",
+    "StepModel",
     "Stream",
     "StreamDetector",
     "StreamModel",
@@ -146,6 +162,7 @@ __all__ = [
     "Tuning",
     "Vector",
     "Verdicts",
+    "check_detector",
     "compile_ahead",
     "declare",
     "detect",
@@ -168,6 +185,7 @@ __all__ = [
     "read_spec",
     "register",
     "register_sql",
+    "score_from_raw",
     "simulate",
     "stream",
     "tune",

@@ -12,7 +12,7 @@ from anomaly_protocols.fleets.learning import learn_fleet
 from anomaly_protocols.fleets.stream import FleetStream
 from anomaly_protocols.model import Model
 from anomaly_protocols.stream import Stream, StreamDetector
-from detectors.registry import Declaration, declare, detector_class, detector_names
+from detectors.registry import Declaration, declare, detector_class, usable_names
 from hornwatch.advice import warn_of_unused_cycle
 
 DEFAULT_DETECTOR = "auto"
@@ -111,7 +111,7 @@ def for_each_key(model: Model[Any] | Fleet, by: By) -> Fleet:
 
 
 def _not_a_stream(detector: Detector) -> OptionError:
-    streams = [name for name in detector_names() if issubclass(detector_class(name), StreamDetector)]
+    streams = [name for name in usable_names() if issubclass(detector_class(name), StreamDetector)]
     return OptionError(
         "invalid_option",
         f"{detector.name} is a {detector.family} detector: learn it and score with it, or stream {listing(streams)}",

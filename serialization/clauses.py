@@ -105,7 +105,7 @@ def _from_term(term: object) -> Loaded:
     if (value_class := term_class(term["term"])) is None:
         raise invalid(
             f"the term {quoted(term['term'])} is of no registered detector; "
-            "import the module that registers it, or upgrade Hornwatch"
+            "install its package, import the module that registers it, or upgrade Hornwatch"
         )
     try:
         model: Any = value_class.model_validate(term)

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 
+from anomaly_protocols.errors import ModelFileError, OptionError
 from anomaly_protocols.model import TERM_SUFFIX, Exportable
-from detectors.registry import detector_names, model_class
+from detectors.registry import is_detector, model_class, usable_names
 from serialization.fleets import Roster
 
 _others: dict[str, Callable[[], type[Exportable]]] = {"fleet": lambda: Roster}
@@ -18,9 +19,12 @@ def term_class(term: str) -> type[Exportable] | None:
     if term in _others:
         return _others[term]()
     name = term.removesuffix(TERM_SUFFIX)
-    return model_class(name) if name != term and name in detector_names() else None
+    try:
+        return model_class(name) if name != term and is_detector(name) else None
+    except OptionError as error:
+        raise ModelFileError(error.kind, error.message) from error
 
 
 def term_classes() -> dict[str, type[Exportable]]:
-    models = {name + TERM_SUFFIX: model_class(name) for name in detector_names()}
+    models = {name + TERM_SUFFIX: model_class(name) for name in usable_names()}
     return models | {term: value_class() for term, value_class in _others.items()}

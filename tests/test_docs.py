@@ -19,6 +19,8 @@ PRINTS = {
     "ewma_chart.py": "running warm: anomaly",
     "frozen_scoring.py": "anomaly, because of vibration",
     "segment_drop.py": "country = DE and device = mobile accounts for",
+    "own_series_detector.py": "normal normal unknown normal anomaly normal",
+    "own_stream_detector.py": "expected 12",
     "own_detector.py": "anomaly, because of celsius",
 }
 

@@ -1,4 +1,4 @@
-"""What every registered table detector promises about rows."""
+"""What our table detectors promise beyond `check_detector`."""
 
 from functools import cache
 
@@ -11,32 +11,15 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import hornwatch as hw
-from tests.support import LAWS, MULTIVARIATE, TABLE_DETECTORS, gaussian, refused
+from tests.support import LAWS, MULTIVARIATE, TABLE_DETECTORS, gaussian
 
 pytestmark = pytest.mark.parametrize("name", TABLE_DETECTORS)
 NAMES = ["a", "b", "c"]
-batches = arrays(
-    np.float64, st.tuples(st.integers(1, 8), st.just(3)), elements=st.floats(-9, 9) | st.floats()
-)
 
 
 @cache
 def learned(name):
     return hw.learn(hw.Dataset.from_array(gaussian(300, 3), attribute_names=NAMES), name)
-
-
-@given(batch=batches)
-def test_a_row_scores_the_same_alone_and_in_any_batch(name, batch):
-    model = learned(name)
-    scores = model.score_many(batch)
-    np.testing.assert_allclose(
-        model.score_many(np.vstack([batch[::-1]] * 3))[: len(batch)], scores[::-1], atol=1e-12
-    )
-    for row, score in zip(batch, scores, strict=True):
-        if np.isnan(row).all():
-            assert np.isnan(score)
-        else:
-            assert model.score(row) == pytest.approx(score, abs=1e-12)
 
 
 @given(batch=arrays(np.float64, (3, 3), elements=st.floats(allow_infinity=False, allow_nan=False)))
@@ -59,19 +42,6 @@ def test_columns_are_matched_by_name(name):
     )
 
 
-def test_an_empty_row_is_never_a_silent_normal(name):
-    model, rows = (
-        learned(name),
-        [[0.0, None, 0.0], [None, None, None], [0.0, np.inf, 0.0], [-np.inf, None, np.inf]],
-    )
-    assert model.predict_many(rows).tolist() == ["normal", "unknown", "anomaly", "anomaly"]
-    for call in (model.score, model.predict, model.explain):
-        with refused("non_empty_known_values"):
-            call(rows[1])
-    with refused("non_empty_known_values", "row 1"):
-        model.score_all(rows)
-
-
 def test_the_spoiled_attribute_is_blamed_first(name):
     first = hw.load_clauses(hw.export_to_clauses(learned(name))).explain((0, 0, 9))[0]
     assert (first.attribute, first.value) == ("c", 9)
@@ -89,9 +59,8 @@ def test_scores_do_not_saturate(name):
     assert model.score(110) < model.score(1e6) <= model.score(1e300) < 1
 
 
-@pytest.mark.parametrize("count", [1, 100])
-def test_a_constant_baseline_is_normal_to_itself_only(name, count):
-    assert hw.learn(np.ones(count), name).predict_many([1, 1000]).tolist() == ["normal", "anomaly"]
+def test_a_baseline_of_one_row_is_normal_to_itself_only(name):
+    assert hw.learn(np.ones(1), name).predict_many([1, 1000]).tolist() == ["normal", "anomaly"]
 
 
 def test_equal_rows_get_equal_labels_from_predict_and_score(name):

@@ -17,6 +17,7 @@ from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.tables import LONE_COLUMN, Table, matching_name
 from anomaly_protocols.data.timed import with_times
 from anomaly_protocols.frozen import Floats, Integers, Mask, read_only
+from anomaly_protocols.guards import guard_scale, guarded_by
 from anomaly_protocols.model import Contribution
 from anomaly_protocols.stream import Reading, Readings, Stream
 
@@ -34,6 +35,7 @@ class BandStream(Stream[BandModelT], Generic[BandModelT]):
         self._is_cold = model.is_cold
 
     @abstractmethod
+    @guarded_by(guard_scale)
     def take(self, values: Floats, instants: Integers | None, local: Integers | None) -> Verdicts:
         """Judge each of one or more checked rows, then learn from it."""
 

@@ -12,11 +12,11 @@ from anomaly_protocols.caps import RATIO_CAP, SUM_CAP
 from anomaly_protocols.errors import warn
 from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.options import Search
-from anomaly_protocols.scores import on_its_side, score_from_raw
+from anomaly_protocols.scores import on_its_side, score_from_raw, score_of_non_finite
 from anomaly_protocols.stream import Reading, Stream, StreamDetector, StreamModel
 from detectors.kernels import Kernel
 from detectors.registry import register
-from detectors.stream.readings import record, score_of_non_finite, tame
+from detectors.stream.readings import record, tame
 
 # This many values set the first mean and variance, with equal weights.
 _SEED_VALUES = 10

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from anomaly_protocols.frozen import Floats, Mask
-from anomaly_protocols.scores import on_its_side, score_from_raw
+from anomaly_protocols.scores import on_its_side, score_from_raw, score_of_non_finite
 from detectors.kernels import Kernel
-from detectors.stream.readings import record, score_of_non_finite, tame
+from detectors.stream.readings import record, tame
 
 HISTORY = 4096
 CAPACITY = 256

@@ -1,10 +1,7 @@
 """What the stream kernels share: the treatment of awkward values, and the layout of their output."""
 
-import math
-
 from anomaly_protocols.caps import SUM_CAP
 from anomaly_protocols.frozen import Floats, Mask
-from anomaly_protocols.scores import HIGHEST_SCORE
 
 # The most values that an option may ask a stream to keep.
 LONGEST_MEMORY = 1_000_000
@@ -12,10 +9,6 @@ LONGEST_MEMORY = 1_000_000
 
 def tame(value: float) -> float:
     return SUM_CAP if value > SUM_CAP else -SUM_CAP if value < -SUM_CAP else value
-
-
-def score_of_non_finite(value: float) -> float:
-    return math.nan if math.isnan(value) else HIGHEST_SCORE
 
 
 def record(

@@ -15,11 +15,12 @@ from anomaly_protocols.caps import SUM_CAP
 from anomaly_protocols.errors import DataError, warn
 from anomaly_protocols.frozen import Floats, Frozen, Mask, Vector, require
 from anomaly_protocols.options import Search
+from anomaly_protocols.scores import score_of_non_finite
 from anomaly_protocols.stream import Stream, StreamDetector, StreamModel
 from detectors.gpd import fit_tail
 from detectors.registry import register
 from detectors.stream import spot_kernel
-from detectors.stream.readings import LONGEST_MEMORY, score_of_non_finite
+from detectors.stream.readings import LONGEST_MEMORY
 from detectors.stream.spot_kernel import FEWEST_PEAKS, SIDES, extreme_quantile
 
 _FEWEST_CALIBRATION_VALUES = 10

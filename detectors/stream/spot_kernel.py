@@ -7,10 +7,10 @@ import numpy as np
 
 from anomaly_protocols.caps import FLOAT_CAP
 from anomaly_protocols.frozen import Floats, Mask
-from anomaly_protocols.scores import ALARM_LINE, is_beyond, score_within
+from anomaly_protocols.scores import ALARM_LINE, is_beyond, score_of_non_finite, score_within
 from detectors.gpd import most_likely_tail, tail_distance
 from detectors.kernels import Kernel
-from detectors.stream.readings import record, score_of_non_finite, tame
+from detectors.stream.readings import record, tame
 
 if TYPE_CHECKING:
     from detectors.stream.spot import Calibration, Spot

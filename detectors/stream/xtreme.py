@@ -15,11 +15,11 @@ from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.caps import SUM_CAP
 from anomaly_protocols.frozen import Floats, Mask, Vector, require
 from anomaly_protocols.options import Search
-from anomaly_protocols.scores import ALARM_LINE, score_within
+from anomaly_protocols.scores import ALARM_LINE, score_of_non_finite, score_within
 from anomaly_protocols.stream import Stream, StreamDetector, StreamModel
 from detectors.kernels import Kernel
 from detectors.registry import register
-from detectors.stream.readings import LONGEST_MEMORY, record, score_of_non_finite, tame
+from detectors.stream.readings import LONGEST_MEMORY, record, tame
 
 _BLOCK = 16
 

@@ -11,10 +11,12 @@ from pydantic import Field
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.frozen import Floats
+from anomaly_protocols.guards import guarded_by
 from anomaly_protocols.model import Model
 from anomaly_protocols.scores import score_from_raw, scores_from_raw
 from detectors.kernels import Kernel, for_each_block
 from detectors.table.calibration import cross_fitted_raw, limit_for_rate
+from detectors.table.guard import guard_raw
 
 # Small enough to stay in cache between the statistic and the score rule.
 _BLOCK_CELLS = 1 << 19
@@ -69,6 +71,7 @@ class TableModel(Model[TableDetectorT], Generic[TableDetectorT]):
     limit: float = Field(ge=0)
 
     @abstractmethod
+    @guarded_by(guard_raw)
     def raw(self, values: Floats) -> Floats:
         """The statistic, >= 0, of each row of an encoded matrix.
 

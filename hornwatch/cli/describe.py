@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import orjson
 import typer
 
-from detectors.registry import detector_class, detector_names
+from detectors.registry import detector_class, usable_names
 from hornwatch.cli import common
 from serialization import load, load_all
 
@@ -23,15 +23,15 @@ def list_detectors(name: Annotated[str | None, typer.Argument(help="Only this de
     """List the detectors with their options and defaults."""
     from rich.table import Table
 
-    for detector in map(detector_class, detector_names() if name is None else [name]):
+    for detector in map(detector_class, usable_names() if name is None else [name]):
         options = Table("option", "default", "valid", "meaning", box=None, padding=(0, 0, 0, 2))
         options.columns[0].no_wrap = True
         properties = detector.model_json_schema()["properties"]
-        for option, default in detector().model_dump(mode="json").items():
+        defaults = detector.model_construct().model_dump(mode="json")
+        for option in detector.model_fields:
             schema = properties[option]
-            options.add_row(
-                option, orjson.dumps(default).decode(), _valid(schema), schema.get("description", "")
-            )
+            default = orjson.dumps(defaults[option]).decode() if option in defaults else "required"
+            options.add_row(option, default, _valid(schema), schema.get("description", ""))
         purpose = (detector.__doc__ or "").partition("\n")[0]
         common.display(f"{detector.name} ({detector.family}): {purpose}", options, "")
 

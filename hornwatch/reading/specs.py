@@ -9,7 +9,7 @@ import orjson
 from anomaly_protocols import limits
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import OptionError
-from detectors.registry import declare, detector_names
+from detectors.registry import declare, is_detector
 from hornwatch.reading.encodings import utf8_blocks
 from hornwatch.reading.source import blocks_of, name_of, unreadable, whole
 from serialization.files import FilePath
@@ -50,5 +50,5 @@ def _in_lower_case(declaration: dict[str, Any]) -> dict[str, Any]:
         raise OptionError("invalid_option", "an option is given twice, in different letter case")
     name = lowered.get("detector")
     return lowered | (
-        {"detector": name.strip().lower()} if isinstance(name, str) and name not in detector_names() else {}
+        {"detector": name.strip().lower()} if isinstance(name, str) and not is_detector(name) else {}
     )

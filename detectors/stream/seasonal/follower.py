@@ -8,7 +8,7 @@ import numpy as np
 from anomaly_protocols.data.times import to_local, usual_step
 from anomaly_protocols.data.times.units import DAY, TIME, WEEK
 from anomaly_protocols.frozen import Floats, Integers, Mask
-from detectors.stream.readings import score_of_non_finite
+from anomaly_protocols.scores import score_of_non_finite
 from detectors.stream.seasonal.bands import Wishes
 from detectors.stream.seasonal.decomposition import Timeline
 from detectors.stream.seasonal.fitting import fit_state

@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 from anomaly_protocols.banded.verdicts import Finding
 from anomaly_protocols.caps import SINGLE_SQUARE_CAP, SQUARE_CAP
 from anomaly_protocols.frozen import Floats, Integers, Mask
-from anomaly_protocols.scores import ALARM_LINE, score_from_raw, score_within
+from anomaly_protocols.scores import ALARM_LINE, score_from_raw, score_of_non_finite, score_within
 from detectors.kernels import Kernel
-from detectors.stream.readings import score_of_non_finite
 from detectors.stream.seasonal.bands import (
     Wishes,
     as_wished,
