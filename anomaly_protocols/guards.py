@@ -59,18 +59,25 @@ def _is_unguarded(owner: type, subclass: type) -> bool:
 def _through(guard: Guard, method: Any, name: str) -> Callable[..., Any]:
     @wraps(method)
     def call(self: Any, *arguments: Any, **keywords: Any) -> Any:
-        calls, key = _under_way.get(), (type(self), name)
-        if key in calls:
-            return method.__get__(self)(*arguments, **keywords)
-        token = _under_way.set((*calls, key))
-        try:
-            subject = detached(self) if isinstance(self, BaseModel) else self
-            with np.errstate(all="ignore"):
-                return guard(subject, method.__get__(subject), *arguments, **keywords)
-        finally:
-            _under_way.reset(token)
+        return _call_through(guard, method, name, self, arguments, keywords)
 
     return call
+
+
+# Not inside `call`, which cloudpickle copies with a notebook's class: a context variable cannot be pickled.
+def _call_through(
+    guard: Guard, method: Any, name: str, owner: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]
+) -> Any:
+    calls, key = _under_way.get(), (type(owner), name)
+    if key in calls:
+        return method.__get__(owner)(*arguments, **keywords)
+    token = _under_way.set((*calls, key))
+    try:
+        subject = detached(owner) if isinstance(owner, BaseModel) else owner
+        with np.errstate(all="ignore"):
+            return guard(subject, method.__get__(subject), *arguments, **keywords)
+    finally:
+        _under_way.reset(token)
 
 
 def detached(value: Value) -> Value:
@@ -142,11 +149,11 @@ def settled_scores(culprit: object, method: str, scores: Any, values: Floats) ->
 
 
 def guard_scores(model: object, method: Callable[[Floats], Any], values: Floats) -> Floats:
-    return settled_scores(model, method.__name__, method(values), values)
+    return settled_scores(model, "score_encoded", method(values), values)
 
 
 def guard_row_score(model: object, method: Callable[[Floats], Any], values: Floats) -> float:
-    return float(guard_scores(model, method, values)[0])
+    return float(settled_scores(model, "score_encoded_row", method(values), values)[0])
 
 
 def guard_scale(culprit: object, method: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
