@@ -138,7 +138,7 @@ def an_explanation_shares_out_the_blame(trial: Trial) -> None:
 def an_alarm_names_its_cause(trial: Trial) -> None:
     ((first, *_),) = reloaded(trial.model).explain_many(trial.spiked(), [SPIKE_ROW])
     expect(
-        (first.attribute, first.value) == (f"x{trial.width - 1}", SPIKE),
+        (first.attribute, first.value) == (f"x{trial.width - 1}", trial.spike),
         f"a spike in x{trial.width - 1} is blamed on {first.attribute}",
     )
     expect(abs(first.expected) < 4, f"{first.expected:g} was expected of standard normal values")

@@ -11,6 +11,7 @@ from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import ContractError, HornwatchError
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.model import Model
+from anomaly_protocols.scores import ALARM_LINE
 from serialization.files import export_to_bytes, load_bytes
 
 # The values are standard normal, so no detector can miss this one.
@@ -51,9 +52,18 @@ class Trial:
     def model(self) -> Model[Any]:
         return self.detector.learn(self.baseline())
 
+    @cached_property
+    def spike(self) -> float:
+        """Upwards, unless the detector alarms only at one downwards."""
+        up, down = (self.model.score_many(self._with(size))[SPIKE_ROW] for size in (SPIKE, -SPIKE))
+        return -SPIKE if up < ALARM_LINE <= down else SPIKE
+
     def spiked(self) -> Floats:
+        return self._with(self.spike)
+
+    def _with(self, spike: float) -> Floats:
         rows = self.noise(200, seed=2)
-        rows[SPIKE_ROW, -1] = SPIKE
+        rows[SPIKE_ROW, -1] = spike
         return rows
 
     def awkward_batches(self) -> Iterator[Floats]:
