@@ -28,7 +28,7 @@ class NumpySearch:
         """Fill in each query's least sums and their rows; ties go to the earlier row."""
         count, k = self._columns.shape[1], sums.shape[1]
         step = max(1, _PAIRS_AT_ONCE // count)
-        whole = list(map(bool, self._whole & np.isfinite(queries).all(axis=0)))
+        whole = np.asarray(self._whole & np.isfinite(queries).all(axis=0)).tolist()
         room = np.empty((2, min(step, len(queries)), count))
         for start in range(0, len(queries), step):
             part = queries[start : start + step]
