@@ -4,27 +4,62 @@ Window distances rank the points. Three checks against the baseline add what a r
 relative to the series: a lone spike, a departure from the cycle, and a shift that lasts.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from anomaly_protocols.caps import RATIO_CAP
-from anomaly_protocols.frozen import Floats, Integers, Mask
-from detectors.kernels import for_each_block
-from detectors.series.windows import Windows
-from detectors.statistics import mean_and_deviation, normal_mad
+from anomaly_protocols.frozen import Floats, Mask
+from detectors.series.curves import FLAT, above_usual_peaks, moving_mean
+from detectors.series.window_ranking import SMOOTHING, rank_points
+from detectors.statistics import mean_and_deviation
 
-_LENGTHS = (16, 64, 128, 256)
-_USUAL_PERIOD = 48
-_SMOOTHING = 32
+# These are empirical, and follow from no formula. Saved models' scores depend on every one.
 # Beyond this many deviations values are compressed, so that one wild value does not flatten all else.
 _LINEAR_RANGE = 50.0
-# A curve that varies less than this is flat, and is not stretched.
-_FLAT = 0.003
 # The alarm lines of the ranking and of the three checks.
 _RANKING_LIMIT, _SPIKE_LIMIT, _CYCLE_LIMIT, _SHIFT_LIMIT = 1.45, 1.9, 1.8, 3.8
-# A channel whose short means keep this share of its deviation wanders, and has no level to shift from.
-_WANDERING = 0.83
+# More channels give more chances of a false alarm, so limits grow with this power of their number.
+_CHANNEL_EXPONENT = 0.15
+# Added to the usual peak of the ranking, and of a cycle's error, so that a very calm series is not magnified.
+_RANKING_FLOOR, _CYCLE_FLOOR, _CYCLE_FLOOR_PER_ERROR = 0.75, 0.01, 0.2
+# A check lifts a point just over the line, at this slope, so that the ranking still orders the alarms.
+_LIFT = 0.05
+# Below the line, a softplus of this sharpness keeps oddness positive and in order.
+_SOFTPLUS = 4
 # A line through a single step explains at most 0.75 of the variance.
 _STEADY = 0.8
+# A cycle is used if its error is below this share of the spread around the median.
+_CYCLE_FIT = 0.6
+# A point is compared with so many cycles on either side, and a spike with so many neighbours.
+_CYCLES_A_SIDE, _NEIGHBOURS_A_SIDE = 3, 4
+# A shift is sought in means of so many values, and must last about so many. Their spread has this floor.
+_SHORT_MEAN, _LASTING, _SHIFT_FLOOR = 16, 24, 0.02
+# The share of its deviation that independent noise keeps in such means.
+_NOISE_PERSISTENCE = _SHORT_MEAN**-0.5
+# A channel whose short means keep this share of its deviation wanders, and has no level to shift from.
+_WANDERING = 0.83
+_TINY = 1e-12
+
+
+class Checks(NamedTuple):
+    """Each point's evidence over its alarm line. `cycle` is None if the series has none."""
+
+    ranking: Floats
+    shift: Floats
+    spike: Floats
+    cycle: Floats | None
+
+    @property
+    def is_lone_spike(self) -> Mask:
+        return (self.spike >= 1) & (self.shift < 1)
+
+    def oddness(self) -> Floats:
+        worst = np.max([check for check in self if check is not None], axis=0)
+        lifted = 1 + _LIFT * (np.maximum(self.ranking, 0) + np.log(np.maximum(worst, 1)))
+        oddness = np.where(worst >= 1, np.maximum(self.ranking, lifted), self.ranking)
+        softened = np.logaddexp(0, _SOFTPLUS * oddness) / np.logaddexp(0, _SOFTPLUS)
+        return np.where(oddness >= 1, oddness, softened)
 
 
 def channel_oddness(
@@ -47,26 +82,17 @@ def channel_oddness(
     growth = _steady_growth(series, known)
     series -= growth
     spikes = np.abs(series - _median_of_three(series))
-    ranking = _ranking(series, spikes, known, period, len(series) if continuous else known)
+    ranking = rank_points(series, spikes, known, period, len(series) if continuous else known)
     cycle = _cycle(series, known, period)
-    # More channels give more chances of a false alarm.
-    leniency = channels**0.15
-    ranking = _above_usual_peaks(ranking, len(series), 0.75) / (_RANKING_LIMIT * leniency)
-    checks = [ranking, _shift(series, known) / _SHIFT_LIMIT]
-    checks.append(_above_usual_peaks(spikes, known, spikes.mean() + _FLAT) / (_SPIKE_LIMIT * leniency))
-    if cycle is not None:
-        error = _moving_mean(np.abs(series - cycle), _SMOOTHING)
-        floor = 0.01 + 0.2 * float(np.median(error))
-        checks.append(_above_usual_peaks(error, known, floor) / (_CYCLE_LIMIT * leniency))
-    # A check lifts a point just over the line, so that the ranking still orders the alarms.
-    worst = np.max(checks, axis=0)
-    lifted = 1 + 0.05 * (np.maximum(ranking, 0) + np.log(np.maximum(worst, 1)))
-    oddness = np.where(worst >= 1, np.maximum(ranking, lifted), ranking)
-    positive = np.where(oddness >= 1, oddness, np.logaddexp(0, 4 * oddness) / np.logaddexp(0, 4))
-    expected = growth + (
-        _level(series, known, (checks[2] >= 1) & (checks[1] < 1)) if cycle is None else cycle
+    leniency = channels**_CHANNEL_EXPONENT
+    checks = Checks(
+        ranking=above_usual_peaks(ranking, len(series), _RANKING_FLOOR) / (_RANKING_LIMIT * leniency),
+        shift=_shift(series, known) / _SHIFT_LIMIT,
+        spike=above_usual_peaks(spikes, known, spikes.mean() + FLAT) / (_SPIKE_LIMIT * leniency),
+        cycle=None if cycle is None else _departure(series, cycle, known) / (_CYCLE_LIMIT * leniency),
     )
-    return positive, mean + deviation * _LINEAR_RANGE * np.sinh(expected / _LINEAR_RANGE)
+    expected = growth + (_level(series, known, checks.is_lone_spike) if cycle is None else cycle)
+    return checks.oddness(), mean + deviation * _LINEAR_RANGE * np.sinh(expected / _LINEAR_RANGE)
 
 
 def _steady_growth(series: Floats, known: int) -> Floats:
@@ -81,7 +107,8 @@ def _steady_growth(series: Floats, known: int) -> Floats:
 def _level(series: Floats, known: int, is_spike: Mask) -> Floats:
     """The baseline's median, or beside a spike that of its neighbours."""
     level = np.full(len(series), np.median(series[:known]))
-    neighbours = np.lib.stride_tricks.sliding_window_view(np.pad(series, 4, mode="reflect"), 9)
+    padded = np.pad(series, _NEIGHBOURS_A_SIDE, mode="reflect")
+    neighbours = np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS_A_SIDE + 1)
     level[is_spike] = np.median(neighbours[is_spike], axis=1)
     return level
 
@@ -96,79 +123,39 @@ def _steps_out_of_phase(baseline: Floats, rest: Floats, period: int) -> int:
     return int(np.argmin(errors[:0:-1]))
 
 
-def _ranking(series: Floats, spikes: Floats, known: int, period: int, seam: int) -> Floats:
-    cycle = period or _USUAL_PERIOD
-    lengths = sorted({max(4, min(length, known // 3)) for length in (*_LENGTHS, cycle, 2 * cycle)})
-    curves = np.empty((len(lengths), 3, len(series)), dtype=np.float32)
-
-    def measure(block: slice) -> None:
-        for at in range(block.start, block.stop):
-            curves[at] = _window_curves(series, lengths[at], known, seam)
-
-    for_each_block(measure, len(lengths), 1 if len(series) > 5000 else len(lengths))
-    blend = (0.8 * curves.max(axis=0) + 0.2 * curves.mean(axis=0)).mean(axis=0, dtype=np.float64)
-    windows = _moving_mean(blend, _SMOOTHING)
-    extremes = 0.5 * _standardised(np.abs(series - np.median(series)))
-    sharpening = 0.15 * np.maximum(windows, 0) * np.clip(_standardised(spikes) - 4, 0, 10)
-    ranking: Floats = np.maximum(windows, extremes) + sharpening
-    return ranking
-
-
-def _window_curves(series: Floats, length: int, known: int, seam: int) -> Floats:
-    """Statistics against the baseline's windows; shape and values against those of the whole series."""
-    windows, count = Windows(series, length), len(series)
-    starts = _starts(count, length, max(1, length // 6, min(length // 3, count // 15_000)), seam)
-    everywhere = _starts(count, length, 1, seam)
-    distances = (
-        windows.distances(starts, np.arange(known - length + 1), windows.statistics, rescale=True),
-        windows.distances(starts, everywhere, windows.shape),
-        windows.distances(starts, everywhere, windows.values),
-    )
-    curves = (np.interp(np.arange(count), starts + (length - 1) / 2, each) for each in distances)
-    return np.array([_standardised(_moving_mean(curve, length // 2)) for curve in curves])
-
-
-def _starts(count: int, length: int, stride: int, seam: int) -> Integers:
-    """Window starts at a stride, without those that straddle the seam if both sides can do without them."""
-    last = count - length
-    chosen = np.zeros(last + 1, dtype=bool)
-    chosen[::stride] = chosen[[last, max(0, seam - length), min(seam, last)]] = True
-    if seam <= last:
-        chosen[seam - length + 1 : seam] = False
-    return np.flatnonzero(chosen)
-
-
 def _cycle(series: Floats, known: int, period: int) -> Floats | None:
-    """Each point's median over the three cycles on either side, if that explains much of the baseline."""
+    """Each point's median over the cycles on either side, if that explains much of the baseline."""
     if not 0 < 2 * period <= len(series):
         return None
-    padded = np.pad(series, 3 * period, constant_values=np.nan)
-    others = np.sort([padded[lag * period :][: len(series)] for lag in (0, 1, 2, 4, 5, 6)], axis=0)
+    padded = np.pad(series, _CYCLES_A_SIDE * period, constant_values=np.nan)
+    lags = [lag for lag in range(2 * _CYCLES_A_SIDE + 1) if lag != _CYCLES_A_SIDE]
+    others = np.sort([padded[lag * period :][: len(series)] for lag in lags], axis=0)
     count, points = np.count_nonzero(others == others, axis=0), np.arange(len(series))
     cycle: Floats = (others[(count - 1) // 2, points] + others[count // 2, points]) / 2
     error, spread = (np.abs(series - center)[:known].mean() for center in (cycle, np.median(series[:known])))
-    return cycle if error < 0.6 * spread else None
+    return cycle if error < _CYCLE_FIT * spread else None
 
 
 def _shift(series: Floats, known: int) -> Floats:
     """How far the level, or the roughness, stays from the baseline's, in the deviations of its short means."""
     shift = np.zeros(len(series))
     for signal in (series, np.abs(np.diff(series, prepend=series[1]))):
-        means = _moving_mean(signal, 16)
+        means = moving_mean(signal, _SHORT_MEAN)
         spread = means[:known].std()
-        persistence = (spread + 1e-12) / (signal[:known].std() + 4e-12)
+        # A constant baseline counts as noise.
+        persistence = (spread + _TINY) / (signal[:known].std() + _TINY / _NOISE_PERSISTENCE)
         if persistence <= _WANDERING:
-            distance = _moving_mean(np.abs(means - np.median(means[:known])), 24) / (spread + 0.02)
-            shift = np.maximum(shift, distance * min(1, 0.25 / persistence) ** 0.5)
+            distance = moving_mean(np.abs(means - np.median(means[:known])), _LASTING) / (
+                spread + _SHIFT_FLOOR
+            )
+            shift = np.maximum(shift, distance * min(1, _NOISE_PERSISTENCE / persistence) ** 0.5)
     return shift
 
 
-def _above_usual_peaks(curve: Floats, rows: int, floor: float) -> Floats:
-    """A curve measured by the peaks that its first rows reach in any case: a bursty series needs more to alarm."""
-    median = np.median(curve[:rows])
-    peaks = np.array([block.max() for block in np.array_split(curve[:rows], max(1, min(16, rows // 8)))])
-    scaled: Floats = (curve - median) / (np.median(peaks) - median + floor + 1.5 * normal_mad(peaks))
-    return scaled
+def _departure(series: Floats, cycle: Floats, known: int) -> Floats:
+    """How far the series stays from its cycle, against how far the baseline does."""
+    error = moving_mean(np.abs(series - cycle), SMOOTHING)
+    return above_usual_peaks(error, known, _CYCLE_FLOOR + _CYCLE_FLOOR_PER_ERROR * float(np.median(error)))
 
 
 def _median_of_three(series: Floats) -> Floats:
@@ -176,13 +163,3 @@ def _median_of_three(series: Floats) -> Floats:
     padded = np.r_[2 * series[1] - series[2], series, 2 * series[-2] - series[-3]]
     median: Floats = np.clip(series, np.minimum(padded[:-2], padded[2:]), np.maximum(padded[:-2], padded[2:]))
     return median
-
-
-def _standardised(curve: Floats) -> Floats:
-    result: Floats = (curve - curve.mean()) / (curve.std() + _FLAT)
-    return result
-
-
-def _moving_mean(curve: Floats, length: int) -> Floats:
-    sums = np.cumsum(np.pad(curve, (length // 2 + 1, (length - 1) // 2), mode="symmetric"))
-    return (sums[length:] - sums[:-length]) / length

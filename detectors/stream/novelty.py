@@ -14,7 +14,7 @@ from anomaly_protocols.options import Search
 from anomaly_protocols.stream import Stream, StreamDetector, StreamModel
 from detectors.registry import register
 from detectors.stream import novelty_kernel
-from detectors.stream.novelty_kernel import CAPACITY, DELAY, HISTORY, VIEWS
+from detectors.stream.novelty_kernel import CAPACITY, DELAY, HISTORY, VIEWS, Memory, Settings, State
 
 _MEMORY_FIELDS = ("first", "second", "born", "matched")
 
@@ -97,43 +97,49 @@ class NoveltyModel(StreamModel[Novelty]):
         yield "period", str(self.period or "none found")
 
 
+def _memory_of(views: tuple[View, ...]) -> Memory:
+    fields = {field: np.zeros((VIEWS, CAPACITY)) for field in _MEMORY_FIELDS}
+    counts, lows, highs = np.empty(VIEWS), np.empty((VIEWS, 2)), np.empty((VIEWS, 2))
+    for at, view in enumerate(views):
+        for field, slots in fields.items():
+            slots[at, : len(view.first)] = getattr(view, field)
+        points = np.array([view.first, view.second])
+        counts[at] = len(view.first)
+        lows[at], highs[at] = points.min(axis=1, initial=np.inf), points.max(axis=1, initial=-np.inf)
+    return Memory(**fields, counts=counts, lows=lows, highs=highs)
+
+
 class NoveltyStream(Stream[NoveltyModel]):
     def __init__(self, model: NoveltyModel) -> None:
         super().__init__(model)
         options, self._seen, self._period = model.options, model.values_seen, model.period
         # Until the ring is full, the first value stands in for what came before it.
-        self._ring = np.full(HISTORY, model.recent[0] if self._seen else 0.0)
-        self._ring[self._slots()] = model.recent
-        self._memory, self._extents = np.zeros((VIEWS, 4, CAPACITY)), np.empty((VIEWS, 2, 2))
-        self._counts = np.array([len(view.first) for view in model.views], dtype=np.float64)
-        for at, view in enumerate(model.views):
-            self._memory[at, :, : len(view.first)] = [getattr(view, field) for field in _MEMORY_FIELDS]
-            points = self._memory[at, :2, : len(view.first)]
-            self._extents[at].T[:] = points.min(axis=1, initial=np.inf), points.max(axis=1, initial=-np.inf)
-        self._novelties, self._alarm = model.novelties.copy(), model.alarm.copy()
-        self._settings = (options.threshold, options.warm_up, options.quiet_steps, options.memory)
+        ring = np.full(HISTORY, model.recent[0] if self._seen else 0.0)
+        ring[self._slots()] = model.recent
+        self._running = State(ring, _memory_of(model.views), model.novelties.copy(), model.alarm.copy())
+        self._settings = Settings(options.threshold, options.warm_up, options.quiet_steps, options.memory)
 
     def _slots(self) -> Integers:
         return np.arange(max(0, self._seen - HISTORY), self._seen) % HISTORY
 
     def advance(self, values: Floats, numbers: Floats, flags: Mask) -> None:
         run, at = novelty_kernel.run.sized(len(values), len(values) * VIEWS * CAPACITY), 0
-        arrays = (self._ring, self._memory, self._counts, self._extents, self._novelties, self._alarm)
         while at < len(values):
             # The period is found again at fixed counts, so that chunking cannot change it.
             interval = 128 if self._seen < HISTORY else 1024
             until = (self._seen // interval + 1) * interval
             at, self._seen = run(
-                values, at, self._seen, until, self._period, *arrays, self._settings, numbers, flags
+                values, at, self._seen, until, self._period, self._running, self._settings, numbers, flags
             )
             if self._seen == until:
-                recent = self._ring[self._slots()]
+                recent = self._running.ring[self._slots()]
                 self._period = find_period(recent, len(recent) // 2 - 1, least_rise=0.2)
 
     def state(self) -> dict[str, Any]:
+        ring, memory, novelties, alarm = self._running
         views = [
-            dict(zip(_MEMORY_FIELDS, self._memory[at, :, : int(count)], strict=True))
-            for at, count in enumerate(self._counts)
+            {field: getattr(memory, field)[at, : int(count)] for field in _MEMORY_FIELDS}
+            for at, count in enumerate(memory.counts)
         ]
-        state = {"recent": self._ring[self._slots()], "novelties": self._novelties, "alarm": self._alarm}
+        state = {"recent": ring[self._slots()], "novelties": novelties, "alarm": alarm}
         return state | {"values_seen": self._seen, "period": self._period, "views": views}

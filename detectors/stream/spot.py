@@ -13,7 +13,7 @@ from pydantic import Field, model_validator
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.caps import SUM_CAP
 from anomaly_protocols.errors import DataError, warn
-from anomaly_protocols.frozen import Floats, Frozen, Mask, Vector, require
+from anomaly_protocols.frozen import Floats, Mask, Vector, require
 from anomaly_protocols.options import Search
 from anomaly_protocols.scores import score_of_non_finite
 from anomaly_protocols.stream import Stream, StreamDetector, StreamModel
@@ -21,7 +21,8 @@ from detectors.gpd import fit_tail
 from detectors.registry import register
 from detectors.stream import spot_kernel
 from detectors.stream.readings import LONGEST_MEMORY
-from detectors.stream.spot_kernel import FEWEST_PEAKS, SIDES, extreme_quantile
+from detectors.stream.spot_kernel import FEWEST_PEAKS, SIDES, SLOT, Settings, extreme_quantile
+from detectors.stream.spot_state import Calibration, RunningTails, Tail
 
 _FEWEST_CALIBRATION_VALUES = 10
 
@@ -128,42 +129,6 @@ class Spot(StreamDetector):
         return tail | {"gamma": gamma, "sigma": sigma, "z_q": z_q}
 
 
-class Tail(Frozen):
-    """One tail: its threshold t, its fit, its limit, how many peaks it has seen, and the latest of them."""
-
-    side: Literal["lower", "upper"]
-    threshold: float
-    gamma: float | None
-    sigma: float | None = Field(ge=0)
-    z_q: float | None
-    peak_count: int = Field(ge=0, lt=2**53)
-    peaks: Vector
-
-    @model_validator(mode="after")
-    def _check_fit(self) -> Self:
-        silent = self.peak_count < FEWEST_PEAKS
-        require(
-            {part is None for part in (self.gamma, self.sigma, self.z_q)} == {silent},
-            "the fit must match peak_count",
-        )
-        require((self.peaks > 0).all(), "peaks must be positive")
-        return self
-
-
-class Calibration(Frozen):
-    """`n` counts the values learned. `drift` is the moving mean's window, oldest first.
-
-    `drift_sums` is that mean's running state: an anchor, the window's sum less the anchors, and the steps since
-    that sum was last computed afresh.
-    """
-
-    median: float
-    n: int = Field(ge=1, lt=2**53)
-    tails: tuple[Tail, ...]
-    drift: Vector
-    drift_sums: Vector
-
-
 @register
 class SpotModel(StreamModel[Spot]):
     """The values that await calibration, or the calibration."""
@@ -186,7 +151,7 @@ class SpotModel(StreamModel[Spot]):
         require(len(calibration.tails) == len(self.tails), "tails must be distinct")
         require(len(calibration.drift) == options.depth, "drift must hold depth values")
         sums = calibration.drift_sums
-        require(len(sums) == 3 and int(sums[2]) in range(max(1, options.depth)), "drift_sums is malformed")
+        require(len(sums) == 3 and int(sums[SLOT]) in range(max(1, options.depth)), "drift_sums is malformed")
         for tail in calibration.tails:
             kept = min(tail.peak_count, options.max_peaks or tail.peak_count)
             require(len(tail.peaks) == kept, "peaks must match peak_count")
@@ -222,8 +187,11 @@ class SpotStream(Stream[SpotModel]):
         self._waiting: list[float] = model.warm_up_values.tolist()
         self._running = None if model.calibration is None else self._unpack(model.calibration)
 
-    def _unpack(self, calibration: Calibration) -> spot_kernel.RunningTails:
-        return spot_kernel.RunningTails(calibration, self._model.options)
+    def _unpack(self, calibration: Calibration) -> RunningTails:
+        options = self._model.options
+        clips = options.drift_on_alarm == "clip"
+        settings = Settings(calibration.median, options.q, options.gamma_min, options.learn_alarms, clips)
+        return RunningTails(calibration, settings, options.max_peaks)
 
     def advance(self, values: Floats, numbers: Floats, flags: Mask) -> None:
         used = 0 if self._running else self._warm_up(values, numbers)

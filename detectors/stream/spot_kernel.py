@@ -1,9 +1,10 @@
-"""A calibrated SPOT as arrays, and its step. The lower tail is held as the upper tail of the negated values."""
+"""The step of a calibrated SPOT. The lower tail is held as the upper tail of the negated values."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from anomaly_protocols.caps import FLOAT_CAP
 from anomaly_protocols.frozen import Floats, Mask
@@ -12,152 +13,99 @@ from detectors.gpd import most_likely_tail, tail_distance
 from detectors.kernels import Kernel
 from detectors.stream.readings import record, tame
 
-if TYPE_CHECKING:
-    from detectors.stream.spot import Calibration, Spot
-
 SIDES = ("lower", "upper")
+LOWER, UPPER = range(2)
+SIGNS = (-1.0, 1.0)
 FEWEST_PEAKS = 5
+# The entries of `State.sums`.
+ANCHOR, TOTAL, SLOT = range(3)
+# A side that is not watched has an infinite threshold, and one with no fit an infinite limit.
+# It is a record, since each further array adds to the cost of a call.
+TAIL = np.dtype([(name, "f8") for name in ("threshold", "limit", "gamma", "sigma", "peak_count")])
 
-_SIGNS = (-1.0, 1.0)
-_THRESHOLD, _LIMIT, _GAMMA, _SIGMA, _PEAK_COUNT = range(5)
-_ANCHOR, _TOTAL, _SLOT = range(3)
+
+class State(NamedTuple):
+    """What a step changes: each side's `TAIL` and latest peaks, and the moving mean's ring and sums."""
+
+    tails: NDArray[np.void]
+    peaks: Floats
+    window: Floats
+    sums: Floats
 
 
-class RunningTails:
-    """The arrays that the kernel changes. A side that is not watched has an infinite threshold."""
-
-    def __init__(self, calibration: "Calibration", options: "Spot") -> None:
-        self._options, self._median, self._n = options, calibration.median, calibration.n
-        self._tails = np.array([[math.inf, math.inf, 0.0, 0.0, 0.0]] * 2)
-        self._peaks = np.zeros((2, max(len(tail.peaks) for tail in calibration.tails)))
-        for tail in calibration.tails:
-            side = SIDES.index(tail.side)
-            limit = math.inf if tail.z_q is None else _SIGNS[side] * tail.z_q
-            self._tails[side] = (
-                _SIGNS[side] * tail.threshold,
-                limit,
-                tail.gamma or 0,
-                tail.sigma or 0,
-                tail.peak_count,
-            )
-            self._peaks[side, : len(tail.peaks)] = tail.peaks
-        self._sums = calibration.drift_sums.copy()
-        self._drift = np.roll(calibration.drift, int(self._sums[_SLOT]))
-        self._most_peaks = options.max_peaks or 2**62
-        clips = options.drift_on_alarm == "clip"
-        self._settings = (self._median, options.q, options.gamma_min, options.learn_alarms, clips)
-
-    def advance(self, values: Floats, start: int, numbers: Floats, flags: Mask) -> None:
-        room = self._peaks.shape[1]
-        if room < self._most_peaks and room < (
-            needed := int(self._tails[:, _PEAK_COUNT].max()) + len(values)
-        ):
-            self._peaks = np.pad(self._peaks, ((0, 0), (0, min(2 * needed, self._most_peaks) - room)))
-        self._n = _run.sized(len(values), len(values) * room)(
-            values,
-            start,
-            self._n,
-            self._tails,
-            self._peaks,
-            self._drift,
-            self._sums,
-            self._settings,
-            numbers,
-            flags,
-        )
-
-    def pack(self) -> dict[str, Any]:
-        """The fields of a `Calibration`."""
-        tails = []
-        for name in self._options.watched_sides:
-            side = SIDES.index(name)
-            threshold, limit, gamma, sigma, count = self._tails[side].tolist()
-            fit = {"gamma": gamma, "sigma": sigma, "z_q": _SIGNS[side] * limit}
-            tail = {"side": name, "threshold": _SIGNS[side] * threshold, "peak_count": int(count)}
-            tail |= fit if count >= FEWEST_PEAKS else dict.fromkeys(fit)
-            tails.append(tail | {"peaks": self._peaks[side, : int(count)]})
-        drift = np.roll(self._drift, -int(self._sums[_SLOT]))
-        return {
-            "median": self._median,
-            "n": self._n,
-            "tails": tails,
-            "drift": drift,
-            "drift_sums": self._sums,
-        }
+class Settings(NamedTuple):
+    median: float
+    q: float
+    gamma_min: float
+    learns_alarms: bool
+    clips_alarms: bool
 
 
 def extreme_quantile(threshold: float, gamma: float, sigma: float, share: float) -> float:
     return min(threshold + tail_distance(gamma, sigma, share), FLOAT_CAP)
 
 
-def fresh_sums(drift: Floats) -> Floats:
+def fresh_sums(window: Floats) -> Floats:
     sums = np.zeros(3)
-    if len(drift):
-        _sum_afresh(drift, sums)
+    if len(window):
+        _sum_afresh(window, sums)
     return sums
 
 
-def _sum_afresh(drift: Floats, sums: Floats) -> None:
+def _sum_afresh(window: Floats, sums: Floats) -> None:
     """Done once a lap, so rounding cannot build up. The anchor keeps the mean of equal values exact."""
-    sums[_ANCHOR], sums[_TOTAL], sums[_SLOT] = drift[-1], 0.0, 0.0
-    for slot in range(len(drift)):
-        sums[_TOTAL] += drift[slot] - sums[_ANCHOR]
+    sums[ANCHOR], sums[TOTAL], sums[SLOT] = window[-1], 0.0, 0.0
+    for slot in range(len(window)):
+        sums[TOTAL] += window[slot] - sums[ANCHOR]
 
 
-def _push_drift(drift: Floats, sums: Floats, value: float) -> None:
-    slot = int(sums[_SLOT])
-    sums[_TOTAL] += value - drift[slot]
-    sums[_SLOT] += 1
-    drift[slot] = value
-    if slot + 1 == len(drift):
-        _sum_afresh(drift, sums)
+def _push_drift(window: Floats, sums: Floats, value: float) -> None:
+    slot = int(sums[SLOT])
+    sums[TOTAL] += value - window[slot]
+    sums[SLOT] += 1
+    window[slot] = value
+    if slot + 1 == len(window):
+        _sum_afresh(window, sums)
 
 
-def _add_peak(tail: Floats, peaks: Floats, excess: float, expected_alarms: float, gamma_min: float) -> None:
-    tail[_PEAK_COUNT] += 1
-    kept = min(int(tail[_PEAK_COUNT]), len(peaks))
-    if tail[_PEAK_COUNT] > kept:
+def _add_peak(tail: Any, peaks: Floats, excess: float, expected_alarms: float, gamma_min: float) -> None:
+    count = tail["peak_count"] = tail["peak_count"] + 1
+    kept = min(int(count), len(peaks))
+    if count > kept:
         for at in range(kept - 1):
             peaks[at] = peaks[at + 1]
     peaks[kept - 1] = excess
     if kept >= FEWEST_PEAKS:
         gamma, sigma = most_likely_tail(peaks[:kept], gamma_min)
-        tail[_GAMMA], tail[_SIGMA] = gamma, sigma
-        tail[_LIMIT] = extreme_quantile(tail[_THRESHOLD], gamma, sigma, expected_alarms / tail[_PEAK_COUNT])
+        tail["gamma"], tail["sigma"] = gamma, sigma
+        tail["limit"] = extreme_quantile(tail["threshold"], gamma, sigma, expected_alarms / count)
 
 
 @Kernel
-def _run(
-    values: Floats,
-    start: int,
-    n: int,
-    tails: Floats,
-    peaks: Floats,
-    drift: Floats,
-    sums: Floats,
-    settings: tuple[float, float, float, bool, bool],
-    numbers: Floats,
-    flags: Mask,
+def run(
+    values: Floats, start: int, n: int, state: State, settings: Settings, numbers: Floats, flags: Mask
 ) -> int:
-    median, q, gamma_min, learns_alarms, clips = settings
+    """Take the values from `start` on. `n` counts those learned so far; returns the new count."""
+    tails, peaks, window, sums = state
     for at in range(start, len(values)):
-        level = sums[_ANCHOR] + sums[_TOTAL] / len(drift) if len(drift) else 0.0
-        expected, lower, upper = level + median, level - tails[0, _LIMIT], level + tails[1, _LIMIT]
+        level = sums[ANCHOR] + sums[TOTAL] / len(window) if len(window) else 0.0
+        expected = level + settings.median
+        lower, upper = level - tails[LOWER]["limit"], level + tails[UPPER]["limit"]
         if not math.isfinite(values[at]):
             record(numbers, flags, at, score_of_non_finite(values[at]), expected, lower, upper, True)
             continue
         value = tame(values[at])
         score = score_within(value, expected, lower, upper)
         record(numbers, flags, at, score, expected, lower, upper, True)
-        if score >= ALARM_LINE and not learns_alarms:
-            if clips and len(drift):
-                _push_drift(drift, sums, tame(upper if value > upper else lower))
+        if score >= ALARM_LINE and not settings.learns_alarms:
+            if settings.clips_alarms and len(window):
+                _push_drift(window, sums, tame(upper if value > upper else lower))
             continue
         n += 1
-        if len(drift):
-            _push_drift(drift, sums, value)
-        for side in range(2):
-            residual = _SIGNS[side] * (value - level)
-            if is_beyond(residual, level, tails[side, _THRESHOLD]):
-                _add_peak(tails[side], peaks[side], residual - tails[side, _THRESHOLD], q * n, gamma_min)
+        if len(window):
+            _push_drift(window, sums, value)
+        for side in range(len(SIGNS)):
+            residual, threshold = SIGNS[side] * (value - level), tails[side]["threshold"]
+            if is_beyond(residual, level, threshold):
+                _add_peak(tails[side], peaks[side], residual - threshold, settings.q * n, settings.gamma_min)
     return n
