@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from pydantic_core import core_schema
 
+from anomaly_protocols.introspection import PlainHelp, keep_purpose, own_names
+
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
@@ -16,11 +18,18 @@ Mask = NDArray[np.bool_]
 _PLAIN_TYPES = frozenset({str, float, int, bool, tuple, dict, np.ndarray})
 
 
-class Frozen(BaseModel):
+class Frozen(BaseModel, metaclass=PlainHelp):
     """An immutable value whose fields are checked when it is made."""
 
     # Building validators on first use keeps the import fast.
-    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        strict=True,
+        allow_inf_nan=False,
+        defer_build=True,
+        json_schema_extra=keep_purpose,
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -35,6 +44,9 @@ class Frozen(BaseModel):
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed."""
         return self.model_validate({name: getattr(self, name) for name in self.model_fields_set} | changes)
+
+    def __dir__(self) -> list[str]:
+        return own_names(type(self), super().__dir__())
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and self.model_dump() == other.model_dump()

@@ -7,6 +7,7 @@ from pydantic import ValidationError
 
 from anomaly_protocols.errors import OptionError, quoted, suggestion
 from anomaly_protocols.frozen import Frozen, first_fault
+from anomaly_protocols.introspection import with_options
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,15 @@ class Options(Frozen):
     """Each field is an option, with its default, its valid range and its description."""
 
     name: ClassVar[str]
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
+        super().__pydantic_init_subclass__(**keywords)
+        # A class's own options come before those that every detector has.
+        bases = [base for base in cls.__mro__ if issubclass(base, Options) and base.model_fields]
+        common = bases[-1].model_fields if bases else {}
+        if names := sorted(cls.model_fields, key=common.__contains__):
+            cls.__doc__ = with_options(cls.__doc__, {name: cls.model_fields[name] for name in names})
 
     def __init__(self, /, **options: Any) -> None:
         known = type(self).model_fields
