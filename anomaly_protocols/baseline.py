@@ -21,10 +21,20 @@ DEFAULT_CLASSES: tuple[Category, ...] = (Label.NORMAL.value,)
 
 @dataclass(frozen=True)
 class Baseline:
-    """The rows to learn from, checked: finite numbers, category positions, and NaN where missing.
+    """The checked rows that a detector's `fit` learns from.
 
-    `rows` gives their places in the data if some were dropped. Only series and band detectors are given `times`,
-    which are in UTC if there is a `zone`. `time_name` is their column's.
+    Attributes:
+        name: The data's name.
+        schema: The attributes, in the order of the columns.
+        values: A matrix of finite numbers, positions among an attribute's categories, and NaN where missing.
+        rows: The rows' places in the data, if some were dropped.
+        times: The rows' times, in UTC if there is a zone. Only series and band detectors are given them.
+        zone: The zone in which the times came.
+        time_name: The name of their column.
+
+    >>> import hornwatch as hw
+    >>> hw.declare("z_score").select_baseline({"heat": [19, None]}).values.tolist()
+    [[19.0], [nan]]
     """
 
     name: str

@@ -26,7 +26,13 @@ if TYPE_CHECKING:
 
 
 class Detector(Options):
-    """A detector is its options. A subclass sets `name`, adds fields and implements `fit`."""
+    """A detector is its options. A subclass sets `name`, adds a field for each option, and implements `fit`.
+
+    >>> import hornwatch as hw
+    >>> detector = hw.declare("z_score", z_limit=2)
+    >>> detector.replace(anomaly_threshold=0.6).declaration()
+    {'detector': 'z_score', 'anomaly_threshold': 0.6, 'z_limit': 2.0}
+    """
 
     family: ClassVar[str]
     takes_categories: ClassVar[bool] = False
@@ -61,7 +67,15 @@ class Detector(Options):
         return {"detector": self.name, **self.model_dump(mode="json", exclude_unset=True)}
 
     def learn(self, data: Any) -> "Model[Any]":
-        """Learn what is normal from a dataset, or from a bare array, series or frame."""
+        """Learn what is normal, and freeze it as a model.
+
+        Args:
+            data: A dataset, or a bare array, series, frame or list of rows. Bare data is all taken as normal.
+
+        >>> import hornwatch as hw
+        >>> hw.detectors.ZScore(z_limit=2).learn([9, 11]).score(12)
+        0.5
+        """
         return self.learn_baseline(self.select_baseline(data))
 
     def learn_baseline(self, baseline: Baseline) -> "Model[Any]":

@@ -10,7 +10,19 @@ from typing import Self
 
 
 class HornwatchError(ValueError):
-    """Bad input. `kind` is stable and meant for programs; the message is meant for people."""
+    """Bad input. Every error of Hornwatch derives from this one.
+
+    Args:
+        kind: A stable name for the fault, meant for programs.
+        message: The cause and the remedy, meant for people.
+
+    >>> import hornwatch as hw
+    >>> try:
+    ...     hw.declare("no_such_detector")
+    ... except hw.HornwatchError as error:
+    ...     print(error.kind)
+    unknown_detector
+    """
 
     def __init__(self, kind: str, message: str) -> None:
         super().__init__(kind, message)
@@ -26,23 +38,63 @@ class HornwatchError(ValueError):
 
 
 class OptionError(HornwatchError):
-    """A detector, option or argument is unknown or out of range."""
+    """A detector, option or argument is unknown or out of range.
+
+    >>> import hornwatch as hw
+    >>> try:
+    ...     hw.declare("z_score", z_limit=-1)
+    ... except hw.OptionError as error:
+    ...     print(error.kind)
+    invalid_option
+    """
 
 
 class DataError(HornwatchError):
-    """The data cannot be read, learned from or scored."""
+    """The data cannot be read, learned from or scored.
+
+    >>> import hornwatch as hw
+    >>> try:
+    ...     hw.learn([9, 11], "z_score").score("warm")
+    ... except hw.DataError as error:
+    ...     print(error.kind)
+    type_number
+    """
 
 
 class ModelFileError(HornwatchError):
-    """A model file cannot be read, trusted or written."""
+    """A model file cannot be read, trusted or written.
+
+    >>> import hornwatch as hw
+    >>> try:
+    ...     hw.load_clauses([{"functor": "detector", "args": [{}]}])
+    ... except hw.ModelFileError as error:
+    ...     print(error.kind)
+    anomaly_detector
+    """
 
 
 class ContractError(HornwatchError):
-    """A detector's own code broke a promise that every detector makes."""
+    """A detector's own code broke a promise that every detector makes.
+
+    >>> import hornwatch as hw
+    >>> try:
+    ...     raise hw.ContractError("broken_contract", "a score is not below 1")
+    ... except hw.HornwatchError as error:
+    ...     print(error.kind)
+    broken_contract
+    """
 
 
 class HornwatchWarning(UserWarning):
-    """The work went on, but the result may not be what was meant."""
+    """The work went on, but the result may not be what was meant.
+
+    >>> import hornwatch as hw
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always", category=hw.HornwatchWarning) as caught:
+    ...     model = hw.learn([9, 11], "adaptive_ewma")
+    >>> print(caught[0].message)
+    2 values are too few to warm adaptive_ewma up; it scores 0 until it has more
+    """
 
 
 _gathered: ContextVar[list[str] | None] = ContextVar("gathered", default=None)

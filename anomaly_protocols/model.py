@@ -42,7 +42,18 @@ MOST_CAUSES = 3
 
 
 class Contribution(NamedTuple):
-    """A row of `explain`: what was seen, what was expected, and its share of the blame."""
+    """One attribute's part in a score, as `explain` gives it.
+
+    Attributes:
+        attribute: Its name.
+        value: What was seen.
+        expected: What was expected, or None if nothing was.
+        share: Its share of the blame, from 0 to 1.
+
+    >>> import hornwatch as hw
+    >>> hw.learn({"heat": [19, 21]}, "z_score").explain(35)
+    [Contribution(attribute='heat', value=35.0, expected=20.0, share=1.0)]
+    """
 
     attribute: str
     value: Any
@@ -67,7 +78,19 @@ class Exportable(Frozen):
 
 
 class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
-    """A learned detector. Its fields are its whole state, and are what a model file holds."""
+    """A learned detector. Its fields are its whole state, and are what a model file holds.
+
+    Attributes:
+        term: The name of this kind of model in a file.
+        training_dataset: The name of the data that it was learned from.
+        attribute_schema: The attributes in order, each continuous or with its categories.
+        diagnostics: How it was learned: the options, the attributes' names and the count of examples.
+
+    >>> import hornwatch as hw
+    >>> model = hw.learn({"heat": [19, 21], "load": [4, 6]}, "z_score")
+    >>> model.diagnostics.attribute_names, str(model.predict([35, 5]))
+    (('heat', 'load'), 'anomaly')
+    """
 
     training_dataset: str
     attribute_schema: tuple[Attribute, ...] = Field(min_length=1, max_length=limits.COLUMNS)
@@ -159,23 +182,72 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
 
     @guarded_by(guard_scale)
     def score(self, row: Any) -> float:
-        """The score in [0, 1) of a mapping by name, or of a sequence in declared order."""
+        """Score one row. A stream model judges it as the next value, and does not change.
+
+        Args:
+            row: A mapping by attribute name, or a sequence in the attributes' order. None and NaN are missing.
+
+        Returns:
+            A score from 0 up to 1, where 0.5 is the alarm line.
+
+        >>> import hornwatch as hw
+        >>> model = hw.learn({"heat": [19, 21], "load": [4, 6]}, "z_score")
+        >>> round(model.score({"heat": 29, "load": None}), 2)
+        0.79
+        """
         return self.score_encoded_row(self._row_encoder.encode(row))
 
     @guarded_by(guard_scale)
     def score_many(self, data: Any) -> Floats:
-        """Scores in row order for an array, data frame, records or dataset; NaN for an empty row."""
+        """Score many rows at once.
+
+        Args:
+            data: An array, a frame, a list of rows or a dataset. A frame's columns are matched by name.
+
+        Returns:
+            An array of scores in row order, with NaN for a row that has no known value.
+
+        >>> import hornwatch as hw
+        >>> model = hw.learn({"heat": [19, 21], "load": [4, 6]}, "z_score")
+        >>> model.score_many([[20, 5], [29, None], [None, None]]).round(2).tolist()
+        [0.0, 0.79, nan]
+        """
         return self.score_encoded(self.encode(data))
 
     def explain(self, row: Any) -> list[Contribution]:
-        """The row's known attributes, largest share first. Shares add up to 1, or are all 0."""
+        """Say which attributes make a row odd, and what was expected of each.
+
+        Args:
+            row: A row, as `score` takes it.
+
+        Returns:
+            A contribution for each known value, largest share first. The shares add up to 1, or are all 0.
+
+        >>> import hornwatch as hw
+        >>> model = hw.learn({"heat": [19, 21], "load": [4, 6]}, "z_score")
+        >>> model.explain({"heat": 35, "load": 5})[0]
+        Contribution(attribute='heat', value=35.0, expected=20.0, share=1.0)
+        """
         cells = self._row_encoder.cells(row)
         values = self._row_encoder.encode(cells)[0]
         with np.errstate(all="ignore"):
             return self.contributions(cells, values, *self.blame(values))
 
     def explain_many(self, data: Any, rows: Iterable[int] | None = None) -> list[list[Contribution]]:
-        """Explanations of the scores that `score_many` gives, for all rows or for those at these positions."""
+        """Explain the scores that `score_many` gives.
+
+        Args:
+            data: Rows, as `score_many` takes them.
+            rows: The positions of the rows to explain. By default, all of them.
+
+        Returns:
+            For each of those rows, a list such as `explain` gives.
+
+        >>> import hornwatch as hw
+        >>> model = hw.learn({"heat": [19, 21], "load": [4, 6]}, "z_score")
+        >>> [parts[0].attribute for parts in model.explain_many([[35, 5], [20, 15]])]
+        ['heat', 'load']
+        """
         table = as_dataset(data, infer_schema=False).table
         chosen = np.arange(table.row_count) if rows is None else np.fromiter(rows, dtype=np.int64)
         if len(chosen) == 0:
@@ -210,7 +282,13 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
 
     @guarded_by(guard_model)
     def stream(self) -> "Stream[Any]":
-        """A running stream that continues from this model. Only stream detectors have one."""
+        """Start a running stream that continues from this model. Only the model of a stream detector has one.
+
+        >>> import hornwatch as hw
+        >>> stream = hw.learn([9, 11] * 20, "adaptive_ewma").stream()
+        >>> stream.update(30).is_anomaly
+        True
+        """
         raise OptionError(
             "invalid_option", f"{self.options.name} is no stream detector; use score or score_many"
         )

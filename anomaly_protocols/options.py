@@ -12,9 +12,18 @@ from anomaly_protocols.introspection import with_options
 
 @dataclass(frozen=True)
 class Search:
-    """The range that tuning tries, as in `alpha: Annotated[float, Search(0.01, 0.5)]`.
+    """The range in which `tune` tries an option. It goes in the option's annotation.
 
-    With no bounds, it tries each choice of a `Literal`. `regimes` marks an option that only moves regime changes.
+    Args:
+        low: The least value. With no bounds, each choice of a `Literal` is tried.
+        high: The greatest value.
+        log: Whether to search on a logarithmic scale.
+        regimes: Whether the option only moves regime changes, and so is searched only with `regime_labels`.
+
+    >>> import hornwatch as hw
+    >>> from typing import Annotated
+    >>> class Smoothed(hw.StreamDetector):
+    ...     alpha: Annotated[float, hw.Search(0.01, 0.5, log=True)] = 0.2
     """
 
     low: float | None = None

@@ -18,7 +18,17 @@ from anomaly_protocols.scores import Label, label_of, labels_from_scores
 
 
 class ScoredExample(NamedTuple):
-    """A row of `score_all`. `label` is the example's own class, not a prediction."""
+    """A row of `score_all`.
+
+    Attributes:
+        id: The example's id, or its position.
+        label: Its own class, which is no prediction.
+        score: Its score.
+
+    >>> import hornwatch as hw
+    >>> hw.learn([9, 11], "z_score", z_limit=2).score_all([12])
+    [ScoredExample(id=0, label=None, score=0.5)]
+    """
 
     id: Any
     label: Category | None
@@ -37,11 +47,34 @@ class Scorer(ABC):
     def score_many(self, data: Any) -> Floats: ...
 
     def predict(self, row: Any, anomaly_threshold: float | None = None) -> Label:
-        """`anomaly` when the score reaches the threshold, which by default is the model's own."""
+        """Say whether one row is normal or an anomaly.
+
+        Args:
+            row: A row, as `score` takes it.
+            anomaly_threshold: The score from which it is an anomaly. By default, the model's own.
+
+        >>> import hornwatch as hw
+        >>> model = hw.learn({"heat": [19, 21], "load": [4, 6]}, "z_score")
+        >>> print(model.predict({"heat": 35, "load": 5}))
+        anomaly
+        """
         return label_of(self.score(row), self.threshold(anomaly_threshold))
 
     def predict_many(self, data: Any, anomaly_threshold: float | None = None) -> NDArray[np.str_]:
-        """Labels in row order; `unknown` for an empty row."""
+        """Say of each row whether it is normal or an anomaly.
+
+        Args:
+            data: Rows, as `score_many` takes them.
+            anomaly_threshold: The score from which a row is an anomaly. By default, the model's own.
+
+        Returns:
+            An array of labels in row order, with "unknown" for a row that has no score.
+
+        >>> import hornwatch as hw
+        >>> model = hw.learn({"heat": [19, 21], "load": [4, 6]}, "z_score")
+        >>> model.predict_many([[20, 5], [35, 5], [None, None]]).tolist()
+        ['normal', 'anomaly', 'unknown']
+        """
         threshold = self.threshold(anomaly_threshold)
         return labels_from_scores(self.score_many(data), threshold)
 
@@ -56,7 +89,19 @@ class Scorer(ABC):
         return float(override)
 
     def score_all(self, data: Any) -> list[ScoredExample]:
-        """Every example with its class and score: highest first, ties by id descending."""
+        """Rank rows by their scores. A row that cannot be scored is an error.
+
+        Args:
+            data: Rows, as `score_many` takes them.
+
+        Returns:
+            Each row's (id, label, score), highest score first, and ties by id descending.
+
+        >>> import hornwatch as hw
+        >>> model = hw.learn({"heat": [19, 21], "load": [4, 6]}, "z_score")
+        >>> [example.id for example in model.score_all([[20, 5], [35, 5], [22, 5]])]
+        [1, 2, 0]
+        """
         dataset = as_dataset(data, infer_schema=False)
         scores = self.score_many(dataset)
         if (empty := np.isnan(scores)).any():

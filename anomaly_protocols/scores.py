@@ -15,7 +15,12 @@ ROUNDING = 2.0**-50
 
 
 class Label(StrEnum):
-    """A verdict. `UNKNOWN` is only given in a batch, to a row with no known value."""
+    """A verdict. `UNKNOWN` is only given in a batch, to a row with no known value.
+
+    >>> import hornwatch as hw
+    >>> hw.learn([9, 11], "z_score").predict(30) == hw.Label.ANOMALY == "anomaly"
+    True
+    """
 
     NORMAL = "normal"
     ANOMALY = "anomaly"
@@ -23,9 +28,14 @@ class Label(StrEnum):
 
 
 def score_from_raw(raw: float, limit: float) -> float:
-    """r / (1 + r) with r = raw / limit, kept below 1. NaN stays NaN.
+    """Turn a detector's statistic into a score: r / (1 + r) with r = raw / limit, kept below 1.
 
-    >>> score_from_raw(3.0, 3.0), score_from_raw(0.0, 0.0), score_from_raw(1e300, 3.0) < 1
+    Args:
+        raw: The statistic, from 0 up. NaN stays NaN.
+        limit: The statistic that scores 0.5.
+
+    >>> import hornwatch as hw
+    >>> hw.score_from_raw(3.0, 3.0), hw.score_from_raw(0.0, 0.0), hw.score_from_raw(1e300, 3.0) < 1
     (0.5, 0.0, True)
     """
     if raw <= 0.0:

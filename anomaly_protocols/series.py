@@ -27,7 +27,12 @@ def checked_times(dataset: Dataset) -> Times | None:
 
 
 class SeriesDetector(Detector):
-    """A detector of values in order. Its baseline carries the times, if the data has any."""
+    """A detector of values in order. Its baseline carries the times, if the data has any.
+
+    >>> import hornwatch as hw
+    >>> hw.declare("trend").learn([10, 12, 14, 16]).explain(30)[0].expected
+    18.0
+    """
 
     family: ClassVar[str] = "series"
 
@@ -71,7 +76,12 @@ def _guard_judge(
 
 
 class SeriesModel(Model[SeriesDetectorT], Generic[SeriesDetectorT]):
-    """A subclass implements `judge`. A lone row is judged as the one that follows the baseline."""
+    """A subclass implements `judge`. A lone row is judged as the one that follows the baseline.
+
+    >>> import hornwatch as hw
+    >>> hw.learn([10, 12, 14, 16], "trend").explain(30)[0].expected
+    18.0
+    """
 
     @abstractmethod
     @guarded_by(_guard_judge)
@@ -86,7 +96,19 @@ class SeriesModel(Model[SeriesDetectorT], Generic[SeriesDetectorT]):
         return values, self.judge(values, checked_times(dataset))
 
     def score_many(self, data: Any) -> Floats:
-        """One score a point, in row order. Times place the points, if the data has any."""
+        """Score each point of a series, with the whole series in view.
+
+        Args:
+            data: An array, a frame or a dataset. Its times place the points, if it has any.
+
+        Returns:
+            An array of scores in row order.
+
+        >>> import hornwatch as hw
+        >>> series = [10, 12, 14, 16, 40, 20, 22, 24, 26, 28]
+        >>> int(hw.learn(series, "trend").score_many(series).argmax())
+        4
+        """
         return self._judge_data(data)[1][0]
 
     def explain_many(self, data: Any, rows: Iterable[int] | None = None) -> list[list[Contribution]]:

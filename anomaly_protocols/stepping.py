@@ -16,14 +16,33 @@ from anomaly_protocols.stream import Stream, StreamDetectorT, StreamModel
 
 
 class State(Frozen):
-    """What a stream remembers. A subclass names the fields; they cannot be changed, and must be finite."""
+    """What a stream remembers. A subclass names the fields; they cannot be changed, and must be finite.
+
+    >>> import hornwatch as hw
+    >>> class Last(hw.State):
+    ...     value: float | None = None
+    >>> Last().replace(value=3.0)
+    Last(value=3.0)
+    """
 
 
 class Step(NamedTuple):
     """The result of `StepModel.step`: the next state, and the verdict on the value.
 
-    A `raw` statistic above `limit` is an alarm. Leave `raw` out while the stream warms up.
-    `expected`, `lower` and `upper` are in the data's units, and explain the verdict.
+    Attributes:
+        state: What the stream remembers after this value.
+        raw: The statistic, which alarms from `limit`. Leave it out while the stream warms up.
+        limit: The statistic that scores 0.5.
+        expected: The value that was expected, in the data's units.
+        lower: The lower limit, in the same units.
+        upper: The upper limit.
+        regime_change: Whether this value is taken as the sign of a lasting change.
+
+    >>> import hornwatch as hw
+    >>> class Last(hw.State):
+    ...     value: float
+    >>> hw.Step(Last(value=12.0), raw=2.0, limit=5.0, expected=10.0).state
+    Last(value=12.0)
     """
 
     state: State
@@ -36,7 +55,25 @@ class Step(NamedTuple):
 
 
 class StepModel(StreamModel[StreamDetectorT], Generic[StreamDetectorT]):
-    """A subclass declares `state` as its own kind of `State`, and implements `step`."""
+    """A subclass declares `state` as its own kind of `State`, and implements `step`.
+
+    Attributes:
+        state: What the stream remembers.
+
+    >>> import hornwatch as hw
+    >>> class Last(hw.State):
+    ...     value: float
+    >>> class Jump(hw.StreamDetector):
+    ...     name = "jump"
+    ...     def start(self, baseline):
+    ...         return JumpModel.learned(self, baseline, state=Last(value=0.0))
+    >>> class JumpModel(hw.StepModel[Jump]):
+    ...     state: Last
+    ...     def step(self, state, value):
+    ...         return hw.Step(Last(value=value), raw=abs(value - state.value), limit=5.0)
+    >>> Jump().stream().update_many([1, 2, 20]).is_anomaly.tolist()
+    [False, False, True]
+    """
 
     state: State
 

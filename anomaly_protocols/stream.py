@@ -29,7 +29,20 @@ _UNJUDGED = ((np.nan,), (np.nan,), (-np.inf,), (np.inf,))
 class Reading:
     """The verdict on one value, and what it was judged against, in the data's units.
 
-    An absent limit is infinite, and `expected` is NaN until there is one. A missing value scores NaN.
+    Attributes:
+        score: From 0 up to 1, or NaN for a missing value.
+        is_anomaly: Whether the score reaches the threshold.
+        ready: Whether the stream had warmed up.
+        expected: The value that was expected; NaN until there is one.
+        lower: The lower limit, which is infinite if there is none.
+        upper: The upper limit, likewise.
+        regime_change: Whether the stream took this value as the sign of a lasting change.
+
+    >>> import hornwatch as hw
+    >>> stream = hw.learn([9, 11] * 20, "adaptive_ewma").stream()
+    >>> reading = stream.update(30)
+    >>> reading.is_anomaly, round(reading.expected)
+    (True, 10)
     """
 
     score: float
@@ -51,7 +64,22 @@ class Reading:
 
 
 class Readings(NamedTuple):
-    """The fields of `Reading`, as arrays."""
+    """The verdicts on many values: each field of `Reading`, as an array.
+
+    Attributes:
+        score: Each value's score.
+        is_anomaly: Whether it reaches the threshold.
+        ready: Whether the stream had warmed up.
+        expected: The values that were expected.
+        lower: The lower limits.
+        upper: The upper limits.
+        regime_change: Where the stream saw a lasting change.
+
+    >>> import hornwatch as hw
+    >>> stream = hw.learn([9, 11] * 20, "adaptive_ewma").stream()
+    >>> stream.update_many([10, 30]).is_anomaly.tolist()
+    [False, True]
+    """
 
     score: Floats
     is_anomaly: Mask
@@ -62,14 +90,28 @@ class Readings(NamedTuple):
     regime_change: Mask
 
     def to_frame(self, library: str | None = None) -> Any:
-        """A row for each value, and a column for each field. `library` is polars (the default), pandas or pyarrow."""
+        """Make a frame with a row for each value, and a column for each field.
+
+        Args:
+            library: "polars" (the default), "pandas" or "pyarrow".
+
+        >>> import hornwatch as hw
+        >>> stream = hw.learn([9, 11] * 20, "adaptive_ewma").stream()
+        >>> stream.update_many([10, 30]).to_frame().shape
+        (2, 7)
+        """
         from anomaly_protocols.data.new_frames import new_frame
 
         return new_frame({name: np.array(field) for name, field in self._asdict().items()}, library)
 
 
 class StreamDetector(Detector):
-    """A detector of one attribute over time. A subclass implements `start`."""
+    """A detector of one attribute over time. A subclass implements `start`.
+
+    >>> import hornwatch as hw
+    >>> hw.declare("adaptive_ewma").stream().update(10).ready
+    False
+    """
 
     family: ClassVar[str] = "stream"
     takes_one_attribute: ClassVar[bool] = True
@@ -79,7 +121,15 @@ class StreamDetector(Detector):
         """A model with this baseline's description, which has seen none of its values yet."""
 
     def stream(self, attribute: str | Sequence[str] = LONE_COLUMN) -> "Stream[Any]":
-        """A stream with no history, of one attribute, or of several if the detector takes them."""
+        """Start a stream with no history, which warms up on its first values.
+
+        Args:
+            attribute: The name of what is watched, or several names if the detector takes several.
+
+        >>> import hornwatch as hw
+        >>> hw.detectors.AdaptiveEwma().stream("load").update(10).ready
+        False
+        """
         schema = tuple(Attribute(name=name, values=CONTINUOUS) for name in as_names(attribute))
         self._check_attribute_count(schema)
         return self.start(Baseline(DEFAULT_NAME, schema, np.empty((0, len(schema))))).stream()
@@ -99,7 +149,15 @@ StreamDetectorT = TypeVar("StreamDetectorT", bound=StreamDetector)
 
 
 class StreamModel(Model[StreamDetectorT], Generic[StreamDetectorT]):
-    """A stream at one moment. `values_seen` counts finite values, those of the history too."""
+    """A stream at one moment: a checkpoint to export, score with, or continue from.
+
+    Attributes:
+        values_seen: How many finite values it has taken in, those of the history too.
+
+    >>> import hornwatch as hw
+    >>> hw.learn([9, 11] * 20, "adaptive_ewma").values_seen
+    40
+    """
 
     values_seen: int = Field(ge=0, lt=2**53)
 
@@ -167,7 +225,16 @@ def _reading_at_gap(model: StreamModel[Any]) -> tuple[Floats, Mask]:
 
 
 class Stream(ABC, Guarded, Generic[StreamModelT]):
-    """A running detector: the one thing in Hornwatch that changes. Feed it from one thread."""
+    """A running detector: the one thing in Hornwatch that changes. Feed it from one thread.
+
+    Args:
+        model: The model to continue from. `model.stream()` makes the right kind of stream for it.
+
+    >>> import hornwatch as hw
+    >>> stream = hw.learn([9, 11] * 20, "adaptive_ewma").stream()
+    >>> stream.update(30).is_anomaly
+    True
+    """
 
     def __init__(self, model: StreamModelT) -> None:
         self._model = model
@@ -190,7 +257,14 @@ class Stream(ABC, Guarded, Generic[StreamModelT]):
     def update(self, value: Any, time: Any = None) -> Reading:
         """Judge the next value, then learn from it. A missing or infinite one changes nothing.
 
-        Only a band detector's stream reads the `time`.
+        Args:
+            value: A number, or a row that holds one.
+            time: The value's time. Only a band detector's stream reads it.
+
+        >>> import hornwatch as hw
+        >>> stream = hw.learn([9, 11] * 20, "adaptive_ewma").stream()
+        >>> stream.update(10).is_anomaly, stream.update(30).is_anomaly
+        (False, True)
         """
         numbers, flags = np.empty((4, 1)), np.zeros((2, 1), dtype=bool)
         self.advance(read_only(np.array([self.to_number(value)])), numbers, flags)
@@ -205,7 +279,17 @@ class Stream(ABC, Guarded, Generic[StreamModelT]):
 
     @guarded_by(guard_scale)
     def update_many(self, values: Any, times: Any = None) -> Readings:
-        """`update` for each value in turn. If one is not a number, none is taken in."""
+        """Call `update` for each value in turn, but faster. If one is not a number, none is taken in.
+
+        Args:
+            values: An array, a series, a frame or a list.
+            times: A time for each value. Only a band detector's stream reads them.
+
+        >>> import hornwatch as hw
+        >>> stream = hw.learn([9, 11] * 20, "adaptive_ewma").stream()
+        >>> stream.update_many([10, 30]).is_anomaly.tolist()
+        [False, True]
+        """
         return self.update_encoded(self._model.encode(values)[:, 0])
 
     def update_encoded(self, values: Floats) -> Readings:
@@ -215,9 +299,26 @@ class Stream(ABC, Guarded, Generic[StreamModelT]):
         return Readings(score, score >= self._threshold, flags[0], expected, lower, upper, flags[1])
 
     def snapshot(self) -> StreamModelT:
-        """The stream as it stands, as a model to export, score with, or continue from."""
+        """The stream as it stands, as a model to export, score with, or continue from.
+
+        >>> import hornwatch as hw
+        >>> stream = hw.learn([9, 11] * 20, "adaptive_ewma").stream()
+        >>> reading = stream.update(10)
+        >>> stream.snapshot().values_seen
+        41
+        """
         return self._model.replace(**self.state())
 
     def explain(self, value: Any, time: Any = None) -> list[Contribution]:
-        """What would be expected in place of this value, if it came next."""
+        """Say what would be expected in place of a value, if it came next. The stream does not change.
+
+        Args:
+            value: A value, as `update` takes it.
+            time: The value's time. Only a band detector's stream reads it.
+
+        >>> import hornwatch as hw
+        >>> stream = hw.learn([9, 11] * 20, "adaptive_ewma").stream()
+        >>> round(stream.explain(30)[0].expected)
+        10
+        """
         return self.snapshot().explain(value)

@@ -42,7 +42,30 @@ _models: dict[str, type[Model[Any]]] = {}
 
 
 def register(model: ModelClass) -> ModelClass:
-    """Class decorator for `class MyModel(TableModel[MyDetector])`: makes the pair known by name."""
+    """Make a detector of your own known by its name. Use it as a decorator on the model's class.
+
+    Args:
+        model: A model class that names its detector, as `class MyModel(TableModel[MyDetector])` does.
+
+    Returns:
+        The same class.
+
+    >>> import numpy as np
+    >>> import hornwatch as hw
+    >>> class Distance(hw.TableDetector):
+    ...     name = "distance"
+    ...     def fit(self, baseline):
+    ...         return DistanceModel.learned(self, baseline, centre=np.nanmean(baseline.values, axis=0), limit=5)
+    >>> @hw.register
+    ... class DistanceModel(hw.TableModel[Distance]):
+    ...     centre: hw.Vector
+    ...     def raw(self, values):
+    ...         return np.nansum(abs(values - self.centre), axis=1)
+    ...     def blame(self, row):
+    ...         return self.centre, abs(row - self.centre)
+    >>> hw.learn([9, 11], "distance").score(15)
+    0.5
+    """
     name = _detector_of(model).name
     holder = _models.get(name, model)
     home = BUILT_IN.get(name, holder.__module__)
@@ -100,7 +123,8 @@ def _broken_plugin(entry: "EntryPoint", fault: str) -> OptionError:
 def detector_names() -> list[str]:
     """The names of all detectors: built in, registered, or declared by an installed package.
 
-    >>> "z_score" in detector_names()
+    >>> import hornwatch as hw
+    >>> "z_score" in hw.detector_names()
     True
     """
     return sorted({*BUILT_IN, *_models, *_plugins().names})
@@ -140,7 +164,16 @@ def detector_class(name: str) -> type[Detector]:
 
 
 def declare(detector: Declaration, /, **options: Any) -> Detector:
-    """A detector from its name, a mapping with a "detector" key, or another detector; `options` override."""
+    """Make a detector with checked options, ready to learn.
+
+    Args:
+        detector: A name, a mapping with a "detector" key beside the options, or another detector.
+        **options: Options to set. They override those that `detector` has.
+
+    >>> import hornwatch as hw
+    >>> hw.declare("z_score", z_limit=2).declaration()
+    {'detector': 'z_score', 'z_limit': 2.0}
+    """
     if isinstance(detector, Detector):
         return detector.replace(**options) if options else detector
     if isinstance(detector, Mapping):

@@ -41,12 +41,22 @@ def learn(
     unseen_keys: UnseenKeys | None = None,
     **options: Any,
 ) -> Model[Any] | Fleet:
-    """Learn what is normal from a dataset, or from a bare array, series or frame, which is all baseline.
+    """Learn what is normal, and freeze it as a model.
 
-    `detector` is a name, a detector, or a mapping such as `{"detector": "ewma", "smoothing_factor": 0.3}`.
-    With none, it is `auto`. With `by`, one or more columns, it learns a fleet: one model per key.
+    Args:
+        data: A dataset, or a bare array, series, frame or list of rows. Bare data is all taken as normal.
+        detector: A name, a detector, or a mapping such as `{"detector": "ewma", "smoothing_factor": 0.3}`. By
+            default, `auto`.
+        by: The column or columns of a key. Each key then gets a model of its own.
+        unseen_keys: With `by`, what becomes of a key that has no model: its rows are "unknown", are an "error", or
+            go to a "fallback" model. By default, "fallback" for a stream detector and otherwise "unknown".
+        **options: The detector's options. `help(hw.detectors.ZScore)` lists those of `z_score`, and so on.
 
-    >>> learn([[1, 10], [2, 20], [3, 30]], "z_score").predict([2, 90])
+    Returns:
+        A model, or with `by` a fleet of models.
+
+    >>> import hornwatch as hw
+    >>> hw.learn([[1, 10], [2, 20], [3, 30]], "z_score").predict([2, 90])
     <Label.ANOMALY: 'anomaly'>
     """
     declared = declare(DEFAULT_DETECTOR if detector is None else detector, **options)
@@ -77,11 +87,19 @@ def stream(detector: Declaration | None = ..., *, by: By, **options: Any) -> Fle
 def stream(
     detector: Declaration | None = None, *, by: By | None = None, **options: Any
 ) -> Stream[Any] | FleetStream:
-    """A stream with no history, which warms up on its first values. With `by`, one for each key that arrives.
+    """Start a stream with no history, which warms up on its first values.
 
-    With no `detector`, it is that of `default_stream`. With `by`, it also takes the arguments of `Fleet.stream`.
+    Args:
+        detector: A stream detector, its name, or a mapping that declares it. By default it is `seasonal`, or
+            `novelty` if an option is given that only `novelty` has.
+        by: The column or columns of a key. Each key that arrives then gets a stream of its own.
+        **options: The detector's options. With `by`, also the arguments of `Fleet.stream`.
 
-    >>> stream("adaptive_ewma").update_many([1, 2] * 20 + [9]).is_anomaly.nonzero()
+    Returns:
+        A stream, or with `by` a fleet's stream.
+
+    >>> import hornwatch as hw
+    >>> hw.stream("adaptive_ewma").update_many([1, 2] * 20 + [9]).is_anomaly.nonzero()
     (array([40]),)
     """
     if detector is None:

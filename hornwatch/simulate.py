@@ -14,9 +14,18 @@ _QUIET_ENDS = 100
 
 
 def gen_data(seed: int = 42, n_samples: int = 10_000) -> tuple[Floats, Integers]:
-    """XtremePy's test signal: two sine waves and noise, with spikes on 0.5% of the values. Labels are 0 or 1.
+    """XtremePy's test signal: two sine waves and noise, with spikes on 0.5% of the values.
 
-    >>> values, labels = gen_data(seed=554)
+    Args:
+        seed: Fixes the noise and the spikes.
+        n_samples: How many values to make; more than 200.
+
+    Returns:
+        The values, and labels that are 1 at each spike and 0 elsewhere.
+
+    >>> import numpy as np
+    >>> import hornwatch as hw
+    >>> values, labels = hw.simulate.gen_data(seed=554)
     >>> round(float(values[139]), 10), np.flatnonzero(labels)[:3].tolist()
     (9.3730688073, [139, 518, 924])
     """
@@ -53,9 +62,26 @@ def energy_stream(
     anomaly_probability: float = 0.02,
     anomaly_size: tuple[float, float] = (30.0, 50.0),
 ) -> Iterator[tuple[float, bool]]:
-    """Hourly (value, is_anomaly) energy use, for `n` hours or without end. `noise` is a half-width.
+    """Simulate hourly energy use: a daily and a weekly cycle, a trend, noise, and some spikes and dips.
 
-    >>> [hour for hour, (_, is_anomaly) in enumerate(energy_stream(n=110)) if is_anomaly]
+    Args:
+        seed: Fixes the noise and the anomalies.
+        n: How many hours to make, or None to go on without end.
+        base: The level at the start.
+        daily_amplitude: How far the daily cycle goes to each side.
+        daily_period: That cycle's length in hours.
+        weekly_amplitude: How far the weekly cycle goes to each side.
+        weekly_period: That cycle's length in hours.
+        trend: How much the level rises in an hour.
+        noise: How far the uniform noise goes to each side.
+        anomaly_probability: The chance that an hour is an anomaly.
+        anomaly_size: The least and the most that an anomaly adds or takes away.
+
+    Yields:
+        A (value, is_anomaly) pair for each hour.
+
+    >>> import hornwatch as hw
+    >>> [hour for hour, (_, is_anomaly) in enumerate(hw.simulate.energy_stream(n=110)) if is_anomaly]
     [17, 78, 107]
     """
     random = Random(seed)

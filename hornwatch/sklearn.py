@@ -24,9 +24,17 @@ _DEFAULT_RATE = 0.05
 
 
 class OutlierDetector(OutlierMixin, BaseEstimator):  # type: ignore[misc]
-    """Each option of the detector is a parameter and an attribute. `model_` is the Hornwatch model, ready to export.
+    """A table detector as a scikit-learn outlier detector, for pipelines and searches.
 
-    >>> rows = np.random.default_rng(0).normal(size=(500, 2))
+    After `fit`, `model_` is the Hornwatch model, ready to export.
+
+    Args:
+        detector: A table detector, its name, or a mapping that declares it.
+        **options: The detector's options. Each is a parameter and an attribute of the estimator.
+
+    >>> import numpy as np
+    >>> from hornwatch.sklearn import OutlierDetector
+    >>> rows = np.random.default_rng(0).normal(size=(120, 2))
     >>> OutlierDetector("knn_distance", k=3).fit(rows).predict([[0, 0], [9, 9]]).tolist()
     [1, -1]
     """
@@ -81,7 +89,17 @@ class OutlierDetector(OutlierMixin, BaseEstimator):  # type: ignore[misc]
         return data if reset or has_names else np.asarray(data)
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Every row is baseline, and `y` is ignored."""
+        """Learn what is normal, and return the estimator.
+
+        Args:
+            X: An array or a frame. Every row is taken as normal.
+            y: Ignored.
+
+        >>> from hornwatch.sklearn import OutlierDetector
+        >>> detector = OutlierDetector("z_score", z_limit=3).fit([[9], [11]])
+        >>> detector.model_.diagnostics.example_count
+        2
+        """
         declared = self._declared()
         self.model_, held_out = declared.calibrated(declared.select_baseline(self._checked(X, reset=True)))
         # An outlier's decision is below 0, whereas a score at the threshold is already an anomaly.
@@ -92,7 +110,16 @@ class OutlierDetector(OutlierMixin, BaseEstimator):  # type: ignore[misc]
         return self
 
     def score_samples(self, X: Any) -> Floats:
-        """Minus the score, so lower is odder. A row that the model stores is judged by the other rows."""
+        """Minus the score, so lower is odder. A row that the model stores is judged by the other rows.
+
+        Args:
+            X: An array or a frame.
+
+        >>> from hornwatch.sklearn import OutlierDetector
+        >>> detector = OutlierDetector("z_score", z_limit=3).fit([[9], [11]])
+        >>> detector.score_samples([[13], [19]]).tolist()
+        [-0.5, -0.75]
+        """
         check_is_fitted(self)
         values = self.model_.encode(self._checked(X, reset=False))
         scores = self.model_.score_encoded(values)
@@ -106,9 +133,27 @@ class OutlierDetector(OutlierMixin, BaseEstimator):  # type: ignore[misc]
         return -scores
 
     def decision_function(self, X: Any) -> Floats:
-        """Negative for outliers."""
+        """How far each row's score is below the threshold, which is negative for an outlier.
+
+        Args:
+            X: An array or a frame.
+
+        >>> from hornwatch.sklearn import OutlierDetector
+        >>> detector = OutlierDetector("z_score", z_limit=3).fit([[9], [11]])
+        >>> detector.decision_function([[10], [19]]).round(2).tolist()
+        [0.5, -0.25]
+        """
         return self.score_samples(X) - self.offset_
 
     def predict(self, X: Any) -> Integers:
-        """1 for an inlier; -1 for an outlier, or a row with no known value."""
+        """1 for an inlier; -1 for an outlier, or a row with no known value.
+
+        Args:
+            X: An array or a frame.
+
+        >>> from hornwatch.sklearn import OutlierDetector
+        >>> detector = OutlierDetector("z_score", z_limit=3).fit([[9], [11]])
+        >>> detector.predict([[10], [19]]).tolist()
+        [1, -1]
+        """
         return np.where(self.decision_function(X) >= 0, 1, -1)

@@ -24,7 +24,10 @@ def compile_ahead(model: Model[Any] | Fleet, *, streaming: bool = True) -> None:
     """Compile, or load from the disk cache, what a table or stream model needs to score and to explain.
 
     No later call then pauses, and the first ones run at full speed. Other threads may score meanwhile.
-    A band model that stays frozen needs much less: say so with `streaming=False`.
+
+    Args:
+        model: A model or a fleet.
+        streaming: Whether a band model will also run as a stream. One that stays frozen needs much less.
 
     >>> import hornwatch as hw
     >>> hw.compile_ahead(hw.learn([9, 11], "z_score"))

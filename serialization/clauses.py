@@ -27,7 +27,20 @@ def invalid(fault: str) -> ModelFileError:
 
 
 def export_to_clauses(model: Models, functor: str = DEFAULT_FUNCTOR) -> list[Clause]:
-    """One clause for a model, for each key of a fleet, or for each entry of a mapping from functors to models."""
+    """Turn a model into plain JSON values, to store wherever you like. `load_clauses` turns them back.
+
+    Args:
+        model: A model, a fleet, or a mapping from functors to models.
+        functor: The name under which the model is stored.
+
+    Returns:
+        A list of clauses, each a mapping with one model and its functor.
+
+    >>> import hornwatch as hw
+    >>> (clause,) = hw.export_to_clauses(hw.learn([9, 11], "z_score"), "pump")
+    >>> clause["functor"], clause["args"][0]["term"]
+    ('pump', 'z_score_detector')
+    """
     if isinstance(model, Fleet):
         model = fleet_by_functor(model, functor)
     models = model if isinstance(model, Mapping) else {functor: model}
@@ -44,7 +57,20 @@ def export_to_clauses(model: Models, functor: str = DEFAULT_FUNCTOR) -> list[Cla
 
 
 def load_clauses(clauses: Sequence[Mapping[str, Any]], functor: str | None = None) -> Loaded:
-    """The model of the only clause, or of the one with this functor; or the fleet that the clauses make up."""
+    """Check the clauses that `export_to_clauses` gave, and make them a model again.
+
+    Args:
+        clauses: The list of clauses.
+        functor: The name of the model to load, if there are several.
+
+    Returns:
+        The model, or the fleet that the clauses make up.
+
+    >>> import hornwatch as hw
+    >>> model = hw.learn([9, 11], "z_score")
+    >>> hw.load_clauses(hw.export_to_clauses(model)) == model
+    True
+    """
     terms = _terms_by_functor(clauses)
     choices = _outermost(terms)
     if functor is None and len(choices) > 1:

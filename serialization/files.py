@@ -45,7 +45,20 @@ def export_to_bytes(model: Models, functor: str = DEFAULT_FUNCTOR) -> bytes:
 
 
 def export_to_file(model: Models, path: FilePath, functor: str = DEFAULT_FUNCTOR) -> None:
-    """Write a model, a fleet, or a mapping from functors to models. If it fails, an earlier file stays whole."""
+    """Write a model to a JSON file. If that fails, an earlier file stays whole.
+
+    Args:
+        model: A model, a fleet, or a mapping from functors to models.
+        path: The file to write.
+        functor: The name under which the model is stored.
+
+    >>> import tempfile
+    >>> import hornwatch as hw
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     hw.export_to_file(hw.learn([9, 11], "z_score"), f"{folder}/pump.json")
+    ...     print(hw.load(f"{folder}/pump.json").predict(30))
+    anomaly
+    """
     _write(_pieces(model, functor, None), path)
 
 
@@ -93,13 +106,43 @@ def _line(*parts: bytes) -> bytes:
 
 
 def load(path: FilePath, functor: str | None = None) -> Loaded:
-    """The checked model in a file; `functor` picks one of several."""
+    """Read a model from a file, and check it. Nothing in the file is run.
+
+    Args:
+        path: A file that `export_to_file` wrote.
+        functor: The name of the model to load, if the file holds several.
+
+    Returns:
+        A model, a fleet or a set of trends.
+
+    >>> import tempfile
+    >>> import hornwatch as hw
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     hw.export_to_file(hw.learn([9, 11], "z_score"), f"{folder}/pump.json")
+    ...     print(hw.load(f"{folder}/pump.json").predict(30))
+    anomaly
+    """
     with _contents_of(path) as (clauses, _):
         return load_clauses(clauses, functor)
 
 
 def load_all(path: FilePath) -> dict[str, Loaded]:
-    """Every model in a file, checked, by functor."""
+    """Read every model in a file, and check each.
+
+    Args:
+        path: A file that `export_to_file` wrote.
+
+    Returns:
+        The models by functor, which is the name under which each was stored.
+
+    >>> import tempfile
+    >>> import hornwatch as hw
+    >>> models = {"pump": hw.learn([9, 11], "z_score"), "fan": hw.learn([1, 3], "z_score")}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     hw.export_to_file(models, f"{folder}/plant.json")
+    ...     sorted(hw.load_all(f"{folder}/plant.json"))
+    ['fan', 'pump']
+    """
     with _contents_of(path) as (clauses, _):
         return load_all_clauses(clauses)
 

@@ -18,7 +18,14 @@ def _object(**properties: Any) -> dict[str, Any]:
 
 
 def json_schema() -> dict[str, Any]:
-    """Types and ranges, for editors and other languages. Loading also checks that the parts agree."""
+    """The JSON Schema of a model file, for editors and other languages.
+
+    It gives types and ranges. Loading a file also checks that its parts agree.
+
+    >>> import hornwatch as hw
+    >>> hw.json_schema()["required"]
+    ['format', 'version', 'clauses']
+    """
     from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
     classes = term_classes()

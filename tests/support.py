@@ -1,3 +1,4 @@
+import doctest
 import os
 import re
 import subprocess
@@ -101,3 +102,12 @@ def daily_wave(times):
 
 def metric(times, values):
     return pd.DataFrame({"time": times, "value": values})
+
+
+def run_example(documented, **given):
+    """Run a docstring's example, with no names but those given."""
+    test = doctest.DocTestParser().get_doctest(documented.__doc__, given, documented.__name__, None, 0)
+    report = []
+    failed, tried = doctest.DocTestRunner(verbose=False).run(test, out=report.append)
+    assert tried
+    assert not failed, "".join(report)

@@ -10,7 +10,7 @@ from detectors import kernel_costs, kernels
 from detectors.kernels import Kernel, for_each_block, running
 from detectors.table import forest_sweep
 from serialization.files import export_to_bytes
-from tests.support import gaussian, run_python
+from tests.support import gaussian, run_example, run_python
 
 
 def double(x):
@@ -180,3 +180,7 @@ for name in "isolation_forest", "adaptive_ewma", "seasonal":
 
 def test_compiling_ahead_leaves_nothing_to_compile():
     run_python("-c", NOTHING_LEFT_TO_COMPILE, env={"HORNWATCH_KERNELS": "auto"}, timeout=300)
+
+
+def test_the_example_in_the_help_of_compile_ahead():
+    run_example(hw.compile_ahead)

@@ -19,7 +19,7 @@ import hornwatch as hw
 from examples.prometheus import demo
 from hornwatch.prometheus import access, client
 from tests.prometheus_mock import answer, failure, mock_prometheus
-from tests.support import ROOT, refused
+from tests.support import ROOT, refused, run_example
 
 NOW, HOUR = 1_780_000_200, 3600
 EXAMPLE = ROOT / "examples/prometheus"
@@ -358,3 +358,8 @@ def test_a_planted_outage_ends_as_a_firing_alert(example):
     assert "south" in process.stdout.readline()
     scores = demo.get(re.search(r"http\S+/metrics", process.stdout.readline())[0]).content
     subprocess.run(["promtool", "check", "metrics"], input=scores, check=True)
+
+
+@pytest.mark.parametrize("name", ["pull", "Monitor"])
+def test_the_example_in_the_help(mock, name):
+    run_example(getattr(hw, name), url=mock.url)

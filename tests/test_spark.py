@@ -13,7 +13,7 @@ from polars.testing import assert_frame_equal
 import hornwatch as hw
 from serialization.files import export_to_bytes, load_bytes
 from tests import test_sql
-from tests.support import ROOT, STREAM_DETECTORS, TABLE_DETECTORS, code_in, gaussian, refused
+from tests.support import ROOT, STREAM_DETECTORS, TABLE_DETECTORS, code_in, gaussian, refused, run_example
 from tests.test_seasonal_integration import NEXT, PAST, by_host
 
 pytestmark = [
@@ -343,3 +343,8 @@ def test_exported_sql(spark, case):
     else:
         model, rows = test_sql.learned(case), test_sql.awkward(test_sql.BASELINE[:20])
     test_sql.Engine("spark", run).agrees(model, rows)
+
+
+@pytest.mark.parametrize("name", ["learn", "score", "stream"])
+def test_the_example_in_the_help(spark, name):
+    run_example(getattr(hw.spark, name), spark=spark)

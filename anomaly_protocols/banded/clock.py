@@ -27,9 +27,15 @@ class AbsentTimeError(DataError):
 
 
 class Clock(Frozen):
-    """The history's time column (None for an index), and the zone whose wall clock the cycles follow.
+    """How a band model reads times.
 
-    With no zone, every time is taken as its own wall clock shows it.
+    Attributes:
+        column: The history's time column, or None for an index.
+        zone: The zone whose wall clock the cycles follow. With None, each time is taken as its own clock shows it.
+
+    >>> import hornwatch as hw
+    >>> hw.Clock(column="time", zone="Europe/Berlin").zone
+    'Europe/Berlin'
     """
 
     column: str | None

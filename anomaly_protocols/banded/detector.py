@@ -17,7 +17,12 @@ if TYPE_CHECKING:
 
 
 class BandDetector(StreamDetector):
-    """A detector of several attributes by the clock. A subclass implements `start` and `fit`."""
+    """A detector of several attributes by the clock. A subclass implements `start` and `fit`.
+
+    >>> import hornwatch as hw
+    >>> hw.declare("seasonal", time_zone="Europe/Berlin").stream(["load", "errors"]).snapshot().ready
+    False
+    """
 
     takes_one_attribute: ClassVar[bool] = False
 

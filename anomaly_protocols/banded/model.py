@@ -35,6 +35,16 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
     """A subclass implements `bands_at` and `stream`. With no `clock` it counts rows, or has seen nothing yet.
 
     Times are in microseconds: `instants` in UTC, and `local` on the wall clock.
+
+    Attributes:
+        clock: How it reads times, or None.
+
+    >>> import numpy as np
+    >>> import hornwatch as hw
+    >>> hours = np.arange("2026-01-05", "2026-01-09", dtype="datetime64[h]")
+    >>> model = hw.learn({"time": hours, "load": np.random.default_rng(0).normal(100, 2, 96)}, "seasonal")
+    >>> model.clock.column, model.ready
+    ('time', True)
     """
 
     clock: Clock | None
@@ -99,7 +109,22 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
         return model.replace(clock=clock)
 
     def score(self, row: Any, time: Any = None) -> float:
-        """The score in [0, 1) of one row. Its time is among its entries, or is `time`."""
+        """Score one row against the band at its time.
+
+        Args:
+            row: A mapping by attribute name, a sequence in the attributes' order, or a lone value.
+            time: The row's time, unless that is among its entries.
+
+        Returns:
+            A score from 0 up to 1, where 0.5 is the edge of the band.
+
+        >>> import numpy as np
+        >>> import hornwatch as hw
+        >>> hours = np.arange("2026-01-05", "2026-01-09", dtype="datetime64[h]")
+        >>> model = hw.learn({"time": hours, "load": np.random.default_rng(0).normal(100, 2, 96)}, "seasonal")
+        >>> model.score({"time": "2026-01-09 03:00", "load": 60}) > 0.5
+        True
+        """
         self.check_lone_row()
         values = self._row_encoder.encode(row)
         instant, local = self._time_of(row, time)
@@ -112,10 +137,39 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
         return worst
 
     def predict(self, row: Any, anomaly_threshold: float | None = None, time: Any = None) -> Label:
+        """Say whether one row is normal or an anomaly at its time.
+
+        Args:
+            row: A row, as `score` takes it.
+            anomaly_threshold: The score from which it is an anomaly. By default, the model's own.
+            time: The row's time, unless that is among its entries.
+
+        >>> import numpy as np
+        >>> import hornwatch as hw
+        >>> hours = np.arange("2026-01-05", "2026-01-09", dtype="datetime64[h]")
+        >>> model = hw.learn({"time": hours, "load": np.random.default_rng(0).normal(100, 2, 96)}, "seasonal")
+        >>> print(model.predict(60, time="2026-01-09 03:00"))
+        anomaly
+        """
         return label_of(self.score(row, time), self.threshold(anomaly_threshold))
 
     def explain(self, row: Any, time: Any = None) -> list[Contribution]:
-        """The row's known attributes, each with its band, largest share first."""
+        """Say how each value of a row lies to its band.
+
+        Args:
+            row: A row, as `score` takes it.
+            time: The row's time, unless that is among its entries.
+
+        Returns:
+            A contribution for each known value, largest share first. Each prints as a sentence.
+
+        >>> import numpy as np
+        >>> import hornwatch as hw
+        >>> hours = np.arange("2026-01-05", "2026-01-09", dtype="datetime64[h]")
+        >>> model = hw.learn({"time": hours, "load": np.random.default_rng(0).normal(100, 2, 96)}, "seasonal")
+        >>> str(model.explain(60, time="2026-01-09 03:00")[0]).startswith("load is 60")
+        True
+        """
         self.check_lone_row()
         return self.explain_next(row, time)
 
@@ -129,28 +183,80 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
             raise DataError("too_few_values", f"a lone row cannot be judged: {NEEDS_PREVIOUS_ROW}")
 
     def score_many(self, data: Any, times: Any = None) -> Floats:
-        """Scores in row order; NaN for an empty row. The times are the data's own, or `times`."""
+        """Score many rows, each against the band at its time.
+
+        Args:
+            data: An array, a frame, a list of rows or a dataset.
+            times: A time for each row, unless the data has its own.
+
+        Returns:
+            An array of scores in row order, with NaN for a row that has no known value.
+
+        >>> import numpy as np
+        >>> import hornwatch as hw
+        >>> hours = np.arange("2026-01-05", "2026-01-09", dtype="datetime64[h]")
+        >>> model = hw.learn({"time": hours, "load": np.random.default_rng(0).normal(100, 2, 96)}, "seasonal")
+        >>> (model.score_many([100, 60], times=["2026-01-09 03:00", "2026-01-09 04:00"]) > 0.5).tolist()
+        [False, True]
+        """
         return self.score_observed(self.observe(data, times))
 
     def explain_many(
         self, data: Any, rows: Iterable[int] | None = None, times: Any = None
     ) -> list[list[Contribution]]:
+        """Explain the scores that `score_many` gives, with a list such as `explain` gives for each row.
+
+        Args:
+            data: Rows, as `score_many` takes them.
+            rows: The positions of the rows to explain. By default, all of them.
+            times: A time for each row, unless the data has its own.
+
+        >>> import numpy as np
+        >>> import hornwatch as hw
+        >>> hours = np.arange("2026-01-05", "2026-01-09", dtype="datetime64[h]")
+        >>> model = hw.learn({"time": hours, "load": np.random.default_rng(0).normal(100, 2, 96)}, "seasonal")
+        >>> model.explain_many([60], times=["2026-01-09 03:00"])[0][0].value
+        60.0
+        """
         observed = self.observe(data, times)
         return self._explain_observed(observed, range(len(observed.values)) if rows is None else rows)
 
     def bands(self, times: Any) -> Any:
-        """A frame of time, attribute, expected, lower and upper, at bare times or at those of a frame.
+        """What is expected at some times, and the limits of what is normal then.
 
-        A model that counts rows takes a count, and numbers the rows from 0.
+        Args:
+            times: Bare times, or a frame that has times. A model that counts rows takes a count, and numbers the
+                rows from 0.
+
+        Returns:
+            A frame with a row for each time and attribute.
+
+        >>> import numpy as np
+        >>> import hornwatch as hw
+        >>> hours = np.arange("2026-01-05", "2026-01-09", dtype="datetime64[h]")
+        >>> model = hw.learn({"time": hours, "load": np.random.default_rng(0).normal(100, 2, 96)}, "seasonal")
+        >>> model.bands(["2026-01-09 03:00"]).columns
+        ['time', 'attribute', 'expected', 'lower', 'upper']
         """
         from anomaly_protocols.banded.frames import bands_frame
 
         return bands_frame(self, times)
 
     def plot(self, data: Any, ax: Any = None) -> Any:
-        """Draw the band at some times, or around data with its alarms. Returns the matplotlib figure.
+        """Draw the bands, with a panel for each attribute. Needs the `plot` extra.
 
-        Each attribute has a panel; `ax` holds the axes to draw on, one for each.
+        Args:
+            data: Bare times, or data with times, which is drawn too with its alarms.
+            ax: The matplotlib axes to draw on, one for each attribute. By default, those of a new figure.
+
+        Returns:
+            The matplotlib figure.
+
+        >>> import numpy as np
+        >>> import hornwatch as hw
+        >>> hours = np.arange("2026-01-05", "2026-01-09", dtype="datetime64[h]")
+        >>> model = hw.learn({"time": hours, "load": np.random.default_rng(0).normal(100, 2, 96)}, "seasonal")
+        >>> figure = model.plot(hours)
         """
         from anomaly_protocols.banded.drawing import draw
 

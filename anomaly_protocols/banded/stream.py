@@ -28,6 +28,16 @@ class BandStream(Stream[BandModelT], Generic[BandModelT]):
     """A subclass implements `take` and `state`.
 
     When the first data gives a cold stream a clock or other attributes, `__init__` runs again with such a model.
+
+    Args:
+        model: The band model to continue from.
+
+    >>> import numpy as np
+    >>> import hornwatch as hw
+    >>> hours = np.arange("2026-01-05", "2026-01-09", dtype="datetime64[h]")
+    >>> model = hw.learn({"time": hours, "load": np.random.default_rng(0).normal(100, 2, 96)}, "seasonal")
+    >>> model.stream().update(60, time="2026-01-09 00:00").is_anomaly
+    True
     """
 
     def __init__(self, model: BandModelT) -> None:
@@ -53,18 +63,51 @@ class BandStream(Stream[BandModelT], Generic[BandModelT]):
         return self._is_cold
 
     def update(self, value: Any, time: Any = None) -> Reading:
-        """Judge the next row, then learn from it. The reading is that of its worst attribute."""
+        """Judge the next row, then learn from it. The reading is that of its worst attribute.
+
+        Args:
+            value: A number, or a row with a value for each attribute.
+            time: The row's time, unless that is among its entries.
+
+        >>> import hornwatch as hw
+        >>> hw.stream("seasonal").update(100, time="2026-01-05 00:00").ready
+        False
+        """
         model = self._model_for_row(value, time)
         observed = model.observe_row(read_only(np.array([model.numbers_of(value)])), value, time)
         readings = self._take_as(model, observed).readings(self._threshold)
         return Reading.of(*(field.item() for field in readings))
 
     def update_many(self, values: Any, times: Any = None) -> Readings:
-        """`update` for each row in turn, at the data's own times or at `times`. If one is refused, none is taken."""
+        """Call `update` for each row in turn, but faster. If one is refused, none is taken in.
+
+        Args:
+            values: An array, a series, a frame or a list.
+            times: A time for each row, unless the data has its own.
+
+        >>> import numpy as np
+        >>> import hornwatch as hw
+        >>> hours = np.arange("2026-01-05", "2026-01-09", dtype="datetime64[h]")
+        >>> model = hw.learn({"time": hours, "load": np.random.default_rng(0).normal(100, 2, 96)}, "seasonal")
+        >>> model.stream().update_many([100, 60], ["2026-01-09 00:00", "2026-01-09 01:00"]).is_anomaly.tolist()
+        [False, True]
+        """
         return self.take_observed(*self._observe(values, times)).readings(self._threshold)
 
     def update_explained(self, values: Any, times: Any = None) -> Explained:
-        """`update_many`, with each attribute's verdict and the reason for each alarm."""
+        """`update_many`, with each attribute's verdict and the reason for each alarm.
+
+        Args:
+            values: Rows, as `update_many` takes them.
+            times: A time for each row, unless the data has its own.
+
+        >>> import numpy as np
+        >>> import hornwatch as hw
+        >>> hours = np.arange("2026-01-05", "2026-01-09", dtype="datetime64[h]")
+        >>> model = hw.learn({"time": hours, "load": np.random.default_rng(0).normal(100, 2, 96)}, "seasonal")
+        >>> model.stream().update_explained([60], ["2026-01-09 00:00"]).reasons[0].startswith("load is 60")
+        True
+        """
         return self.take_explained(*self._observe(values, times))
 
     def explain(self, value: Any, time: Any = None) -> list[Contribution]:

@@ -13,7 +13,18 @@ from anomaly_protocols.stream import Readings
 
 
 class Bands(NamedTuple):
-    """Each is (rows, attributes). A band that is not ready is (NaN, -inf, inf)."""
+    """What a band model expects. Each field has a row for each time and a column for each attribute.
+
+    Attributes:
+        expected: The expected values; NaN where a band is not ready.
+        lower: The lower limits; minus infinity where there is none.
+        upper: The upper limits; infinity where there is none.
+
+    >>> import numpy as np
+    >>> import hornwatch as hw
+    >>> hw.Bands(expected=np.array([[10.0]]), lower=np.array([[8.0]]), upper=np.array([[12.0]])).upper.shape
+    (1, 1)
+    """
 
     expected: Floats
     lower: Floats
@@ -21,7 +32,15 @@ class Bands(NamedTuple):
 
 
 class Finding(IntEnum):
-    """Why a value alarmed."""
+    """Why a value alarmed: it is outside its band, is stuck, or has been zero for improbably long.
+
+    >>> import numpy as np
+    >>> import hornwatch as hw
+    >>> hours = np.arange("2026-01-05", "2026-01-09", dtype="datetime64[h]")
+    >>> model = hw.learn({"time": hours, "load": np.random.default_rng(0).normal(100, 2, 96)}, "seasonal")
+    >>> model.explain(60, time="2026-01-09 03:00")[0].finding
+    <Finding.OUTSIDE: 1>
+    """
 
     NONE = 0
     OUTSIDE = 1
@@ -30,7 +49,25 @@ class Finding(IntEnum):
 
 
 class Verdicts(NamedTuple):
-    """Each is (rows, attributes). `value` is what was judged: for a running total, its increment."""
+    """What bands say of values. Each field has a row for each time and a column for each attribute.
+
+    Attributes:
+        value: What was judged: for a running total, its growth.
+        score: Its score.
+        expected: What was expected.
+        lower: The lower limit.
+        upper: The upper limit.
+        ready: Whether there was a band yet.
+        regime_change: Whether the stream saw a lasting change.
+        finding: Why it alarmed, as the number of a `Finding`.
+
+    >>> import numpy as np
+    >>> import hornwatch as hw
+    >>> bands = hw.Bands(expected=np.array([[10.0]]), lower=np.array([[8.0]]), upper=np.array([[12.0]]))
+    >>> values = np.array([[16.0]])
+    >>> hw.Verdicts.against(bands, values, values).score.tolist()
+    [[0.75]]
+    """
 
     value: Floats
     score: Floats
@@ -80,7 +117,21 @@ class Verdicts(NamedTuple):
 
 
 class Explained(NamedTuple):
-    """Rows judged in full. `reasons` has the words for each alarm, by its row's position."""
+    """Rows judged in full, as `update_explained` gives them.
+
+    Attributes:
+        attributes: The attributes' names.
+        verdicts: The verdict on each attribute of each row.
+        readings: The verdict on each row, which is that on its worst attribute.
+        reasons: The words for each alarm, by its row's position.
+
+    >>> import numpy as np
+    >>> import hornwatch as hw
+    >>> hours = np.arange("2026-01-05", "2026-01-09", dtype="datetime64[h]")
+    >>> model = hw.learn({"time": hours, "load": np.random.default_rng(0).normal(100, 2, 96)}, "seasonal")
+    >>> list(model.stream().update_explained([100, 60], ["2026-01-09 00:00", "2026-01-09 01:00"]).reasons)
+    [1]
+    """
 
     attributes: tuple[str, ...]
     verdicts: Verdicts

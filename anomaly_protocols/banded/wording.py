@@ -18,7 +18,23 @@ _WRITTEN_OUT = (100, 1e15)
 
 
 class BandContribution(Contribution):
-    """A `Contribution` that also holds the band, the time in words, and the attribute's own score and finding."""
+    """A `Contribution` of a band model, which prints as a sentence.
+
+    Attributes:
+        lower: The band's lower limit.
+        upper: Its upper limit.
+        when: The time in words, as in "on Tuesday 08:00".
+        score: The attribute's own score.
+        finding: Why it alarmed, if it did.
+
+    >>> import numpy as np
+    >>> import hornwatch as hw
+    >>> hours = np.arange("2026-01-05", "2026-01-09", dtype="datetime64[h]")
+    >>> model = hw.learn({"time": hours, "load": np.random.default_rng(0).normal(100, 2, 96)}, "seasonal")
+    >>> (part,) = model.explain(60, time="2026-01-09 03:00")
+    >>> part.value < part.lower, part.finding.name
+    (True, 'OUTSIDE')
+    """
 
     lower: float = -math.inf
     upper: float = math.inf

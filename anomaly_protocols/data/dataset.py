@@ -41,7 +41,17 @@ DEFAULT_NAME = "dataset"
 
 
 class Example(NamedTuple):
-    """One labelled row."""
+    """One labelled row.
+
+    Attributes:
+        id: The row's id, or its position.
+        label: Its class, or None.
+        values: Its values by attribute name.
+
+    >>> import hornwatch as hw
+    >>> next(hw.Dataset.from_records([{"heat": 19.5}]).examples())
+    Example(id=0, label=None, values={'heat': 19.5})
+    """
 
     id: Any
     label: Category | None
@@ -50,7 +60,17 @@ class Example(NamedTuple):
 
 @runtime_checkable
 class DatasetProtocol(Protocol):
-    """What a class of your own needs in order to be learned from and scored."""
+    """What a class of your own needs in order to be learned from and scored.
+
+    >>> import hornwatch as hw
+    >>> class Fridge:
+    ...     name, class_attribute, class_values = "fridge", "state", ["normal"]
+    ...     attributes = {"celsius": "continuous"}
+    ...     def examples(self):
+    ...         return [(1, "normal", {"celsius": 3}), (2, "normal", {"celsius": 5})]
+    >>> print(hw.learn(Fridge(), "z_score").predict(12))
+    anomaly
+    """
 
     @property
     def name(self) -> str: ...
@@ -74,6 +94,18 @@ class Dataset:
     """Rows with declared attributes and, optionally, a class each. Make one with a class method.
 
     Values are checked when they are used, so a fault in a row that the baseline policy drops does no harm.
+
+    Attributes:
+        name: What models and messages call the data.
+        schema: The attributes in order, each continuous or with its categories.
+        table: The columns.
+        class_attribute: The name of the labels' column, if there is one.
+        classes: The labels in coded form; `labels` gives them as an array.
+        declared_class_values: The labels that may occur, if those were declared.
+
+    >>> import hornwatch as hw
+    >>> hw.Dataset.from_frame({"heat": [19, 35], "state": ["normal", "anomaly"]}, class_attribute="state")
+    <Dataset 'dataset': 2 rows of 'heat'; classes 'normal', 'anomaly'>
     """
 
     name: str
@@ -93,7 +125,19 @@ class Dataset:
         class_values: Sequence[Category] | None = None,
         class_attribute: str | None = "class",
     ) -> Self:
-        """A dataset written out as (id, class, values) examples."""
+        """Make a dataset from its attributes and examples, written out.
+
+        Args:
+            attributes: Each attribute's name, in order, with "continuous" or a list of its categories.
+            examples: An (id, class, values) triple for each row.
+            name: What models and messages call the data.
+            class_values: The labels that may occur. By default, those that do.
+            class_attribute: The labels' name, or None to leave the rows unlabelled.
+
+        >>> import hornwatch as hw
+        >>> hw.Dataset.declare(attributes={"age": "continuous"}, examples=[(1, "normal", {"age": 25})])
+        <Dataset 'dataset': 1 rows of 'age'; classes 'normal'>
+        """
         schema = declare_attributes(attributes)
         encoder = RowEncoder(schema)
         ids, labels, rows = [], [], []
@@ -130,9 +174,21 @@ class Dataset:
         id_attribute: str | None = None,
         ignore: Sequence[str] = (),
     ) -> Self:
-        """A copy of a pandas, polars or Arrow frame, or of a mapping of columns.
+        """Make a dataset from a copy of a frame.
 
-        Without `attributes`, every column but the class, the id, the ignored ones and times is an attribute.
+        Args:
+            frame: A pandas, polars or Arrow frame, or a mapping of columns.
+            name: What models and messages call the data.
+            class_attribute: The column of labels.
+            class_values: The labels that may occur. By default, those that do.
+            attributes: Each attribute's name, with "continuous" or a list of its categories. By default, every
+                column is one but the labels, the ids, the times and those ignored.
+            id_attribute: The column that names each row. By default, a pandas index or the row's position does.
+            ignore: Columns to leave out.
+
+        >>> import hornwatch as hw
+        >>> hw.Dataset.from_frame({"heat": [19, 21], "mode": ["on", "off"], "note": ["", ""]}, ignore=["note"])
+        <Dataset 'dataset': 2 rows of 'heat', 'mode'; unlabelled>
         """
         source = as_table(frame)
         ignored = as_names(ignore)
@@ -162,7 +218,16 @@ class Dataset:
 
     @classmethod
     def from_records(cls, records: Iterable[Mapping[str, Any]], **details: Any) -> Self:
-        """From one mapping a row. Takes the keywords of `from_frame`."""
+        """Make a dataset from a mapping for each row.
+
+        Args:
+            records: The rows.
+            **details: The keywords of `from_frame`.
+
+        >>> import hornwatch as hw
+        >>> hw.Dataset.from_records([{"heat": 19, "state": "normal"}], class_attribute="state")
+        <Dataset 'dataset': 1 rows of 'heat'; classes 'normal'>
+        """
         return cls.from_frame(list(records), **details)
 
     @classmethod
@@ -175,7 +240,19 @@ class Dataset:
         attribute_names: Sequence[str] | None = None,
         class_values: Sequence[Category] | None = None,
     ) -> Self:
-        """A copy of a matrix or of a single column, with one label a row if there are any."""
+        """Make a dataset from a copy of an array.
+
+        Args:
+            values: A matrix with a row for each example, or a single column.
+            labels: A label for each row, if there are any.
+            name: What models and messages call the data.
+            attribute_names: A name for each column. By default, a matrix has x0, x1 and so on.
+            class_values: The labels that may occur. By default, those that do.
+
+        >>> import hornwatch as hw
+        >>> hw.Dataset.from_array([[19, 4], [35, 6]], [0, 1], attribute_names=["heat", "load"])
+        <Dataset 'dataset': 2 rows of 'heat', 'load'; classes 0, 1>
+        """
         source = as_table(values)
         names = source.names if attribute_names is None else tuple(map(str, attribute_names))
         check_width(len(source.names), names)
@@ -259,7 +336,15 @@ class Dataset:
         return None if self._time_column is None else plain_times(self._time_column[0])
 
     def take(self, rows: Integers) -> Self:
-        """The rows at these positions, with their ids. A column is copied when it is first used."""
+        """Make a dataset of some of the rows, which keep their ids. A column is copied when it is first used.
+
+        Args:
+            rows: The rows' positions.
+
+        >>> import hornwatch as hw
+        >>> hw.Dataset.from_array([19, 20, 21]).take([2, 0]).ids.tolist()
+        [2, 0]
+        """
         whole, rows = self.table, np.array(rows)
         table = Table(
             whole.names,
@@ -273,6 +358,12 @@ class Dataset:
         return replace(self, table=table, classes=None if self.classes is None else self.classes[rows])
 
     def examples(self) -> Iterator[Example]:
+        """Go through the rows, each as (id, label, values by attribute name).
+
+        >>> import hornwatch as hw
+        >>> next(hw.Dataset.from_records([{"heat": 19.5}]).examples())
+        Example(id=0, label=None, values={'heat': 19.5})
+        """
         columns = {name: as_array(self.table.column(name)).tolist() for name in self.attributes}
         for row, (id_, label) in enumerate(zip(self.ids.tolist(), self.labels.tolist(), strict=True)):
             values = {name: cells[row] for name, cells in columns.items() if cells[row] is not Absent.KEY}

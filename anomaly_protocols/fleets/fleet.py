@@ -52,7 +52,20 @@ class Failure(NamedTuple):
 class Fleet(Scorer, Mapping[Key, Model[Any]]):
     """Models of one declaration and one schema, by key. A row is judged by the model of its key.
 
-    `unseen_keys` says what becomes of a key with no model: it is `unknown`, an `error`, or goes to the `fallback`.
+    `hw.learn(data, by=...)` makes one. It is also a mapping from keys to models.
+
+    Args:
+        models: A model for each key. A key of several columns is a tuple.
+        by: The column or columns that hold the key.
+        unseen_keys: What becomes of a key that has no model: its rows are "unknown", are an "error", or go to the
+            "fallback".
+        fallback: The model for such keys.
+        failures: The keys that could not be learned, each with the kind and the message of its error.
+
+    >>> import hornwatch as hw
+    >>> fleet = hw.learn({"host": ["a", "a", "b", "b"], "load": [9, 11, 90, 110]}, "z_score", by="host")
+    >>> list(fleet), fleet["a"].diagnostics.example_count
+    (['a', 'b'], 2)
     """
 
     def __init__(
@@ -202,19 +215,64 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
         return model
 
     def score(self, row: Any, time: Any = None) -> float:
-        """The score of a mapping that holds the key and the attributes. Only band models read the `time`."""
+        """Score one row by the model of its key.
+
+        Args:
+            row: A mapping that holds the key and the attributes.
+            time: The row's time, unless that is among its entries. Only band models read it.
+
+        >>> import hornwatch as hw
+        >>> fleet = hw.learn({"host": ["a", "a", "b", "b"], "load": [9, 11, 90, 110]}, "z_score", by="host")
+        >>> round(fleet.score({"host": "b", "load": 130}), 2)
+        0.56
+        """
         model = self._model_of(row)
         return model.score(row, time) if isinstance(model, BandModel) else model.score(row)
 
     def predict(self, row: Any, anomaly_threshold: float | None = None, time: Any = None) -> Label:
+        """Say whether one row is normal or an anomaly for its key.
+
+        Args:
+            row: A mapping that holds the key and the attributes.
+            anomaly_threshold: The score from which it is an anomaly. By default, the models' own.
+            time: The row's time, unless that is among its entries. Only band models read it.
+
+        >>> import hornwatch as hw
+        >>> fleet = hw.learn({"host": ["a", "a", "b", "b"], "load": [9, 11, 90, 110]}, "z_score", by="host")
+        >>> print(fleet.predict({"host": "a", "load": 100}), fleet.predict({"host": "b", "load": 100}))
+        anomaly normal
+        """
         return label_of(self.score(row, time), self.threshold(anomaly_threshold))
 
     def explain(self, row: Any, time: Any = None) -> list[Contribution]:
+        """Say which attributes make a row odd for its key, largest share first.
+
+        Args:
+            row: A mapping that holds the key and the attributes.
+            time: The row's time, unless that is among its entries. Only band models read it.
+
+        >>> import hornwatch as hw
+        >>> fleet = hw.learn({"host": ["a", "a", "b", "b"], "load": [9, 11, 90, 110]}, "z_score", by="host")
+        >>> fleet.explain({"host": "a", "load": 100})[0].expected
+        10.0
+        """
         model = self._model_of(row)
         return model.explain(row, time) if isinstance(model, BandModel) else model.explain(row)
 
     def score_many(self, data: Any) -> Floats:
-        """Scores in row order; NaN for an empty row or an unknown key. Each key's rows are a series of their own."""
+        """Score many rows, each by the model of its key. Each key's rows are a series of their own.
+
+        Args:
+            data: A frame, a list of mappings or a dataset, with the key's columns and the attributes.
+
+        Returns:
+            An array of scores in row order, with NaN for an empty row or an unknown key.
+
+        >>> import hornwatch as hw
+        >>> fleet = hw.learn({"host": ["a", "a", "b", "b"], "load": [9, 11, 90, 110]}, "z_score", by="host")
+        >>> fleet.score_many({"host": ["a", "b", "c"], "load": [13, 100, 13]}).round(2).tolist()
+        [0.56, 0.0, nan]
+        """
         if isinstance(self._example, BandModel):
             from anomaly_protocols.fleets.banded import FrozenScoring
 
@@ -235,7 +293,17 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
         return scores
 
     def explain_many(self, data: Any, rows: Iterable[int] | None = None) -> list[list[Contribution]]:
-        """Explanations of the scores of `score_many`, for all rows or those at these positions."""
+        """Explain the scores that `score_many` gives, with a list such as `explain` gives for each row.
+
+        Args:
+            data: Rows, as `score_many` takes them.
+            rows: The positions of the rows to explain. By default, all of them.
+
+        >>> import hornwatch as hw
+        >>> fleet = hw.learn({"host": ["a", "a", "b", "b"], "load": [9, 11, 90, 110]}, "z_score", by="host")
+        >>> [parts[0].expected for parts in fleet.explain_many({"host": ["a", "b"], "load": [50, 50]})]
+        [10.0, 100.0]
+        """
         dataset = as_dataset(data, infer_schema=False)
         chosen = np.arange(len(dataset))[slice(None) if rows is None else np.fromiter(rows, dtype=np.int64)]
         if len(chosen) == 0:
@@ -259,10 +327,20 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
         when_full: WhenFull = "refuse",
         expire_after: float | timedelta | None = None,
     ) -> "FleetStream":
-        """One running stream per key. Only stream detectors have them.
+        """Start one running stream per key. Only the models of a stream detector have them.
 
-        Past `max_keys`, it will `refuse` a new key, whose rows are unknown, or `evict` the key that is idle longest.
-        A key with no row for `expire_after` seconds is dropped. Each is told by a warning, and counted in `losses`.
+        A key that is refused or dropped is told by a warning, and counted in the stream's `losses`.
+
+        Args:
+            max_keys: The most keys to keep.
+            when_full: Past that, "refuse" a new key, whose rows are then unknown, or "evict" the key that is idle
+                longest.
+            expire_after: A timedelta, or seconds. A key with no row for so long is dropped.
+
+        >>> import hornwatch as hw
+        >>> fleet = hw.learn({"host": ["a"] * 40, "load": [9, 11] * 20}, "adaptive_ewma", by="host")
+        >>> fleet.stream(max_keys=100).update({"host": "a", "load": 30}).is_anomaly
+        True
         """
         from anomaly_protocols.fleets.band_stream import BandFleetStream
         from anomaly_protocols.fleets.stream import FleetStream
@@ -272,7 +350,19 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
         return kind(self, max_keys=max_keys, when_full=when_full, expire_after=expire_after)
 
     def bands(self, times: Any) -> Any:
-        """A band model's `bands` with the key in front: of each row's own key, or of every key if rows name none."""
+        """The `bands` of a fleet of band models, as one frame with the key in front.
+
+        Args:
+            times: Rows with a key and a time each, or bare times, which give the bands of every key.
+
+        >>> import numpy as np
+        >>> import hornwatch as hw
+        >>> load = np.random.default_rng(0).normal(100, 2, 96)
+        >>> hours = np.arange("2026-01-05", "2026-01-09", dtype="datetime64[h]")
+        >>> fleet = hw.learn({"host": ["a"] * 96, "time": hours, "load": load}, "seasonal", by="host")
+        >>> fleet.bands(["2026-01-09 03:00"]).columns
+        ['host', 'time', 'attribute', 'expected', 'lower', 'upper']
+        """
         from anomaly_protocols.fleets.band_frames import fleet_bands
 
         return fleet_bands(self, times)

@@ -31,9 +31,20 @@ def unknown_readings(count: int) -> Readings:
 
 
 class FleetStream:
-    """A new key starts from the fleet's fallback, if there is one. Feed it from one thread.
+    """One running stream per key. Feed it from one thread.
 
-    `Fleet.stream` describes the bounds on its keys, which `room` keeps.
+    `Fleet.stream` and `hw.stream(by=...)` make one. A new key starts from the fleet's fallback, if there is one.
+
+    Args:
+        fleet: The models to start from.
+        max_keys: The most keys to keep.
+        when_full: Past that, "refuse" a new key or "evict" the key that is idle longest.
+        expire_after: A timedelta, or seconds. A key with no row for so long is dropped.
+
+    >>> import hornwatch as hw
+    >>> stream = hw.stream("adaptive_ewma", by="host")
+    >>> stream.update({"host": "a", "value": 10}).ready
+    False
     """
 
     def __init__(
@@ -97,7 +108,17 @@ class FleetStream:
             self._changed.discard(text)
 
     def update(self, row: Any, time: Any = None) -> Reading:
-        """Judge the next value of a key, from a mapping that holds both. An unknown key scores NaN."""
+        """Judge the next value of a key, then learn from it. An unknown key scores NaN.
+
+        Args:
+            row: A mapping that holds the key and the value.
+            time: The row's time, unless that is among its entries. Only band models read it.
+
+        >>> import hornwatch as hw
+        >>> stream = hw.stream("adaptive_ewma", by="host")
+        >>> stream.update({"host": "a", "value": 10}).score
+        0.0
+        """
         key = self._fleet.key_in(row)
         if self._fleet.model_for(key) is None or key is None:
             return Reading.of(*UNKNOWN_READING)
@@ -107,7 +128,17 @@ class FleetStream:
             return self._stream(key).update(value) if is_admitted else Reading.of(*UNKNOWN_READING)
 
     def update_many(self, data: Any, times: Any = None) -> Readings:
-        """`update` for each row in turn. If one is refused, none is taken in."""
+        """Call `update` for each row in turn, but faster. If one is refused, none is taken in.
+
+        Args:
+            data: A frame, a list of mappings or a dataset, with the key's columns and the values.
+            times: A time for each row, unless the data has its own. Only band models read them.
+
+        >>> import hornwatch as hw
+        >>> stream = hw.stream("adaptive_ewma", by="host")
+        >>> stream.update_many({"host": ["a"] * 41, "value": [9, 11] * 20 + [30]}).is_anomaly.nonzero()
+        (array([40]),)
+        """
         dataset = as_dataset(data, infer_schema=False)
         readings = unknown_readings(len(dataset))
         if len(dataset) == 0:
@@ -126,7 +157,14 @@ class FleetStream:
         return readings
 
     def snapshot(self) -> Fleet:
-        """Every stream as it stands, as a fleet to export, score with, or continue from."""
+        """Every stream as it stands, as a fleet to export, score with, or continue from.
+
+        >>> import hornwatch as hw
+        >>> stream = hw.stream("adaptive_ewma", by="host")
+        >>> readings = stream.update_many({"host": ["a", "b"], "value": [10, 90]})
+        >>> list(stream.snapshot())
+        ['a', 'b']
+        """
         for text in self._changed:
             self._models[text] = self._models[text][0], self._running[text].snapshot()
         self._changed.clear()

@@ -27,7 +27,15 @@ _LONGEST_PERIOD = 1_000_000
 
 
 class Subsequence(SeriesDetector):
-    """The default: finds odd shapes, level and variance changes and spikes, in one channel or several."""
+    """The default: finds odd shapes, level and variance changes and spikes, in one channel or several.
+
+    >>> import numpy as np
+    >>> import hornwatch as hw
+    >>> series = np.sin(np.arange(300) / 3)
+    >>> series[200] = 5
+    >>> int(hw.detectors.Subsequence().learn(series[:150]).score_many(series).argmax())
+    200
+    """
 
     name: ClassVar[str] = "subsequence"
 

@@ -19,7 +19,8 @@ from detectors.series.segments import Lines, TrendFitting
 class Trend(ResidualSearch, TrendFitting, SeriesDetector):
     """Distance from straight trend segments; later points are judged against the last one, extended.
 
-    >>> Trend().learn([10, 12, 14, 16]).explain(30)
+    >>> import hornwatch as hw
+    >>> hw.detectors.Trend().learn([10, 12, 14, 16]).explain(30)
     [Contribution(attribute='value', value=30.0, expected=18.0, share=1.0)]
     """
 

@@ -26,7 +26,12 @@ _Settings = tuple[float, float, int, bool]
 
 
 class AdaptiveEwma(StreamDetector):
-    """A moving mean and deviation: finds spikes on a drifting level, in constant time and memory."""
+    """A moving mean and deviation: finds spikes on a drifting level, in constant time and memory.
+
+    >>> import hornwatch as hw
+    >>> hw.detectors.AdaptiveEwma().stream().update_many([9, 11] * 20 + [30]).is_anomaly.nonzero()
+    (array([40]),)
+    """
 
     name: ClassVar[str] = "adaptive_ewma"
 

@@ -20,7 +20,12 @@ _MEMORY_FIELDS = ("first", "second", "born", "matched")
 
 
 class Novelty(StreamDetector):
-    """Alarms once at the start of anything unlike the past, with no range or period given."""
+    """Alarms once at the start of anything unlike the past, with no range or period given.
+
+    >>> import hornwatch as hw
+    >>> hw.detectors.Novelty().stream().update_many([9, 10, 11] * 60 + [30]).is_anomaly.nonzero()
+    (array([180]),)
+    """
 
     name: ClassVar[str] = "novelty"
 

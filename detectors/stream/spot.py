@@ -28,7 +28,14 @@ _FEWEST_CALIBRATION_VALUES = 10
 
 
 class Spot(StreamDetector):
-    """Extreme-value limits for a chosen tail probability: SPOT, biSPOT, DSPOT and biDSPOT."""
+    """Extreme-value limits for a chosen tail probability: SPOT, biSPOT, DSPOT and biDSPOT.
+
+    >>> import numpy as np
+    >>> import hornwatch as hw
+    >>> stream = hw.detectors.Spot(q=0.001).learn(np.random.default_rng(0).normal(size=1000)).stream()
+    >>> stream.update_many([1, 9]).is_anomaly.tolist()
+    [False, True]
+    """
 
     name: ClassVar[str] = "spot"
 

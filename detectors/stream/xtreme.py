@@ -28,7 +28,13 @@ _Shape = tuple[int, float, bool, bool, bool]
 
 
 class Xtreme(StreamDetector):
-    """Limits from a sliding window's extremes: assumes no distribution, and reports regime changes."""
+    """Limits from a sliding window's extremes: assumes no distribution, and reports regime changes.
+
+    >>> import hornwatch as hw
+    >>> stream = hw.detectors.Xtreme(window=50, nxtrem=3).learn([9, 10, 11] * 20).stream()
+    >>> stream.update_many([10, 30]).is_anomaly.tolist()
+    [False, True]
+    """
 
     name: ClassVar[str] = "xtreme"
 

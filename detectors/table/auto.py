@@ -39,7 +39,14 @@ _USUAL_RANGE = 5.0
 
 
 class Auto(StoringDetector):
-    """The default: needs no tuning, and takes any mix of numbers, categories and missing values."""
+    """The default: needs no tuning, and takes any mix of numbers, categories and missing values.
+
+    >>> import numpy as np
+    >>> import hornwatch as hw
+    >>> rows = np.random.default_rng(0).normal(size=(120, 2))
+    >>> hw.detectors.Auto().learn(rows).predict_many([[0, 0], [9, 9]]).tolist()
+    ['normal', 'anomaly']
+    """
 
     name: ClassVar[str] = "auto"
 

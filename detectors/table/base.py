@@ -23,7 +23,12 @@ _BLOCK_CELLS = 1 << 19
 
 
 class TableDetector(Detector):
-    """A detector that judges each row on its own."""
+    """A detector that judges each row on its own. `help(hw.register)` shows how to write one.
+
+    >>> import hornwatch as hw
+    >>> hw.declare("z_score").family
+    'table'
+    """
 
     family: ClassVar[str] = "table"
     # The option that sets the method's classical limit, if there is one.
@@ -66,7 +71,15 @@ TableDetectorT = TypeVar("TableDetectorT", bound=TableDetector)
 
 
 class TableModel(Model[TableDetectorT], Generic[TableDetectorT]):
-    """A subclass adds its learned state as fields, and implements `raw` and `blame`."""
+    """A subclass adds its learned state as fields, and implements `raw` and `blame`.
+
+    Attributes:
+        limit: The raw statistic that scores 0.5.
+
+    >>> import hornwatch as hw
+    >>> hw.learn([9, 11], "z_score", z_limit=2).limit
+    2.0
+    """
 
     limit: float = Field(ge=0)
 

@@ -24,7 +24,8 @@ from detectors.table.encoders import EncoderModel, MeanEncoder, learn_mean_encod
 class Cusum(TableDetector):
     """A CUSUM chart along each row: adds up deviations in one direction.
 
-    >>> Cusum().learn([[-1, -1], [1, 1]]).score([3, 3])
+    >>> import hornwatch as hw
+    >>> hw.detectors.Cusum().learn([[-1, -1], [1, 1]]).score([3, 3])
     0.5
     """
 

@@ -25,7 +25,8 @@ from detectors.table.encoders import EncoderModel, MeanEncoder, learn_mean_encod
 class Ewma(TableDetector):
     """An EWMA chart along each row: finds small shifts that last for several steps.
 
-    >>> Ewma(smoothing_factor=1).learn([[-1, -1], [1, 1]]).score([0, 3])
+    >>> import hornwatch as hw
+    >>> hw.detectors.Ewma(smoothing_factor=1).learn([[-1, -1], [1, 1]]).score([0, 3])
     0.5
     """
 

@@ -19,7 +19,8 @@ from detectors.table.encoders import Encoder, EncoderModel
 class Iqr(PerAttributeDetector):
     """Distance beyond each attribute's quartiles; 0.5 is Tukey's fence.
 
-    >>> Iqr().learn([1, 2, 3, 4]).score(6.5)
+    >>> import hornwatch as hw
+    >>> hw.detectors.Iqr().learn([1, 2, 3, 4]).score(6.5)
     0.5
     """
 

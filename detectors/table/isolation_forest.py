@@ -27,7 +27,14 @@ _BOX_QUANTILE = 0.001
 
 
 class IsolationForest(MultivariateDetector):
-    """Random splits isolate an odd row sooner: the fastest to score, and a small model for any baseline."""
+    """Random splits isolate an odd row sooner: the fastest to score, and a small model for any baseline.
+
+    >>> import numpy as np
+    >>> import hornwatch as hw
+    >>> rows = np.random.default_rng(0).normal(size=(120, 2))
+    >>> hw.detectors.IsolationForest(number_of_trees=10).learn(rows).predict_many([[0, 0], [9, 9]]).tolist()
+    ['normal', 'anomaly']
+    """
 
     name: ClassVar[str] = "isolation_forest"
 

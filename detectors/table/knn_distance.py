@@ -22,7 +22,14 @@ from detectors.table.stored_rows import (
 
 
 class KnnDistance(MetricDetector):
-    """Distance to the nearest baseline rows: simple, and hard to beat."""
+    """Distance to the nearest baseline rows: simple, and hard to beat.
+
+    >>> import numpy as np
+    >>> import hornwatch as hw
+    >>> rows = np.random.default_rng(0).normal(size=(120, 2))
+    >>> hw.detectors.KnnDistance(k=3).learn(rows).predict_many([[0, 0], [9, 9]]).tolist()
+    ['normal', 'anomaly']
+    """
 
     name: ClassVar[str] = "knn_distance"
 

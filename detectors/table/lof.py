@@ -26,7 +26,14 @@ from detectors.table.stored_rows import (
 
 
 class Lof(MetricDetector):
-    """Density compared with that of the neighbours: for clusters of different tightness."""
+    """Density compared with that of the neighbours: for clusters of different tightness.
+
+    >>> import numpy as np
+    >>> import hornwatch as hw
+    >>> rows = np.random.default_rng(0).normal(size=(120, 2))
+    >>> hw.detectors.Lof().learn(rows).predict_many([[0, 0], [9, 9]]).tolist()
+    ['normal', 'anomaly']
+    """
 
     name: ClassVar[str] = "lof"
 

@@ -27,7 +27,14 @@ _MOST_STACKED_CELLS = 1 << 15
 
 
 class Mahalanobis(MultivariateDetector):
-    """Distance from the mean, allowing for correlations: catches broken ones, and stores no rows."""
+    """Distance from the mean, allowing for correlations: catches broken ones, and stores no rows.
+
+    >>> import numpy as np
+    >>> import hornwatch as hw
+    >>> rows = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.9], [0.9, 1]], 120)
+    >>> hw.detectors.Mahalanobis().learn(rows).predict_many([[1, 1], [1, -1]]).tolist()
+    ['normal', 'anomaly']
+    """
 
     name: ClassVar[str] = "mahalanobis"
 

@@ -18,7 +18,8 @@ MAD_OF_STANDARD_NORMAL = 0.6745
 class ModifiedZScore(PerAttributeDetector):
     """Distance from each attribute's median; a few wild baseline values do not move it.
 
-    >>> ModifiedZScore().learn([9, 10, 11, 1000]).predict(20)
+    >>> import hornwatch as hw
+    >>> hw.detectors.ModifiedZScore().learn([9, 10, 11, 1000]).predict(20)
     <Label.ANOMALY: 'anomaly'>
     """
 

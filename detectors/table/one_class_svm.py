@@ -24,7 +24,14 @@ _RESOLUTION = 1e-9
 
 
 class OneClassSvm(MultivariateDetector):
-    """A boundary drawn around the baseline, through a few of its rows."""
+    """A boundary drawn around the baseline, through a few of its rows.
+
+    >>> import numpy as np
+    >>> import hornwatch as hw
+    >>> rows = np.random.default_rng(0).normal(size=(120, 2))
+    >>> hw.detectors.OneClassSvm().learn(rows).predict_many([[0, 0], [9, 9]]).tolist()
+    ['normal', 'anomaly']
+    """
 
     name: ClassVar[str] = "one_class_svm"
 

@@ -22,7 +22,8 @@ _BLOCK_CELLS = 1 << 16
 class ZScore(PerAttributeDetector):
     """Distance from each attribute's mean, in standard deviations.
 
-    >>> ZScore(z_limit=2).learn([9, 11]).score(12)
+    >>> import hornwatch as hw
+    >>> hw.detectors.ZScore(z_limit=2).learn([9, 11]).score(12)
     0.5
     """
 

@@ -20,10 +20,20 @@ _LEAST_EFFECT = 0.5
 
 @dataclass(frozen=True)
 class Cause:
-    """A segment that changed. The total's `segment` is empty.
+    """A segment that changed, as `find_causes` gives it.
 
-    `share` is its part of the whole change: negative if it moved against the whole, and NaN if the whole did not
-    move. For a ratio, that is `rate_share`, from its own rate, plus `mix_share`, from its part of the denominator.
+    Attributes:
+        segment: The value of each measure that defines it. The total's is empty.
+        actual: What was seen in it.
+        expected: What was expected.
+        share: Its part of the whole change: negative if it moved against the whole, and NaN if the whole did not
+            move.
+        rate_share: For a ratio, the part of `share` that comes from its own rate.
+        mix_share: For a ratio, the rest, which comes from its part of the denominator.
+
+    >>> import hornwatch as hw
+    >>> print(hw.Cause({"shop": "west"}, actual=50, expected=100, share=1.0))
+    shop = west is 50, expected 100: 100% of the change
     """
 
     segment: dict[str, Any]
@@ -62,9 +72,10 @@ def find_causes(
         expected: Likewise, what was expected.
         measures: The columns that define segments; by default, all the others.
 
+    >>> import hornwatch as hw
     >>> leaves = {"shop": ["north", "north", "west", "west"], "device": ["app", "web", "app", "web"],
     ...           "actual": [101, 79, 30, 20], "expected": [100, 80, 60, 40]}
-    >>> print(*find_causes(leaves))
+    >>> print(*hw.find_causes(leaves))
     shop = west is 50, expected 100: 100% of the change
     """
     return causes_among(read_leaves(leaves, actual, expected, measures))

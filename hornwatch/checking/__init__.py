@@ -14,11 +14,15 @@ _FAMILY_CHECKS = {"table": tables.CHECKS, "stream": streams.CHECKS}
 def check_detector(detector: Declaration | type[Detector], *, skip: Collection[str] = ()) -> list[str]:
     """Run the contract suite on a registered detector, with seeded synthetic data. It needs no test framework.
 
-    `detector` is a name, a class, a detector with its options, or a mapping that declares one. `skip` names checks
-    that do not apply to it. Returns the names of the checks that it passed, or raises a `ContractError` that lists
-    every failure.
+    Args:
+        detector: A name, a class, a detector with its options, or a mapping that declares one.
+        skip: The names of checks that do not apply to it.
 
-    >>> "scoring_changes_nothing" in check_detector("z_score")
+    Returns:
+        The names of the checks that it passed. If any fails, a `ContractError` lists every failure.
+
+    >>> import hornwatch as hw
+    >>> "scoring_changes_nothing" in hw.check_detector("z_score")
     True
     """
     declared = detector() if isinstance(detector, type) else declare(detector)

@@ -19,9 +19,20 @@ NEAR_MISSES = "The nearest misses"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Detection:
-    """Incidents, worst first; a score for each row, in the data's order; the model; and the choices made.
+    """What `detect` found. It prints as a table of incidents.
 
-    If there is no incident, `near_misses` holds what came nearest to being one.
+    Attributes:
+        name: The data's name.
+        incidents: The incidents, worst first.
+        scores: A score for each row, in the data's order.
+        model: The model that was learned.
+        notes: The choices that were made, in sentences.
+        near_misses: If there is no incident, what came nearest to being one.
+
+    >>> import hornwatch as hw
+    >>> found = hw.detect({"heat": [19, 20, 21] * 20 + [35]}, "z_score")
+    >>> len(found.incidents), len(found.scores)
+    (1, 61)
     """
 
     name: str
@@ -56,7 +67,16 @@ class Detection:
         return [] if threshold is None else [f"To report these too, add {flag}anomaly_threshold={threshold}"]
 
     def incident_table(self, most: int = MOST_PRINTED) -> str:
-        """The worst incidents, or else the near misses, as aligned text."""
+        """The worst incidents, or else the near misses, as aligned text.
+
+        Args:
+            most: How many to list.
+
+        >>> import hornwatch as hw
+        >>> found = hw.detect({"heat": [19, 20, 21] * 20 + [35]}, "z_score")
+        >>> found.incident_table().splitlines()[0]
+        '1 incident:'
+        """
         return self._table(most, self.hint())
 
     def _table(self, most: int, hint: list[str]) -> str:
@@ -75,28 +95,66 @@ class Detection:
         )
 
     def to_frame(self, library: str | None = None) -> Any:
-        """A row for each incident, worst first. `library` is polars, pandas or pyarrow; by default the data's own."""
+        """Make a frame with a row for each incident, worst first.
+
+        Args:
+            library: "polars", "pandas" or "pyarrow". By default, the data's own.
+
+        >>> import hornwatch as hw
+        >>> found = hw.detect({"heat": [19, 20, 21] * 20 + [35]}, "z_score")
+        >>> found.to_frame()["start"].to_list()
+        [60]
+        """
         from hornwatch.detecting.frames import incident_frame
 
         return incident_frame(self, library)
 
     def rows_frame(self, library: str | None = None) -> Any:
-        """A row for each of the data's, with its score, and for a series `expected`, `lower` and `upper`."""
+        """Make a frame with each row's score, and for a series also `expected`, `lower` and `upper`.
+
+        Args:
+            library: "polars", "pandas" or "pyarrow". By default, the data's own.
+
+        >>> import hornwatch as hw
+        >>> found = hw.detect({"heat": [19, 20, 21] * 20 + [35]}, "z_score")
+        >>> len(found.rows_frame())
+        61
+        """
         from hornwatch.detecting.frames import rows_frame
 
         return rows_frame(self, library)
 
     def plot(self, attributes: Sequence[str] | None = None, *, key: Any = None, close_ups: int = 6) -> Any:
-        """A matplotlib figure of the values, their limits and the scores, with close-ups of the worst incidents.
+        """Draw the values, their limits and the scores, with close-ups of the worst incidents.
 
-        By default it shows the attributes most to blame, of the key with the worst incident.
+        Args:
+            attributes: The attributes to show. By default, those most to blame.
+            key: With `by`, the key to show. By default, the one with the worst incident.
+            close_ups: The most close-ups to draw.
+
+        Returns:
+            The matplotlib figure.
+
+        >>> import hornwatch as hw
+        >>> found = hw.detect({"heat": [19, 20, 21] * 20 + [35]}, "z_score")
+        >>> figure = found.plot(close_ups=1)
         """
         from hornwatch.detecting.figure import draw
 
         return draw(self, attributes, key, close_ups)
 
     def save_report(self, path: FilePath) -> None:
-        """Write one HTML page, which needs no network and holds no script."""
+        """Write one HTML page, which needs no network and holds no script.
+
+        Args:
+            path: The file to write.
+
+        >>> import tempfile
+        >>> import hornwatch as hw
+        >>> found = hw.detect({"heat": [19, 20, 21] * 20 + [35]}, "z_score")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     found.save_report(f"{folder}/report.html")
+        """
         from hornwatch.detecting.report import page
 
         content = page(self).encode(errors="replace")

@@ -26,10 +26,25 @@ Kind = Literal["spike", "dip", "shift", "stuck", "silence", "shape", "relation",
 
 @dataclass(frozen=True)
 class Incident:
-    """`start` and `end` are times in the data's zone, or row positions from 0; both are included.
+    """One thing that went wrong, as `detect` tells it.
 
-    `attributes` are its channels, worst first. `value` and `expected` are those of the worst, and None where there
-    is no number to give. `key` is set with `by`. `severity` ranks it: about how many rows' worth were lost or gained.
+    Attributes:
+        start: Its first time, in the data's zone, or its first row's position from 0.
+        end: Its last, which is included.
+        peak_score: Its highest score.
+        reason: What happened, in words.
+        attributes: The attributes that show it, worst first.
+        key: With `by`, the key in which it happened.
+        kind: "spike", "dip", "shift", "stuck", "silence", "shape", "relation" or "row".
+        value: What was seen in the worst attribute, or None if there is no number to give.
+        expected: What was expected there, likewise.
+        severity: About how many rows' worth were lost or gained, by which incidents are ranked.
+
+    >>> import hornwatch as hw
+    >>> found = hw.detect({"heat": [19, 20, 21] * 20 + [35]}, "z_score")
+    >>> (incident,) = found.incidents
+    >>> incident.start, incident.attributes
+    (60, ('heat',))
     """
 
     start: Any

@@ -54,17 +54,31 @@ def detect(
     ignore: Sequence[str] = (),
     **options: Any,
 ) -> Detection:
-    """Find the incidents in a file, a dataset, a frame or an array. `options` go to the detector.
+    """Find the incidents in some data, with a detector that suits it.
 
-    `columns` are the ones to judge, `time` names the time column, and the option `time_zone` its clock. `step` and
-    `agg` pool raw events. A file also takes the keywords of `read_dataset`.
+    It learns from the rows before `baseline_until`, or the normal rows of labelled data, or else the data itself.
 
-    The baseline is the rows before `baseline_until` (a time, or a number of rows), the normal rows of labelled
-    data, or else the data itself. With `by`, each key is judged on its own, and the model is a fleet.
+    Args:
+        data: A file's path, a dataset, a frame or an array.
+        detector: A detector, its name, or a mapping that declares it. By default, it is chosen by the data's shape.
+        by: The column or columns of a key. Each key is judged on its own, and the model is a fleet.
+        columns: The columns to judge. By default, they are chosen from the data.
+        time: The time column, if it is not the one that would be found.
+        step: Pool raw events into steps of this length, such as "5 minutes".
+        agg: How the events of a step are pooled: "count", "sum", "mean", "median", "min" or "max".
+        class_attribute: The column of labels.
+        baseline_until: A time, or a number of rows, before which the data is known to be normal.
+        ignore: Columns to leave out.
+        **options: The detector's options, such as `time_zone`. A file also takes the keywords of `read_dataset`.
 
+    Returns:
+        The incidents, worst first, with each row's score and the model.
+
+    >>> import numpy as np
+    >>> import hornwatch as hw
     >>> values = np.random.default_rng(0).normal(0, 0.1, 1000)
     >>> values[700] = 3
-    >>> worst = detect(values).incidents[0]
+    >>> worst = hw.detect(values).incidents[0]
     >>> worst.start <= 700 <= worst.end, worst.reason[:10]
     (True, 'value is 3')
     """

@@ -40,7 +40,17 @@ _HEADINGS = (
 
 @dataclass(frozen=True, repr=False)
 class Evaluation(Mapping[str, Metrics]):
-    """Metrics by detector, which print as a table. `method` says which rows were judged."""
+    """What `evaluate` measured: a mapping from detectors' names to metrics, which prints as a table.
+
+    Attributes:
+        metrics: The same, as a plain dictionary.
+        method: Which rows were judged, in words.
+
+    >>> import hornwatch as hw
+    >>> data = hw.Dataset.from_array([9, 10, 11, 10, 30] * 20, [0, 0, 0, 0, 1] * 20)
+    >>> hw.evaluate(data, "z_score").method
+    'judged on a random 60 of 100 rows; 12 anomalous'
+    """
 
     metrics: dict[str, Metrics]
     method: str
@@ -77,9 +87,22 @@ def evaluate(
 ) -> Evaluation:
     """Learn each detector on part of the labelled data, and judge it on the rest.
 
-    `detectors` is one declaration or learned model, a list of them, or a mapping from names of your own to them.
-    `train_fraction` is 0.4, or 0 if all are learned already. Rows are split in time order if the data has times or
-    a detector is not a table detector, and otherwise at random; `shuffle` overrides that. `options` go to each.
+    Args:
+        data: A dataset with labels.
+        detectors: One declaration or learned model, a list of them, or a mapping from names of your own to them.
+        train_fraction: The share of the rows to learn from. By default 0.4, or 0 if all are learned already.
+        shuffle: Whether to split the rows at random. By default they are split in order if the data has times or a
+            detector is not a table detector, and otherwise at random.
+        seed: Fixes the random split.
+        **options: Options for every one of the detectors.
+
+    Returns:
+        The metrics of each detector, by name.
+
+    >>> import hornwatch as hw
+    >>> data = hw.Dataset.from_array([9, 10, 11, 10, 30] * 20, [0, 0, 0, 0, 1] * 20)
+    >>> hw.evaluate(data, ["z_score", "iqr"])["iqr"].f1
+    1.0
     """
     dataset = as_dataset(data)
     named = _by_name(detectors)

@@ -40,11 +40,14 @@ def _nab_gains(scores: Floats, windows: Windows) -> tuple[Floats, Floats]:
 
 
 def nab_score(files: Iterable[tuple[Any, Windows]], threshold: float | None = None) -> float:
-    """NAB's standard profile over (scores, windows) pairs: 0 for silence, 100 for perfection.
+    """The score of the Numenta Anomaly Benchmark's standard profile: 0 for silence, and 100 for perfection.
 
-    A window is (first row, last row). One threshold serves all files; by default, the best one.
+    Args:
+        files: A (scores, windows) pair for each series. A window is the (first row, last row) of an anomaly.
+        threshold: The score from which a row is an alarm, in all the series. By default, the best one.
 
-    >>> nab_score([([0] * 50 + [1] + [0] * 49, [(50, 59)])])
+    >>> import hornwatch as hw
+    >>> hw.nab_score([([0] * 50 + [1] + [0] * 49, [(50, 59)])])
     100.0
     """
     files = [(checked_pair(np.zeros(len(scores)), scores)[1], windows) for scores, windows in files]
@@ -62,7 +65,18 @@ def nab_score(files: Iterable[tuple[Any, Windows]], threshold: float | None = No
 
 
 def vus_buffer(values: Any) -> int:
-    """TSB-AD's largest buffer for a series: the lag of the highest autocorrelation peak, or else 125."""
+    """The `max_buffer` that the TSB-AD benchmark gives to `vus_pr` for a series.
+
+    Args:
+        values: The series.
+
+    Returns:
+        The lag of the highest peak of the autocorrelation, or 125 if there is none from 6 to 303.
+
+    >>> import hornwatch as hw
+    >>> hw.vus_buffer([0, 1, 2, 3, 4, 3, 2, 1] * 50)
+    8
+    """
     centred = np.asarray(values, dtype=np.float64)[:20_000]
     centred = centred - centred.mean()
     products = np.array([centred[:-lag] @ centred[lag:] for lag in range(3, min(401, len(centred)))])
@@ -72,7 +86,18 @@ def vus_buffer(values: Any) -> int:
 
 
 def vus_pr(labels: Any, scores: Any, max_buffer: int) -> float:
-    """The volume under the precision-recall surface (Paparrizos et al., 2022), over buffers 0 to `max_buffer`."""
+    """The volume under the precision-recall surface (Paparrizos et al., 2022), from 0 to 1.
+
+    Args:
+        labels: True or 1 for each anomalous point.
+        scores: A score for each point.
+        max_buffer: The widest buffer around an anomaly in which an alarm gets part of the credit. The result is the
+            mean over all widths from 0 to this.
+
+    >>> import hornwatch as hw
+    >>> hw.vus_pr([0, 0, 1, 0], [0.1, 0.2, 0.9, 0.3], max_buffer=0)
+    1.0
+    """
     truth, ranked = checked_pair(labels, scores)
     if not truth.any():
         raise DataError("no_anomalies", "VUS-PR needs at least one anomaly")

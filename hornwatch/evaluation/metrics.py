@@ -28,9 +28,16 @@ def _harmonic_mean(precision: float, recall: float) -> float:
 
 @dataclass
 class RunningMetrics:
-    """Pointwise counts that grow as verdicts arrive.
+    """Counts of right and wrong verdicts, by row, which grow as `update` is given more.
 
-    >>> running = RunningMetrics()
+    Attributes:
+        true_positives: The anomalies that alarmed.
+        false_positives: The normal rows that alarmed.
+        false_negatives: The anomalies that did not.
+        true_negatives: The normal rows that did not.
+
+    >>> import hornwatch as hw
+    >>> running = hw.RunningMetrics()
     >>> running.update([True, True, False], [True, False, False])
     >>> print(running)
     precision 1.000, recall 0.500, F1 0.667
@@ -72,7 +79,24 @@ class RunningMetrics:
 
 @dataclass(frozen=True)
 class Metrics:
-    """An event is a run of anomalous rows. `roc_auc` is NaN unless both classes occur."""
+    """How well scores and their alarms match the true labels.
+
+    Attributes:
+        precision: The share of the alarms that are anomalies, by row.
+        recall: The share of the anomalies that alarm, by row.
+        f1: The harmonic mean of those two.
+        event_precision: The share of the runs of alarms that touch an anomaly.
+        event_recall: The share of the runs of anomalies that hold an alarm.
+        event_f1: The harmonic mean of those two.
+        false_alarm_rate: The share of the normal rows that alarm.
+        roc_auc: The area under the ROC curve; NaN unless both classes occur.
+        average_precision: The precision, averaged over all thresholds.
+        incident_f1: The F1 of incidents caught and false pages, as a person on call would count them.
+
+    >>> import hornwatch as hw
+    >>> hw.evaluate_scores([0, 1, 1, 0], [0.1, 0.9, 0.2, 0.3]).recall
+    0.5
+    """
 
     precision: float
     recall: float
@@ -87,9 +111,15 @@ class Metrics:
 
 
 def evaluate_scores(labels: Any, scores: Any, anomaly_threshold: float = ALARM_LINE) -> Metrics:
-    """Metrics of any scores against labels that are true or 1 for an anomaly. A NaN score is no alarm.
+    """Measure scores from any source against the true labels.
 
-    >>> evaluate_scores([0, 1, 1, 0], [0.1, 0.9, 0.2, 0.3]).roc_auc
+    Args:
+        labels: True or 1 for each anomalous row, and false or 0 for each normal one.
+        scores: A score for each row. NaN is no alarm.
+        anomaly_threshold: The score from which a row is an alarm.
+
+    >>> import hornwatch as hw
+    >>> hw.evaluate_scores([0, 1, 1, 0], [0.1, 0.9, 0.2, 0.3]).roc_auc
     0.75
     """
     truth, ranked = checked_pair(labels, scores)

@@ -37,9 +37,20 @@ _TRIAL_TRAIN_FRACTION = 1 / 3
 
 @dataclass(frozen=True)
 class Tuning:
-    """`held_out` and `untuned` judge the best and the starting options on the same unseen rows.
+    """What `tune` found.
 
-    `search_score` is what the search maximised, and is optimistic.
+    Attributes:
+        detector: The detector with the best options.
+        held_out: Its metrics on rows that the search never saw.
+        untuned: The metrics of the starting options on the same rows.
+        search_score: What the search maximised, which is optimistic.
+        trials: How many sets of options were tried.
+
+    >>> import hornwatch as hw
+    >>> data = hw.Dataset.from_array([9, 10, 11, 10, 30] * 20, [0, 0, 0, 0, 1] * 20)
+    >>> best = hw.tune(data, "z_score", n_trials=2, show_progress=False)
+    >>> best.trials, best.detector.name
+    (2, 'z_score')
     """
 
     detector: Detector
@@ -70,10 +81,27 @@ def tune(
     show_progress: bool = True,
     **options: Any,
 ) -> Tuning:
-    """Search each option that has a declared range and was not given, on the first 60% of labelled data.
+    """Search for the options with the best F1 on the first 60% of labelled data. Needs the `tune` extra.
 
-    `regime_labels` marks the rows in which a regime change should be reported. With it, the options that govern
-    those are searched too, and the score is the mean of the pointwise F1 and the regimes' event F1.
+    Args:
+        data: A dataset with labels.
+        detector: A detector, its name, or a mapping that declares it. Each option is searched that has a declared
+            range and was not given.
+        n_trials: How many sets of options to try.
+        timeout: The seconds after which the search stops, or None for no limit.
+        seed: Fixes the split and the search.
+        regime_labels: True for each row in which a regime change should be reported. The options that govern those
+            are then searched too, and the score is the mean of the pointwise F1 and the regimes' event F1.
+        show_progress: Whether to show a progress bar.
+        **options: Options to hold fixed.
+
+    Returns:
+        The best detector, and its metrics on the rows that the search never saw.
+
+    >>> import hornwatch as hw
+    >>> data = hw.Dataset.from_array([9, 10, 11, 10, 30] * 20, [0, 0, 0, 0, 1] * 20)
+    >>> hw.tune(data, "z_score", n_trials=2, show_progress=False).held_out.f1
+    1.0
     """
     require_extra("tune", "optuna")
     if n_trials < 1 or (timeout is not None and not timeout > 0) or not 0 <= seed < 2**32:

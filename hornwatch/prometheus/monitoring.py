@@ -21,9 +21,20 @@ _RETRY_AFTER, _PATIENCE = 30.0, 2.0
 
 
 class Monitor:
-    """`settings` is a TOML or JSON file, or the same as a mapping. Checkpoints are opened at once.
+    """Follow Prometheus queries, and publish each series' score and band as metrics. Needs the `serve` extra.
 
-    Call `serve`, or else `poll` and `metrics` from a loop of your own.
+    Call `serve`, or else `poll` and `metrics` from a loop of your own. Checkpoints are opened at once.
+
+    Args:
+        settings: A TOML or JSON file, or the same as a mapping. It has the server's `url`, and `queries` by name.
+
+    >>> import tempfile
+    >>> import hornwatch as hw
+    >>> queries = {"health": {"query": "up", "detector": "adaptive_ewma", "history": "1h"}}
+    >>> with tempfile.TemporaryDirectory() as folder:  # url is your server's
+    ...     with hw.Monitor({"url": url, "queries": queries, "checkpoints": folder}) as monitor:
+    ...         monitor.poll()
+    True
     """
 
     def __init__(self, settings: FilePath | Mapping[str, Any]) -> None:

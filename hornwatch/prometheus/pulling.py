@@ -24,9 +24,23 @@ def pull(
     timeout: Duration = DEFAULT_TIMEOUT,
     retries: int = DEFAULT_RETRIES,
 ) -> pl.DataFrame:
-    """A PromQL query at every multiple of `step` in the span `since` that ends at `until`, which is now by default.
+    """Fetch the history of a query from Prometheus. Needs the `serve` extra.
 
-    The columns are time, series and value, in time order. NaN is missing. A time with no zone is in UTC.
+    Args:
+        url: The server's address, such as "http://localhost:9090".
+        query: A PromQL expression.
+        since: How far back from `until` to go, such as "14d".
+        step: The time between values. They lie at its multiples.
+        until: When the history ends; by default, now. A time with no zone is in UTC.
+        timeout: How long to wait for each request.
+        retries: How many more times to try a request whose failure may pass.
+
+    Returns:
+        A polars frame with the columns time, series and value, in time order. Prometheus's NaN is missing.
+
+    >>> import hornwatch as hw
+    >>> hw.pull(url, "up", since="1h").columns  # url is your server's
+    ['time', 'series', 'value']
     """
     return pl.concat(pulled_frames(url, query, since, step, until, timeout, retries))
 

@@ -15,10 +15,24 @@ def read_dataset(
     ignore: Sequence[str] = (),
     **form: Any,
 ) -> Dataset:
-    """A CSV, Excel, Parquet, JSON or JSON Lines file as a dataset; "-" is standard input.
+    r"""Read a CSV, Excel, Parquet, JSON or JSON Lines file as a dataset. Times and identifiers are not attributes.
 
-    Times and identifiers are not attributes. Where the file is ambiguous, the error names the keyword that settles
-    it: `encoding`, `separator`, `decimal`, `date_order`, `header_line`, `sheet` or `categorical`.
+    Args:
+        path: The file, or "-" for standard input.
+        class_attribute: The column of labels.
+        id_attribute: The column that names each row.
+        ignore: Columns to leave out.
+        **form: How the file is written: `encoding`, `separator`, `decimal`, `date_order`, `header_line`, `sheet` or
+            `categorical`. These are worked out from the file; where it is ambiguous, the error names the one to
+            give.
+
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import hornwatch as hw
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = Path(folder, "pumps.csv").write_text("heat,state\n19.5,normal\n35.5,anomaly\n")
+    ...     hw.read_dataset(f"{folder}/pumps.csv", class_attribute="state").labels.tolist()
+    ['normal', 'anomaly']
     """
     from hornwatch.reading.form import Form
     from hornwatch.reading.formats import read_sheet

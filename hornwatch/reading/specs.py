@@ -16,7 +16,19 @@ from serialization.files import FilePath
 
 
 def read_spec(path: FilePath) -> Detector:
-    """The detector that a file declares: a `detector` key with its name, beside its options."""
+    """Read a detector and its options from a file.
+
+    Args:
+        path: A TOML or JSON file, with the detector's name under the key `detector`, beside its options.
+
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import hornwatch as hw
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = Path(folder, "spec.json").write_text('{"detector": "z_score", "z_limit": 2.5}')
+    ...     hw.read_spec(f"{folder}/spec.json").z_limit
+    2.5
+    """
     declaration = read_settings(path, "a spec is an object with a 'detector' key and its options")
     try:
         return declare(_in_lower_case(declaration))

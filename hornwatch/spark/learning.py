@@ -37,9 +37,25 @@ def learn(
     unseen_keys: UnseenKeys | None = None,
     **options: Any,
 ) -> Fleet:
-    """`hornwatch.learn(..., by=...)` for a Spark frame. One key's rows must fit in a task's memory.
+    """Learn one model per key from a Spark frame. One key's rows must fit in a task's memory.
 
-    They are taken in the order of `order_by`, which is no attribute, or else of the frame.
+    Args:
+        frame: The Spark frame.
+        detector: A detector, its name, or a mapping that declares it.
+        by: The column or columns of the key.
+        order_by: The column that orders each key's rows, which is no attribute. By default, the frame's order.
+        class_attribute: The column of labels.
+        ignore: Columns to leave out.
+        unseen_keys: What becomes of a key that has no model, as in `hornwatch.learn`.
+        **options: The detector's options.
+
+    Returns:
+        A fleet, on the driver.
+
+    >>> import hornwatch as hw
+    >>> frame = spark.createDataFrame([("a", 9.0), ("a", 11.0)], ["host", "load"])  # spark is your session
+    >>> print(hw.spark.learn(frame, "z_score", by="host").predict({"host": "a", "load": 30}))
+    anomaly
     """
     declared = declare(detector, **options)
     policy = unseen_policy(declared, unseen_keys)

@@ -23,10 +23,25 @@ def score(
     order_by: str | None = None,
     anomaly_threshold: float | None = None,
 ) -> DataFrame:
-    """The frame with `anomaly_score` and `prediction`. It may be a streaming one if rows are judged apart,
-    as by a table model, or a band model with times.
+    """Score a Spark frame where it lies.
 
-    Any other model takes each key's rows to one task, in the order of `order_by` or else of the frame.
+    A table model, or a band model with times, judges each row apart, so it also takes a streaming frame. Any other
+    model takes each key's rows to one task.
+
+    Args:
+        frame: The Spark frame.
+        model: A model or a fleet.
+        by: The key's column or columns. A single stream or series model then judges each key's rows apart.
+        order_by: The column that orders each key's rows. By default, the frame's order.
+        anomaly_threshold: The score from which a row is an anomaly. By default, the model's own.
+
+    Returns:
+        The frame, with the columns `anomaly_score` and `prediction` added.
+
+    >>> import hornwatch as hw
+    >>> frame = spark.createDataFrame([(30.0,)], ["load"])  # spark is your session
+    >>> hw.spark.score(frame, hw.learn({"load": [9, 11]}, "z_score")).first().prediction
+    'anomaly'
     """
     model = model if by is None else for_each_key(model, by)
     threshold, keys = model.threshold(anomaly_threshold), keys_of(model)

@@ -53,11 +53,27 @@ def stream(
     expire_after: timedelta | float | None = None,
     **options: Any,
 ) -> DataFrame:
-    """A streaming frame with each value's reading, for the append mode. `detector` may be a learned model or fleet.
+    """Run a stream detector in Structured Streaming. Its state is kept in Spark's checkpoint.
 
-    Rows are sorted by `order_by` within a micro-batch; a late one is judged when it arrives.
-    With a band detector, `column` may name several, and `explain` adds each alarm's reason.
-    A key with no row for `expire_after` (a timedelta, or seconds, on the cluster's clock) loses its state.
+    Args:
+        frame: A streaming Spark frame.
+        detector: A stream detector's declaration, or a learned model or fleet to start from. By default, as in
+            `hornwatch.stream`.
+        order_by: The column that orders the rows of a micro-batch. A late row is judged when it arrives.
+        by: The key's column or columns. Without it, all rows are one series.
+        column: The column to watch. A band detector takes several.
+        explain: Whether to add each alarm's reason. Only a band detector gives one.
+        expire_after: A timedelta, or seconds, on the cluster's clock. A key with no row for so long loses its
+            state.
+        **options: The detector's options.
+
+    Returns:
+        A streaming frame with each value's reading added, for the append mode.
+
+    >>> import hornwatch as hw
+    >>> ticks = spark.readStream.format("rate").load()  # spark is your session
+    >>> "anomaly_score" in hw.spark.stream(ticks, "adaptive_ewma", order_by="timestamp").columns
+    True
     """
     if not frame.isStreaming:
         raise OptionError("invalid_option", "this frame is no stream; use hornwatch.spark.score")

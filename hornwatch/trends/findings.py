@@ -32,10 +32,30 @@ _SHIFT_STEPS = 14
 
 @dataclass(frozen=True)
 class TrendFinding:
-    """One event, in the narrowest cluster that accounts for it. `str` gives it as the command prints it.
+    """One event, in the narrowest cluster that accounts for it. It prints as `hornwatch trends` tells it.
 
-    It runs from `start` up to `end`. For a shift or a turn, `expected` is the level before and `actual` the level
-    after. `effect` is what it added to the whole metric while it lasted, by which findings are ranked.
+    Attributes:
+        kind: A "shift" to a new level, a "turn" of the slope, an "episode" that passed, or an "anomaly".
+        cluster: The cluster's name.
+        segment: The cluster as a value for each measure.
+        start: When it began.
+        end: When it was over.
+        actual: What was seen; for a shift or a turn, the level after.
+        expected: What was expected; for a shift or a turn, the level before.
+        slopes: The slopes before and after, if they matter.
+        effect: What it added to the whole metric while it lasted, by which findings are ranked.
+        causes: The causes at that time that lie in or around the cluster.
+        also_in: The other clusters that show it.
+        text: The event in a sentence.
+
+    >>> import hornwatch as hw
+    >>> sales = [{"day": day, "shop": shop, "sold": 20 if shop == "west" and day >= 20 else 50}
+    ...          for day in range(30) for shop in ("north", "west")]
+    >>> frame = hw.MetricFrame(sales, index_name="day", metric_name="sold", measures_names=["shop"])
+    >>> trends = frame.fit_trends("all")
+    >>> first = trends.findings()[0]
+    >>> first.kind, first.segment, round(first.expected), round(first.actual)
+    ('shift', {'shop': 'west'}, 50, 20)
     """
 
     kind: Kind

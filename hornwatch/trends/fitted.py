@@ -155,7 +155,27 @@ def stacked(parts: Sequence[Mapping[str, NDArray[Any]]], calendar: Calendar) -> 
 
 
 class Trends(Exportable):
-    """The result of `MetricFrame.fit_trends`. It exports and loads like any model."""
+    """The result of `MetricFrame.fit_trends`. It exports and loads like any model.
+
+    Attributes:
+        term: The name of this kind of value in a model file.
+        index_name: The frame's time column.
+        metric_name: The metric that was fitted.
+        measures_names: The columns that define the clusters.
+        calendar: The step and the zone of the times.
+        options: The options of the fit.
+        clusters: Each cluster's series and lines; `table` gives the segments as a frame.
+        additive: Whether the clusters add up to the total, as sums and counts do.
+        notes: What was left out, absent or set aside, in sentences.
+
+    >>> import hornwatch as hw
+    >>> sales = [{"day": day, "shop": shop, "sold": 20 if shop == "west" and day >= 20 else 50}
+    ...          for day in range(30) for shop in ("north", "west")]
+    >>> frame = hw.MetricFrame(sales, index_name="day", metric_name="sold", measures_names=["shop"])
+    >>> trends = frame.fit_trends("all")
+    >>> trends
+    set of trends of 'sold': 5 segments in 3 clusters
+    """
 
     term: Literal["trends"] = "trends"
     index_name: str | None
@@ -190,7 +210,20 @@ class Trends(Exportable):
         return None
 
     def of_frame(self, frame: "MetricFrame") -> Self:
-        """The same trends, with the events in which findings look for causes. A file holds no events."""
+        """Give loaded trends their events back, in which `findings` looks for causes. A file holds no events.
+
+        Args:
+            frame: The frame to which the trends were fitted.
+
+        >>> import hornwatch as hw
+        >>> sales = [{"day": day, "shop": shop, "sold": 20 if shop == "west" and day >= 20 else 50}
+        ...          for day in range(30) for shop in ("north", "west")]
+        >>> frame = hw.MetricFrame(sales, index_name="day", metric_name="sold", measures_names=["shop"])
+        >>> trends = frame.fit_trends("all")
+        >>> loaded = hw.load_clauses(hw.export_to_clauses(trends))
+        >>> loaded.of_frame(frame).findings()[0].causes[0].segment
+        {'shop': 'west'}
+        """
         frame = frame if frame.calendar == self.calendar else pooled(frame)
         if frame.calendar != self.calendar or tuple(frame.measures_names) != self.measures_names:
             raise DataError(
@@ -222,7 +255,23 @@ class Trends(Exportable):
         return [time.replace(tzinfo=UTC).astimezone(tzinfo_of(zone)) if zone else time for time in times]
 
     def findings(self, top: int | None = 10) -> "Findings":
-        """What happened, where and why, most important first: what `hornwatch trends` prints. None gives all."""
+        """Say what happened, where and why, most important first. This is what `hornwatch trends` prints.
+
+        Args:
+            top: How many findings to give, or None for all.
+
+        Returns:
+            A list of `TrendFinding`, which prints as text.
+
+        >>> import hornwatch as hw
+        >>> sales = [{"day": day, "shop": shop, "sold": 20 if shop == "west" and day >= 20 else 50}
+        ...          for day in range(30) for shop in ("north", "west")]
+        >>> frame = hw.MetricFrame(sales, index_name="day", metric_name="sold", measures_names=["shop"])
+        >>> trends = frame.fit_trends("all")
+        >>> first = trends.findings()[0]
+        >>> first.kind, first.start, first.segment
+        ('shift', 20, {'shop': 'west'})
+        """
         from hornwatch.trends.findings import find
 
         if not (top is None or (isinstance(top, int | np.integer) and top >= 1)):
@@ -232,7 +281,22 @@ class Trends(Exportable):
     def plot_findings(
         self, findings: "Sequence[TrendFinding] | None" = None, figure: "Figure | None" = None
     ) -> "Figure":
-        """The total with each finding's number, above a panel for each of the first causes."""
+        """Draw the total with each finding's number, above a panel for each of the first causes.
+
+        Args:
+            findings: The findings to mark. By default, those of `findings()`.
+            figure: The matplotlib figure to draw in. By default, a new one.
+
+        Returns:
+            The figure.
+
+        >>> import hornwatch as hw
+        >>> sales = [{"day": day, "shop": shop, "sold": 20 if shop == "west" and day >= 20 else 50}
+        ...          for day in range(30) for shop in ("north", "west")]
+        >>> frame = hw.MetricFrame(sales, index_name="day", metric_name="sold", measures_names=["shop"])
+        >>> trends = frame.fit_trends("all")
+        >>> figure = trends.plot_findings()
+        """
         from hornwatch.trends.plots import draw_findings
 
         return draw_findings(self, self._frame, self.findings() if findings is None else findings, figure)
@@ -274,7 +338,22 @@ class Trends(Exportable):
     def find_anomalies(
         self, breakdowns: Breakdowns | None = None, return_all_points: bool = False, **options: Any
     ) -> Any:
-        """One row for each point that lies oddly far from its trend. Options: p_large, p_low, n_neighbors, min_z."""
+        """Find the points that lie oddly far from their trend.
+
+        Args:
+            breakdowns: Which of the fitted clusters, as in `MetricFrame.fit_trends`. By default, all of them.
+            return_all_points: Whether to give the normal points too.
+            **options: `p_large`, `p_low`, `n_neighbors`, `min_z` and `max_recurring`, which
+                `help(hw.detectors.Trend)` describes.
+
+        Returns:
+            A frame with a row for each point.
+
+        >>> import hornwatch as hw
+        >>> frame = hw.MetricFrame({"sold": [50] * 15 + [90] + [50] * 15}, metric_name="sold")
+        >>> frame.fit_trends().find_anomalies()["index"].to_list()
+        [15]
+        """
         search = ResidualSearch(**options)
         parts = [cluster.points(search) for cluster in (placeholder(), *self.select(breakdowns))]
         if not return_all_points:
@@ -289,7 +368,25 @@ class Trends(Exportable):
         colors: Mapping[str, Any] | None = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
-        """Each cluster's segments, dashed, over its series in the same colour."""
+        """Draw each cluster's segments, dashed, over its series in the same colour. Needs the `plot` extra.
+
+        Args:
+            breakdowns: Which of the fitted clusters, as in `MetricFrame.fit_trends`. By default, all of them.
+            show_metric: Whether to draw the series.
+            show_anomalies: Whether to mark the anomalies.
+            colors: Matplotlib colours by cluster name.
+            ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+        Returns:
+            The axes.
+
+        >>> import hornwatch as hw
+        >>> sales = [{"day": day, "shop": shop, "sold": 20 if shop == "west" and day >= 20 else 50}
+        ...          for day in range(30) for shop in ("north", "west")]
+        >>> frame = hw.MetricFrame(sales, index_name="day", metric_name="sold", measures_names=["shop"])
+        >>> trends = frame.fit_trends("all")
+        >>> axes = trends.plot([["shop"]])
+        """
         from hornwatch.trends.plots import Canvas
 
         canvas = Canvas(ax, self.calendar, self.index_name, self.metric_name, self.measures_names, colors)

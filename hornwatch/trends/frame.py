@@ -37,10 +37,29 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MetricFrame:
-    """An immutable view of a pandas or polars frame, or of a mapping of columns. The columns in use are copied.
+    """A table of events, and what its columns mean: where the search for trends and causes starts.
 
-    After checking, `measures_types`, `discretized_measures_mapping`, `discretized_measures` and `step` also hold
-    what was derived. `metric_name` is a column, or for a ratio of two sums a (numerator, denominator) pair.
+    It never changes, and it copies the columns in use. Once made, `measures_types`, `discretized_measures_mapping`,
+    `discretized_measures` and `step` also hold what was derived.
+
+    Args:
+        table: A pandas or polars frame, a dataset, or a mapping of columns.
+        index_name: The time column. By default, the table's index.
+        metric_name: The column to analyse, or for a ratio of two sums a (numerator, denominator) pair.
+        measures_names: The columns whose values define segments, such as country and device.
+        measures_types: Lists of measures under "categorical" and "continuous". The continuous are cut into ranges.
+        agg_func: How the events of one time are combined: "sum", "avg", "count" or a function.
+        discretized_measures_mapping: Your own ranges, as `{measure: {label: [[low, high], ...]}}`, high excluded.
+        discretized_measures: For a continuous measure, your own label for each row.
+        discretizer: The function that groups a continuous measure's sorted values. By default, a Gaussian mixture.
+        step: The time step, such as "day" or "15 minutes". By default, it is found from the times.
+
+    >>> import hornwatch as hw
+    >>> sales = [{"day": day, "shop": shop, "sold": 20 if shop == "west" and day >= 20 else 50}
+    ...          for day in range(30) for shop in ("north", "west")]
+    >>> frame = hw.MetricFrame(sales, index_name="day", metric_name="sold", measures_names=["shop"])
+    >>> frame.find_causes(20)[0].segment
+    {'shop': 'west'}
     """
 
     table: Any
@@ -91,7 +110,18 @@ class MetricFrame:
         )
 
     def replace(self, **changes: Any) -> "MetricFrame":
-        """A new, checked frame with another `table` or other metadata. What was derived is derived again."""
+        """Make a new, checked frame with some arguments changed. What was derived is derived again.
+
+        Args:
+            **changes: Any arguments of `MetricFrame`.
+
+        >>> import hornwatch as hw
+        >>> sales = [{"day": day, "shop": shop, "sold": 20 if shop == "west" and day >= 20 else 50}
+        ...          for day in range(30) for shop in ("north", "west")]
+        >>> frame = hw.MetricFrame(sales, index_name="day", metric_name="sold", measures_names=["shop"])
+        >>> frame.replace(agg_func="avg").agg_func
+        'avg'
+        """
         given = self.__dict__["_given"]
         for name in changes.keys() - given.keys():
             raise OptionError("invalid_option", f"a frame has no {name!r}; {suggestion(name, given)}")
@@ -250,6 +280,13 @@ class MetricFrame:
         Args:
             when: A time, a date, or a (start, end) period whose end is excluded. None leaves a side open.
             against: The time or period that gives the expected values. By default, the cycles before `when`.
+
+        >>> import hornwatch as hw
+        >>> sales = [{"day": day, "shop": shop, "sold": 20 if shop == "west" and day >= 20 else 50}
+        ...          for day in range(30) for shop in ("north", "west")]
+        >>> frame = hw.MetricFrame(sales, index_name="day", metric_name="sold", measures_names=["shop"])
+        >>> print(*frame.find_causes((20, 30), against=(10, 20)))
+        shop = west is 200, expected 500: 100% of the change
         """
         history = self.history
         if self.__dict__["_given"]["step"] is None and self.calendar.axis.pooling_step(self.events.positions):
@@ -264,9 +301,24 @@ class MetricFrame:
         max_cluster_size: int | None = None,
         **fitting: Any,
     ) -> Trends:
-        """Cut each cluster's series into straight segments. The sizes count distinct times, before filling.
+        """Cut the metric's series into straight segments, for the total or for each cluster of rows.
 
-        The calendar's cycles are set aside, unless `period` is a number of steps, or None for no cycle.
+        Args:
+            breakdowns: Which clusters: "no" for the total, "all" for every combination of measures, a list of lists
+                of measures, or a list of cluster names such as "shop=='west'".
+            metric_propagate: Fill a cluster's gaps with "zeros" or by "ffill". None leaves them open.
+            min_cluster_size: The fewest distinct times that a cluster may have, before filling.
+            max_cluster_size: The most. The rows of the clusters outside these bounds are pooled as "skipped".
+            **fitting: `method`, `max_trends`, `penalty`, `noise`, `min_segment`, `min_var_reduction` and `period`,
+                which `help(hw.detectors.Trend)` describes. The calendar's cycles are set aside, unless `period` is
+                a number of steps, or None for no cycle.
+
+        >>> import hornwatch as hw
+        >>> sales = [{"day": day, "shop": shop, "sold": 20 if shop == "west" and day >= 20 else 50}
+        ...          for day in range(30) for shop in ("north", "west")]
+        >>> frame = hw.MetricFrame(sales, index_name="day", metric_name="sold", measures_names=["shop"])
+        >>> frame.fit_trends().table["trend_start_dt"].to_list()
+        [0, 20]
         """
         # A period counts this frame's own steps.
         if fitting.get("period") in (None, "auto") and (coarser := pooled(self)) is not self:
@@ -304,7 +356,23 @@ class MetricFrame:
     def compare_clusters(
         self, period1: comparing.Period, period2: comparing.Period, breakdowns: Breakdowns = "no"
     ) -> Any:
-        """One line for each cluster in each (start, end) period, with `change` and `share_of_change`."""
+        """Compare each cluster's metric between two periods.
+
+        Args:
+            period1: The first (start, end) period, whose end is excluded. None leaves a side open.
+            period2: The second.
+            breakdowns: Which clusters, as in `fit_trends`.
+
+        Returns:
+            A frame with a row for each cluster, with its `change` and `share_of_change`.
+
+        >>> import hornwatch as hw
+        >>> sales = [{"day": day, "shop": shop, "sold": 20 if shop == "west" and day >= 20 else 50}
+        ...          for day in range(30) for shop in ("north", "west")]
+        >>> frame = hw.MetricFrame(sales, index_name="day", metric_name="sold", measures_names=["shop"])
+        >>> frame.compare_clusters((10, 20), (20, 30), [["shop"]])["cluster"][0]
+        '`shop`=="west"'
+        """
         chosen = selectors(breakdowns, self.measures_names)
         columns, absent = comparing.compare(self.events, self.calendar, (period1, period2), chosen)
         return result_table(columns, kind_of(self.table), self.calendar.zone, absent)
@@ -316,7 +384,23 @@ class MetricFrame:
         colors: Mapping[str, Any] | None = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
-        """Each cluster's series, with no fit."""
+        """Draw each cluster's series, with no fit. Needs the `plot` extra.
+
+        Args:
+            breakdowns: Which clusters, as in `fit_trends`.
+            metric_propagate: Fill a cluster's gaps with "zeros" or by "ffill". None leaves them open.
+            colors: Matplotlib colours by cluster name.
+            ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+        Returns:
+            The axes.
+
+        >>> import hornwatch as hw
+        >>> sales = [{"day": day, "shop": shop, "sold": 20 if shop == "west" and day >= 20 else 50}
+        ...          for day in range(30) for shop in ("north", "west")]
+        >>> frame = hw.MetricFrame(sales, index_name="day", metric_name="sold", measures_names=["shop"])
+        >>> axes = frame.plot([["shop"]])
+        """
         from hornwatch.trends.plots import Canvas
 
         series = filled(

@@ -19,7 +19,20 @@ _formulas: dict[str, Callable[[Any], Any]] = {}
 
 
 def register_sql(detector: str) -> Callable[[Formula], Formula]:
-    """Decorator for a function from a `Query` to a table detector's raw statistic, or to a band detector's bands."""
+    """Give a detector of your own an SQL form, for `export_to_sql`.
+
+    Args:
+        detector: The detector's name.
+
+    Returns:
+        A decorator for a function from a `Query` to a table detector's raw statistic, or to a band detector's
+        bands.
+
+    >>> import hornwatch as hw
+    >>> @hw.register_sql("largest_size")
+    ... def largest_size(query):
+    ...     return query.greatest(*(query.coalesce(abs(value), 0.0) for value in query.values))
+    """
 
     def registered(formula: Formula) -> Formula:
         _formulas[detector] = formula
@@ -35,9 +48,20 @@ def export_to_sql(
     *,
     anomaly_threshold: float | None = None,
 ) -> str:
-    """A SELECT of the table's columns, `anomaly_score`, `prediction` and any band.
+    """Write a model as an SQL query, which scores rows inside a database. Needs the `sql` extra.
 
-    `table` is one name, or its parts, as in ("plant", "readings"). `dialect` is duckdb, postgres, spark or sqlite.
+    Args:
+        model: A model or a fleet, of a detector that has an SQL form.
+        table: The table to score: one name, or its parts, as in ("plant", "readings").
+        dialect: "duckdb", "postgres", "spark" or "sqlite".
+        anomaly_threshold: The score from which a row is an anomaly. By default, the model's own.
+
+    Returns:
+        A query for the table's columns, `anomaly_score`, `prediction` and any band.
+
+    >>> import hornwatch as hw
+    >>> "anomaly_score" in hw.export_to_sql(hw.learn({"heat": [19, 21]}, "z_score"), "readings", "sqlite")
+    True
     """
     require_extra("sql", "sqlglot")
     from serialization.sql.engines import engine_named

@@ -45,9 +45,11 @@ _MOST_RESETS = 1 / 3
 class Seasonal(BandDetector):
     """The default stream: a band for each time of day, week and year, frozen or following the level.
 
+    >>> import numpy as np
+    >>> import hornwatch as hw
     >>> hours = np.arange("2026-01-05", "2026-02-02", dtype="datetime64[h]")
     >>> load = np.tile([20] * 8 + [100] * 10 + [20] * 6, 28) + np.random.default_rng(0).normal(0, 2, 672)
-    >>> model = Seasonal().learn({"time": hours, "load": load})
+    >>> model = hw.detectors.Seasonal().learn({"time": hours, "load": load})
     >>> [str(model.predict({"time": f"2026-02-03 {hour}", "load": 100})) for hour in ("03:00", "12:00")]
     ['anomaly', 'normal']
     """
