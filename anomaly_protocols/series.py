@@ -125,9 +125,24 @@ class SeriesModel(Model[SeriesDetectorT], Generic[SeriesDetectorT]):
 
 
 class RawSeriesModel(SeriesModel[SeriesDetectorT], Generic[SeriesDetectorT]):
-    """A subclass implements `raw`, and gives `learned` the `limit` from which that statistic is an alarm.
+    """The model of a series detector that only gives a statistic. A subclass implements `raw`.
 
-    `medians` are the baseline's, and stand in for an attribute of which a series has no value.
+    Attributes:
+        limit: The statistic from which a point is an alarm. Give it to `learned`.
+        medians: The baseline's medians, which stand in for an attribute of which a series has no value.
+
+    >>> import numpy as np
+    >>> import hornwatch as hw
+    >>> class Far(hw.SeriesDetector):
+    ...     name = "far"
+    ...     def fit(self, baseline):
+    ...         return FarModel.learned(self, baseline, limit=5)
+    >>> class FarModel(hw.RawSeriesModel[Far]):
+    ...     def raw(self, values, times):
+    ...         expected = np.full_like(values, np.median(values))
+    ...         return abs(values - expected), expected
+    >>> Far().learn([9, 11]).score_many([10, 10, 25]).tolist()
+    [0.0, 0.0, 0.75]
     """
 
     limit: float = Field(ge=0)
