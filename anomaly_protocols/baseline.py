@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from anomaly_protocols import remedies
 from anomaly_protocols.data.attributes import UNSEEN_CATEGORY, Attribute
 from anomaly_protocols.data.cells import Category, spelling_key
 from anomaly_protocols.data.columns import Coded
@@ -108,7 +109,7 @@ def _baseline_rows(dataset: Dataset, classes: Sequence[Category], policy: Policy
             raise DataError(
                 "unknown_class_value",
                 f"the baseline class {listing(unknown)} is not among the class values "
-                f"{listing(dataset.class_values)}; set baseline_class_values (--baseline)",
+                f"{listing(dataset.class_values)}; {remedies.SET_BASELINE_CLASSES}",
             )
     if len(dataset) == 0:
         raise DataError("non_empty_dataset", f"{dataset.name!r} has no examples to learn from")
@@ -121,14 +122,14 @@ def _baseline_rows(dataset: Dataset, classes: Sequence[Category], policy: Policy
             "baseline_only_training_data",
             f"{np.count_nonzero(~kept):,} of {len(kept):,} examples are not of the baseline class "
             f"{listing(classes)} ({dataset.table.place_of(first)} is {quoted(dataset.labels[first])}; {found}); "
-            "drop them with baseline_selection_policy='filter' (--policy filter), "
-            "or set baseline_class_values (--baseline)",
+            f"{remedies.FILTER_BASELINE}, "
+            f"or {remedies.SET_BASELINE_CLASSES}",
         )
     if not kept.any():
         raise DataError(
             "non_empty_baseline_training_data",
             f"no example is of the baseline class {listing(classes)}; {found}; "
-            "set baseline_class_values (--baseline)",
+            f"{remedies.SET_BASELINE_CLASSES}",
         )
     return np.flatnonzero(kept)
 
@@ -140,5 +141,5 @@ def require_known_values(baseline: Baseline) -> None:
             raise DataError(
                 "known_attribute_values",
                 f"attribute {baseline.schema[position].name!r} is missing in every baseline row; "
-                "leave it out (--ignore)",
+                f"{remedies.IGNORE_COLUMN}",
             )

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from pydantic import Field, field_validator
 
+from anomaly_protocols import remedies
 from anomaly_protocols.baseline import (
     DEFAULT_CLASSES,
     Baseline,
@@ -98,7 +99,7 @@ class Detector(Options):
             raise DataError(
                 "continuous_attribute",
                 f"{self.name} takes only continuous attributes, but {listing(categorical)} is categorical; "
-                "use the detector 'auto', leave it out (--ignore), or name it as the class attribute (--label)",
+                f"use the detector 'auto', {remedies.IGNORE_COLUMN}, or {remedies.NAME_CLASS_ATTRIBUTE}",
             )
         if not dataset.schema:
             raise DataError("non_empty_features", f"{dataset.name!r} has no attribute to learn from")
@@ -112,7 +113,7 @@ class Detector(Options):
             raise DataError(
                 "attribute_count",
                 f"{self.name} watches one attribute, but the data has {listing(a.name for a in schema)}; "
-                "leave the others out (--ignore)",
+                f"{remedies.IGNORE_OTHER_COLUMNS}",
             )
 
     def check_baseline(self, baseline: Baseline) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from anomaly_protocols import remedies
 from anomaly_protocols.errors import ModelFileError, OptionError, listing, quoted
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.frozen import first_fault
@@ -74,7 +75,7 @@ def load_clauses(clauses: Sequence[Mapping[str, Any]], functor: str | None = Non
     terms = _terms_by_functor(clauses)
     choices = _outermost(terms)
     if functor is None and len(choices) > 1:
-        raise ModelFileError("ambiguous_functor", f"choose a functor (--functor) from {listing(terms)}")
+        raise ModelFileError("ambiguous_functor", f"{remedies.CHOOSE_FUNCTOR} from {listing(terms)}")
     if functor is not None and functor not in terms:
         raise ModelFileError(
             "unknown_functor", f"there is no clause {quoted(functor)}, only {listing(terms)}"

@@ -173,8 +173,9 @@ def test_a_guess_is_told(saved, form, words):
     ids=["points", "commas", "code page", "dates", "sheets"],
 )
 def test_what_is_ambiguous_names_the_flag_that_settles_it(saved, cli, content, flag, form, expected):
-    with refused("ambiguous_format", flag):
+    with refused("ambiguous_format"):
         hw.read_dataset(saved(content))
+    assert cli("learn", saved(content)).refused("ambiguous_format", flag)
     assert column(saved(content), "a", **form) == expected
     assert cli("learn", saved(content), flag, *form.values()).status == 0
 

@@ -1,6 +1,7 @@
 """Rules that hold across the product: which labels are normal, where caps live, and where warnings point."""
 
 import ast
+import re
 import warnings
 
 import numpy as np
@@ -8,6 +9,8 @@ import pandas as pd
 import pytest
 
 import hornwatch as hw
+from anomaly_protocols import remedies
+from hornwatch.cli.flags import FLAGS, name_flags
 from tests.support import ROOT, gaussian, refused, reloaded
 
 VALUES = np.r_[gaussian(95, 1)[:, 0], [50.0] * 5]
@@ -71,3 +74,36 @@ def test_a_warning_points_at_the_callers_line(tmp_path, call):
     with warnings.catch_warnings(record=True, action="always") as caught:
         call(tmp_path / "a.csv")
     assert {(each.filename, each.lineno) for each in caught} == {(__file__, call.__code__.co_firstlineno)}
+
+
+def test_no_lower_package_names_a_flag():
+    texts = [
+        (name, node.value)
+        for name, node in sources("anomaly_protocols", "detectors", "serialization")
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    ]
+    assert texts
+    assert [(name, text) for name, text in texts if re.search(r"(?<![\w-])--[a-z]", text)] == []
+
+
+def test_every_remedy_gets_its_flag_once():
+    offered = [text for name, text in vars(remedies).items() if name.isupper()]
+    assert sorted(offered) == sorted(FLAGS)
+    for text in offered:
+        assert name_flags(name_flags(f"no; {text}")) == f"no; {text} ({FLAGS[text]})"
+
+
+@pytest.mark.parametrize(
+    ("text", "arguments", "flags"),
+    [
+        ("x,y\n1,0\n2,1\n", "--detector z_score --label y", ["--policy filter", "--baseline"]),
+        ("x,c\n1,red\n", "--detector z_score", ["--ignore", "--label"]),
+        ("x,y\n1,5\n7,2\n", "--detector spot", ["--ignore"]),
+        ("k,x,y\na,1,2\na,3,5\nb,4,\nb,2,\n", "--detector z_score --by k", ["--ignore"]),
+    ],
+    ids=["labels", "categories", "one attribute", "a warning"],
+)
+def test_the_command_line_adds_the_flag_to_a_remedy(cli, tmp_path, text, arguments, flags):
+    (tmp_path / "in.csv").write_text(text)
+    said = cli("learn", "in.csv", *arguments.split()).err
+    assert re.findall(r"\((--[a-z ]+)\)", said) == flags

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import numpy as np
 
+from anomaly_protocols import remedies
 from anomaly_protocols.banded.clock import AbsentTimeError, Clock
 from anomaly_protocols.banded.detector import BandDetector
 from anomaly_protocols.banded.observations import Observations, Observed
@@ -27,7 +28,7 @@ BandDetectorT = TypeVar("BandDetectorT", bound=BandDetector)
 
 NEEDS_PREVIOUS_ROW = (
     "with `counter`, a total is judged by its growth since the row before, which a frozen model does not keep; "
-    "score consecutive rows together, or give them one by one to a stream (model.stream(), or hornwatch watch --model)"
+    f"score consecutive rows together, or {remedies.USE_STREAM}"
 )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from anomaly_protocols import limits
+from anomaly_protocols import limits, remedies
 from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
 from anomaly_protocols.data.cells import (
     Absent,
@@ -130,7 +130,7 @@ def infer_attribute(name: str, column: Column) -> Attribute:
         levels = [level for level in column.levels if level is not Absent.KEY]
         if levels and not any(map(is_quantity, levels)):
             limits.check_size(
-                len(levels), limits.CATEGORIES, f"column {name!r}", "categories", "leave it out (--ignore)"
+                len(levels), limits.CATEGORIES, f"column {name!r}", "categories", remedies.IGNORE_COLUMN
             )
             return Attribute(name=name, values=tuple(sorted(set(map(to_category, levels)), key=str)))
     return Attribute(name=name, values=CONTINUOUS)

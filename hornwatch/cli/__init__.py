@@ -16,6 +16,7 @@ from anomaly_protocols.errors import HornwatchError, HornwatchWarning
 from anomaly_protocols.printable import printable
 from hornwatch import __version__
 from hornwatch.cli.common import BAD_INPUT, reads_data, say
+from hornwatch.cli.flags import name_flags
 from hornwatch.progress_bars import progress_bars
 from hornwatch.standard_streams import guarded_stdout
 
@@ -94,12 +95,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     app = _application([name for name in first if name in _COMMANDS] or _COMMANDS)
     with warnings.catch_warnings(), progress_bars(), _tidy_termination():
         warnings.simplefilter("default", HornwatchWarning)
-        warnings.showwarning = lambda message, *_, **__: say(f"warning: {printable(message)}")
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {name_flags(printable(message))}")
         try:
             with guarded_stdout():
                 return int(app(arguments, prog_name="hornwatch", standalone_mode=False) or 0)
         except HornwatchError as error:
-            say(f"error: {' '.join(error.message.splitlines())} [{error.kind}]")
+            say(f"error: {name_flags(' '.join(error.message.splitlines()))} [{error.kind}]")
         except typer.TyperException as error:
             say(f"error: {error.format_message()} (see --help)")
         except OSError as error:

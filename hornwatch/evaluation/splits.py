@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from anomaly_protocols import remedies
 from anomaly_protocols.banded import BandDetector
 from anomaly_protocols.baseline import in_classes, normal_classes
 from anomaly_protocols.data.columns import MISSING_CODE
@@ -45,7 +46,7 @@ def true_anomalies(dataset: Dataset, detector: Detector) -> Mask:
         raise DataError(
             "unknown_class_value",
             f"no row is of the baseline class {listing(detector.baseline_class_values)}; the labels found are "
-            f"{listing(dataset.class_values)}; set baseline_class_values (--baseline)",
+            f"{listing(dataset.class_values)}; {remedies.SET_BASELINE_CLASSES}",
         )
     return ~normal
 

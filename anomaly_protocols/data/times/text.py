@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from anomaly_protocols import remedies
 from anomaly_protocols.data.times.spellings import ANY_DATE, CLOCK, DATES, DateOrder
 from anomaly_protocols.data.times.units import DAY, MINUTE, NO_TIME
 from anomaly_protocols.errors import DataError, quoted
@@ -89,5 +90,5 @@ def evident_order(text: pl.Series, *, required: bool = True) -> DateOrder:
     raise DataError(
         "ambiguous_format",
         f"the date {quoted(unclear[0])} in column {text.name!r} may have the day or the month first; "
-        "say which with --date-order dmy or mdy",
+        f"{remedies.SET_DATE_ORDER}",
     )

@@ -1,0 +1,10 @@
+"""Remedies that messages offer, in Python's terms. The command line adds its flag to each."""
+
+SET_BASELINE_CLASSES = "set baseline_class_values"
+FILTER_BASELINE = "drop them with baseline_selection_policy='filter'"
+IGNORE_COLUMN = "leave that column out"
+IGNORE_OTHER_COLUMNS = "leave the other columns out"
+NAME_CLASS_ATTRIBUTE = "name it as the class attribute"
+SET_DATE_ORDER = "set date_order to dmy or mdy"
+USE_STREAM = "give them one by one to model.stream()"
+CHOOSE_FUNCTOR = "choose a functor"
