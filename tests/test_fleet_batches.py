@@ -12,7 +12,7 @@ from anomaly_protocols.data.tables import as_table
 from anomaly_protocols.fleets import batches
 from detectors import Mahalanobis, ZScore
 from detectors.statistics import column_moments
-from detectors.table.calibration import cross_fitted_raw
+from detectors.table.base import cross_fitted_raw
 
 pytestmark = pytest.mark.filterwarnings("ignore::hornwatch.HornwatchWarning")
 

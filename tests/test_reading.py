@@ -175,7 +175,7 @@ def test_a_guess_is_told(saved, form, words):
 def test_what_is_ambiguous_names_the_flag_that_settles_it(saved, cli, content, flag, form, expected):
     with refused("ambiguous_format"):
         hw.read_dataset(saved(content))
-    assert cli("learn", saved(content)).refused("ambiguous_format", flag)
+    assert cli("learn", saved(content), "--detector", "seasonal").refused("ambiguous_format", flag)
     assert column(saved(content), "a", **form) == expected
     assert cli("learn", saved(content), flag, *form.values()).status == 0
 

@@ -1,34 +1,23 @@
 """A band model's picture: a panel for each attribute."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from anomaly_protocols import plot_style
-from anomaly_protocols.banded.frames import Moments
 from anomaly_protocols.banded.verdicts import Verdicts
-from anomaly_protocols.data.tables import Table, matching_name
 from anomaly_protocols.data.times import Instants
 from anomaly_protocols.errors import OptionError
-from anomaly_protocols.frozen import Floats
+from anomaly_protocols.frozen import Floats, Integers
 from anomaly_protocols.printable import printable
 
-if TYPE_CHECKING:
-    from anomaly_protocols.banded.model import BandModel
 
-
-def draw(model: "BandModel[Any]", data: Any, axes: Any) -> Any:
-    names = model.diagnostics.attribute_names
-    moments = Moments(data, names)
-    rows = np.arange(moments.table.row_count)
-    times, has_values = moments.times(model.clock, rows), _has_values(moments.table, names)
-    if has_values:
-        observed = model.observe(moments.table)
-        model.check_ages(observed.instants)
-        verdicts = model.verdicts(observed)
-    else:
-        missing = np.full((len(rows), len(names)), np.nan)
-        verdicts = Verdicts.against(moments.bands(model, rows), missing, missing)
+def draw(
+    names: Sequence[str], times: Instants | Integers, verdicts: Verdicts, threshold: float | None, axes: Any
+) -> Any:
+    """With no `threshold` there are no values, only the band."""
+    rows = np.arange(len(times))
     panels = plot_style.new_panels(len(names)) if axes is None else np.ravel(axes).tolist()
     if len(panels) != len(names):
         raise OptionError("invalid_option", f"ax must hold {len(names)} axes, one for each attribute")
@@ -36,7 +25,7 @@ def draw(model: "BandModel[Any]", data: Any, axes: Any) -> Any:
     places = times.local()[order] if isinstance(times, Instants) else rows
     for at, (name, panel) in enumerate(zip(names, panels, strict=True)):
         own = Verdicts._make(field[order, at] for field in verdicts)
-        _draw_panel(panel, places, own, model.threshold() if has_values else None)
+        _draw_panel(panel, places, own, threshold)
         panel.set_ylabel(printable(name), parse_math=False)
         if isinstance(times, Instants):
             plot_style.concise_dates(panel)
@@ -45,12 +34,7 @@ def draw(model: "BandModel[Any]", data: Any, axes: Any) -> Any:
     return panels[0].figure
 
 
-def _has_values(table: Table, names: tuple[str, ...]) -> bool:
-    return table.by_position or any(matching_name(name, table.names) for name in names)
-
-
 def _draw_panel(panel: Any, places: Any, verdicts: Verdicts, threshold: float | None) -> None:
-    """With no `threshold` there are no values, only the band."""
     value, expected, lower, upper = map(
         _drawable, (verdicts.value, verdicts.expected, verdicts.lower, verdicts.upper)
     )

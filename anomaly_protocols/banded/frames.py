@@ -1,4 +1,4 @@
-"""Bands as a data frame."""
+"""Bands at the times asked for: as a data frame, or with their verdicts for a plot."""
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral
@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anomaly_protocols.banded.clock import TIME_COLUMN, Clock, Timetable, blank_table
-from anomaly_protocols.banded.verdicts import Bands
+from anomaly_protocols.banded.verdicts import Bands, Verdicts
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.new_frames import library_of, new_frame
-from anomaly_protocols.data.tables import Table
+from anomaly_protocols.data.tables import Table, matching_name
 from anomaly_protocols.data.times import Instants
 from anomaly_protocols.data.times.reading import is_time
 from anomaly_protocols.errors import DataError, quoted
@@ -64,6 +64,20 @@ def bands_frame(model: "BandModel[Any]", asked: Any) -> Any:
     moments = Moments(asked, names)
     rows = np.arange(moments.table.row_count)
     return long_frame(asked, {}, moments.times(model.clock, rows), names, moments.bands(model, rows))
+
+
+def verdicts_at(model: "BandModel[Any]", asked: Any) -> tuple[Instants | Integers, Verdicts, bool]:
+    """The times, the verdicts, and whether any values came with the times."""
+    names = model.diagnostics.attribute_names
+    moments = Moments(asked, names)
+    table, rows = moments.table, np.arange(moments.table.row_count)
+    times = moments.times(model.clock, rows)
+    if table.by_position or any(matching_name(name, table.names) for name in names):
+        observed = model.observe(table)
+        model.check_ages(observed.instants)
+        return times, model.verdicts(observed), True
+    missing = np.full((len(rows), len(names)), np.nan)
+    return times, Verdicts.against(moments.bands(model, rows), missing, missing), False
 
 
 def long_frame(

@@ -260,8 +260,11 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
         >>> figure = model.plot(hours)
         """
         from anomaly_protocols.banded.drawing import draw
+        from anomaly_protocols.banded.frames import verdicts_at
 
-        return draw(self, data, ax)
+        times, verdicts, has_values = verdicts_at(self, data)
+        threshold = self.threshold() if has_values else None
+        return draw(self.diagnostics.attribute_names, times, verdicts, threshold, ax)
 
     def observe(self, data: Any, times: Any = None) -> Observed:
         return Observations(data, self.attribute_schema, times).by(self.clock, self.options)

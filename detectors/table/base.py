@@ -10,12 +10,13 @@ from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.detector import Detector
-from anomaly_protocols.frozen import Floats
+from anomaly_protocols.frozen import Floats, read_only
 from anomaly_protocols.guards import guarded_by
 from anomaly_protocols.model import Model
+from anomaly_protocols.progress import progress
 from anomaly_protocols.scores import score_from_raw, scores_from_raw
 from detectors.kernels import Kernel, for_each_block
-from detectors.table.calibration import cross_fitted_raw, limit_for_rate
+from detectors.table.calibration import folds_of, limit_for_rate
 from detectors.table.guard import guard_raw
 
 # Small enough to stay in cache between the statistic and the score rule.
@@ -65,6 +66,21 @@ class TableDetector(Detector):
     def fit_with_held_out(self, baseline: Baseline, rate: float) -> tuple["TableModel[Any]", Floats]:
         """The model, and statistics of baseline rows from models that did not see them."""
         return self.fit(baseline), cross_fitted_raw(self, baseline, rate)
+
+
+def cross_fitted_raw(detector: TableDetector, baseline: Baseline, rate: float) -> Floats:
+    """Each fold's statistics under a model of the other folds. A lone row is judged by its own model."""
+    rows = np.flatnonzero(~np.isnan(baseline.values).all(axis=1))
+    if len(rows) == 1:
+        return detector.fit(baseline).raw(read_only(baseline.values[rows]))
+    folds, statistics = folds_of(len(rows), rate), []
+    with progress("calibrating", len(folds)) as advance:
+        for fold in folds:
+            model = detector.fit(baseline.take(np.delete(rows, fold)))
+            for block in np.array_split(rows[fold], math.ceil(len(fold) / model.block_rows())):
+                statistics.append(model.raw(read_only(baseline.values[block])))
+            advance(1)
+    return np.concatenate(statistics)
 
 
 TableDetectorT = TypeVar("TableDetectorT", bound=TableDetector)

@@ -3,18 +3,12 @@
 import math
 from collections.abc import Iterator
 from itertools import groupby
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.caps import FLOAT_CAP
-from anomaly_protocols.frozen import Floats, Integers, read_only
-from anomaly_protocols.progress import progress
+from anomaly_protocols.frozen import Floats, Integers
 from detectors.gpd import fit_tail, tail_distance
-
-if TYPE_CHECKING:
-    from detectors.table.base import TableDetector
 
 _FOLDS = 10
 _ENOUGH_ROWS = 20_000
@@ -45,21 +39,6 @@ def stacked_folds(row_count: int, rate: float) -> Iterator[tuple[Integers, Integ
         learned_from = np.ones((len(held_out), row_count), dtype=bool)
         np.put_along_axis(learned_from, held_out, False, axis=1)
         yield np.nonzero(learned_from)[1].reshape(len(held_out), -1), held_out
-
-
-def cross_fitted_raw(detector: "TableDetector", baseline: Baseline, rate: float) -> Floats:
-    """Each fold's statistics under a model of the other folds. A lone row is judged by its own model."""
-    rows = np.flatnonzero(~np.isnan(baseline.values).all(axis=1))
-    if len(rows) == 1:
-        return detector.fit(baseline).raw(read_only(baseline.values[rows]))
-    folds, statistics = folds_of(len(rows), rate), []
-    with progress("calibrating", len(folds)) as advance:
-        for fold in folds:
-            model = detector.fit(baseline.take(np.delete(rows, fold)))
-            for block in np.array_split(rows[fold], math.ceil(len(fold) / model.block_rows())):
-                statistics.append(model.raw(read_only(baseline.values[block])))
-            advance(1)
-    return np.concatenate(statistics)
 
 
 def limit_for_rate(held_out: Floats, rate: float) -> float:

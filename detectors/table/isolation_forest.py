@@ -15,7 +15,8 @@ from anomaly_protocols.errors import OptionError
 from anomaly_protocols.frozen import Floats, IndexVector, Integers, Vector, require
 from anomaly_protocols.options import Search
 from detectors.registry import register
-from detectors.table.calibration import cross_fitted_raw, rows_wanted
+from detectors.table.base import cross_fitted_raw
+from detectors.table.calibration import rows_wanted
 from detectors.table.encoding import encoded_baseline
 from detectors.table.forest_growth import LEAF, depth_limit, grow_forest
 from detectors.table.forest_scoring import Forest

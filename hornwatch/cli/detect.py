@@ -7,7 +7,7 @@ import typer
 from anomaly_protocols.printable import printable
 from hornwatch.cli import common
 from hornwatch.detecting import run
-from hornwatch.detecting.detection import MOST_PRINTED
+from hornwatch.detecting.listing import MOST_PRINTED
 from hornwatch.detecting.preparing.loading import Source
 from hornwatch.detecting.preparing.pooling import Aggregate
 from hornwatch.reading.form import Form
@@ -73,7 +73,9 @@ def detect(
     )
     common.say("\n".join(map(printable, detection.notes)))
     if output is not None:
-        bands = [limit_column(*column) for column in band_columns(detection, sheet.frame.columns).items()]
+        bands = [
+            limit_column(*column) for column in band_columns(detection._origin, sheet.frame.columns).items()
+        ]
         write_scored([Scored(sheet, detection.scores, bands=bands)], detection.model.threshold(), output)
     if save_model is not None:
         export_to_file(detection.model, save_model)

@@ -6,15 +6,13 @@ from typing import Any
 
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.printable import printable
-from hornwatch.detecting.incidents import Incident, place_names
+from hornwatch.detecting.incidents import Incident
+from hornwatch.detecting.listing import MOST_PRINTED, NEAR_MISSES, incident_cells, rounded_down
 from hornwatch.detecting.origin import Origin
 from hornwatch.detecting.traces import Trace
 from serialization.atomic import atomic_write
 from serialization.clauses import Loaded
 from serialization.files import FilePath
-
-MOST_PRINTED = 20
-NEAR_MISSES = "The nearest misses"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,7 +105,7 @@ class Detection:
         """
         from hornwatch.detecting.frames import incident_frame
 
-        return incident_frame(self, library)
+        return incident_frame(self.incidents, self._origin, library)
 
     def rows_frame(self, library: str | None = None) -> Any:
         """Make a frame with each row's score, and for a series also `expected`, `lower` and `upper`.
@@ -122,7 +120,7 @@ class Detection:
         """
         from hornwatch.detecting.frames import rows_frame
 
-        return rows_frame(self, library)
+        return rows_frame(self.scores, self._origin, library)
 
     def plot(self, attributes: Sequence[str] | None = None, *, key: Any = None, close_ups: int = 6) -> Any:
         """Draw the values, their limits and the scores, with close-ups of the worst incidents.
@@ -170,27 +168,3 @@ class Detection:
         from hornwatch.detecting.report import notebook_display
 
         return notebook_display(self)
-
-
-def rounded_down(score: float) -> float:
-    """To two decimals. Rounding up could make a score of 1, or lift a near miss to the alarm line."""
-    nearest = round(score, 2)
-    return nearest if nearest <= score else round(nearest - 0.01, 2)
-
-
-def incident_cells(incidents: Sequence[Incident]) -> list[list[str]]:
-    """A header, and a row of text for each incident."""
-    places = place_names([place for incident in incidents for place in (incident.start, incident.end)])
-    rows = [["key", "start", "end", "kind", "peak", "reason"]]
-    for incident, start, end in zip(incidents, places[::2], places[1::2], strict=True):
-        peak = f"{rounded_down(incident.peak_score):.2f}"
-        key = "" if incident.key is None else printable(incident.key)
-        rows.append([key, start, end, incident.kind, peak, printable(incident.reason)])
-    return rows if any(incident.key is not None for incident in incidents) else [row[1:] for row in rows]
-
-
-def most_to_blame(trace: Trace, incidents: Sequence[Incident], most: int) -> tuple[str, ...]:
-    """Numeric attributes in the order of their worst incidents."""
-    numeric = dict.fromkeys(channel.name for channel in trace.channels)
-    blamed = dict.fromkeys(name for incident in incidents for name in incident.attributes if name in numeric)
-    return tuple(blamed | numeric)[:most]

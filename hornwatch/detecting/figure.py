@@ -10,8 +10,8 @@ from anomaly_protocols.errors import OptionError, quoted, suggestion
 from anomaly_protocols.extras import require_extra
 from anomaly_protocols.plot_style import ALARM_COLOUR, BAND_SHADE, EXPECTED_COLOUR, SERIES_COLOUR
 from anomaly_protocols.printable import printable
-from hornwatch.detecting.detection import Detection, most_to_blame
 from hornwatch.detecting.incidents import Incident, as_places
+from hornwatch.detecting.listing import Shown, most_to_blame
 from hornwatch.detecting.sketches import Line, Sketch, outline, sketch
 from hornwatch.detecting.traces import Trace
 
@@ -22,7 +22,7 @@ _CLOSE_UPS_A_ROW = 3
 _MARK_COLOUR = "#f6cfd0"
 
 
-def draw(detection: Detection, attributes: Sequence[str] | None, key: Any, close_ups: int) -> Any:
+def draw(detection: Shown, attributes: Sequence[str] | None, key: Any, close_ups: int) -> Any:
     require_extra("plot", "matplotlib")
     from matplotlib import pyplot
 
@@ -58,7 +58,7 @@ def draw(detection: Detection, attributes: Sequence[str] | None, key: Any, close
     return figure
 
 
-def _trace_of(detection: Detection, key: Any) -> Trace:
+def _trace_of(detection: Shown, key: Any) -> Trace:
     traces = detection._traces
     if key is None:
         key = detection.listed[0].key if detection.listed else next(iter(traces))

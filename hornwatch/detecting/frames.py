@@ -14,13 +14,12 @@ from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.scores import labels_from_scores
 from anomaly_protocols.scoring_columns import PREDICTION, SCORE, band_column_name
-from hornwatch.detecting.detection import Detection
-from hornwatch.detecting.incidents import as_places
+from hornwatch.detecting.incidents import Incident, as_places
+from hornwatch.detecting.origin import Origin
 from hornwatch.detecting.traces import own_key
 
 
-def incident_frame(detection: Detection, library: str | None) -> Any:
-    incidents, origin = detection.incidents, detection._origin
+def incident_frame(incidents: Sequence[Incident], origin: Origin, library: str | None) -> Any:
     trace = origin.traces[0]
     columns: dict[str, Any] = {}
     for edge in ("start", "end"):
@@ -36,8 +35,7 @@ def incident_frame(detection: Detection, library: str | None) -> Any:
     return new_frame(_renamed(keys, columns, "key_") | columns, library or origin.library)
 
 
-def rows_frame(detection: Detection, library: str | None) -> Any:
-    origin = detection._origin
+def rows_frame(scores: Floats, origin: Origin, library: str | None) -> Any:
     traces, first = origin.traces, origin.traces[0]
     owners = origin.spread([np.full(len(trace.rows), at) for at, trace in enumerate(traces)], len(traces))
     own: dict[str, Any] = {
@@ -50,18 +48,18 @@ def rows_frame(detection: Detection, library: str | None) -> Any:
     for at, channel in enumerate(first.channels):
         own[channel.name] = origin.spread([trace.channels[at].values for trace in traces], np.nan)
     verdicts = {
-        SCORE: detection.scores.copy(),
-        PREDICTION: labels_from_scores(detection.scores, first.threshold),
+        SCORE: scores.copy(),
+        PREDICTION: labels_from_scores(scores, first.threshold),
     }
-    columns = own | _renamed(verdicts, own, "detected_") | band_columns(detection, own)
+    columns = own | _renamed(verdicts, own, "detected_") | band_columns(origin, own)
     library = library or origin.library
     frame = new_frame(columns, library)
     return frame.set_axis(origin.index) if library == "pandas" and origin.index is not None else frame
 
 
-def band_columns(detection: Detection, taken: Collection[str]) -> dict[str, Floats]:
+def band_columns(origin: Origin, taken: Collection[str]) -> dict[str, Floats]:
     """For each input row of a series, the band that it was judged by, under names that are not taken."""
-    origin, columns = detection._origin, dict[str, Floats]()
+    columns: dict[str, Floats] = {}
     channels = origin.traces[0].channels if origin.traces[0].is_series else ()
     is_alone = len(channels) == 1 and not set(Bands._fields) & set(taken)
     for at, channel in enumerate(channels):

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from anomaly_protocols.display import PLAIN_TEXT_CLASSES
 from anomaly_protocols.model import MOST_CAUSES
 from anomaly_protocols.printable import as_markup
-from hornwatch.detecting.detection import MOST_PRINTED, NEAR_MISSES, Detection, incident_cells, most_to_blame
 from hornwatch.detecting.incidents import Incident
+from hornwatch.detecting.listing import MOST_PRINTED, NEAR_MISSES, Shown, incident_cells, most_to_blame
 from hornwatch.detecting.svg import chart
 from hornwatch.plotting import ALARM_COLOUR, EXPECTED_COLOUR, SERIES_COLOUR
 
@@ -42,7 +42,7 @@ _RULES = {
 _STYLE = "\n".join(f".hornwatch {selector} {{ {rule} }}" for selector, rule in _RULES.items())
 
 
-def page(detection: Detection) -> str:
+def page(detection: Shown) -> str:
     name, listed = as_markup(detection.name), dict(enumerate(detection.listed[:_MOST_LISTED], start=1))
     head = (
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
@@ -59,7 +59,7 @@ def page(detection: Detection) -> str:
     return f"{head}{_styled(detection, parts)}</html>"
 
 
-def notebook_display(detection: Detection) -> str:
+def notebook_display(detection: Shown) -> str:
     listed = dict(enumerate(detection.listed[:MOST_PRINTED], start=1))
     parts = [
         *_overviews(detection, listed, 1, linked=False),
@@ -69,7 +69,7 @@ def notebook_display(detection: Detection) -> str:
     return _styled(detection, parts)
 
 
-def _styled(detection: Detection, parts: list[str]) -> str:
+def _styled(detection: Shown, parts: list[str]) -> str:
     mood, content = "alarmed" if detection.incidents else "calm", "\n".join(parts)
     body = f'<div class="{mood} {PLAIN_TEXT_CLASSES}">{content}</div>'
     return f'<style>{_STYLE}</style><div class="hornwatch">{body}</div>'
@@ -79,7 +79,7 @@ def _paragraphs(texts: list[str]) -> Iterator[str]:
     return (f"<p>{as_markup(text)}</p>" for text in texts)
 
 
-def _legend(detection: Detection) -> str:
+def _legend(detection: Shown) -> str:
     traces = detection._traces.values()
     entries = {
         "incident": "incident" if detection.incidents else "near miss" if detection.near_misses else None,
@@ -92,7 +92,7 @@ def _legend(detection: Detection) -> str:
 
 
 def _overviews(
-    detection: Detection, listed: dict[int, Incident], most_keys: int, *, linked: bool
+    detection: Shown, listed: dict[int, Incident], most_keys: int, *, linked: bool
 ) -> Iterator[str]:
     yield "<ul>" + "".join(f"<li>{as_markup(note)}</li>" for note in detection.notes) + "</ul>"
     yield _legend(detection)
@@ -112,7 +112,7 @@ def _overviews(
         yield f"<p>Drawn: the worst {len(keys)} of {len(detection._traces):,} keys.</p>"
 
 
-def _table(detection: Detection, listed: dict[int, Incident], *, linked: bool) -> Iterator[str]:
+def _table(detection: Shown, listed: dict[int, Incident], *, linked: bool) -> Iterator[str]:
     yield f"<h2>{as_markup(detection.headline.rstrip(':.'))}</h2>"
     if detection.near_misses:
         yield f"<p>{NEAR_MISSES}:</p>"
@@ -131,7 +131,7 @@ def _table(detection: Detection, listed: dict[int, Incident], *, linked: bool) -
         yield f"<p>{unlisted:,} lesser incidents are not listed.</p>"
 
 
-def _close_ups(detection: Detection, listed: dict[int, Incident]) -> Iterator[str]:
+def _close_ups(detection: Shown, listed: dict[int, Incident]) -> Iterator[str]:
     for rank, incident in listed.items():
         trace, key = detection._traces[incident.key], "" if incident.key is None else f"{incident.key}, "
         yield f'<h3 id="close-up-{rank}">{rank}. {as_markup(f"{key}{incident.kind}: {incident.reason}")}</h3>'

@@ -13,7 +13,7 @@ from anomaly_protocols.errors import DataError, OptionError, quoted
 from anomaly_protocols.frozen import Floats, Mask
 from hornwatch.trends.aggregation import ClusterSeries, Events
 from hornwatch.trends.breakdowns import Selector
-from hornwatch.trends.fitted import FittedCluster, placeholder, stacked
+from hornwatch.trends.clusters import FittedCluster, placeholder, stacked
 from hornwatch.trends.names import TOTAL
 
 Period = tuple[Any, Any]

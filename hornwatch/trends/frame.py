@@ -25,8 +25,9 @@ from hornwatch.trends import comparing, discretising, periods
 from hornwatch.trends.absences import absences
 from hornwatch.trends.aggregation import Aggregation, Events, Propagation, filled
 from hornwatch.trends.breakdowns import Breakdowns, selectors
+from hornwatch.trends.clusters import FittedCluster, cycle_notes
 from hornwatch.trends.defaults import pooled
-from hornwatch.trends.fitted import FittedCluster, Trends, cycle_notes
+from hornwatch.trends.fitted import Trends
 from hornwatch.trends.history import History
 from hornwatch.trends.names import require_measure
 from hornwatch.trends.results import kind_of, result_table

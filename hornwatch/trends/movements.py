@@ -10,7 +10,7 @@ from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.scores import ALARM_LINE
 from detectors.series.residuals import ResidualSearch
 from detectors.statistics import normal_mad
-from hornwatch.trends.fitted import FittedCluster
+from hornwatch.trends.clusters import FittedCluster
 
 Kind = Literal["shift", "turn", "episode", "anomaly"]
 

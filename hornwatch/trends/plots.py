@@ -1,7 +1,7 @@
 """Drawing clusters' series, segments and anomalies."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -10,15 +10,13 @@ from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.plot_style import FIGURE, new_panels
 from anomaly_protocols.printable import printable
 from hornwatch import plotting
-from hornwatch.trends.fitted import FittedCluster, Trends
+from hornwatch.trends.aggregation import Events
+from hornwatch.trends.clusters import FittedCluster
 from hornwatch.trends.names import SKIPPED, TOTAL, Terms, format_name, in_plain_words, parse_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from hornwatch.trends.findings import TrendFinding
-    from hornwatch.trends.frame import MetricFrame
 
 # matplotlib's cycle without its red, which marks anomalies.
 _CYCLE = ("#1f77b4", "#ff7f0e", "#2ca02c", "#9467bd", "#8c564b", "#e377c2", "#7f7f7f", "#bcbd22", "#17becf")
@@ -99,17 +97,32 @@ class Canvas:
         return self._axes
 
 
+class Mark(NamedTuple):
+    """A finding as it is drawn: on the total, and on the clusters that caused it or else on its own."""
+
+    clusters: list[str]
+    start: Any
+    end: Any
+    is_episode: bool
+
+
 def draw_findings(
-    trends: Trends, frame: "MetricFrame | None", findings: "Sequence[TrendFinding]", figure: "Figure | None"
+    marks: Sequence[Mark],
+    clusters: Sequence[FittedCluster],
+    events: Events | None,
+    calendar: Calendar,
+    labels: tuple[str | None, str],
+    measures: Sequence[str],
+    figure: "Figure | None",
 ) -> "Figure":
-    """A panel for the total, and one for each cause, or for the finding's own cluster if it has no other."""
-    marks = {TOTAL: list(enumerate(findings, start=1))}
-    for rank, finding in marks[TOTAL]:
-        places = [format_name(cause.segment) for cause in finding.causes] or [finding.cluster]
-        for name in (name for name in places if name != TOTAL):
-            marks.setdefault(name, []).append((rank, finding))
-    fitted = {cluster.name: cluster for cluster in trends.clusters}
-    shown = [name for name in marks if name in fitted or frame is not None][:_MOST_PANELS]
+    """A panel for the total, and one for each marked cluster. One that was not fitted is drawn from `events`."""
+    ranked = {TOTAL: list(enumerate(marks, start=1))}
+    for rank, mark in ranked[TOTAL]:
+        for name in (name for name in mark.clusters if name != TOTAL):
+            ranked.setdefault(name, []).append((rank, mark))
+    fitted = {cluster.name: cluster for cluster in clusters}
+    shown = [name for name in ranked if name in fitted or events is not None][:_MOST_PANELS]
+    x_label, y_label = labels
     count = max(1, len(shown))
     if figure is None:
         panels = new_panels(count)
@@ -118,31 +131,30 @@ def draw_findings(
         figure.set_size_inches(width, max(height, count * _INCHES_A_PANEL))
         panels = list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
     for axes, name in zip(panels, shown, strict=False):
-        x_label = trends.index_name if axes is panels[-1] else None
-        canvas = Canvas(axes, trends.calendar, x_label, trends.metric_name, trends.measures_names, None)
-        terms: Terms = {} if name == SKIPPED else parse_name(name, trends.measures_names)
+        canvas = Canvas(axes, calendar, x_label if axes is panels[-1] else None, y_label, measures, None)
+        terms: Terms = {} if name == SKIPPED else parse_name(name, measures)
         if name in fitted:
             canvas.series(name, fitted[name].positions, fitted[name].values)
             canvas.segments(fitted[name], labelled=False)
-        elif frame is not None:
-            for series in frame.events.series([terms or ()]):
+        elif events is not None:
+            for series in events.series([terms or ()]):
                 canvas.series(name, series.positions, series.values)
         canvas.finish(legend=False)
         title = name if name == SKIPPED else in_plain_words(terms)
         axes.set_title(printable(title), loc="left", fontsize="medium", pad=14, parse_math=False)
-        _mark(axes, marks[name])
+        _mark(axes, ranked[name])
     drawn: Figure = panels[0].figure
     return drawn
 
 
-def _mark(axes: Any, ranked: "Sequence[tuple[int, TrendFinding]]") -> None:
+def _mark(axes: Any, ranked: Sequence[tuple[int, Mark]]) -> None:
     colour, labels = plotting.ALARM_COLOUR, dict[float, list[str]]()
     crowded = _LABEL_WIDTH * np.ptp(axes.get_xlim())
-    for rank, finding in ranked:
-        times = (t if isinstance(t, int) else t.replace(tzinfo=None) for t in (finding.start, finding.end))
+    for rank, mark in ranked:
+        times = (t if isinstance(t, int) else t.replace(tzinfo=None) for t in (mark.start, mark.end))
         start, end = (float(axes.convert_xunits(time)) for time in times)
         axes.axvline(start, color=colour, linewidth=0.8, alpha=0.6, zorder=0)
-        if finding.kind == "episode":
+        if mark.is_episode:
             axes.axvspan(start, end, color=colour, alpha=0.12, linewidth=0)
         labels.setdefault(next((x for x in labels if abs(x - start) < crowded), start), []).append(str(rank))
     style = {"transform": axes.get_xaxis_transform(), "color": colour, "size": "small"}
