@@ -77,7 +77,7 @@ def score_within(value: float, expected: float, lower: float, upper: float) -> f
     """
     score = score_from_raw(abs(value - expected), upper - expected if value > expected else expected - lower)
     above = value > upper and is_beyond(value, expected, upper)
-    return on_its_side(score, above or (value < lower and is_beyond(-value, expected, -lower)))
+    return clamp_to_verdict(score, above or (value < lower and is_beyond(-value, expected, -lower)))
 
 
 def scores_within(values: Floats, expected: Floats, lower: Floats, upper: Floats) -> Floats:
@@ -94,7 +94,7 @@ def scores_within(values: Floats, expected: Floats, lower: Floats, upper: Floats
     return sided
 
 
-def on_its_side(score: float, is_alarm: bool) -> float:
+def clamp_to_verdict(score: float, is_alarm: bool) -> float:
     """A score that a tie or rounding left on the wrong side of the alarm line, moved just across it."""
     if is_alarm:
         return score if score > ALARM_LINE else ALARM_LINE

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.banded.wording import BandContribution, reason, told_apart
+from anomaly_protocols.banded.wording import BandContribution, format_distinct, reason
 from anomaly_protocols.data.tables import Table
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.frozen import Floats, Mask
@@ -24,7 +24,7 @@ def against(value: Any, expected: Any, when: str = "") -> str:
     differs = expected is not None and expected == expected and expected != value
     texts = [value, expected] if differs else [value]
     if all(isinstance(each, float) for each in texts):
-        texts = told_apart(*texts)
+        texts = format_distinct(*texts)
     return f"{texts[0]}{when}" + (f", expected {texts[1]}" if differs else "")
 
 

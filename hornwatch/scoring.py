@@ -67,10 +67,10 @@ def _score_frozen(
         words = list(map(judged.reasons.get, range(sheet.frame.height))) if explain else None
         return Scored(sheet, judged.readings.score, words, list(_band_columns(judged)) if bands else ())
 
-    return in_background(score, _unless_lone(model, iter(sheets)))
+    return in_background(score, _refuse_single_row(model, iter(sheets)))
 
 
-def _unless_lone(model: Model[Any] | Fleet, sheets: Iterator[Sheet]) -> Iterator[Sheet]:
+def _refuse_single_row(model: Model[Any] | Fleet, sheets: Iterator[Sheet]) -> Iterator[Sheet]:
     """A model that needs the row before refuses an input of one row."""
     for looking_back in [each for each in band_models(model) if each.needs_previous_row][:1]:
         first = list(islice(sheets, 1))

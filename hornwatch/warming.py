@@ -41,7 +41,7 @@ def compile_ahead(model: Model[Any] | Fleet, *, streaming: bool = True) -> None:
                 _exercise(member)
 
 
-def _made_up_rows(model: Model[Any]) -> list[dict[str, Any]]:
+def _dummy_rows(model: Model[Any]) -> list[dict[str, Any]]:
     """A whole row, and one with a gap."""
     schema = model.attribute_schema
     whole = {each.name: 0.0 if each.is_continuous else each.categories[0] for each in schema}
@@ -49,7 +49,7 @@ def _made_up_rows(model: Model[Any]) -> list[dict[str, Any]]:
 
 
 def _exercise(model: Model[Any]) -> None:
-    for row in _made_up_rows(model):
+    for row in _dummy_rows(model):
         values = RowEncoder(model.attribute_schema).encode(row)
         model.score_encoded_row(values)
         for count in (1, _BATCH_ROWS):
@@ -65,7 +65,7 @@ def _exercise_bands(model: BandModel[Any], streaming: bool) -> None:
         model.bands_at(times, times, _BATCH_ROWS)
         if model.clock is not None and not model.needs_previous_row:
             model.band_at(0, 0)
-            model.explain(_made_up_rows(model)[0], _ANY_TIME)
+            model.explain(_dummy_rows(model)[0], _ANY_TIME)
     if streaming:
         # The model's own stream would take only rows that are later than its history.
         stream = model.restarted(model.diagnostics.attribute_names, model.clock).stream()

@@ -80,7 +80,7 @@ def _write_delimited(
             names.extend(frame.columns)
             header = [
                 theirs.get(name, inert) or None
-                for name, inert in zip(names, _inert(pl.Series(names)), strict=True)
+                for name, inert in zip(names, _escape_formulas(pl.Series(names)), strict=True)
             ]
             pl.DataFrame([header], orient="row").write_csv(buffer, include_header=False, separator=separator)
         if late := [name for name in frame.columns if name not in names]:
@@ -89,7 +89,9 @@ def _write_delimited(
                 f"the column {listing(late)} appears after the header was written; write .jsonl or .parquet",
             )
         added = [
-            _inert(column) for column in frame if column.dtype == pl.String and column.name not in theirs
+            _escape_formulas(column)
+            for column in frame
+            if column.dtype == pl.String and column.name not in theirs
         ]
         frame.with_columns(added).write_csv(buffer, include_header=False, separator=separator)
         file.write(buffer.getbuffer())
@@ -98,7 +100,7 @@ def _write_delimited(
         pass
 
 
-def _inert(text: pl.Series) -> pl.Series:
+def _escape_formulas(text: pl.Series) -> pl.Series:
     """A spreadsheet takes text that starts with an apostrophe for text, whatever follows."""
     return text.str.replace(_FORMULA, "'$1")
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import hornwatch as hw
 from anomaly_protocols.banded.verdicts import score_in_band
-from anomaly_protocols.banded.wording import explanations, told_apart
+from anomaly_protocols.banded.wording import explanations, format_distinct
 from hornwatch.reasons import in_words
 
 finite = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-3, 3).map(float)
@@ -72,4 +72,4 @@ def test_a_reason_names_what_is_outside_and_is_still_a_contribution():
 @given(finite, st.integers(1, 10**9))
 def test_different_numbers_never_print_alike(number, steps):
     numbers = [number, number - steps * math.ulp(number), math.nextafter(number, math.inf)]
-    assert len(set(told_apart(*numbers))) == len(set(numbers))
+    assert len(set(format_distinct(*numbers))) == len(set(numbers))

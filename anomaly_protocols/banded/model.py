@@ -64,7 +64,7 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
 
     def band_at(self, instant: int | None, local: int | None) -> list[tuple[float, float, float]]:
         """Each attribute's (expected, lower, upper) for one row. Override it to save time."""
-        bands = self.bands_at(_lone(instant), _lone(local), 1)
+        bands = self.bands_at(_as_batch_of_one(instant), _as_batch_of_one(local), 1)
         return list(zip(*(part[0].tolist() for part in bands), strict=True))
 
     def bands_after(self, skipped: int, count: int) -> Bands:
@@ -276,7 +276,7 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
 
     def observe_row(self, values: Floats, row: Any, time: Any) -> Observed:
         instant, local = self._time_of(row, time)
-        return Observed(values, _lone(instant), _lone(local))
+        return Observed(values, _as_batch_of_one(instant), _as_batch_of_one(local))
 
     def _time_of(self, row: Any, time: Any) -> tuple[int, int] | tuple[None, None]:
         clock = self.clock
@@ -334,5 +334,5 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
             yield "time", "none; it counts rows" if self.clock is None else str(self.clock)
 
 
-def _lone(time: int | None) -> Integers | None:
+def _as_batch_of_one(time: int | None) -> Integers | None:
     return None if time is None else np.array([time], dtype=np.int64)

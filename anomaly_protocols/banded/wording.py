@@ -50,7 +50,7 @@ class BandContribution(Contribution):
 
     def __str__(self) -> str:
         expected = self.expected if isinstance(self.expected, float) else math.nan
-        value, usual, lower, upper = told_apart(self.value, expected, self.lower, self.upper)
+        value, usual, lower, upper = format_distinct(self.value, expected, self.lower, self.upper)
         seen = {Finding.STUCK: f"stuck at {value}", Finding.ZEROS: "zero for improbably long"}
         words = f"{self.attribute} is {seen.get(self.finding, value)} {self.when}".rstrip()
         if self.expected is None:
@@ -63,10 +63,10 @@ class BandContribution(Contribution):
         return f"{words}, expected {usual}{band}"
 
 
-def told_apart(seen: float, *estimates: float) -> list[str]:
+def format_distinct(seen: float, *estimates: float) -> list[str]:
     """Rounded, but no further than keeps the numbers in their order, and so different ones apart.
 
-    >>> told_apart(5.0, 640.27, 410.4, 12900.2), told_apart(20.02, 20.0, 19.99, 20.01)
+    >>> format_distinct(5.0, 640.27, 410.4, 12900.2), format_distinct(20.02, 20.0, 19.99, 20.01)
     (['5', '640', '410', '12,900'], ['20.02', '20', '19.99', '20.01'])
     """
     numbers = (seen, *estimates)

@@ -12,11 +12,11 @@ from anomaly_protocols.caps import RATIO_CAP, SUM_CAP
 from anomaly_protocols.errors import warn
 from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.options import Search
-from anomaly_protocols.scores import on_its_side, score_from_raw, score_of_non_finite
+from anomaly_protocols.scores import clamp_to_verdict, score_from_raw, score_of_non_finite
 from anomaly_protocols.stream import Reading, Stream, StreamDetector, StreamModel
 from detectors.kernels import Kernel
 from detectors.registry import register
-from detectors.stream.readings import record, tame
+from detectors.stream.readings import clip_magnitude, record
 
 # This many values set the first mean and variance, with equal weights.
 _SEED_VALUES = 10
@@ -140,7 +140,7 @@ def _step(
         if not math.isfinite(value):
             reach = reach if ready else inf
             return state, score_of_non_finite(value), mean if seen else nan, mean - reach, mean + reach, ready
-        value = tame(value)
+        value = clip_magnitude(value)
     error = value - mean
     if seen < _SEED_VALUES:
         mean += error / (seen + 1)
@@ -161,7 +161,7 @@ def _step(
     if not ready:
         return state, 0.0, expected if seen else nan, -inf, inf, False
     size = abs(value - expected)
-    score = on_its_side(score_from_raw(size, reach), size > reach)
+    score = clamp_to_verdict(score_from_raw(size, reach), size > reach)
     return state, score, expected, expected - reach, expected + reach, True
 
 

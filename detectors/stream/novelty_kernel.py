@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from anomaly_protocols.frozen import Floats, Mask
-from anomaly_protocols.scores import on_its_side, score_from_raw, score_of_non_finite
+from anomaly_protocols.scores import clamp_to_verdict, score_from_raw, score_of_non_finite
 from detectors.kernels import Kernel
-from detectors.stream.readings import record, tame
+from detectors.stream.readings import clip_magnitude, record
 
 HISTORY = 4096
 CAPACITY = 256
@@ -146,7 +146,7 @@ def _score_once_an_incident(raw: float, now: int, alarm: Floats, settings: Setti
     if raw >= settings.threshold:
         ongoing = now < alarm[INCIDENT_END]
         if ongoing and raw < _ESCALATION * alarm[INCIDENT_PEAK]:
-            score = on_its_side(score, False)
+            score = clamp_to_verdict(score, False)
         alarm[INCIDENT_END] = now + 1 + settings.quiet_steps
         alarm[INCIDENT_PEAK] = max(raw, alarm[INCIDENT_PEAK] * ongoing)
     return score
@@ -177,7 +177,7 @@ def run(
             record(numbers, flags, at, score_of_non_finite(values[at]), expected, lower, upper, ready)
             at += 1
             continue
-        value = tame(values[at])
+        value = clip_magnitude(values[at])
         if seen == 0:
             ring[:] = value
         ring[seen % HISTORY] = value

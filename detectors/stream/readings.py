@@ -7,7 +7,7 @@ from anomaly_protocols.frozen import Floats, Mask
 LONGEST_MEMORY = 1_000_000
 
 
-def tame(value: float) -> float:
+def clip_magnitude(value: float) -> float:
     return SUM_CAP if value > SUM_CAP else -SUM_CAP if value < -SUM_CAP else value
 
 

@@ -11,7 +11,7 @@ from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.scores import ALARM_LINE, is_beyond, score_of_non_finite, score_within
 from detectors.gpd import most_likely_tail, tail_distance
 from detectors.kernels import Kernel
-from detectors.stream.readings import record, tame
+from detectors.stream.readings import clip_magnitude, record
 
 SIDES = ("lower", "upper")
 LOWER, UPPER = range(2)
@@ -94,12 +94,12 @@ def run(
         if not math.isfinite(values[at]):
             record(numbers, flags, at, score_of_non_finite(values[at]), expected, lower, upper, True)
             continue
-        value = tame(values[at])
+        value = clip_magnitude(values[at])
         score = score_within(value, expected, lower, upper)
         record(numbers, flags, at, score, expected, lower, upper, True)
         if score >= ALARM_LINE and not settings.learns_alarms:
             if settings.clips_alarms and len(window):
-                _push_drift(window, sums, tame(upper if value > upper else lower))
+                _push_drift(window, sums, clip_magnitude(upper if value > upper else lower))
             continue
         n += 1
         if len(window):

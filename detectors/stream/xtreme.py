@@ -19,7 +19,7 @@ from anomaly_protocols.scores import ALARM_LINE, score_of_non_finite, score_with
 from anomaly_protocols.stream import Stream, StreamDetector, StreamModel
 from detectors.kernels import Kernel
 from detectors.registry import register
-from detectors.stream.readings import LONGEST_MEMORY, record, tame
+from detectors.stream.readings import LONGEST_MEMORY, clip_magnitude, record
 
 _BLOCK = 16
 
@@ -197,7 +197,7 @@ def _run(
         center, lower, upper = math.nan, -math.inf, math.inf
         if finite:
             # Adding zero turns -0.0 into 0.0, so the sorted window does not depend on its past.
-            value = tame(values[at]) + 0.0
+            value = clip_magnitude(values[at]) + 0.0
             _exchange(ordered, ring[slot], value)
             ring[slot] = value
             seen += 1

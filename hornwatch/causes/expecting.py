@@ -34,11 +34,11 @@ def expected_ratios(samples: Floats, ahead: float, grains: Floats) -> Floats:
     """Numerators and denominators. The rate is followed by itself, so that a change of volume does not bend it."""
     hits, volumes = samples
     volume = expected_sums(volumes, ahead, grains[1])
-    hits = hits * _common_growth(_over(hits.sum(axis=1), volumes.sum(axis=1)), ahead)[:, None]
-    pooled, usual_volume = _over(hits.sum(axis=0), volumes.sum(axis=0)), volumes.mean(axis=0)
-    usual = np.median(np.where(volumes > 0, _over(hits, volumes), pooled), axis=0)
+    hits = hits * _common_growth(_safe_divide(hits.sum(axis=1), volumes.sum(axis=1)), ahead)[:, None]
+    pooled, usual_volume = _safe_divide(hits.sum(axis=0), volumes.sum(axis=0)), volumes.mean(axis=0)
+    usual = np.median(np.where(volumes > 0, _safe_divide(hits, volumes), pooled), axis=0)
     excess = _projected(hits - usual * volumes, ahead, grains[0], np.zeros(len(usual)))
-    expected = volume * (usual + _over(excess, usual_volume))
+    expected = volume * (usual + _safe_divide(excess, usual_volume))
     return np.array([np.where(hits.min(axis=0) >= 0, np.maximum(expected, 0.0), expected), volume])
 
 
@@ -51,7 +51,7 @@ def stands_out(samples: Floats, change: float) -> bool:
     return bool(abs(change) > _STANDS_OUT * np.sqrt(usual @ usual / max(1, len(usual) - 1)))
 
 
-def _over(numerator: Floats, denominator: Floats) -> Floats:
+def _safe_divide(numerator: Floats, denominator: Floats) -> Floats:
     return np.asarray(np.divide(numerator, denominator, out=np.zeros(numerator.shape), where=denominator > 0))
 
 

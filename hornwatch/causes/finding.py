@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.banded.wording import told_apart
+from anomaly_protocols.banded.wording import format_distinct
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats, Mask
 from hornwatch.causes.leaves import Leaves, read_leaves
@@ -48,7 +48,7 @@ class Cause:
         return " and ".join(f"{measure} = {value}" for measure, value in self.segment.items()) or "the total"
 
     def __str__(self) -> str:
-        actual, expected = told_apart(self.actual, self.expected)
+        actual, expected = format_distinct(self.actual, self.expected)
         words = f"{self.name} is {actual}, expected {expected}"
         if math.isnan(self.share):
             return words

@@ -44,13 +44,13 @@ def check_detector(detector: Declaration | type[Detector], *, skip: Collection[s
             except Exception as error:
                 failures[name] = error
     if failures:
-        lines = "".join(f"\n  {name}: {_told(error)}" for name, error in failures.items())
+        lines = "".join(f"\n  {name}: {_error_text(error)}" for name, error in failures.items())
         raise ContractError(
             "broken_contract", f"{declared.name} failed {len(failures)} of {len(chosen)} checks:{lines}"
         ) from next(iter(failures.values()))
     return chosen
 
 
-def _told(error: Exception) -> str:
+def _error_text(error: Exception) -> str:
     text = " ".join(str(error).split())
     return text if isinstance(error, ContractError) else f"{type(error).__name__}: {text}"

@@ -15,7 +15,7 @@ from detectors.series import subsequence
 from detectors.stream.seasonal.detector import FEWEST_VALUES, Seasonal
 from hornwatch.api import DEFAULT_DETECTOR, default_for
 from hornwatch.detecting.preparing.rows import Rows
-from hornwatch.detecting.preparing.spacing import keeps_pace
+from hornwatch.detecting.preparing.spacing import is_evenly_spaced
 
 Shape = Literal["series", "table", "log"]
 
@@ -38,7 +38,7 @@ def shape_of(rows: Rows) -> Shape:
         return (
             "series" if values.size and (len(schema) == 1 or _persistence(values) > _PERSISTENT) else "table"
         )
-    if keeps_pace(times[own]):
+    if is_evenly_spaced(times[own]):
         return "series" if values.size else "table" if schema else "log"
     if 2 * len(np.unique(times[own])) <= len(own):
         return "log"
@@ -65,7 +65,7 @@ def choose_detector(rows: Rows, shape: Shape, options: Collection[str]) -> tuple
     return table if name == table[0].name else (declare(name), "a series")
 
 
-def for_so_many_rows(detector: Detector, rows: int) -> Detector:
+def with_bonferroni_rate(detector: Detector, rows: int) -> Detector:
     """A default rate would report one row in a hundred of clean data, so it is cut to a tenth of a row in all."""
     if getattr(detector, "false_alarm_rate", None) is None or "false_alarm_rate" in detector.model_fields_set:
         return detector

@@ -101,7 +101,7 @@ class Search:
         return merge(spans, self.series.instants, self.step)
 
     def _spans_of(self, whole: Expectation, channel: Expectation, line: float) -> Iterator[Span]:
-        wishes = self.setting.wishes
+        tolerances = self.setting.tolerances
         stuck = list(find_stuck(whole, line, self._trusted(whole)))
         # Coming unstuck is no shift.
         ends = {span.last + 1 for span in stuck}
@@ -110,7 +110,7 @@ class Search:
         ]
         moves = [*find_excursions(channel, line), *shifts]
         # Zeros that are a dip in their own right are told as one; any other repeat is stuck, wherever it lies.
-        zeros = [span for span in stuck if span.value == 0 and wishes.watches_lower]
+        zeros = [span for span in stuck if span.value == 0 and tolerances.watches_lower]
         stuck = [span for span in stuck if span.value != 0]
         yield from (*stuck, *_apart_from(moves, stuck), *_apart_from(zeros, moves, by_half=True))
         if period := signal_period(channel):
@@ -147,9 +147,9 @@ class Search:
             for edge, reach in zip(band, _reaches(own.limits, widening, offsets), strict=True):
                 rest = usual + np.clip(reach, -SINGLE_CAP, SINGLE_CAP)
                 edge[:] = own.in_units(pattern + np.interp(rows, own.rows, rest))
-            if not self.setting.wishes.watches_lower:
+            if not self.setting.tolerances.watches_lower:
                 band[1] = -math.inf
-            if not self.setting.wishes.watches_upper:
+            if not self.setting.tolerances.watches_upper:
                 band[2] = math.inf
         return Band(*band)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anomaly_protocols.banded.wording import told_apart
+from anomaly_protocols.banded.wording import format_distinct
 from anomaly_protocols.data.times import describe_duration
 from anomaly_protocols.frozen import Integers
 from anomaly_protocols.model import MOST_CAUSES
@@ -112,7 +112,7 @@ def _in_words(
     name = names[span.channel]
     if span.absent is not None:
         return f"{name} has no values for {describe_duration(span.absent[1] - span.absent[0] + step)}"
-    value, expected = told_apart(span.value, span.expected)
+    value, expected = format_distinct(span.value, span.expected)
     when = place_names(places_at(trace, trace.places[[span.worst]]))[0]
     at = "" if is_lone else f" at {when}"
     if span.kind == "stuck":
@@ -124,7 +124,7 @@ def _in_words(
     if span.kind == "shift":
         moves = "rises" if span.value > span.expected else "falls"
         # The new level is an estimate too, and is rounded as one.
-        _, value, expected = told_apart(math.nan, span.value, span.expected)
+        _, value, expected = format_distinct(math.nan, span.value, span.expected)
         return f"{name} {moves} to about {value}, starting {when}, expected {expected}"
     if span.kind == "shape":
         return f"{name} has an unusual shape, and reaches {value}{at}"

@@ -165,7 +165,7 @@ def _judge(
     if not detector.takes_categories:
         rows = replace(rows, dataset=require_columns(without_text(rows.dataset, notes), notes))
     if not isinstance(detector, Seasonal):
-        detector = choices.for_so_many_rows(detector, len(rows.dataset))
+        detector = choices.with_bonferroni_rate(detector, len(rows.dataset))
     elif "counter" not in detector.model_fields_set:
         rows, totals = with_totals(rows, notes)
         detector = detector.replace(counter=totals) if totals else detector

@@ -91,7 +91,7 @@ class Service:
             return await self._refuse(error)(scope, receive, send)
         except ClientDisconnect:
             return None
-        metrics.took(perf_counter() - start)
+        metrics.observe_latency(perf_counter() - start)
         headers = [_CONTENT_TYPE, (b"content-length", b"%d" % len(content))]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
         return await send({"type": "http.response.body", "body": content})

@@ -34,7 +34,7 @@ class Metrics(Collector):
         self._buckets = [0] * len(_BUCKET_SECONDS)
         self._seconds = 0.0
 
-    def took(self, seconds: float) -> None:
+    def observe_latency(self, seconds: float) -> None:
         self._buckets[bisect_left(_BUCKET_SECONDS, seconds)] += 1
         self._seconds += seconds
 

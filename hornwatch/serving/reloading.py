@@ -31,7 +31,7 @@ class WatchedFile:
 
     def __init__(self, path: Path, functor: str | None, threshold: float | None) -> None:
         self._path, self._functor, self._threshold = path, functor, threshold
-        self._version = self._look()
+        self._version = self._file_version()
         self.served = self._load()
         self._warm()
         self._warmer = ThreadPoolExecutor(1)
@@ -39,7 +39,7 @@ class WatchedFile:
         self.reloads = self.failed_reloads = 0
         self._told_old: Answers | None = None
 
-    def _look(self) -> _Version | None:
+    def _file_version(self) -> _Version | None:
         try:
             status = self._path.stat()
         except OSError:
@@ -55,7 +55,7 @@ class WatchedFile:
 
     def refresh(self) -> None:
         """Take up the file if it has changed, and tell of whatever is wrong with it, once."""
-        version = self._look()
+        version = self._file_version()
         is_new = version != self._version
         # A failure to read may pass while the file stays the same.
         if is_new or (self.fault is not None and self.fault.kind == "unreadable_file"):

@@ -80,7 +80,7 @@ def find_cycles(calendar: Calendar, positions: Integers, values: Floats) -> Cycl
         )
     )
     timeline = Timeline.of(instants, local, np.zeros(len(values), dtype=bool))
-    moving = ~_at_rest(timeline, values)
+    moving = ~_is_flat(timeline, values)
     if moving.sum() < _FEWEST_POINTS:
         return None
     lengths = (ends - instants) / np.median(ends - instants)
@@ -98,7 +98,7 @@ def _roughness(values: Floats) -> float:
     return float(np.abs(np.diff(values, 2)).sum() / (np.abs(values).sum() or 1.0))
 
 
-def _at_rest(timeline: Timeline, values: Floats) -> Mask:
+def _is_flat(timeline: Timeline, values: Floats) -> Mask:
     """Where one value stands for a whole cycle, as after a shop has closed, there is no cycle to remove."""
     firsts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
     counts = np.diff(firsts, append=len(values))

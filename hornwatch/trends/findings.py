@@ -129,7 +129,7 @@ def find(trends: Trends, frame: "MetricFrame | None", top: int | None) -> Findin
     findings = Findings()
     while left and (top is None or len(findings) < top):
         head, *echoes = group = _largest_event(left)
-        findings.append(_told(head, echoes, left[0].movement.effect * left[0].weight, trends, frame))
+        findings.append(_as_finding(head, echoes, left[0].movement.effect * left[0].weight, trends, frame))
         taken = set(map(id, group))
         left = [seen for seen in left if id(seen) not in taken]
     findings.left_out = len(left)
@@ -162,7 +162,7 @@ def _largest_event(sightings: list[_Sighting]) -> list[_Sighting]:
     return [head, *echoes, *(s for s in others if any(map(s.overlaps, through)))]
 
 
-def _told(
+def _as_finding(
     head: _Sighting, echoes: list[_Sighting], effect: float, trends: Trends, frame: "MetricFrame | None"
 ) -> TrendFinding:
     movement = head.movement

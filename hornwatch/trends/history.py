@@ -106,7 +106,7 @@ class History:
         return np.array([np.bincount(self._cells[rows], each, count) for each in amounts], dtype=np.float64)
 
     @cached_property
-    def _grains(self) -> Floats:
+    def _mean_row_sizes(self) -> Floats:
         """The mean size of a leaf's rows that are not 0."""
         sizes, counts = (
             self._by_cell(slice(None), each) for each in (np.abs(self._amounts), self._amounts != 0)
@@ -143,9 +143,9 @@ class History:
         samples, ahead, _ = past
         expected, live = np.zeros(samples[:, 0].shape), samples.any(axis=(0, 1))
         if len(samples) == 1:
-            expected[:, live] = expected_sums(samples[0][:, live], ahead, self._grains[0, live])
+            expected[:, live] = expected_sums(samples[0][:, live], ahead, self._mean_row_sizes[0, live])
         else:
-            expected[:, live] = expected_ratios(samples[:, :, live], ahead, self._grains[:, live])
+            expected[:, live] = expected_ratios(samples[:, :, live], ahead, self._mean_row_sizes[:, live])
         return expected
 
     def _weighted(self, steps: Integers, repeats: Integers) -> Floats:

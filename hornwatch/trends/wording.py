@@ -21,9 +21,9 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value:z,.{digits - 3}f}" if 100 <= abs(value) < 1e15 else f"{value:z.{digits}g}"
 
 
-def _apart(one: float, other: float) -> tuple[str, str]:
+def _format_pair(one: float, other: float) -> tuple[str, str]:
     """
-    >>> _apart(1000.1, 1000.3)
+    >>> _format_pair(1000.1, 1000.3)
     ('1,000.1', '1,000.3')
     """
     digits = next((n for n in range(3, 12) if number(one, n) != number(other, n)), 3)
@@ -39,7 +39,7 @@ def _percent(change: float, base: float) -> str:
 def sentence(movement: Movement, metric: str, terms: Terms, calendar: Calendar) -> str:
     step = "step" if calendar.axis.unit == "integer" else str(calendar.axis).removeprefix("1 ")
     steps, length = "steps" if " " in step else f"{step}s", movement.end - movement.start
-    actual, expected = _apart(movement.actual, movement.expected)
+    actual, expected = _format_pair(movement.actual, movement.expected)
     change = movement.actual - movement.expected
     percent, parts = _percent(change, movement.expected), []
     if movement.kind == "shift":
@@ -59,7 +59,7 @@ def sentence(movement: Movement, metric: str, terms: Terms, calendar: Calendar) 
 def cause_in_words(cause: Cause) -> str:
     if not cause.segment:
         return "All segments moved alike."
-    actual, expected = _apart(cause.actual, cause.expected)
+    actual, expected = _format_pair(cause.actual, cause.expected)
     words = f"Cause: {in_plain_words(cause.segment)}, with {actual} where {expected} was expected"
     if not math.isnan(cause.share):
         words += f"; {cause.share:z.0%} of the change"

@@ -36,7 +36,7 @@ class RowCutter:
             if not self._held and '"' not in line and len(line) <= plain:
                 yield number, line.split(separator)
             else:
-                yield from self._go_on(number, line) if self._held else self._start(number, line)
+                yield from self._continue_row(number, line) if self._held else self._start(number, line)
         if self._held and lines:
             self._arrivals += 1
             if self._arrivals > _PATIENCE_ARRIVALS and monotonic() - self._since > _PATIENCE_SECONDS:
@@ -58,7 +58,7 @@ class RowCutter:
         else:
             yield number, cells
 
-    def _go_on(self, number: int, line: str) -> Iterator[Cut]:
+    def _continue_row(self, number: int, line: str) -> Iterator[Cut]:
         self._bytes += 1 + len(line.encode())
         # With a quote before it, the line is read as the rest of a quoted cell.
         rest = self._cells('"' + line)

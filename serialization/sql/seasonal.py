@@ -96,7 +96,7 @@ class _Channel:
 
     def band(self, instant: Sql, local: Sql, is_holiday: Term) -> tuple[Term, ...]:
         query = self._query
-        nudges = [cycles.nudged(0, fit.shape.step, fit.shape.day_slots) for fit in self._fits]
+        nudges = [cycles.with_jitter_margin(0, fit.shape.step, fit.shape.day_slots) for fit in self._fits]
         clock = Whole(query, query.let("clock", local + _CALENDAR_SHIFT + query.varying("nudge", nudges)))
         ahead = query.let("ahead", query.greatest(0.0, query.double(instant - self["latest"])))
         growth = query.let("growth", self["slope"] * ahead / (1.0 + ahead / query.double(self["horizon"])))
@@ -110,7 +110,7 @@ class _Channel:
         is_new = is_holiday & (self["knows_holidays"] < 1) & (self["week_slots"] >= 7)
         below = query.case((is_new, math.inf), otherwise=below)
         above += query.case((is_new, query.greatest(0.0, self["gain"] * to_sunday)), otherwise=0.0)
-        band = self._as_wished(*self._in_units(middle, below, above))
+        band = self._widened(*self._in_units(middle, below, above))
         parts = (query.case((self._is_ready, part)) for part in band)
         return tuple(map(query.let, Bands._fields, parts))
 
@@ -202,11 +202,11 @@ class _Channel:
             query.case((counts, query.greatest(upper, most)), otherwise=upper),
         )
 
-    def _as_wished(self, expected: Term, lower: Term, upper: Term) -> tuple[Term, Term, Term]:
-        query, wishes = self._query, self._query.members[0].setting.wishes
-        least = query.greatest(wishes.min_change, wishes.min_relative_change * abs(expected))
+    def _widened(self, expected: Term, lower: Term, upper: Term) -> tuple[Term, Term, Term]:
+        query, tolerances = self._query, self._query.members[0].setting.tolerances
+        least = query.greatest(tolerances.min_change, tolerances.min_relative_change * abs(expected))
         return (
             expected,
-            self._floored(query.least(lower, expected - least)) if wishes.watches_lower else -math.inf,
-            query.greatest(upper, expected + least) if wishes.watches_upper else math.inf,
+            self._floored(query.least(lower, expected - least)) if tolerances.watches_lower else -math.inf,
+            query.greatest(upper, expected + least) if tolerances.watches_upper else math.inf,
         )

@@ -56,7 +56,7 @@ class Slots(NamedTuple):
         return cls(1, max(1, period), min(max(1, period), MOST_DAY_SLOTS), 1, 1, 1)
 
 
-def nudged(local: Any, step: int, day_slots: int) -> Any:
+def with_jitter_margin(local: Any, step: int, day_slots: int) -> Any:
     """A little later, so that 09:59:58 falls in the slot of 10:00."""
     return local + min(step, DAY // day_slots) // 4
 

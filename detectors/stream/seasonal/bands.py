@@ -7,12 +7,12 @@ import numpy as np
 
 from anomaly_protocols.data.times.cycles import (
     SUNDAY,
-    nudged,
     slot_of_day,
     slot_of_month,
     slot_of_week,
     slot_of_year,
     weekday,
+    with_jitter_margin,
 )
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors.kernels import Kernel
@@ -28,7 +28,7 @@ GROWTH_DOUBT = 0.5
 _PERSISTENCE = 1.1
 
 
-class Wishes(NamedTuple):
+class Tolerances(NamedTuple):
     """The options that widen a band."""
 
     watches_upper: bool
@@ -38,7 +38,7 @@ class Wishes(NamedTuple):
 
 
 def clock_of(state: State, local: int) -> int:
-    clock: int = nudged(local, state["step"], state["day_slots"])
+    clock: int = with_jitter_margin(local, state["step"], state["day_slots"])
     return clock
 
 
@@ -125,13 +125,13 @@ def holiday_reach(state: State, clock: int, below: float, above: float) -> tuple
     return math.inf, above + max(0.0, state["gain"] * sunday)
 
 
-def as_wished(
-    wishes: Wishes, expected: float, lower: float, upper: float, floor: float
+def widened(
+    tolerances: Tolerances, expected: float, lower: float, upper: float, floor: float
 ) -> tuple[float, float]:
-    least = max(wishes.min_change, wishes.min_relative_change * abs(expected))
+    least = max(tolerances.min_change, tolerances.min_relative_change * abs(expected))
     return (
-        max(min(lower, expected - least), floor) if wishes.watches_lower else -math.inf,
-        max(upper, expected + least) if wishes.watches_upper else math.inf,
+        max(min(lower, expected - least), floor) if tolerances.watches_lower else -math.inf,
+        max(upper, expected + least) if tolerances.watches_upper else math.inf,
     )
 
 
@@ -140,7 +140,7 @@ def floor_of(state: State) -> float:
 
 
 def frozen_band(
-    state: State, wishes: Wishes, instant: int, local: int, is_holiday: bool
+    state: State, tolerances: Tolerances, instant: int, local: int, is_holiday: bool
 ) -> tuple[float, float, float]:
     clock = clock_of(state, local)
     growth = growth_until(state, instant)
@@ -152,16 +152,16 @@ def frozen_band(
     if is_holiday:
         below, above = holiday_reach(state, clock, below, above)
     expected, lower, upper = in_units(state, middle, below, above)
-    lower, upper = as_wished(wishes, expected, lower, upper, floor_of(state))
+    lower, upper = widened(tolerances, expected, lower, upper, floor_of(state))
     return expected, lower, upper
 
 
 @Kernel
 def frozen_bands(
-    records: State, wishes: Wishes, instants: Integers, local: Integers, holidays: Mask, bands: Floats
+    records: State, tolerances: Tolerances, instants: Integers, local: Integers, holidays: Mask, bands: Floats
 ) -> None:
     state = records[0]
     for at in range(len(instants)):
         bands[0, at], bands[1, at], bands[2, at] = frozen_band(
-            state, wishes, instants[at], local[at], holidays[at]
+            state, tolerances, instants[at], local[at], holidays[at]
         )

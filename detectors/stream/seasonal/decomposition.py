@@ -55,8 +55,8 @@ class Timeline:
     def of_rows(cls, rows: Integers, values: Floats) -> "Timeline":
         """For values without times, by their rows' numbers."""
         recent = slice(int(np.searchsorted(rows, rows[-1] - _ROWS_TO_CHOOSE_ON)), None)
-        tame = np.clip(values[recent], -SQUARE_CAP, SQUARE_CAP)
-        even = np.interp(np.arange(rows[recent][0], rows[-1] + 1), rows[recent], tame)
+        clip_magnitude = np.clip(values[recent], -SQUARE_CAP, SQUARE_CAP)
+        even = np.interp(np.arange(rows[recent][0], rows[-1] + 1), rows[recent], clip_magnitude)
         longest = min(len(even) // 3, cycles.MOST_DAY_SLOTS)
         slots = Slots.for_rows(find_period(even, longest, least_rise=0.2))
         return cls(rows, rows, np.zeros(len(rows), dtype=bool), slots)
@@ -96,7 +96,7 @@ class Timeline:
 
     @cached_property
     def clock(self) -> Integers:
-        return np.asarray(cycles.nudged(self.local, self.slots.step, self.slots.day_slots))
+        return np.asarray(cycles.with_jitter_margin(self.local, self.slots.step, self.slots.day_slots))
 
     @cached_property
     def stages(self) -> "list[_Stage]":

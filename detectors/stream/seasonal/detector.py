@@ -21,7 +21,7 @@ from anomaly_protocols.errors import DataError, OptionError, suggestion, warn
 from anomaly_protocols.frozen import Floats, Integers, Mask, require
 from anomaly_protocols.options import Search
 from detectors.registry import register
-from detectors.stream.seasonal.bands import Wishes, frozen_band, frozen_bands
+from detectors.stream.seasonal.bands import Tolerances, frozen_band, frozen_bands
 from detectors.stream.seasonal.decomposition import Decomposition
 from detectors.stream.seasonal.fitting import fit_state
 from detectors.stream.seasonal.follower import Follower, Outcome, Setting, new_channel, opening_after
@@ -83,9 +83,11 @@ class Seasonal(BandDetector):
     _check_holidays = field_validator("holidays", mode="before")(staticmethod(checked_holidays))
 
     def setting(self, is_timed: bool, zone: str | None, dates: tuple[str, ...]) -> Setting:
-        wishes = Wishes(self.side != "lower", self.side != "upper", self.min_change, self.min_relative_change)
+        tolerances = Tolerances(
+            self.side != "lower", self.side != "upper", self.min_change, self.min_relative_change
+        )
         rate = self.false_alarm_rate and self.false_alarm_rate / (2 if self.side == "both" else 1)
-        return Setting(is_timed, zone, day_numbers(dates), wishes, rate)
+        return Setting(is_timed, zone, day_numbers(dates), tolerances, rate)
 
     @field_validator("counter", mode="before")
     @classmethod
@@ -192,20 +194,20 @@ class SeasonalModel(BandModel[Seasonal]):
         return [channel.fit for channel in self.channels if channel.fit is not None]
 
     @cached_property
-    def _plain(self) -> tuple[list[dict[str, Any] | None], Wishes, frozenset[int]]:
+    def _plain(self) -> tuple[list[dict[str, Any] | None], Tolerances, frozenset[int]]:
         """The states as dictionaries and lists, which plain Python reads fastest."""
         states = [None if channel.fit is None else _plain_state(channel.fit) for channel in self.channels]
-        return states, self.setting.wishes, frozenset(self.setting.holidays.tolist())
+        return states, self.setting.tolerances, frozenset(self.setting.holidays.tolist())
 
     def band_at(self, instant: int | None, local: int | None) -> list[tuple[float, float, float]]:
-        states, wishes, holidays = self._plain
+        states, tolerances, holidays = self._plain
         if instant is None and self.clock is not None:
             return super().band_at(None, None)
         if instant is None or local is None:
             instant, local, holidays = self.rows, self.rows, frozenset()
         is_holiday = local // DAY in holidays
         return [
-            frozen_band(state, wishes, instant, local, is_holiday) if state else _NOT_READY
+            frozen_band(state, tolerances, instant, local, is_holiday) if state else _NOT_READY
             for state in states
         ]
 
@@ -219,7 +221,7 @@ class SeasonalModel(BandModel[Seasonal]):
                 own.T[:] = _NOT_READY
             else:
                 frozen_bands.sized(0, _STEPS_A_ROW * count)(
-                    channel.fit.record(), self.setting.wishes, *times, own
+                    channel.fit.record(), self.setting.tolerances, *times, own
                 )
         return Bands(*bands.transpose(1, 2, 0))
 

@@ -9,7 +9,7 @@ from anomaly_protocols.data.times import to_local, usual_step
 from anomaly_protocols.data.times.units import DAY, TIME, WEEK
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.scores import score_of_non_finite
-from detectors.stream.seasonal.bands import Wishes
+from detectors.stream.seasonal.bands import Tolerances
 from detectors.stream.seasonal.decomposition import Timeline
 from detectors.stream.seasonal.fitting import fit_state
 from detectors.stream.seasonal.following import OUTSIDE, Results, Rows, follow
@@ -32,7 +32,7 @@ class Setting(NamedTuple):
     is_timed: bool
     zone: str | None
     holidays: Integers
-    wishes: Wishes
+    tolerances: Tolerances
     rate: float | None
 
     def is_holiday(self, local: Integers) -> Mask:
@@ -130,7 +130,9 @@ class Follower:
                 at = self._warm_up(part, at, most, results)
             else:
                 run = follow.sized(0, _STEPS_A_ROW * min(stop - at, most))
-                at, fresh = run(self._records, setting.wishes, part, at, most, self._needs_rounds(), results)
+                at, fresh = run(
+                    self._records, setting.tolerances, part, at, most, self._needs_rounds(), results
+                )
                 ready[start:at] = True
             if self._is_total:
                 self._note_totals(rows, slice(start, at), results)

@@ -12,8 +12,7 @@ from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.scores import ALARM_LINE, score_from_raw, score_of_non_finite, score_within
 from detectors.kernels import Kernel
 from detectors.stream.seasonal.bands import (
-    Wishes,
-    as_wished,
+    Tolerances,
     clock_of,
     cycles_at,
     floor_of,
@@ -23,6 +22,7 @@ from detectors.stream.seasonal.bands import (
     level_at,
     persistence,
     spread_slot,
+    widened,
 )
 from detectors.stream.seasonal.noise import (
     ABOVE,
@@ -86,7 +86,13 @@ class Results(NamedTuple):
 
 @Kernel
 def follow(
-    records: State, wishes: Wishes, rows: Rows, start: int, most: int, keeps_rounds: bool, results: Results
+    records: State,
+    tolerances: Tolerances,
+    rows: Rows,
+    start: int,
+    most: int,
+    keeps_rounds: bool,
+    results: Results,
 ) -> tuple[int, bool]:
     """Go on until `most` rows are taken. Returns the next row, and whether the series must be learned anew."""
     state = records[0]
@@ -111,7 +117,7 @@ def follow(
         expected, lower, upper = in_units(state, base + shared, below, above)
         is_outside = value > upper or value < lower
         results.expected[at] = expected
-        results.lower[at], results.upper[at] = as_wished(wishes, expected, lower, upper, floor_of(state))
+        results.lower[at], results.upper[at] = widened(tolerances, expected, lower, upper, floor_of(state))
         score = score_of_non_finite(value)
         if is_finite:
             score = score_within(value, expected, results.lower[at], results.upper[at])
@@ -123,7 +129,7 @@ def follow(
             memory = min(state["learned"] + 1.0, 1.0 * BLOCKS * state["block_rows"])
             note_repeat(state, value, from_scale(state, base), scaled - base, memory)
             stuck = is_stuck(state)
-            if stuck and score < ALARM_LINE and (value != 0 or wishes.watches_lower):
+            if stuck and score < ALARM_LINE and (value != 0 or tolerances.watches_lower):
                 results.score[at] = score_from_raw(state["surprise"], surprise_limit(state))
                 results.finding[at] = ZEROS if value == 0 else STUCK
             is_gross = value < _COLLAPSE * expected and state["never_negative"]

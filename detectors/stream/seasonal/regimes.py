@@ -84,7 +84,7 @@ def change_regime(state: State) -> bool:
                 for at in range(BLOCKS):
                     extremes[at] = min(entry(extremes, at) * max(1.0, factor), SINGLE_SQUARE_CAP)
         renew_limits(state)
-    _calm_down(state)
+    _settle_into_regime(state)
     state["former_until"] = state["changed_until"]
     # A value that has stayed stuck for so long is the new normal too, until it moves.
     state["surprise"] = -SINGLE_SQUARE_CAP if state["repeats"] > 0 else 0.0
@@ -105,10 +105,10 @@ def return_to_former(state: State, scaled: float, cycles: float, slot: int) -> N
     ):
         state["level"], state["gain"] = state["former_level"], state["former_gain"]
         state["former_until"] = state["latest"] - 1
-        _calm_down(state)
+        _settle_into_regime(state)
 
 
-def _calm_down(state: State) -> None:
+def _settle_into_regime(state: State) -> None:
     state["run"], state["held"], state["recent"] = 0, False, 0.0
     state["changed_until"] = min(state["latest"] + state["span"], 2**61)
     # The last days were of another regime, and say nothing of the cycle.

@@ -28,7 +28,7 @@ class Scale(NamedTuple):
     unit: float
 
     def apply(self, values: Floats) -> Floats:
-        scaled = (_bent(values, self.power, self.offset) - self.centre) / self.unit
+        scaled = (_power_transform(values, self.power, self.offset) - self.centre) / self.unit
         return np.clip(scaled, -SINGLE_CAP, SINGLE_CAP)
 
     def undo(self, scaled: Floats) -> Floats:
@@ -66,7 +66,7 @@ def from_scale(state: Any, scaled: float) -> float:
     return float(math.exp(min(bent, LARGEST_EXPONENT)) - state["offset"])
 
 
-def _bent(values: Floats, power: float, offset: float) -> Floats:
+def _power_transform(values: Floats, power: float, offset: float) -> Floats:
     if power == LINEAR:
         return np.clip(values, -SQUARE_CAP, SQUARE_CAP)
     moved = np.clip(values, 0.0, SQUARE_CAP) + offset
@@ -95,5 +95,5 @@ def candidate_scales(ordered: Floats) -> list[Scale]:
 
 def _scale(ordered: Floats, power: float, offset: float) -> Scale:
     marks = np.array([quantile(ordered, share) for share in (0.06, 0.5, 0.94)])
-    low, centre, high = _bent(marks, power, offset).tolist()
+    low, centre, high = _power_transform(marks, power, offset).tolist()
     return Scale(power, offset, centre, max(high - low or abs(centre) or 1.0, 1 / SQUARE_CAP))

@@ -124,7 +124,7 @@ def _bound(limits: Floats, state: State, parts: Decomposition, values: Floats, s
     if setting.rate is None:
         limits[SLOW, BELOW] = np.minimum(limits[SLOW, BELOW], _collapse_reach(parts.scale, usual, values))
     np.maximum(limits, margin * _least_reach(state, parts.scale, usual), out=limits)
-    np.maximum(limits, _wished_reach(state, parts, usual, setting), out=limits)
+    np.maximum(limits, _tolerated_reach(state, parts, usual, setting), out=limits)
 
 
 def _pieces(timeline: Timeline) -> list[slice]:
@@ -186,13 +186,13 @@ def _least_reach(state: State, scale: Scale, usual: Floats) -> Floats:
     return _reach(state, scale, usual, lower, upper)
 
 
-def _wished_reach(state: State, parts: Decomposition, usual: Floats, setting: Setting) -> Floats:
+def _tolerated_reach(state: State, parts: Decomposition, usual: Floats, setting: Setting) -> Floats:
     """What the user's options and holidays call for."""
-    wishes, expected = setting.wishes, parts.scale.undo(usual)
-    least = np.maximum(wishes.min_relative_change * np.abs(expected), wishes.min_change)
+    tolerances, expected = setting.tolerances, parts.scale.undo(usual)
+    least = np.maximum(tolerances.min_relative_change * np.abs(expected), tolerances.min_change)
     reach = _reach(state, parts.scale, usual, expected - least, expected + least)
-    reach[ABOVE] = reach[ABOVE] if wishes.watches_upper else np.inf
-    reach[BELOW, parts.timeline.holidays | (not wishes.watches_lower)] = np.inf
+    reach[ABOVE] = reach[ABOVE] if tolerances.watches_upper else np.inf
+    reach[BELOW, parts.timeline.holidays | (not tolerances.watches_lower)] = np.inf
     return reach
 
 

@@ -36,7 +36,7 @@ def find_shifts(channel: Expectation, line: float) -> Iterator[Span]:
     changes = after - before
     reach = channel.limits[SLOW][np.where(changes > 0, ABOVE, BELOW), cuts]
     reach = _VISIBLE * median_filter(reach, width)
-    ratios = _beyond_the_slope(changes, width) / np.maximum(
+    ratios = _detrended(changes, width) / np.maximum(
         _UNUSUAL * quantile(np.sort(np.abs(changes)), 0.5) / 0.6745, reach
     )
     taken = -1
@@ -74,7 +74,7 @@ def find_shifts(channel: Expectation, line: float) -> Iterator[Span]:
         )
 
 
-def _beyond_the_slope(changes: Floats, width: int) -> Floats:
+def _detrended(changes: Floats, width: int) -> Floats:
     """Less what the stretches on both sides change too, which is growth that bends and no shift."""
     # Near an end, the one side that there is stands for both.
     earlier = np.append(changes[width : 2 * width], changes[:-width])

@@ -37,15 +37,19 @@ def with_roles(
         causes = {
             name: cause
             for name in names
-            if (cause := "labels" if name in labels else _why_not(table, name, is_alone=len(names) == 1))
+            if (
+                cause := "labels"
+                if name in labels
+                else _reason_to_ignore(table, name, is_alone=len(names) == 1)
+            )
         }
-        _tell(dataset, causes, notes)
+        _note_left_out(dataset, causes, notes)
         chosen = [name for name in names if name not in causes]
     schema = (known.get(name) or infer_attribute(name, table.column(name)) for name in chosen)
     return replace(dataset, schema=tuple(schema))
 
 
-def _why_not(table: Table, name: str, *, is_alone: bool) -> str | None:
+def _reason_to_ignore(table: Table, name: str, *, is_alone: bool) -> str | None:
     column = table.column(name)
     if not is_alone and (calendar_part(table, name) or holds_clocks(column) or holds_dates(column)):
         return "calendar"
@@ -55,7 +59,7 @@ def _why_not(table: Table, name: str, *, is_alone: bool) -> str | None:
 
 
 def without_text(dataset: Dataset, notes: list[str]) -> Dataset:
-    _tell(dataset, {a.name: "text" for a in dataset.schema if not a.is_continuous}, notes)
+    _note_left_out(dataset, {a.name: "text" for a in dataset.schema if not a.is_continuous}, notes)
     return replace(dataset, schema=tuple(a for a in dataset.schema if a.is_continuous))
 
 
@@ -67,6 +71,6 @@ def require_columns(dataset: Dataset, notes: Sequence[str]) -> Dataset:
     return dataset
 
 
-def _tell(dataset: Dataset, causes: dict[str, str], notes: list[str]) -> None:
+def _note_left_out(dataset: Dataset, causes: dict[str, str], notes: list[str]) -> None:
     if told := [f"{name!r} ({cause})" for name, cause in causes.items() if name != dataset.class_attribute]:
         notes.append(f"Left out: {', '.join(told)}.")

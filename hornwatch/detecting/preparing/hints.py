@@ -10,7 +10,7 @@ from anomaly_protocols.data.times import Times
 from anomaly_protocols.errors import listing
 from detectors.stream.seasonal.detector import FEWEST_VALUES
 from hornwatch.detecting.preparing.rows import combinations
-from hornwatch.detecting.preparing.spacing import DISTINCT, keeps_pace
+from hornwatch.detecting.preparing.spacing import DISTINCT, is_evenly_spaced
 
 
 def likely_key(dataset: Dataset, times: Times | None) -> list[str]:
@@ -58,4 +58,4 @@ def _are_series(key: list[Column], times: Times) -> bool:
     codes = combinations(key, len(times))
     sizes = np.bincount(codes)
     typical = codes == codes[np.argsort(sizes[codes], kind="stable")[len(codes) // 2]]
-    return bool(typical.sum() >= FEWEST_VALUES) and keeps_pace(times[typical])
+    return bool(typical.sum() >= FEWEST_VALUES) and is_evenly_spaced(times[typical])

@@ -5,7 +5,7 @@ import numpy as np
 from anomaly_protocols.data.times import Times
 from anomaly_protocols.frozen import Integers
 from hornwatch.detecting.preparing.rows import Rows, combinations
-from hornwatch.detecting.preparing.spacing import DISTINCT, keeps_pace, resolution
+from hornwatch.detecting.preparing.spacing import DISTINCT, is_evenly_spaced, resolution
 
 # More copies of an event than this are a burst, which is news.
 _MOST_DELIVERIES = 3
@@ -19,8 +19,8 @@ def counted_once(rows: Rows, notes: list[str]) -> Rows:
         len(np.unique(times[own])) == len(own) for own in rows.groups.values()
     ):
         return rows
-    twins = _twin_readings(rows, times)
-    twins = _twin_events(rows, times) if twins is None else twins
+    twins = _duplicate_readings(rows, times)
+    twins = _duplicate_events(rows, times) if twins is None else twins
     is_kept = twins == np.arange(len(twins))
     if is_kept.all():
         return rows
@@ -34,7 +34,7 @@ def _first_alike(codes: Integers) -> Integers:
     return np.unique(codes, return_index=True)[1][codes]
 
 
-def _twin_readings(rows: Rows, times: Times) -> Integers | None:
+def _duplicate_readings(rows: Rows, times: Times) -> Integers | None:
     """Each row's first copy, if without the others the rows are readings: one at a time, at a steady pace."""
     dataset, count = rows.dataset, len(times)
     if not any(attribute.is_continuous for attribute in dataset.schema):
@@ -45,12 +45,12 @@ def _twin_readings(rows: Rows, times: Times) -> Integers | None:
     are_readings = (
         2 * distinct >= count
         and moments.max() + 1 >= DISTINCT * distinct
-        and keeps_pace(times[own[twins[own] == own]])
+        and is_evenly_spaced(times[own[twins[own] == own]])
     )
     return twins if are_readings else None
 
 
-def _twin_events(rows: Rows, times: Times) -> Integers:
+def _duplicate_events(rows: Rows, times: Times) -> Integers:
     """Each row's first copy. Two events can be alike in every column, so copies count only beyond chance."""
     table, count, ticks = rows.dataset.table, len(times), times.view(np.int64)
     time = None if rows.dataset.instants is None else rows.dataset.instants.name

@@ -13,7 +13,7 @@ _STEADY = 2.5
 _FEW_TICKS = 3
 
 
-def keeps_pace(times: Times) -> bool:
+def is_evenly_spaced(times: Times) -> bool:
     ordered = np.sort(times)
     if steps_between(ordered) is not None:
         return True

@@ -27,7 +27,7 @@ def timed(dataset: Dataset, name: str | None, zone: str | None, groups: Iterable
             raise OptionError("invalid_option", "a time zone needs times; name their column (--time)")
         return dataset
     if zone is not None:
-        instants = instants.in_zone(zone) if instants.zone else _off_the_clock(instants, zone, groups)
+        instants = instants.in_zone(zone) if instants.zone else _resolve_repeated_hour(instants, zone, groups)
     return with_time_column(dataset, instants.name, with_zone(instants.values, instants.zone))
 
 
@@ -53,7 +53,7 @@ def _timed_by(dataset: Dataset, name: str) -> Dataset:
         raise
 
 
-def _off_the_clock(clock: Instants, zone: str, groups: Iterable[Integers]) -> Instants:
+def _resolve_repeated_hour(clock: Instants, zone: str, groups: Iterable[Integers]) -> Instants:
     """When clocks go back, an hour is written twice. In rows that are in order, its second pass is the later."""
     instants = clock.in_zone(zone)
     utc = instants.values.copy()
