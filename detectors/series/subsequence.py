@@ -1,4 +1,4 @@
-"""The default series detector: windows unlike any other, at several lengths, and single points that stand out."""
+"""Windows unlike any other, at several lengths, and single points that stand out."""
 
 import math
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ _LONGEST_PERIOD = 1_000_000
 
 
 class Subsequence(SeriesDetector):
-    """The default: finds odd shapes, level and variance changes and spikes, in one channel or several.
+    """Finds odd shapes, level and variance changes and spikes, in one channel or several.
 
     >>> import numpy as np
     >>> import hornwatch as hw
