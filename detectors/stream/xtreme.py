@@ -42,21 +42,23 @@ class Xtreme(StreamDetector):
         default=270, ge=2, le=LONGEST_MEMORY, description="How many values are kept."
     )
     nxtrem: Annotated[int, Search(4, 30)] = Field(
-        default=11, ge=2, description="The rank of the reference extreme."
+        default=11,
+        ge=2,
+        description="Which largest and smallest of the window set the limits; 11 is the 11th.",
     )
     gamma: Annotated[float, Search(0.5, 3.5)] = Field(
-        default=2.5, gt=0, description="The multiplier on that extreme."
+        default=2.5, gt=0, description="How many times as far from the center as those values the limits lie."
     )
     sma: Annotated[int, Search(1, 20, log=True)] = Field(
-        default=1, ge=1, description="The length of the trailing mean that is tested."
+        default=1, ge=1, description="How many of the latest values are averaged for the test."
     )
     delta: Annotated[float, Search(0.9, 0.999, regimes=True)] = Field(
-        default=0.99, ge=0, lt=1, description="The decay of the outlier count."
+        default=0.99, ge=0, lt=1, description="What the count of outliers is multiplied by at each step."
     )
     moutliers: Annotated[float, Search(1, 20, regimes=True)] = Field(
-        default=5.0, gt=0, description="The decayed count above which the regime has changed."
+        default=5.0, gt=0, description="The count of outliers above which the regime has changed."
     )
-    side: Literal["upper", "lower", "both"] = Field(default="both", description="Which limits exist.")
+    side: Literal["upper", "lower", "both"] = Field(default="both", description="Which side alarms.")
     center: Literal["median", "zero"] = Field(
         default="median", description="Where the extremes are measured from."
     )

@@ -25,25 +25,29 @@ _MOST_HISTORY_STEPS = 1_000_000
 class _MonitorTable(Options):
     name: ClassVar[str] = "monitor"
 
-    url: str = Field(repr=False)
-    queries: dict[str, dict[str, Any]] = Field(min_length=1)
-    timeout: str | float = DEFAULT_TIMEOUT
-    retries: int = DEFAULT_RETRIES
-    checkpoints: str = "checkpoints"
+    url: str = Field(repr=False, description="The Prometheus server's address.")
+    queries: dict[str, dict[str, Any]] = Field(min_length=1, description="The queries to follow, by name.")
+    timeout: str | float = Field(default=DEFAULT_TIMEOUT, description="How long to wait for each request.")
+    retries: int = Field(default=DEFAULT_RETRIES, description="How often a failed request is repeated.")
+    checkpoints: str = Field(default="checkpoints", description="The folder for the checkpoints.")
 
 
 class _QueryTable(Options):
     name: ClassVar[str] = "query"
 
-    query: str = Field(min_length=1)
-    detector: str | dict[str, Any] = "seasonal"
-    step: str | float = "1m"
-    history: str | float = "14d"
-    delay: str | float = "30s"
-    checkpoint_every: str | float = "1h"
-    max_series: int = Field(default=10_000, ge=1, le=limits.KEYS)
-    when_full: WhenFull = "refuse"
-    expire_after: str | float = "1d"
+    query: str = Field(min_length=1, description="A PromQL expression.")
+    detector: str | dict[str, Any] = Field(
+        default="seasonal", description="A stream detector's name, or a table with its options."
+    )
+    step: str | float = Field(default="1m", description="The time between samples, and between polls.")
+    history: str | float = Field(default="14d", description="How much is learned at the first start.")
+    delay: str | float = Field(default="30s", description="How long after its time a step is judged.")
+    checkpoint_every: str | float = Field(default="1h", description="The time between checkpoints.")
+    max_series: int = Field(default=10_000, ge=1, le=limits.KEYS, description="The most series to follow.")
+    when_full: WhenFull = Field(
+        default="refuse", description="Past that, refuse a new series or evict the one idle longest."
+    )
+    expire_after: str | float = Field(default="1d", description="How long a series with no sample is kept.")
 
 
 class Query(NamedTuple):
