@@ -111,7 +111,7 @@ def learning_repeats_and_leaves_its_input_alone(trial: Trial) -> None:
 def a_reloaded_model_is_the_same(trial: Trial) -> None:
     model, again = trial.model, reloaded(trial.model)
     expect(again == model and export_to_bytes(again) == export_to_bytes(model), "loading changes the model")
-    for rows in (trial.spiked(), *trial.awkward_batches()):
+    for rows in (trial.spiked(), np.vstack(list(trial.awkward_batches()))):
         expect_same(
             again.score_many(rows), model.score_many(rows), "the scores differ; keep all state in fields"
         )

@@ -39,7 +39,9 @@ class Trial:
     def __init__(self, detector: Detector) -> None:
         self.detector = detector
         is_stream = detector.family == "stream"
-        self.width = 1 if is_stream or detector.takes_one_attribute else 3
+        self.width = (
+            1 if is_stream or detector.takes_one_attribute else 2 if detector.family == "series" else 3
+        )
         self.baseline_size = WARM_UP if is_stream else 400
 
     def noise(self, count: int, seed: int) -> Floats:
