@@ -63,7 +63,7 @@ _LAZY = {
     "hornwatch.trends.findings": ("TrendFinding",),
     "hornwatch.trends.fitted": ("Trends",),
     "hornwatch.trends.frame": ("MetricFrame",),
-    "hornwatch.warming": ("compile_ahead",),
+    "hornwatch.models.warming": ("compile_ahead",),
     "serialization.sql": ("export_to_sql", "register_sql"),
 }
 _LAZY_MODULES = ("simulate", "sklearn", "spark")
@@ -80,6 +80,7 @@ if TYPE_CHECKING:
     from hornwatch.evaluation.leaderboards import nab_score, vus_buffer, vus_pr
     from hornwatch.evaluation.metrics import Metrics, RunningMetrics, evaluate_scores
     from hornwatch.evaluation.tuning import Tuning, tune
+    from hornwatch.models.warming import compile_ahead
     from hornwatch.prometheus.monitoring import Monitor
     from hornwatch.prometheus.pulling import pull
     from hornwatch.reading import read_dataset
@@ -87,7 +88,6 @@ if TYPE_CHECKING:
     from hornwatch.trends.findings import TrendFinding
     from hornwatch.trends.fitted import Trends
     from hornwatch.trends.frame import MetricFrame
-    from hornwatch.warming import compile_ahead
     from serialization.sql import export_to_sql, register_sql
 else:
 

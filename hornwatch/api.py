@@ -13,7 +13,7 @@ from anomaly_protocols.fleets.stream import FleetStream
 from anomaly_protocols.model import Model
 from anomaly_protocols.stream import Stream, StreamDetector
 from detectors.registry import Declaration, declare, detector_class, usable_names
-from hornwatch.advice import warn_of_unused_cycle
+from hornwatch.models.advice import warn_of_unused_cycle
 
 DEFAULT_DETECTOR = "auto"
 _STREAM, _EARLIER_STREAM = "seasonal", "novelty"

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import hornwatch as hw
 from anomaly_protocols.banded.verdicts import score_in_band
 from anomaly_protocols.banded.wording import explanations, format_distinct
-from hornwatch.reasons import in_words
+from hornwatch.models.reasons import in_words
 
 finite = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-3, 3).map(float)
 

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import hornwatch as hw
-from hornwatch.reasons import against
+from hornwatch.models.reasons import against
 from tests.browser import laid_out
 from tests.support import PUMPS, gaussian, refused, traffic
 

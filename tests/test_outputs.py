@@ -19,7 +19,7 @@ from matplotlib import pyplot
 
 import hornwatch as hw
 from detectors.kernels import Kernel, running
-from hornwatch.writing import write_frame
+from hornwatch.writing.frames import write_frame
 
 resource = pytest.importorskip("resource")
 pytestmark = pytest.mark.filterwarnings("ignore:.*baseline:UserWarning")

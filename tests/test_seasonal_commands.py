@@ -14,8 +14,8 @@ from hornwatch.reading import source
 from hornwatch.reading.form import Form
 from hornwatch.reading.formats import read_sheet
 from hornwatch.reading.sheet import Sheet
-from hornwatch.scoring import score_sheets
 from hornwatch.watching.live import LiveView
+from hornwatch.writing.scored import score_sheets
 from tests.support import traffic
 from tests.test_seasonal_integration import NEXT, OUTAGE, PAST, SURGE, by_host
 

@@ -14,7 +14,7 @@ from detectors.stream.seasonal.regimes import settling_rows
 from detectors.stream.seasonal.state import Opening
 from hornwatch.reading.form import Form
 from hornwatch.reading.formats import read_sheet
-from hornwatch.scoring import score_sheets
+from hornwatch.writing.scored import score_sheets
 from serialization.files import export_to_bytes
 from tests.support import daily_wave, hours, metric, refused, reloaded
 

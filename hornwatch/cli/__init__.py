@@ -17,8 +17,8 @@ from anomaly_protocols.printable import printable
 from hornwatch import __version__
 from hornwatch.cli.common import BAD_INPUT, reads_data, say
 from hornwatch.cli.flags import name_flags
-from hornwatch.progress_bars import progress_bars
-from hornwatch.standard_streams import guarded_stdout
+from hornwatch.writing.progress_bars import progress_bars
+from hornwatch.writing.standard_streams import guarded_stdout
 
 # Each command's module and function. A command imports no other's, which halves the time to start.
 _READING_DATA = {

@@ -16,10 +16,10 @@ from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.model import Model
 from detectors.registry import declare
 from hornwatch.api import DEFAULT_DETECTOR, for_each_key
-from hornwatch.loading import load_scorer
+from hornwatch.models.loading import load_scorer
 from hornwatch.reading.form import Form
 from hornwatch.reading.specs import read_spec
-from hornwatch.standard_streams import say as say
+from hornwatch.writing.standard_streams import say as say
 
 if TYPE_CHECKING:
     from rich.console import RenderableType

@@ -53,7 +53,7 @@ def detect(
     """Find the incidents in a file. No flag is needed."""
     from hornwatch.detecting.frames import band_columns
     from hornwatch.reading.formats import read_sheet
-    from hornwatch.scoring import Scored, limit_column, write_scored
+    from hornwatch.writing.scored import Scored, limit_column, write_scored
 
     keys = common.split_commas(by)
     sheet = read_sheet(data, form.with_keys(keys))

@@ -42,7 +42,7 @@ def evaluate(
     """Compare detectors on labelled data: each learns from one part and is judged on the rest."""
     import polars as pl
 
-    from hornwatch.writing import write_frame
+    from hornwatch.writing.frames import write_frame
 
     contenders: dict[str, comparison.Contender] = {
         **{
@@ -82,7 +82,7 @@ def tune(
     form: Form,
 ) -> None:
     """Search for the options with the best F1, and write a spec for `learn --spec`. Options given stay fixed."""
-    from hornwatch.writing import open_output
+    from hornwatch.writing.frames import open_output
 
     declared = common.declared_detector(detector, spec, settings, baseline)
     dataset = read_dataset(data, class_attribute=label, ignore=common.split_commas(ignore), **dict(form))

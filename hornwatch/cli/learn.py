@@ -11,8 +11,8 @@ from anomaly_protocols.fleets.fleet import Fleet, UnseenKeys
 from anomaly_protocols.model import Model
 from anomaly_protocols.series import SeriesDetector
 from hornwatch import api
-from hornwatch.advice import warn_of_unused_cycle
 from hornwatch.cli import common
+from hornwatch.models.advice import warn_of_unused_cycle
 from hornwatch.reading.form import Form
 from hornwatch.reading.roles import label_columns
 from hornwatch.reading.source import STANDARD_STREAM
@@ -41,7 +41,7 @@ def learn(
 ) -> None:
     """Learn a model from baseline data and write it as JSON."""
     from hornwatch.reading.formats import read_sheet
-    from hornwatch.writing import open_output
+    from hornwatch.writing.frames import open_output
 
     declared = common.declared_detector(detector, spec, settings, baseline, policy)
     if label is None and (baseline or policy):

@@ -24,6 +24,6 @@ def pull(
     Credentials come from HORNWATCH_PROMETHEUS_TOKEN, or HORNWATCH_PROMETHEUS_USER and HORNWATCH_PROMETHEUS_PASSWORD.
     """
     from hornwatch.prometheus.pulling import pulled_frames
-    from hornwatch.writing import write_frames
+    from hornwatch.writing.frames import write_frames
 
     write_frames(pulled_frames(url, query, since, step, until, timeout, retries), output)

@@ -29,7 +29,7 @@ def score(
 ) -> int:
     """Write the input's columns plus anomaly_score and prediction."""
     from hornwatch.reading.formats import read_sheet, read_sheets
-    from hornwatch.scoring import score_sheets, write_scored
+    from hornwatch.writing.scored import score_sheets, write_scored
 
     model = common.load_model(model_file, functor, common.split_commas(by))
     threshold, keys = model.threshold(threshold), keys_of(model)

@@ -29,7 +29,7 @@ def simulate(
     """Write a simulated stream, with the columns value and label (1 for a planted anomaly)."""
     import polars as pl
 
-    from hornwatch.writing import write_frame
+    from hornwatch.writing.frames import write_frame
 
     values, labels = zip(*simulated(kind, seed, count), strict=True)
     write_frame(pl.DataFrame({"value": values, "label": pl.Series(labels).cast(pl.Int8)}), output)

@@ -7,12 +7,12 @@ import typer
 
 from anomaly_protocols.errors import OptionError
 from anomaly_protocols.printable import printable
-from hornwatch import plotting
 from hornwatch.cli import common
 from hornwatch.reading.form import Form
 from hornwatch.trends import wording
 from hornwatch.trends.defaults import pooled
 from hornwatch.trends.frame import MetricFrame
+from hornwatch.writing import plotting
 from serialization import export_to_file
 
 
@@ -54,7 +54,7 @@ def trends(
 ) -> None:
     """Say when a metric changed or spiked, and which segments were behind it."""
     from hornwatch.reading.formats import read_sheet
-    from hornwatch.writing import write_frame
+    from hornwatch.writing.frames import write_frame
 
     ranged = common.split_commas(continuous)
     measures = list(dict.fromkeys([*common.split_commas(by), *ranged]))

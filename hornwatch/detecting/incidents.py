@@ -14,7 +14,7 @@ from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.model import Contribution
 from hornwatch.detecting.traces import Trace
 from hornwatch.evaluation.metrics import runs
-from hornwatch.reasons import against, causes, in_words, notable
+from hornwatch.models.reasons import against, causes, in_words, notable
 
 # Alarms with no more than this many calm points between them are one incident.
 _LONGEST_LULL = 16

@@ -8,7 +8,7 @@ from anomaly_protocols.printable import as_markup
 from hornwatch.detecting.incidents import Incident
 from hornwatch.detecting.listing import MOST_PRINTED, NEAR_MISSES, Shown, incident_cells, most_to_blame
 from hornwatch.detecting.svg import chart
-from hornwatch.plotting import ALARM_COLOUR, EXPECTED_COLOUR, SERIES_COLOUR
+from hornwatch.writing.plotting import ALARM_COLOUR, EXPECTED_COLOUR, SERIES_COLOUR
 
 _MOST_LISTED = 500
 _MOST_KEYS = 6

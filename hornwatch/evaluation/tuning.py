@@ -25,7 +25,7 @@ from hornwatch.evaluation.splits import (
     time_order,
     true_anomalies,
 )
-from hornwatch.progress_bars import progress_bars
+from hornwatch.writing.progress_bars import progress_bars
 
 if TYPE_CHECKING:
     from optuna import Trial

@@ -17,9 +17,9 @@ from anomaly_protocols.frozen import Floats, read_only
 from anomaly_protocols.model import Model
 from anomaly_protocols.scores import Label
 from anomaly_protocols.scoring_columns import PREDICTION, SCORE, band_column_name
-from hornwatch.reasons import in_words
+from hornwatch.models.reasons import in_words
+from hornwatch.models.warming import compile_ahead
 from hornwatch.serving.bodies import Row, check_row
-from hornwatch.warming import compile_ahead
 
 Answer = dict[str, Any]
 

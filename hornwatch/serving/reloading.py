@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from anomaly_protocols.errors import HornwatchError, ModelFileError
 from anomaly_protocols.printable import printable
-from hornwatch.loading import load_scorer
+from hornwatch.models.loading import load_scorer
 from hornwatch.serving.answers import Answers, answers_of
-from hornwatch.standard_streams import say
+from hornwatch.writing.standard_streams import say
 
 
 class Served(NamedTuple):

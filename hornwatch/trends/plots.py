@@ -9,10 +9,10 @@ from anomaly_protocols.data.times.calendars import Calendar
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.plot_style import FIGURE, new_panels
 from anomaly_protocols.printable import printable
-from hornwatch import plotting
 from hornwatch.trends.aggregation import Events
 from hornwatch.trends.clusters import FittedCluster
 from hornwatch.trends.names import SKIPPED, TOTAL, Terms, format_name, in_plain_words, parse_name
+from hornwatch.writing import plotting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,8 +14,8 @@ from anomaly_protocols.frozen import Floats
 from anomaly_protocols.plot_style import BAND_SHADE, DRAWABLE
 from anomaly_protocols.printable import printable
 from anomaly_protocols.stream import Readings
-from hornwatch import plotting
 from hornwatch.evaluation.metrics import RunningMetrics
+from hornwatch.writing import plotting
 from serialization.atomic import atomic_write
 
 _SIZE, _INCHES_A_PANEL = (10, 4), 1.5

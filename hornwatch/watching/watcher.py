@@ -23,7 +23,7 @@ from anomaly_protocols.frozen import Floats
 from anomaly_protocols.model import Contribution, Model
 from anomaly_protocols.stream import Readings
 from hornwatch.evaluation.metrics import RunningMetrics
-from hornwatch.reasons import in_words
+from hornwatch.models.reasons import in_words
 from hornwatch.watching.batches import Batch
 from hornwatch.watching.consumed import Consumed
 from hornwatch.watching.outlet import Outlet

@@ -15,10 +15,10 @@ from anomaly_protocols.frozen import Floats
 from anomaly_protocols.model import Model
 from anomaly_protocols.scores import Label, label_codes
 from anomaly_protocols.scoring_columns import PREDICTION, SCORE, band_column_name, check_free
-from hornwatch.pipelining import in_background
+from hornwatch.models.reasons import reasons
 from hornwatch.reading.sheet import Sheet
-from hornwatch.reasons import reasons
-from hornwatch.writing import write_frames
+from hornwatch.writing.frames import write_frames
+from hornwatch.writing.pipelining import in_background
 
 
 class Scored(NamedTuple):

@@ -13,10 +13,10 @@ import polars as pl
 
 from anomaly_protocols.errors import HornwatchError, OptionError, listing
 from anomaly_protocols.extras import require_extra
-from hornwatch.pipelining import in_background
 from hornwatch.reading.source import STANDARD_STREAM
-from hornwatch.standard_streams import whole_writer
-from hornwatch.workbooks import write_workbook
+from hornwatch.writing.pipelining import in_background
+from hornwatch.writing.standard_streams import whole_writer
+from hornwatch.writing.workbooks import write_workbook
 from serialization.atomic import atomic_write, file_to_replace
 
 # Digits that survive a trip through a float: no leading zeros, and no long identifiers.

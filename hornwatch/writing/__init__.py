@@ -1,0 +1,1 @@
+"""What leaves the process: tables, scored files, pictures, and messages and progress on the terminal."""
