@@ -4,10 +4,12 @@ FOLDER holds everyday/, cloud/, web/ and nab/. By default it is the one that HOR
 """
 
 import argparse
+import logging
 import os
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -28,10 +30,31 @@ STREAMS = {
 # How many letters of a file's name give its family. In cloud/, each series is its own.
 FAMILY_LETTERS = {"cloud": None, "web": 3}
 HISTORY_HOURS, CLEAN_HOURS, SEEDS = 8 * 168, 12 * 168, 10
+# From rows to their alarms.
+Judge = Callable[[pd.DataFrame], np.ndarray]
 
 
 def alarms_of(model: hw.Model, rows: pd.DataFrame) -> np.ndarray:
     return model.predict_many(rows) == "anomaly"
+
+
+def seasonal_judge(history: pd.DataFrame) -> Judge:
+    return partial(alarms_of, hw.learn(history, "seasonal"))
+
+
+def prophet_judge(history: pd.DataFrame) -> Judge:
+    from prophet import Prophet
+
+    logging.disable(logging.INFO)
+    np.random.seed(0)  # Its interval is sampled.
+    names = {"time": "ds", "rides": "y"}
+    model = Prophet(seasonality_mode="multiplicative", interval_width=0.99).fit(history.rename(columns=names))
+
+    def judge(rows: pd.DataFrame) -> np.ndarray:
+        band, values = model.predict(rows.rename(columns=names)), rows["rides"].to_numpy()
+        return (values < band["yhat_lower"].to_numpy()) | (values > band["yhat_upper"].to_numpy())
+
+    return judge
 
 
 def rides(folder: Path) -> None:
@@ -39,15 +62,16 @@ def rides(folder: Path) -> None:
     for start in pd.date_range("2012-06-01", "2012-10-01", freq="MS"):
         days = (table["time"] - start).dt.days
         history, real = table[days.between(-56, -1)], table[days.between(0, 13)]
-        model, clock = hw.learn(history, "seasonal"), real["time"].dt
+        clock = real["time"].dt
         rush = real[clock.hour.isin([8, 17]) & (clock.day_of_week < 5)]
         cases = {
             "real hours flagged": real,
             "night surges found": real[clock.hour == 3].assign(rides=history["rides"].median()),
             "rush-hour outages found": rush.assign(rides=rush["rides"] / 10),
         }
-        for title, rows in cases.items():
-            flagged[title].extend(alarms_of(model, rows))
+        for name, judge in {"seasonal": seasonal_judge(history), "Prophet": prophet_judge(history)}.items():
+            for title, rows in cases.items():
+                flagged[f"{name}, {title}"].extend(judge(rows))
     for title, alarms in flagged.items():
         print(f"{title}: {np.mean(alarms):.1%} ({sum(alarms)} of {len(alarms):,})")
 
