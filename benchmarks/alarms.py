@@ -3,10 +3,7 @@
 FOLDER holds everyday/, cloud/, web/ and nab/. By default it is the one that HORNWATCH_DATA names.
 """
 
-import argparse
 import logging
-import os
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -16,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import hornwatch as hw
+from benchmarks.jobs import run_job
 from benchmarks.public_data import hourly_rides, metric_files, nab_tables
 from benchmarks.series_quality import cross_validated
 from hornwatch.evaluation import IncidentCounts, incident_counts
@@ -160,18 +158,7 @@ def clean() -> None:
 
 def main() -> None:
     on_public_data = {"rides": rides, "streams": streams, "nab": nab}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("job", choices=[*on_public_data, "clean"])
-    parser.add_argument("folder", nargs="?", type=Path, default=os.environ.get("HORNWATCH_DATA"))
-    arguments = parser.parse_args()
-    # The frozen models of `clean` grow old on purpose, and `spot` warns of each thin tail.
-    warnings.simplefilter("ignore", hw.HornwatchWarning)
-    if arguments.job == "clean":
-        clean()
-    elif arguments.folder is None:
-        parser.error("give the folder of the public data, or set HORNWATCH_DATA")
-    else:
-        on_public_data[arguments.job](arguments.folder)
+    run_job(__doc__, on_public_data, {"clean": clean})
 
 
 if __name__ == "__main__":

@@ -3,12 +3,9 @@
 FOLDER holds cloud/, web/, servers/ and nab/. By default it is the one that HORNWATCH_DATA names.
 """
 
-import argparse
 import json
-import os
 import resource
 import time
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
@@ -18,6 +15,7 @@ import pandas as pd
 
 import hornwatch as hw
 from benchmarks.alarms import FAMILY_LETTERS, clean_series, in_words, pooled
+from benchmarks.jobs import run_job
 from benchmarks.public_data import metric_files, nab_tables
 from hornwatch.evaluation import incident_counts
 
@@ -112,21 +110,7 @@ def speed() -> None:
 
 
 def main() -> None:
-    on_public_data, simulated = (
-        {"metrics": metrics, "servers": servers, "nab": nab},
-        {"clean": clean, "speed": speed},
-    )
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("job", choices=[*on_public_data, *simulated])
-    parser.add_argument("folder", nargs="?", type=Path, default=os.environ.get("HORNWATCH_DATA"))
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", hw.HornwatchWarning)
-    if arguments.job in simulated:
-        simulated[arguments.job]()
-    elif arguments.folder is None:
-        parser.error("give the folder of the public data, or set HORNWATCH_DATA")
-    else:
-        on_public_data[arguments.job](arguments.folder)
+    run_job(__doc__, {"metrics": metrics, "servers": servers, "nab": nab}, {"clean": clean, "speed": speed})
 
 
 if __name__ == "__main__":
