@@ -4,6 +4,8 @@ import sys
 
 # These need a server, compile kernels, or add to a registry that other tests go through.
 _SET_APART = ("pull", "Monitor", "compile_ahead", "register", "register_sql")
+# Importing these registers their detectors.
+collect_ignore = ["tests/extensions"]
 
 
 def pytest_collection_modifyitems(items):
