@@ -4,13 +4,17 @@ PINS = constraints.txt
 # Python compiles and caches what it imports, which is quicker than pip compiling everything.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest lint docs packaging
+.PHONY: demo test test-spark test-oldest lint docs packaging
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
 
+# Each core has a worker already, so further threads would only spin.
 test: .venv/installed
-	.venv/bin/pytest -n auto --dist loadgroup
+	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -n auto --dist loadgroup --ignore tests/test_spark.py
+
+test-spark: .venv/installed
+	.venv/bin/pytest tests/test_spark.py
 
 test-oldest: .venv-oldest/installed
 	.venv-oldest/bin/pytest -n auto --dist loadgroup -W ignore::DeprecationWarning
