@@ -6,7 +6,9 @@ import pytest
 from scipy import optimize, stats
 
 import hornwatch as hw
+from detectors import kernel_costs
 from detectors.gpd import fit_tail, tail_distance
+from detectors.stream import spot_kernel
 from tests.support import gaussian, refused
 
 
@@ -122,3 +124,13 @@ def test_reference_values(public_data, subtests):
                 np.flatnonzero(model.stream().update_many(later).is_anomaly).tolist()
                 == case["default_alarms"]
             )
+
+
+def test_a_long_batch_from_few_peaks_is_worth_compiling(monkeypatch):
+    asked = []
+    stream = hw.learn(gaussian(1000, 1)[:, 0], "spot").stream()
+    monkeypatch.setattr(spot_kernel.run, "sized", lambda *work: asked.append(work) or (lambda *_: 1000))
+    stream.update_many(np.zeros(20_000))
+    costs = kernel_costs.seconds_uncompiled(*asked[0])
+    monkeypatch.setattr(kernel_costs, "_is_cached", lambda _: False)
+    assert costs > kernel_costs.seconds_to_compile(spot_kernel.run.function)

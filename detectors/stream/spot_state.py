@@ -73,7 +73,8 @@ class RunningTails:
         if room < self._most_peaks and room < (needed := int(tails["peak_count"].max()) + len(values)):
             more = min(2 * needed, self._most_peaks) - room
             self._state = self._state._replace(peaks=np.pad(peaks, ((0, 0), (0, more))))
-        self._n = run.sized(len(values), len(values) * room)(
+        # Each new peak refits the tail over all that are held, and their number grows along the batch.
+        self._n = run.sized(len(values), len(values) * self._state.peaks.shape[1])(
             values, start, self._n, self._state, self._settings, numbers, flags
         )
 
