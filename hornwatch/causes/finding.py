@@ -104,10 +104,11 @@ def _compared(actual: Floats, expected: Floats) -> Comparison:
 def _of_sum(leaves: Leaves, is_certain: bool) -> list[Cause]:
     (actual,), (expected,) = leaves.actual, leaves.expected
     effects, causes = actual - expected, []
+    whole = _whole(effects)
     for segment, own in search(leaves.measures, _compared(actual, expected), is_certain=is_certain):
         inside = leaves.measures.leaves_of(segment)
         sums = float(actual[inside].sum()), float(expected[inside].sum())
-        causes.append(Cause(leaves.spelled(segment), *sums, _share(effects, own, _whole(effects))))
+        causes.append(Cause(leaves.spelled(segment), *sums, _share(effects, own, whole)))
     return causes
 
 

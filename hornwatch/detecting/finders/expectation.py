@@ -59,12 +59,6 @@ class Expectation:
     def moving(self) -> Mask:
         return moving_rows(self.values)
 
-    @cached_property
-    def deviation(self) -> float:
-        """A robust standard deviation of the residuals."""
-        sizes = np.sort(np.abs(self.residuals[self.moving]))
-        return quantile(sizes, 0.5) / 0.6745 if len(sizes) else 0.0
-
     def in_units(self, scaled: Floats) -> Floats:
         values = self.parts.scale.undo(scaled)
         return np.maximum(values, 0.0) if self.state["never_negative"] else values
@@ -108,16 +102,18 @@ def expect(
     if not timeline.counts_rows and timeline.slots.step < HOUR:
         # Where neighbouring values stray together, a series wanders far in the course of hundreds of rows.
         limits[SLOW] *= 1 + share * share
-    _bound(limits, state, parts, values, setting)
     usual = parts.level + parts.held_out
+    _bound(limits, state, parts, usual, values, setting)
     return Expectation(
         channel, rows, values, parts, state, usual, residuals, offsets, limits, len(pieces) > 1
     )
 
 
-def _bound(limits: Floats, state: State, parts: Decomposition, values: Floats, setting: Setting) -> None:
+def _bound(
+    limits: Floats, state: State, parts: Decomposition, usual: Floats, values: Floats, setting: Setting
+) -> None:
     """Move the limits that the noise gave to where they make sense."""
-    usual, margin = parts.level + parts.held_out, _MARGIN if setting.rate is None else 1.0
+    margin = _MARGIN if setting.rate is None else 1.0
     limits *= margin * (
         _peak_widening(parts.scale, parts.held_out, parts.level) if state["never_negative"] else 1.0
     )
