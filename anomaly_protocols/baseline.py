@@ -1,7 +1,7 @@
 """The baseline policies: which examples a detector learns from."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -29,8 +29,8 @@ class Baseline:
         schema: The attributes, in the order of the columns.
         values: A matrix of finite numbers, positions among an attribute's categories, and NaN where missing.
         rows: The rows' places in the data, if some were dropped.
-        times: The rows' times, in UTC if there is a zone. Only series and band detectors are given them.
-        zone: The zone in which the times came.
+        times: The rows' times, in UTC if there is a zone.
+        zone: The zone in which the times came. Only band detectors are given it.
         time_name: The name of their column.
 
     >>> import hornwatch as hw
@@ -46,8 +46,14 @@ class Baseline:
     zone: str | None = None
     time_name: str | None = None
 
-    def take(self, rows: Integers | Mask) -> "Baseline":
-        return Baseline(self.name, self.schema, read_only(self.values[rows]))
+    def take(self, rows: Integers | Mask | slice) -> "Baseline":
+        """Some of the rows, which keep their places and times."""
+        return replace(
+            self,
+            values=read_only(self.values[rows]),
+            rows=(np.arange(len(self.values)) if self.rows is None else self.rows)[rows],
+            times=None if self.times is None else self.times[rows],
+        )
 
 
 def stacked(baselines: Sequence[Baseline]) -> Floats:
@@ -98,7 +104,16 @@ def select_baseline(dataset: Dataset, classes: Sequence[Category], policy: Polic
             "unknown_category",
             "has a value that is not among its declared categories; declare it or correct it",
         )
-    return Baseline(dataset.name, dataset.schema, read_only(values), rows)
+    return Baseline(dataset.name, dataset.schema, read_only(values), rows, _times_of(dataset, rows))
+
+
+def _times_of(dataset: Dataset, rows: Integers | None) -> NDArray[np.datetime64] | None:
+    """Here times only give the rows an order. The detectors that need more check them, and name any fault."""
+    try:
+        times = dataset.times
+    except DataError:
+        return None
+    return times if times is None or rows is None else times[rows]
 
 
 def _baseline_rows(dataset: Dataset, classes: Sequence[Category], policy: Policy) -> Integers | None:

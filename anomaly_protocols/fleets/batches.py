@@ -62,7 +62,8 @@ def baselines_of(detector: Detector, dataset: Dataset, batch: Batch) -> dict[Key
             if not len(values := whole.values[own]):
                 continue
             kept = None if whole.rows is None or len(values) == len(rows) else whole.rows[own] - starts[at]
-            baseline = Baseline(whole.name, whole.schema, values, kept)
+            times = None if whole.times is None else whole.times[own]
+            baseline = Baseline(whole.name, whole.schema, values, kept, times)
             try:
                 detector.check_baseline(baseline)
             except DataError:
