@@ -4,7 +4,7 @@ PINS = constraints.txt
 # Python compiles and caches what it imports, which is quicker than pip compiling everything.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-spark test-oldest lint docs packaging
+.PHONY: demo test test-spark test-oldest lint docs packaging pins
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
@@ -25,13 +25,21 @@ lint: .venv/installed
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
-docs: .venv/installed
+docs: .venv/site-builder
 	rm -rf build/manual
 	.venv/bin/python docs/site/gather.py build/manual
 	.venv/bin/zensical build --strict --clean
 
 packaging:
 	PYTHON=$(PYTHON) .ci/packaging
+
+pins:
+	PYTHON=$(PYTHON) .ci/pins
+
+# The API reference imports the integrations, so the site builder joins the environment that has them.
+.venv/site-builder: .venv/installed
+	.venv/bin/python -m pip install --quiet --no-compile --constraint $(PINS) --editable ".[docs]"
+	touch $@
 
 .venv-demo/installed: INSTALL = .
 .venv/installed .venv-oldest/installed: INSTALL = .[dev]
