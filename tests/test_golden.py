@@ -1,6 +1,7 @@
 """A released model file opens whole in every later release.
 
 `python -m tests.test_golden` writes the files of a new detector or format version, and never replaces one.
+`tests/golden/cases.py` writes those with times, untidy columns, fleets and checkpoints.
 """
 
 import json
@@ -11,6 +12,7 @@ import pytest
 import hornwatch as hw
 from detectors.registry import detector_class
 from serialization import FORMAT_VERSION
+from tests.golden import cases
 from tests.support import DETECTORS, ROOT, gaussian, run_python
 
 GOLDEN = ROOT / "tests/golden"
@@ -22,14 +24,48 @@ def recorded(model_file):
     return json.loads(model_file.with_name(model_file.name.replace(".model.", ".scores.")).read_text())
 
 
+def file_name(path):
+    return f"{path.parent.name}/{path.name}"
+
+
+def close_to(numbers, tolerance):
+    """A recorded null stands for NaN."""
+    return pytest.approx(np.array(numbers, dtype=float), abs=tolerance, nan_ok=True)
+
+
+def models_with(part):
+    return [path for path in MODELS if part in recorded(path)]
+
+
 def test_every_detector_has_a_golden_file():
     assert [name for name in (*DETECTORS, "fleet") if not (CURRENT / f"{name}.model.json").exists()] == []
 
 
-@pytest.mark.parametrize("model_file", MODELS, ids=lambda path: f"{path.parent.name}/{path.name}")
+def test_every_case_has_a_golden_file():
+    names = {path.name.removesuffix(".model.json") for path in MODELS}
+    assert {*cases.CASES, *cases.WATCHES} - names == set()
+
+
+@pytest.mark.parametrize("model_file", MODELS, ids=file_name)
 def test_a_golden_file_gives_its_recorded_scores(model_file):
     record = recorded(model_file)
-    assert hw.load(model_file).score_many(record["rows"]) == pytest.approx(record["scores"], abs=1e-12)
+    assert hw.load(model_file).score_many(record["rows"]) == close_to(record["scores"], 1e-12)
+
+
+@pytest.mark.parametrize("model_file", models_with("continued"), ids=file_name)
+def test_a_stream_goes_on_from_a_golden_file_as_recorded(model_file):
+    record = recorded(model_file)
+    now = cases.continued(hw.load(model_file), record["rows"])
+    assert np.array(now["scores"]) == close_to(record["continued"]["scores"], 1e-9)
+    assert now["regime_changes"] == record["continued"]["regime_changes"]
+
+
+@pytest.mark.parametrize("model_file", models_with("watch"), ids=file_name)
+def test_watch_resumes_from_a_golden_checkpoint_with_the_recorded_alarms(model_file):
+    record = recorded(model_file)["watch"]
+    assert record["alarms"]
+    expected = [pytest.approx(alarm, abs=1e-9) for alarm in record["alarms"]]
+    assert cases.resumed(model_file, record["lines"]) == expected
 
 
 def test_a_new_process_scores_exactly_as_this_one():
@@ -39,7 +75,8 @@ def test_a_new_process_scores_exactly_as_this_one():
         "print(json.dumps([hw.load(p).score_many(rows).tolist() for p, rows in json.load(sys.stdin).items()]))"
     )
     scores = json.loads(run_python("-c", script, input=json.dumps(jobs)))
-    assert scores == [hw.load(path).score_many(rows).tolist() for path, rows in jobs.items()]
+    for (path, rows), theirs in zip(jobs.items(), scores, strict=True):
+        np.testing.assert_array_equal(theirs, hw.load(path).score_many(rows), err_msg=path)
 
 
 def write_with_scores(name, model, rows):
