@@ -2,7 +2,7 @@
 
 from typing import Any, Generic, TypeVar
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.frozen import Frozen
@@ -19,6 +19,12 @@ class Diagnostics(Frozen, Generic[DetectorT]):
     feature_count: int
     example_count: int = Field(ge=0, lt=2**63)
     options: DetectorT
+
+    @field_validator("options", mode="before")
+    @classmethod
+    def _fill_in_later_options(cls, stored: Any) -> Any:
+        declared: Any = cls.model_fields["options"].annotation
+        return declared.in_older_files() | stored if isinstance(stored, dict) else stored
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Process pools pickle models, and pickle cannot find a parametrised class by its name.

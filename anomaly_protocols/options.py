@@ -1,6 +1,7 @@
 """Options: a frozen declaration that refuses, by name, what it does not know."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, ClassVar, Self
 
 from pydantic import ValidationError
@@ -32,6 +33,24 @@ class Search:
     regimes: bool = False
 
 
+@dataclass(frozen=True)
+class InOlderFiles:
+    """The value that an option has in model files written before it was added. It goes in its annotation.
+
+    Without it, a file that lacks the option is refused: a default may change, and a file's scores must not.
+
+    Args:
+        value: The value that gives the behaviour from before the option.
+
+    >>> import hornwatch as hw
+    >>> from typing import Annotated
+    >>> class Smoothed(hw.StreamDetector):
+    ...     passes: Annotated[int, hw.InOlderFiles(1)] = 2
+    """
+
+    value: Any
+
+
 class Options(Frozen):
     """Each field is an option, with its default, its valid range and its description."""
 
@@ -61,10 +80,22 @@ class Options(Frozen):
             given = f" (got {quoted(options[str(path[0])])})" if path and path[0] in options else ""
             raise OptionError("invalid_option", f"{self.name} option {first_fault(error)}{given}") from None
         for option, cause in self.unused_options().items():
-            if self[option] != known[option].default:
+            default = known[option].default
+            if self[option] not in (default, self.in_older_files().get(option, default)):
                 raise OptionError(
                     "invalid_option", f"{self.name} option {option} has no effect {cause}; drop it"
                 )
+
+    @classmethod
+    @cache
+    def in_older_files(cls) -> dict[str, Any]:
+        """The options that a file may lack, each with the value that it then has."""
+        return {
+            name: mark.value
+            for name, field in cls.model_fields.items()
+            for mark in field.metadata
+            if isinstance(mark, InOlderFiles)
+        }
 
     def unused_options(self) -> dict[str, str]:
         """Options that the others make pointless, each with the cause. Setting one is refused, not ignored."""

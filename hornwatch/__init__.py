@@ -33,7 +33,7 @@ from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.fleets.stream import FleetStream
 from anomaly_protocols.frozen import Matrix, Vector
 from anomaly_protocols.model import Contribution, Model
-from anomaly_protocols.options import Search
+from anomaly_protocols.options import InOlderFiles, Search
 from anomaly_protocols.scorer import ScoredExample
 from anomaly_protocols.scores import Label, score_from_raw
 from anomaly_protocols.series import RawSeriesModel, SeriesDetector, SeriesModel
@@ -132,6 +132,7 @@ __all__ = [
     "FleetStream",
     "HornwatchError",
     "HornwatchWarning",
+    "InOlderFiles",
     "Incident",
     "Label",
     "Matrix",
