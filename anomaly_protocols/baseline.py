@@ -15,6 +15,7 @@ from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.errors import DataError, listing, quoted
 from anomaly_protocols.frozen import Floats, Integers, Mask, read_only
 from anomaly_protocols.scores import Label
+from anomaly_protocols.splitter import Splitter
 
 Policy = Literal["reject", "filter"]
 DEFAULT_CLASSES: tuple[Category, ...] = (Label.NORMAL.value,)
@@ -32,6 +33,7 @@ class Baseline:
         times: The rows' times, in UTC if there is a zone.
         zone: The zone in which the times came. Only band detectors are given it.
         time_name: The name of their column.
+        splitter: Which rows may judge which, when a limit is learned from them.
 
     >>> import hornwatch as hw
     >>> hw.declare("z_score").select_baseline({"heat": [19, None]}).values.tolist()
@@ -45,6 +47,7 @@ class Baseline:
     times: NDArray[np.datetime64] | None = None
     zone: str | None = None
     time_name: str | None = None
+    splitter: Splitter | None = None
 
     def take(self, rows: Integers | Mask | slice) -> "Baseline":
         """Some of the rows, which keep their places and times."""
@@ -53,7 +56,12 @@ class Baseline:
             values=read_only(self.values[rows]),
             rows=(np.arange(len(self.values)) if self.rows is None else self.rows)[rows],
             times=None if self.times is None else self.times[rows],
+            splitter=None if self.splitter is None else self.splitter.take(rows),
         )
+
+    def split(self) -> Splitter:
+        """The splitter; without one, the rows are taken as independent."""
+        return self.splitter or Splitter.of_lone_rows(len(self.values))
 
 
 def stacked(baselines: Sequence[Baseline]) -> Floats:

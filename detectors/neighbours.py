@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from anomaly_protocols.frozen import Floats, Integers, Mask
+from anomaly_protocols.splitter import Splitter
 from detectors import neighbours_kernel
 from detectors.kernels import for_each_block
 from detectors.neighbour_leaves import ONE_LEAF, Leaves, build_leaves
@@ -17,12 +18,22 @@ from detectors.neighbours_numpy import NumpySearch, steps_in_numpy
 from detectors.neighbours_scan import scan, suits_scan
 
 QUERY_BLOCK = 1024
+_NO_PARTS, _NOTHING_BARRED = np.empty(0, dtype=np.int64), np.empty((0, 2), dtype=np.int64)
 
 
 class NeighbourIndex:
     """`power` is 1 for Manhattan, 2 for Euclidean and infinity for Chebyshev. `caps` bounds each difference."""
 
-    def __init__(self, rows: Floats, k: int, power: float = 2.0, caps: Floats | None = None) -> None:
+    def __init__(
+        self,
+        rows: Floats,
+        k: int,
+        power: float = 2.0,
+        caps: Floats | None = None,
+        splitter: Splitter | None = None,
+    ) -> None:
+        self._splitter = None if splitter is None or splitter.leaves_one_out else splitter
+        self._parts = _NO_PARTS if self._splitter is None else self._splitter.parts.copy()
         self.rows, self.k, self._power = plain_array(rows), min(k, len(rows)), power
         self._caps = np.full(rows.shape[1], math.inf) if caps is None else caps
         missing = np.isnan(rows)
@@ -32,16 +43,17 @@ class NeighbourIndex:
 
     def nearest(self, queries: Floats) -> tuple[Floats, Integers]:
         """Distances and row numbers of the k nearest. Rows that share no column with a query are infinitely far."""
-        return self._search(queries, self.k)
+        return self._search(queries, self.k, _NOTHING_BARRED)
 
     def nearest_to_own_rows(self) -> tuple[Floats, Integers]:
-        """`nearest` for each row, with itself left out; a lone row is its own neighbour."""
+        """`nearest` for each row, without itself and those that the splitter bars. A lone row is its own neighbour."""
         count = len(self.rows)
+        barred = _NOTHING_BARRED if self._splitter is None or count == 1 else self._splitter.barred()
         k = min(self.k + 1, count)
         distances, positions = np.empty((count, k)), np.empty((count, k), dtype=np.int64)
 
         def search(block: slice) -> None:
-            distances[block], positions[block] = self._search(self.rows[block], k)
+            distances[block], positions[block] = self._search(self.rows[block], k, barred[block])
 
         for_each_block(search, count, QUERY_BLOCK, "finding neighbours")
         if count == 1:
@@ -49,19 +61,20 @@ class NeighbourIndex:
         itself = (positions == np.arange(count)[:, None]) & np.isfinite(distances)
         if itself[:, 0].all():
             return distances[:, 1:].copy(), positions[:, 1:].copy()
-        itself[~itself.any(axis=1), -1] = True  # Enough earlier copies crowded it out.
+        itself[~itself.any(axis=1), -1] = True  # It was barred, or earlier copies crowded it out.
         return distances[~itself].reshape(count, -1), positions[~itself].reshape(count, -1)
 
-    def _search(self, queries: Floats, k: int) -> tuple[Floats, Integers]:
+    def _search(self, queries: Floats, k: int, barred: Integers) -> tuple[Floats, Integers]:
         sums, positions = np.empty((len(queries), k)), np.empty((len(queries), k), dtype=np.int64)
         steps = steps_in_numpy(queries, self.rows)
         is_small = suits_scan(self.rows, self._power)
         if is_small and (scan_all := scan.compiled_if_worth_it(len(queries), steps)):
-            scan_all(plain_array(queries), self.rows, self._metric, sums, positions)
+            scan_all(plain_array(queries), self.rows, self._metric, self._parts, barred, sums, positions)
         elif not is_small and (search := neighbours_kernel.search.compiled_if_worth_it(len(queries), steps)):
-            search(plain_array(queries), self.rows, self._metric, self._leaves, sums, positions)
+            queries = plain_array(queries)
+            search(queries, self.rows, self._metric, self._leaves, self._parts, barred, sums, positions)
         else:
-            self._numpy_search.search(queries, sums, positions)
+            self._numpy_search.search(queries, self._parts, barred, sums, positions)
         return sums if self._power in (1, math.inf) else sums ** (1 / self._power), positions
 
     @cached_property
@@ -71,9 +84,11 @@ class NeighbourIndex:
     @cached_property
     def _leaves(self) -> Leaves:
         count = len(self.rows)
-        members = (
-            np.arange(count) if count <= ONE_LEAF else np.flatnonzero(_first_copies(self.rows, self.k + 1))
-        )
+        members = np.arange(count)
+        if count > ONE_LEAF:
+            # A copy in another part may be a query's only one that is not barred.
+            rows = self.rows if self._splitter is None else np.column_stack([self.rows, self._parts])
+            members = np.flatnonzero(_first_copies(rows, self.k + 1))
         return build_leaves(self.rows, members, self._caps, self._metric.norm)
 
 

@@ -24,7 +24,9 @@ class NumpySearch:
         self._columns, self._caps, self._power, self._width = rows.T.copy(), caps, power, width
         self._whole = np.isfinite(rows).all(axis=0)
 
-    def search(self, queries: Floats, sums: Floats, positions: Integers) -> None:
+    def search(
+        self, queries: Floats, parts: Integers, barred: Integers, sums: Floats, positions: Integers
+    ) -> None:
         """Fill in each query's least sums and their rows; ties go to the earlier row."""
         count, k = self._columns.shape[1], sums.shape[1]
         step = max(1, _PAIRS_AT_ONCE // count)
@@ -35,6 +37,9 @@ class NumpySearch:
             every, spare = room[:, : len(part)]
             with np.errstate(all="ignore"):
                 self._fill_sums(part, whole, every, spare)
+            if len(barred):
+                first, after = barred[start : start + step].T[:, :, None]
+                every[(first <= parts) & (parts < after)] = math.inf
             spare[:] = every
             spare.partition(k - 1)
             close = np.flatnonzero(every <= spare[:, k - 1, None])

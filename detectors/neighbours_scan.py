@@ -6,7 +6,7 @@ import numpy as np
 
 from anomaly_protocols.frozen import Floats, Integers
 from detectors.kernels import Kernel
-from detectors.neighbours_kernel import Metric
+from detectors.neighbours_kernel import Metric, is_barred
 from detectors.vectors import QUERY_LANES, add_differences, insert_row
 
 # Up to this size a scan is the quicker search.
@@ -18,7 +18,15 @@ def suits_scan(rows: Floats, power: float) -> bool:
 
 
 @Kernel
-def scan(queries: Floats, rows: Floats, metric: Metric, sums: Floats, positions: Integers) -> None:
+def scan(
+    queries: Floats,
+    rows: Floats,
+    metric: Metric,
+    parts: Integers,
+    barred: Integers,
+    sums: Floats,
+    positions: Integers,
+) -> None:
     """Fill in what `neighbours_kernel.search` does, to the bit, for the powers 1 and 2."""
     k, columns, caps, squares = sums.shape[1], rows.shape[1], metric.caps, metric.power == 2
     points, totals = np.empty((columns, QUERY_LANES)), np.empty((2, QUERY_LANES))
@@ -37,7 +45,7 @@ def scan(queries: Floats, rows: Floats, metric: Metric, sums: Floats, positions:
                 add_differences(totals, points, column, rows[row, column], caps[column], squares)
             for at in range(count):
                 shared = totals[1, at]
-                if shared == 0:
+                if shared == 0 or is_barred(parts, row, barred, start + at):
                     totals[0, at] = math.inf
                 elif shared != metric.width:
                     totals[0, at] *= metric.width / shared

@@ -20,6 +20,7 @@ from pydantic import Field
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.caps import RATIO_CAP
 from anomaly_protocols.frozen import Floats, Integers, Vector, require
+from anomaly_protocols.splitter import Splitter
 from detectors.kernels import Kernel, for_each_block
 from detectors.neighbours import QUERY_BLOCK, NeighbourIndex
 from detectors.registry import register
@@ -52,20 +53,19 @@ class Auto(StoringDetector):
 
     max_baseline_rows: int | None = Field(default=10_000, ge=1, description=STORED_ROWS)
 
-    def calibrated(self, baseline: Baseline) -> tuple[TableModel[Any], Floats]:
-        model, held_out = self.fit_with_held_out(baseline, self.false_alarm_rate)
-        return self._with_alarms(model, held_out, baseline), held_out
-
     def learn_stack(self, baselines: Sequence[Baseline]) -> dict[int, TableModel[Any]]:
         stored = [sampled(baseline, self.max_baseline_rows, self.seed) for baseline in baselines]
         size = max(len(rows.values) for rows in stored)
         alike = [at for at, rows in enumerate(stored) if len(rows.values) == size]
         fitted = self.fit_stack([baselines[at] for at in alike], [stored[at] for at in alike])
-        return {at: self._with_alarms(*fit, baselines[at]) for at, fit in zip(alike, fitted, strict=True)}
+        return {
+            at: self.with_limit(*fit, baselines[at], self.false_alarm_rate)
+            for at, fit in zip(alike, fitted, strict=True)
+        }
 
-    def _with_alarms(self, model: StoringModel[Any], held_out: Floats, baseline: Baseline) -> TableModel[Any]:
+    def with_limit(self, model: Any, held_out: Floats, baseline: Baseline, rate: float) -> TableModel[Any]:
         """The model with its limit and its fences."""
-        rate, encoding = self.false_alarm_rate, model.encoding
+        encoding = model.encoding
         if len(model.rows) == len(baseline.values) <= rows_wanted(rate):
             z = model.z
         else:
@@ -78,7 +78,7 @@ class Auto(StoringDetector):
     def fit_rows(
         self, baseline: Baseline, state: dict[str, Any], encoding: Encoding, z: Floats
     ) -> tuple[Any, Floats]:
-        views = _Views(z, encoding)
+        views = _Views(z, encoding, baseline.splitter)
         distances, positions = views.compressed_index.nearest_to_own_rows()
         spacings = neighbour_mean(distances, distances)
         usual = _mean_or_one(spacings)
@@ -136,7 +136,7 @@ def _add_up(
 class _Views:
     """The stored rows seen in two ways, each with its index."""
 
-    def __init__(self, z: Floats, encoding: Encoding) -> None:
+    def __init__(self, z: Floats, encoding: Encoding, splitter: Splitter | None = None) -> None:
         self._discrete, self._has_discrete = encoding.discrete, bool(encoding.discrete.any())
         # Missing values sort last. One sort is far quicker than `nanmedian` on the small models of a fleet.
         ordered = np.sort(z, axis=0)
@@ -148,8 +148,8 @@ class _Views:
         # Halfway between scaling by deviation and by range: a rarely non-zero attribute would otherwise dominate.
         self._stretch = np.where(ranges > 1, np.sqrt(_USUAL_RANGE / np.maximum(ranges, 1)), 1.0)
         self._median = (ordered[(known - 1) // 2, columns] + ordered[known // 2, columns]) / 2
-        self.stretched_index = index_of(self.stretched(z), encoding, REBUILDING_NEIGHBOURS, 2.0)
-        self.compressed_index = index_of(self.compressed(z), encoding, _DENSITY_NEIGHBOURS, 1.0)
+        self.stretched_index = index_of(self.stretched(z), encoding, REBUILDING_NEIGHBOURS, 2.0, splitter)
+        self.compressed_index = index_of(self.compressed(z), encoding, _DENSITY_NEIGHBOURS, 1.0, splitter)
 
     def stretched(self, z: Floats) -> Floats:
         return z * self._stretch

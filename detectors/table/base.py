@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -13,11 +13,14 @@ from anomaly_protocols.detector import Detector
 from anomaly_protocols.frozen import Floats, read_only
 from anomaly_protocols.guards import guarded_by
 from anomaly_protocols.model import Model
+from anomaly_protocols.options import InOlderFiles
 from anomaly_protocols.progress import progress
 from anomaly_protocols.scores import score_from_raw, scores_from_raw
+from anomaly_protocols.splitter import RowOrder
 from detectors.kernels import Kernel, for_each_block
-from detectors.table.calibration import folds_of, limit_for_rate
+from detectors.table.calibration import limit_for_rate, rows_wanted
 from detectors.table.guard import guard_raw
+from detectors.table.row_order import with_splitter
 
 # Small enough to stay in cache between the statistic and the score rule.
 _BLOCK_CELLS = 1 << 19
@@ -41,10 +44,16 @@ class TableDetector(Detector):
         le=0.5,
         description="The share of fresh normal rows that may alarm; sets the limit.",
     )
+    row_order: Annotated[RowOrder, InOlderFiles("any")] = Field(
+        default="auto",
+        description="How rows are held out to learn the limit: at random (any), or in blocks (time). "
+        "auto takes blocks if rows resemble their neighbours.",
+    )
 
     def unused_options(self) -> dict[str, str]:
-        calibrated = self.limit_option is not None and self.false_alarm_rate is not None
-        return {str(self.limit_option): "with a false_alarm_rate"} if calibrated else {}
+        if self.false_alarm_rate is None:
+            return {"row_order": "without a false_alarm_rate"}
+        return {} if self.limit_option is None else {self.limit_option: "with a false_alarm_rate"}
 
     @abstractmethod
     def fit(self, baseline: Baseline) -> "TableModel[Any]": ...
@@ -60,8 +69,15 @@ class TableDetector(Detector):
         """The model with its limit, and the held-out statistics that set it, if a rate did."""
         if self.false_alarm_rate is None:
             return self.fit(baseline), np.empty(0)
+        baseline = with_splitter(baseline, self.row_order)
         model, held_out = self.fit_with_held_out(baseline, self.false_alarm_rate)
-        return model.replace(limit=limit_for_rate(held_out, self.false_alarm_rate)), held_out
+        return self.with_limit(model, held_out, baseline, self.false_alarm_rate), held_out
+
+    def with_limit(
+        self, model: "TableModel[Any]", held_out: Floats, baseline: Baseline, rate: float
+    ) -> "TableModel[Any]":
+        """The model with the limit that its held-out statistics give."""
+        return model.replace(limit=limit_for_rate(held_out, rate))
 
     def fit_with_held_out(self, baseline: Baseline, rate: float) -> tuple["TableModel[Any]", Floats]:
         """The model, and statistics of baseline rows from models that did not see them."""
@@ -71,12 +87,12 @@ class TableDetector(Detector):
 def cross_fitted_raw(detector: TableDetector, baseline: Baseline, rate: float) -> Floats:
     """Each fold's statistics under a model of the other folds. A lone row is judged by its own model."""
     rows = np.flatnonzero(~np.isnan(baseline.values).all(axis=1))
-    if len(rows) == 1:
+    folds, statistics = baseline.split().take(rows).folds(rows_wanted(rate)), []
+    if not folds:
         return detector.fit(baseline).raw(read_only(baseline.values[rows]))
-    folds, statistics = folds_of(len(rows), rate), []
     with progress("calibrating", len(folds)) as advance:
-        for fold in folds:
-            model = detector.fit(baseline.take(np.delete(rows, fold)))
+        for judges, fold in folds:
+            model = detector.fit(baseline.take(rows[judges]))
             for block in np.array_split(rows[fold], math.ceil(len(fold) / model.block_rows())):
                 statistics.append(model.raw(read_only(baseline.values[block])))
             advance(1)

@@ -8,9 +8,9 @@ import numpy as np
 
 from anomaly_protocols.caps import FLOAT_CAP
 from anomaly_protocols.frozen import Floats, Integers
+from anomaly_protocols.splitter import shuffled_folds
 from detectors.gpd import fit_tail, tail_distance
 
-_FOLDS = 10
 _ENOUGH_ROWS = 20_000
 _ENOUGH_ALARMS = 200
 # With fewer expected alarms than this, a plain quantile is too noisy, and a fitted tail takes over.
@@ -25,16 +25,9 @@ def rows_wanted(rate: float) -> int:
     return max(_ENOUGH_ROWS, int(min(_ENOUGH_ALARMS / rate, 2**62)))
 
 
-def folds_of(row_count: int, rate: float) -> list[Integers]:
-    """The rows that are held out together, larger folds first."""
-    wanted = min(row_count, rows_wanted(rate))
-    chosen = np.random.default_rng(0).permutation(row_count)[:wanted]
-    return np.array_split(chosen, min(wanted, math.ceil(_FOLDS * wanted / row_count)))
-
-
 def stacked_folds(row_count: int, rate: float) -> Iterator[tuple[Integers, Integers]]:
     """For each size of fold, the rows learned from and the rows held out, with one line a fold."""
-    for _, alike in groupby(folds_of(row_count, rate), len):
+    for _, alike in groupby(shuffled_folds(row_count, rows_wanted(rate)), len):
         held_out = np.array(list(alike))
         learned_from = np.ones((len(held_out), row_count), dtype=bool)
         np.put_along_axis(learned_from, held_out, False, axis=1)

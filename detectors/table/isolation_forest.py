@@ -87,7 +87,7 @@ class IsolationForest(MultivariateDetector):
 
     def fit_with_held_out(self, baseline: Baseline, rate: float) -> tuple["IsolationForestModel", Floats]:
         model, z, samples = self._grow(baseline)
-        if len(z) < 3 * self.subsample_size:
+        if len(z) < 3 * self.subsample_size or baseline.split().in_time:
             return model, cross_fitted_raw(self, baseline, rate)
         surprise = model.encoding.surprise(z, held_out=True)
         return model, model.out_of_bag(z, samples) * (1.0 if surprise is None else surprise)

@@ -49,7 +49,7 @@ class KnnDistance(MetricDetector):
     def fit_rows(
         self, baseline: Baseline, state: dict[str, Any], encoding: Encoding, z: Floats
     ) -> tuple[Any, Floats]:
-        distances, _ = index_of(z, encoding, self.k, self.power).nearest_to_own_rows()
+        distances, _ = index_of(z, encoding, self.k, self.power, baseline.splitter).nearest_to_own_rows()
         return KnnDistanceModel.learned(self, baseline, **state), self.combine(distances)
 
 

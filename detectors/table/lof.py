@@ -13,6 +13,7 @@ from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.caps import RATIO_CAP
 from anomaly_protocols.frozen import Floats, Integers, Vector, require
 from anomaly_protocols.options import Search
+from anomaly_protocols.splitter import Splitter
 from detectors.neighbours import NeighbourIndex, row_groups
 from detectors.registry import register
 from detectors.table.encoding import Encoding
@@ -41,13 +42,13 @@ class Lof(MetricDetector):
         default=20, ge=1, le=MOST_NEIGHBOURS, description="How many neighbours; capped at the rows available."
     )
 
-    def build_index(self, z: Floats, encoding: Encoding) -> NeighbourIndex:
-        return index_of(z, encoding, max(1, min(self.k, len(z) - 1)), self.power)
+    def build_index(self, z: Floats, encoding: Encoding, splitter: Splitter | None = None) -> NeighbourIndex:
+        return index_of(z, encoding, max(1, min(self.k, len(z) - 1)), self.power, splitter)
 
     def fit_rows(
         self, baseline: Baseline, state: dict[str, Any], encoding: Encoding, z: Floats
     ) -> tuple[Any, Floats]:
-        distances, positions = self.build_index(z, encoding).nearest_to_own_rows()
+        distances, positions = self.build_index(z, encoding, baseline.splitter).nearest_to_own_rows()
         k_distances = np.max(distances, axis=1, where=np.isfinite(distances), initial=0.0)
         if (crowded := k_distances < 1 / RATIO_CAP).any():
             # More than k copies would be infinitely dense; they get the distance to the nearest different row.

@@ -48,7 +48,7 @@ class Mahalanobis(MultivariateDetector):
         return MahalanobisModel.learned(self, baseline, limit=1.0, scalers=scalers, **state)
 
     def fit_with_held_out(self, baseline: Baseline, rate: float) -> tuple[TableModel[Any], Floats]:
-        if type(self) is Mahalanobis and _suits_stacking(baseline):
+        if type(self) is Mahalanobis and _suits_stacking(baseline) and baseline.split().leaves_one_out:
             held_out = self._cross_fitted(baseline.values[None], rate)[0]
             if not np.isnan(held_out).any():
                 return self.fit(baseline), held_out

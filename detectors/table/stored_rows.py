@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Annotated, Any, Generic, Literal, TypeVar
 
@@ -12,6 +13,7 @@ from pydantic import Field
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.frozen import Floats, Integers, MatrixWithGaps, require
 from anomaly_protocols.options import Search
+from anomaly_protocols.splitter import Splitter
 from detectors.neighbours import QUERY_BLOCK, NeighbourIndex
 from detectors.table.encoding import MISMATCH, Encoding, Scaler
 from detectors.table.multivariate import MultivariateDetector, MultivariateModel, Seed, sampled
@@ -23,7 +25,7 @@ _POWERS = {"manhattan": 1.0, "euclidean": 2.0, "chebyshev": math.inf}
 
 
 class StoringDetector(MultivariateDetector):
-    """A detector that keeps baseline rows, and is calibrated by leaving each out in turn."""
+    """A detector that keeps baseline rows, and is calibrated by one search in which the splitter bars neighbours."""
 
     max_baseline_rows: int | None = Field(default=50_000, ge=1, description=STORED_ROWS)
     seed: Seed = 0
@@ -32,7 +34,10 @@ class StoringDetector(MultivariateDetector):
     def fit_rows(
         self, baseline: Baseline, state: dict[str, Any], encoding: Encoding, z: Floats
     ) -> tuple[Any, Floats]:
-        """The model, given its common fields and the stored rows' z; and each row's leave-one-out statistic."""
+        """The model, given its common fields and the stored rows' z; and each row's held-out statistic.
+
+        The baseline's splitter is that of the stored rows.
+        """
 
     def fit(self, baseline: Baseline) -> "StoringModel[Any]":
         return self.fit_with_held_out(baseline, self.false_alarm_rate)[0]
@@ -54,7 +59,7 @@ class StoringDetector(MultivariateDetector):
             baselines, stored, scalers, encodings, scaled, strict=True
         ):
             state = {"scalers": own, "rows": rows.values, "limit": 1.0}
-            model, held_out = self.fit_rows(baseline, state, encoding, z)
+            model, held_out = self.fit_rows(replace(baseline, splitter=rows.splitter), state, encoding, z)
             surprise = encoding.surprise(z, held_out=True)
             fitted.append((model, held_out if surprise is None else held_out * surprise))
         return fitted
@@ -82,8 +87,10 @@ class MetricDetector(StoringDetector):
         return _POWERS.get(self.distance_metric, self.minkowski_power)
 
 
-def index_of(z: Floats, encoding: Encoding, k: int, power: float) -> NeighbourIndex:
-    return NeighbourIndex(z, k, power, np.where(encoding.discrete, MISMATCH, math.inf))
+def index_of(
+    z: Floats, encoding: Encoding, k: int, power: float, splitter: Splitter | None = None
+) -> NeighbourIndex:
+    return NeighbourIndex(z, k, power, np.where(encoding.discrete, MISMATCH, math.inf), splitter)
 
 
 def neighbour_mean(values: Floats, distances: Floats) -> Floats:
