@@ -1,7 +1,8 @@
 """The detector protocol: a declaration of options that can be learned."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from pydantic import Field, field_validator
@@ -14,11 +15,13 @@ from anomaly_protocols.baseline import (
     require_known_values,
     select_baseline,
 )
+from anomaly_protocols.data import weighing
 from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.data.cells import Category, is_number, spelling_key, to_category
-from anomaly_protocols.data.dataset import as_dataset
+from anomaly_protocols.data.dataset import Dataset, as_dataset
+from anomaly_protocols.data.roles import Role
 from anomaly_protocols.errors import DataError, listing
-from anomaly_protocols.frozen import require
+from anomaly_protocols.frozen import Integers, require
 from anomaly_protocols.options import Options
 from anomaly_protocols.scores import ALARM_LINE
 
@@ -91,10 +94,59 @@ class Detector(Options):
         """
         return {}
 
+    @property
+    def takes_unweighted(self) -> bool:
+        """Whether `fit` can skip a column that is NaN throughout, as ids and the like then are.
+
+        A table detector written outside Hornwatch says so by setting this to True.
+        """
+        return type(self).fit.__module__.startswith("detectors.table.")
+
+    def with_roles(self, dataset: Dataset, groups: Collection[Integers] = ()) -> Dataset:
+        """The dataset with its columns' roles decided and told, so that its parts are all learned alike.
+
+        Args:
+            dataset: The data to learn from.
+            groups: The rows of each key, if each is to have a model.
+
+        >>> import hornwatch as hw
+        >>> hw.declare("auto").with_roles(hw.Dataset.from_frame({"heat": [19, 21]})).attributes
+        {'heat': 'continuous'}
+        """
+        if roles := weighing.undecided_roles(dataset, groups):
+            # A declaration and a classical limit promise an exact formula, but no formula covers ids in text.
+            is_free = self.takes_unweighted and getattr(self, "false_alarm_rate", None) is not None
+            heeded = {
+                a.name: roles[a.name]
+                for a in dataset.schema
+                if a.name in roles
+                and not dataset.is_declared
+                and (is_free or not (self._can_weigh(a) or roles[a.name] == Role.LABELS))
+            }
+            dataset = weighing.without_weight(dataset, heeded)
+            weighing.require_weight(dataset, heeded)
+            weighing.tell_of_no_weight(heeded)
+            doubted = (a.name for a in dataset.schema if a.name in roles and self._can_weigh(a))
+            # A series may well rise, or be a running total.
+            weighing.tell_of_doubts(
+                {
+                    name: roles[name]
+                    for name in doubted
+                    if self.family == "table" or roles[name] != Role.COUNTER
+                }
+            )
+        weighing.require_weight(dataset, {})
+        schema = tuple(a for a in dataset.schema if a.has_weight or self.takes_unweighted)
+        is_settled = not dataset.undecided and len(schema) == len(dataset.schema)
+        return dataset if is_settled else dataset.decided(schema)
+
+    def _can_weigh(self, attribute: Attribute) -> bool:
+        return attribute.is_continuous or (self.takes_categories and attribute.has_weight)
+
     def select_baseline(self, data: Any) -> Baseline:
         """The checked rows that `learn` hands to `fit`."""
-        dataset = as_dataset(data)
-        categorical = [attribute.name for attribute in dataset.schema if not attribute.is_continuous]
+        dataset = self.with_roles(as_dataset(data, keep_columns=True))
+        categorical = [attribute.name for attribute in dataset.schema if attribute.categories]
         if categorical and not self.takes_categories:
             raise DataError(
                 "continuous_attribute",
@@ -118,6 +170,10 @@ class Detector(Options):
 
     def check_baseline(self, baseline: Baseline) -> None:
         """Refuse a baseline that this detector cannot learn from."""
+        weighted = [at for at, attribute in enumerate(baseline.schema) if attribute.has_weight]
+        if len(weighted) < len(baseline.schema):
+            schema = tuple(baseline.schema[at] for at in weighted)
+            baseline = replace(baseline, schema=schema, values=baseline.values[:, weighted])
         require_known_values(baseline)
 
     @abstractmethod

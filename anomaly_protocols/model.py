@@ -13,12 +13,14 @@ from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.data.cells import Category, is_missing
 from anomaly_protocols.data.columns import as_array
+from anomaly_protocols.data.counters import TELLING
 from anomaly_protocols.data.dataset import as_dataset
+from anomaly_protocols.data.gaps import attributes_with_gaps, now_empty
 from anomaly_protocols.data.rows import RowEncoder
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.diagnostics import DetectorT, Diagnostics
 from anomaly_protocols.display import aligned, as_html
-from anomaly_protocols.errors import OptionError, listing, quoted
+from anomaly_protocols.errors import OptionError, listing, quoted, warn
 from anomaly_protocols.frozen import Floats, Frozen, Integers, read_only, require
 from anomaly_protocols.guards import (
     Guarded,
@@ -83,8 +85,9 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
     Attributes:
         term: The name of this kind of model in a file.
         training_dataset: The name of the data that it was learned from.
-        attribute_schema: The attributes in order, each continuous or with its categories.
+        attribute_schema: The attributes in order, each continuous, unweighted or with its categories.
         diagnostics: How it was learned: the options, the attributes' names and the count of examples.
+        attributes_with_gaps: Those that were missing in some baseline row, or None if that was not recorded.
 
     >>> import hornwatch as hw
     >>> model = hw.learn({"heat": [19, 21], "load": [4, 6]}, "z_score")
@@ -95,17 +98,20 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
     training_dataset: str
     attribute_schema: tuple[Attribute, ...] = Field(min_length=1, max_length=limits.COLUMNS)
     diagnostics: Diagnostics[DetectorT]
+    attributes_with_gaps: tuple[str, ...] | None = Field(default=None, exclude_if=lambda names: names is None)
 
     @classmethod
     def learned(cls, detector: DetectorT, baseline: Baseline, **state: Any) -> Self:
         """A model with the given learned state, and the common fields filled in."""
         diagnostics = _diagnostics(detector, baseline.name, baseline.schema)
+        gaps = attributes_with_gaps(baseline.schema, baseline.values) if detector.family == "table" else None
         return cls.model_validate(
             {
                 "term": detector.name + TERM_SUFFIX,
                 "training_dataset": baseline.name,
                 "attribute_schema": baseline.schema,
                 "diagnostics": diagnostics | {"example_count": len(baseline.values), "options": detector},
+                "attributes_with_gaps": gaps,
                 **state,
             }
         )
@@ -114,7 +120,7 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
     def learned_alike(
         cls, detector: DetectorT, baseline: Baseline, states: Iterable[dict[str, Any]]
     ) -> Iterator[Self]:
-        """`learned` for each state, from baselines of the same name, schema and size as this one."""
+        """`learned` for each state, from baselines of the same name, schema, size and gaps as this one."""
         common: dict[str, Any] = {}
         for state in states:
             if common:
@@ -133,10 +139,13 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
             if getattr(diagnostics, field) != value:
                 raise ValueError(f"diagnostics.{field} must be {quoted(value)}")
         require(len(set(names)) == len(names), "attribute names must be distinct")
-        require(
-            options.takes_categories or all(a.is_continuous for a in schema),
-            f"{options.name} takes only continuous attributes",
-        )
+        if others := [attribute for attribute in schema if not attribute.is_continuous]:
+            require(
+                all(options.takes_categories if a.has_weight else options.takes_unweighted for a in others),
+                f"{options.name} takes only continuous attributes",
+            )
+            require(any(attribute.has_weight for attribute in schema), "some attribute must have weight")
+        require(set(names).issuperset(self.attributes_with_gaps or ()), "only attributes can have gaps")
         require(len(names) == 1 or not options.takes_one_attribute, f"{options.name} takes one attribute")
         self.check_state()
         return self
@@ -212,7 +221,22 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
         >>> model.score_many([[20, 5], [29, None], [None, None]]).round(2).tolist()
         [0.0, 0.79, nan]
         """
-        return self.score_encoded(self.encode(data))
+        values = self.encode(data)
+        if emptied := self.emptied(values):
+            warn(now_empty(listing(emptied), "every row of a batch"))
+        return self.score_encoded(values)
+
+    def emptied(self, values: Floats) -> list[str]:
+        """The attributes that the baseline always had and these encoded rows all lack, if both are long enough."""
+        if self.attributes_with_gaps is None or min(len(values), self.diagnostics.example_count) < TELLING:
+            return []
+        return [
+            attribute.name
+            for at in np.flatnonzero(np.isnan(values[:TELLING]).all(axis=0)).tolist()
+            if (attribute := self.attribute_schema[at]).has_weight
+            and attribute.name not in self.attributes_with_gaps
+            and np.isnan(values[:, at]).all()
+        ]
 
     def explain(self, row: Any) -> list[Contribution]:
         """Say which attributes make a row odd, and what was expected of each.
@@ -253,8 +277,8 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
         if len(chosen) == 0:
             return []
         columns = [
-            as_array(table.column(name)[chosen]).tolist()
-            for name in table.names_for(self.diagnostics.attribute_names)
+            [None] * len(chosen) if name is None else as_array(table.column(name)[chosen]).tolist()
+            for name in table.sources_of(self.attribute_schema)
         ]
         explanations = []
         with progress("explaining", len(chosen)) as advance:
@@ -296,8 +320,13 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
     def summary(self) -> Iterator[tuple[str, str]]:
         """The (heading, text) lines that `print` shows."""
         yield "learned from", f"{self.diagnostics.example_count:,} examples of {self.training_dataset!r}"
-        yield "attributes", listing(self.diagnostics.attribute_names)
+        yield from self.attribute_lines()
         yield from self.option_lines()
+
+    def attribute_lines(self) -> Iterator[tuple[str, str]]:
+        yield "attributes", listing(self.diagnostics.attribute_names)
+        if unweighted := [attribute.name for attribute in self.attribute_schema if not attribute.has_weight]:
+            yield "no weight", listing(unweighted)
 
     def __str__(self) -> str:
         return aligned(f"{self.options.name} model", list(self.summary()))

@@ -1,10 +1,12 @@
 """Learning and streaming by name or by declaration."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any, overload
 
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.keys import By, key_columns
+from anomaly_protocols.data.tables import as_names
+from anomaly_protocols.data.weighing import with_columns
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import OptionError, listing
 from anomaly_protocols.fleets.fleet import Fleet, UnseenKeys, keys_of
@@ -22,7 +24,13 @@ _KEY_BOUNDS = ("max_keys", "when_full", "expire_after")
 
 @overload
 def learn(
-    data: Any, detector: Declaration | None = ..., *, by: None = None, **options: Any
+    data: Any,
+    detector: Declaration | None = ...,
+    *,
+    by: None = None,
+    columns: str | Sequence[str] = (),
+    ignore: str | Sequence[str] = (),
+    **options: Any,
 ) -> Model[Any]: ...
 @overload
 def learn(
@@ -30,6 +38,8 @@ def learn(
     detector: Declaration | None = ...,
     *,
     by: By,
+    columns: str | Sequence[str] = (),
+    ignore: str | Sequence[str] = (),
     unseen_keys: UnseenKeys | None = None,
     **options: Any,
 ) -> Fleet: ...
@@ -38,6 +48,8 @@ def learn(
     detector: Declaration | None = None,
     *,
     by: By | None = None,
+    columns: str | Sequence[str] = (),
+    ignore: str | Sequence[str] = (),
     unseen_keys: UnseenKeys | None = None,
     **options: Any,
 ) -> Model[Any] | Fleet:
@@ -48,6 +60,9 @@ def learn(
         detector: A name, a detector, or a mapping such as `{"detector": "ewma", "smoothing_factor": 0.3}`. By
             default, `auto`.
         by: The column or columns of a key. Each key then gets a model of its own.
+        columns: The columns to learn from, whatever they look like. By default all, but ids, counters, free text
+            and labels get no weight, with a warning.
+        ignore: Columns to leave out.
         unseen_keys: With `by`, what becomes of a key that has no model: its rows are "unknown", are an "error", or
             go to a "fallback" model. By default, "fallback" for a stream detector and otherwise "unknown".
         **options: The detector's options. `help(hw.detectors.ZScore)` lists those of `z_score`, and so on.
@@ -62,8 +77,11 @@ def learn(
     declared = declare(DEFAULT_DETECTOR if detector is None else detector, **options)
     if by is None and unseen_keys is not None:
         raise OptionError("invalid_option", "unseen_keys has no effect without by (--by); drop it")
-    if detector is None:
-        data = as_dataset(data)
+    chosen, ignored = (as_names(() if names is None else names) for names in (columns, ignore))
+    if chosen or ignored:
+        data = with_columns(data, chosen, ignored)
+    elif detector is None:
+        data = as_dataset(data, keep_columns=True)
     model = declared.learn(data) if by is None else learn_fleet(declared, data, by, unseen_keys)
     if detector is None:
         warn_of_unused_cycle(data, keys_of(model))

@@ -136,7 +136,7 @@ def test_every_form_gives_the_clean_result(saved, quietly, monkeypatch, form, bl
     monkeypatch.setattr(source, "BLOCK_BYTES", block_bytes)
     data, clean = hw.read_dataset(saved(FORMS[form])), hw.Dataset.from_frame(FRAME)
     assert data.attributes == clean.attributes
-    np.testing.assert_array_equal(data.table.encode(data.schema), clean.table.encode(clean.schema))
+    np.testing.assert_array_equal(data.table.encode(clean.schema), clean.table.encode(clean.schema))
     np.testing.assert_array_equal(data.times, clean.times)
 
 
@@ -241,9 +241,13 @@ def test_identifiers_are_not_learned_in_silence(saved):
     frame = pd.DataFrame(
         {"orderId": np.arange(30) * 7, "ref": [f"r{n}" for n in range(30)], "n": range(30), "x": 1.5}
     )
-    with pytest.warns(hw.HornwatchWarning) as told:
-        assert list(hw.read_dataset(saved(as_csv(frame))).attributes) == ["n", "x"]
-    assert ["'orderId', 'ref'" in str(told[0].message), "'n' goes up" in str(told[1].message)] == [True, True]
+    with pytest.warns(hw.HornwatchWarning, match="identifier: 'orderId', 'ref'"):
+        dataset = hw.read_dataset(saved(as_csv(frame)))
+    assert list(dataset.attributes) == ["n", "x"]
+    with pytest.warns(
+        hw.HornwatchWarning, match="^'n' was learned as a measurement, but looks like an identifier"
+    ):
+        hw.learn(dataset, "z_score")
     kept = hw.read_dataset(saved(as_csv(frame)), ignore=["n", "ref"], categorical=["orderid"])
     assert "7" in kept.attributes["orderId"]
 

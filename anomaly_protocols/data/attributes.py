@@ -21,20 +21,24 @@ from anomaly_protocols.errors import DataError, quoted
 from anomaly_protocols.frozen import Frozen, require
 
 CONTINUOUS: Literal["continuous"] = "continuous"
+UNWEIGHTED: Literal["unweighted"] = "unweighted"
 UNSEEN_CATEGORY = -1.0
 
 AttributeDeclarations = Mapping[str, str | Sequence[Category]]
 
 
 class Attribute(Frozen):
-    """A named column: continuous, or one of a list of categories."""
+    """A named column: continuous, one of a list of categories, or unweighted.
+
+    An unweighted one only keeps a place. It may be absent, and whatever it holds is taken as missing.
+    """
 
     name: str
-    values: Literal["continuous"] | tuple[Category, ...]
+    values: Literal["continuous", "unweighted"] | tuple[Category, ...]
 
     @model_validator(mode="after")
     def _check_categories(self) -> Self:
-        if self.values == CONTINUOUS:
+        if isinstance(self.values, str):
             return self
         require(
             len(self.categories) <= limits.CATEGORIES, f"there are more than {limits.CATEGORIES:,} categories"
@@ -47,6 +51,10 @@ class Attribute(Frozen):
     @property
     def is_continuous(self) -> bool:
         return self.values == CONTINUOUS
+
+    @property
+    def has_weight(self) -> bool:
+        return self.values != UNWEIGHTED
 
     @property
     def categories(self) -> tuple[Category, ...]:
@@ -68,6 +76,8 @@ class Attribute(Frozen):
         """The number itself, or a category's position in the declaration; NaN when missing."""
         if type(cell) is float and self.values == CONTINUOUS:
             return cell
+        if self.values == UNWEIGHTED:
+            return math.nan
         if cell is Absent.KEY:
             raise DataError(
                 "missing_attribute", f"attribute {self.name!r} is absent; give it, as None if it is unknown"

@@ -1,7 +1,7 @@
 """The dataset protocol, and `Dataset`, its columnar implementation."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anomaly_protocols import limits
-from anomaly_protocols.data.attributes import Attribute, AttributeDeclarations, declare_attributes
+from anomaly_protocols.data.attributes import UNWEIGHTED, Attribute, AttributeDeclarations, declare_attributes
 from anomaly_protocols.data.cells import Absent, Category, spelling_key, to_category
 from anomaly_protocols.data.columns import (
     Coded,
+    Column,
     as_array,
     as_coded,
     column_from_array,
@@ -22,6 +23,7 @@ from anomaly_protocols.data.columns import (
     holds_times,
     infer_attribute,
 )
+from anomaly_protocols.data.roles import evident_roles
 from anomaly_protocols.data.rows import RowEncoder
 from anomaly_protocols.data.tables import (
     SAMPLE_ROWS,
@@ -102,6 +104,8 @@ class Dataset:
         class_attribute: The name of the labels' column, if there is one.
         classes: The labels in coded form; `labels` gives them as an array.
         declared_class_values: The labels that may occur, if those were declared.
+        undecided: The attributes that learning has yet to check for ids, counters, free text and labels.
+        is_declared: Whether the attributes were declared, so that such a find is only a warning.
 
     >>> import hornwatch as hw
     >>> hw.Dataset.from_frame({"heat": [19, 35], "state": ["normal", "anomaly"]}, class_attribute="state")
@@ -114,6 +118,8 @@ class Dataset:
     class_attribute: str | None = None
     classes: Coded | None = None
     declared_class_values: tuple[Category, ...] | None = None
+    undecided: frozenset[str] = frozenset()
+    is_declared: bool = False
 
     @classmethod
     def declare(
@@ -157,7 +163,7 @@ class Dataset:
             index=np.fromiter(ids, dtype=object),
             place_of=_ExamplePlace(ids),
         )
-        dataset = cls(str(name), schema, table)
+        dataset = cls(str(name), schema, table, undecided=_weighted_names(schema), is_declared=True)
         if class_attribute is None:
             return dataset
         return dataset.with_classes(class_attribute, as_coded(column_from_cells(labels)), class_values)
@@ -209,9 +215,11 @@ class Dataset:
             index=deepcopy(index),
             place_of=source.place_of,
         )
-        dataset = cls(
-            str(name), _infer_schema(table) if attributes is None else declare_attributes(attributes), table
-        )
+        if attributes is None:
+            dataset = cls(str(name), _infer_schema(table), table, undecided=frozenset(kept))
+        else:
+            schema = declare_attributes(attributes)
+            dataset = cls(str(name), schema, table, undecided=_weighted_names(schema), is_declared=True)
         if class_attribute is None:
             return dataset
         return dataset.with_classes(class_attribute, as_coded(source.column(class_attribute)), class_values)
@@ -289,9 +297,16 @@ class Dataset:
                 )
         return replace(self, class_attribute=attribute, classes=classes, declared_class_values=class_values)
 
+    def decided(self, schema: tuple[Attribute, ...]) -> Self:
+        """The same rows with these attributes, about which nothing more is guessed."""
+        decided = copy(self)  # Unlike `replace`, it keeps the times that were read.
+        vars(decided).update(schema=schema, undecided=frozenset())
+        return decided
+
     @property
     def attributes(self) -> AttributeDeclarations:
-        return {attribute.name: attribute.values for attribute in self.schema}
+        """Those that have weight. `schema` also holds the places of the others."""
+        return {attribute.name: attribute.values for attribute in self.schema if attribute.has_weight}
 
     @property
     def class_values(self) -> tuple[Category, ...]:
@@ -388,7 +403,19 @@ class _ExamplePlace:
 def _infer_schema(table: Table) -> tuple[Attribute, ...]:
     limits.check_size(len(table.names), limits.COLUMNS, "the data", "columns")
     columns = ((name, table.column(name)) for name in table.names)
-    return tuple(infer_attribute(name, column) for name, column in columns if not holds_times(column))
+    return tuple(_inferred(table, name, column) for name, column in columns if not holds_times(column))
+
+
+def _inferred(table: Table, name: str, column: Column) -> Attribute:
+    """Ids may be too many to be categories."""
+    levels = column.levels if isinstance(column, Coded) else ()
+    if len(levels) > limits.CATEGORIES and isinstance(levels[0], str) and evident_roles(table, [name]):
+        return Attribute(name=name, values=UNWEIGHTED)
+    return infer_attribute(name, column)
+
+
+def _weighted_names(schema: Sequence[Attribute]) -> frozenset[str]:
+    return frozenset(attribute.name for attribute in schema if attribute.has_weight)
 
 
 def as_dataset(data: Any, *, infer_schema: bool = True, keep_columns: bool = False) -> Dataset:
@@ -413,4 +440,6 @@ def as_dataset(data: Any, *, infer_schema: bool = True, keep_columns: bool = Fal
     table = as_table(data)
     if keep_columns:
         table = replace(table, column=cache(table.column))
-    return Dataset(DEFAULT_NAME, _infer_schema(table) if infer_schema else (), table)
+    if not infer_schema:
+        return Dataset(DEFAULT_NAME, (), table)
+    return Dataset(DEFAULT_NAME, _infer_schema(table), table, undecided=frozenset(table.names))

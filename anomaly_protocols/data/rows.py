@@ -17,11 +17,12 @@ _FLOAT = np.dtype(np.float64)
 
 
 class RowEncoder:
-    """Reads a mapping by name, a sequence in declared order, or a bare value."""
+    """Reads a mapping by name, a sequence in declared order, or a bare value. Unweighted ones may be left out."""
 
     def __init__(self, attributes: Sequence[Attribute]) -> None:
         self._attributes = attributes
         self._names = [attribute.name for attribute in attributes]
+        self._weighted = [attribute.name for attribute in attributes if attribute.has_weight]
         self._all_continuous = all(attribute.is_continuous for attribute in attributes)
         self._shape = (1, len(attributes))
         self._layout = f"{len(attributes)}d"
@@ -46,6 +47,8 @@ class RowEncoder:
             return self._by_name(row)
         else:
             cells = list(row) if isinstance(row, Iterable) and not isinstance(row, str | bytes) else [row]
+        if len(cells) == len(self._weighted) < len(self._names):
+            return self._by_name(dict(zip(self._weighted, cells, strict=True)))
         check_width(len(cells), self._names)
         return cells
 

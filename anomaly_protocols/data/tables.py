@@ -61,16 +61,21 @@ class Table:
         row_count = self.row_count if rows is None else len(rows)
         if self.row_count == 0:
             return np.empty((0, len(attributes)))
-        names = self.names_for([attribute.name for attribute in attributes])
+        names = self.sources_of(attributes)
         if self.numbers is not None and names == self.names and all(a.is_continuous for a in attributes):
             return np.ascontiguousarray(
                 self.numbers if rows is None else self.numbers[rows], dtype=np.float64
             )
         place_of = self.place_of if rows is None else lambda row: self.place_of(int(rows[row]))
-        columns = [
-            encode_column(attribute, self.column(name) if rows is None else self.column(name)[rows], place_of)
-            for attribute, name in zip(attributes, names, strict=True)
-        ]
+
+        def encoded(attribute: Attribute, name: str | None) -> Floats:
+            if name is None:
+                return np.broadcast_to(np.nan, row_count)
+            return encode_column(
+                attribute, self.column(name) if rows is None else self.column(name)[rows], place_of
+            )
+
+        columns = list(map(encoded, attributes, names))
         matrix = np.empty((row_count, len(columns)))
         step = max(1024, _BLOCK_CELLS // max(1, len(columns)))
         for start in range(0, row_count, step):
@@ -92,6 +97,15 @@ class Table:
             numbers=None,
             head=None,
         )
+
+    def sources_of(self, attributes: Sequence[Attribute]) -> tuple[str | None, ...]:
+        """The column to read for each attribute. An unweighted one needs none."""
+        weighted = [attribute.name for attribute in attributes if attribute.has_weight]
+        if self.by_position and len(self.names) != len(weighted):
+            names = self.names_for([attribute.name for attribute in attributes])
+            return tuple(name if a.has_weight else None for a, name in zip(attributes, names, strict=True))
+        found = iter(self.names_for(weighted))
+        return tuple(next(found) if attribute.has_weight else None for attribute in attributes)
 
     def names_for(self, wanted: Sequence[str]) -> tuple[str, ...]:
         """The columns that hold the wanted attributes."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.data.dataset import Dataset
+from anomaly_protocols.data.gaps import attributes_with_gaps
 from anomaly_protocols.data.keys import Groups, Key
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, gathered_warnings
@@ -73,14 +74,14 @@ def baselines_of(detector: Detector, dataset: Dataset, batch: Batch) -> dict[Key
 
 
 def learn_stacks(detector: Detector, baselines: dict[Key, Baseline]) -> dict[Key, Model[Any]]:
-    """The models that `learn_stack` gives for the baselines of each size."""
+    """The models that `learn_stack` gives for the baselines of each size and set of gaps."""
     if not learns_stacks(detector):
         return {}
-    by_size: dict[int, list[Key]] = defaultdict(list)
+    alike: dict[tuple[int, tuple[str, ...]], list[Key]] = defaultdict(list)
     for key, baseline in baselines.items():
-        by_size[len(baseline.values)].append(key)
+        alike[len(baseline.values), attributes_with_gaps(baseline.schema, baseline.values)].append(key)
     return {
         keys[at]: model
-        for keys in by_size.values()
+        for keys in alike.values()
         for at, model in detector.learn_stack([baselines[key] for key in keys]).items()
     }

@@ -12,7 +12,9 @@ from anomaly_protocols.banded.model import BandModel
 from anomaly_protocols.collector import collector_paused
 from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.data.cells import Absent
+from anomaly_protocols.data.counters import TELLING
 from anomaly_protocols.data.dataset import as_dataset
+from anomaly_protocols.data.gaps import now_empty
 from anomaly_protocols.data.key_spellings import KeySpellings
 from anomaly_protocols.data.keys import (
     By,
@@ -27,7 +29,7 @@ from anomaly_protocols.data.keys import (
 )
 from anomaly_protocols.data.tables import Table
 from anomaly_protocols.display import aligned, as_html
-from anomaly_protocols.errors import DataError, OptionError, listing, quoted
+from anomaly_protocols.errors import DataError, OptionError, listing, quoted, warn
 from anomaly_protocols.fleets.room import WhenFull
 from anomaly_protocols.frozen import Floats, Integers, read_only
 from anomaly_protocols.model import Contribution, Model
@@ -285,12 +287,35 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
         values = self._example.encode(dataset)
         if not isinstance(self._example, SeriesModel):
             members = [(model, rows) for _, model, rows in assigned if model is not None]
+            self._warn_of_emptied(assigned, values)
             return self._example.score_members(members, values)
         times = checked_times(dataset)
         for _, model, rows in assigned:
             if isinstance(model, SeriesModel):
                 scores[rows] = model.judge(read_only(values[rows]), None if times is None else times[rows])[0]
         return scores
+
+    def _warn_of_emptied(
+        self, assigned: list[tuple[Key | None, Model[Any] | None, Integers]], values: Floats
+    ) -> None:
+        """Once, for the attributes that all the rows lack, or else for those that all of some key's rows do."""
+        if len(values) < TELLING:
+            return
+        judged = [(key, model, rows) for key, model, rows in assigned if model is not None]
+        weighted = [attribute.has_weight for attribute in self.attribute_schema]
+        first_rows = values[[rows[0] for _, _, rows in judged]]
+        has_gap = np.asarray(np.isnan(first_rows[:, weighted]).any(axis=1))
+        if not has_gap.any():
+            return
+        everywhere = [self._example.emptied(values)] if has_gap.all() else []
+        gappy = {name for _, model, _ in judged for name in model.attributes_with_gaps or ()}
+        if names := [name for found in everywhere for name in found if name not in gappy]:
+            warn(now_empty(listing(names), "every row of a batch"))
+            return
+        suspects = (each for each, gap in zip(judged, has_gap.tolist(), strict=True) if gap)
+        if emptied := {key: found for key, model, rows in suspects if (found := model.emptied(values[rows]))}:
+            names = list(dict.fromkeys(name for found in emptied.values() for name in found))
+            warn(now_empty(listing(names), f"a batch's rows for {listing(emptied, 5)}"))
 
     def explain_many(self, data: Any, rows: Iterable[int] | None = None) -> list[list[Contribution]]:
         """Explain the scores that `score_many` gives, with a list such as `explain` gives for each row.
@@ -370,7 +395,7 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
     def _summary(self) -> list[tuple[str, str]]:
         lines = [("keys", listing(self)), ("unseen keys", self.unseen_keys)]
         lines += [("not learned", listing(self._failures))] if self._failures else []
-        lines += [("attributes", listing(self._example.diagnostics.attribute_names)), *self.option_lines()]
+        lines += [*self._example.attribute_lines(), *self.option_lines()]
         return lines
 
     def __str__(self) -> str:

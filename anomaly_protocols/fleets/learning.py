@@ -129,6 +129,7 @@ def _learn_fleet(detector: Detector, data: Any, by: By, unseen_keys: UnseenKeys 
     if isinstance(detector, BandDetector):
         # Read once, so that all keys agree on the zone and on the order of day and month.
         dataset = with_times(dataset)
+    dataset = detector.with_roles(dataset, [rows for key, rows in groups.items() if key is not None])
     if selects_row_by_row(detector):
         outcomes.learn_in_batches(detector, dataset, groups)
     else:

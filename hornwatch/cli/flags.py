@@ -9,6 +9,7 @@ FLAGS = {
     remedies.FILTER_BASELINE: "--policy filter",
     remedies.IGNORE_COLUMN: "--ignore",
     remedies.IGNORE_OTHER_COLUMNS: "--ignore",
+    remedies.CHOOSE_COLUMNS: "--column",
     remedies.NAME_CLASS_ATTRIBUTE: "--label",
     remedies.SET_DATE_ORDER: "--date-order",
     remedies.USE_STREAM: "hornwatch watch --model",

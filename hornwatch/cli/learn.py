@@ -5,8 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from anomaly_protocols.banded import BandDetector
-from anomaly_protocols.data.dataset import Dataset
-from anomaly_protocols.errors import OptionError, listing, warn
+from anomaly_protocols.errors import OptionError, listing
 from anomaly_protocols.fleets.fleet import Fleet, UnseenKeys
 from anomaly_protocols.model import Model
 from anomaly_protocols.series import SeriesDetector
@@ -14,7 +13,6 @@ from hornwatch import api
 from hornwatch.cli import common
 from hornwatch.models.advice import warn_of_unused_cycle
 from hornwatch.reading.form import Form
-from hornwatch.reading.roles import label_columns
 from hornwatch.reading.source import STANDARD_STREAM
 from serialization.clauses import DEFAULT_FUNCTOR
 from serialization.files import export_to_bytes
@@ -29,6 +27,10 @@ def learn(
     label: common.LabelColumn = None,
     baseline: common.BaselineClasses = None,
     policy: common.PolicyName = None,
+    column: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="The columns to learn from, whatever they look like; or a,b."),
+    ] = None,
     ignore: common.Ignored = None,
     by: common.KeyColumns = None,
     unseen_keys: Annotated[
@@ -50,10 +52,12 @@ def learn(
         )
     keys = common.split_commas(by)
     dataset = read_sheet(data, form.with_keys(keys)).dataset(
-        label, common.split_commas(ignore), times_matter=isinstance(declared, SeriesDetector | BandDetector)
+        label,
+        common.split_commas(ignore),
+        times_matter=isinstance(declared, SeriesDetector | BandDetector),
+        columns=common.split_commas(column),
     )
     model: Model[Any] | Fleet = api.learn(dataset, declared, by=keys or None, unseen_keys=unseen_keys)
-    _warn_of_labels_as_attributes(dataset)
     if detector is None and spec is None:
         warn_of_unused_cycle(dataset, keys)
     content = export_to_bytes(model, functor)
@@ -63,10 +67,5 @@ def learn(
     common.say(
         f"learned {declared.name}{f' for {len(members):,} keys' if keys else ''} "
         f"from {sum(member.diagnostics.example_count for member in members):,} of {len(dataset):,} rows; "
-        f"attributes: {listing(attribute.name for attribute in model.attribute_schema)}"
+        f"attributes: {listing(attribute.name for attribute in model.attribute_schema if attribute.has_weight)}"
     )
-
-
-def _warn_of_labels_as_attributes(dataset: Dataset) -> None:
-    for name in label_columns(dataset.table, dataset.attributes) if dataset.class_attribute is None else ():
-        warn(f"{name!r} was learned as an attribute; if it holds the classes, pass it as --label")

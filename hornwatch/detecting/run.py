@@ -22,14 +22,13 @@ from hornwatch.detecting.judging import judge, judge_each
 from hornwatch.detecting.ordered import Judgement
 from hornwatch.detecting.origin import Origin
 from hornwatch.detecting.preparing import hints, loading, pooling
-from hornwatch.detecting.preparing.columns import require_columns, with_roles, without_text
+from hornwatch.detecting.preparing.columns import require_columns, with_roles, without_counters, without_text
 from hornwatch.detecting.preparing.repeats import counted_once
 from hornwatch.detecting.preparing.rows import Rows
 from hornwatch.detecting.preparing.timing import timed
 from hornwatch.detecting.preparing.totals import with_totals
 from hornwatch.detecting.traces import Trace, Volume
 from hornwatch.reading import prometheus
-from hornwatch.reading.roles import refuse_stray_words
 from serialization.clauses import Loaded
 
 
@@ -97,11 +96,14 @@ def detect(
     dataset = with_roles(
         loading.without(dataset, ()),
         columns,
+        groups.values(),
         notes,
         declared=source.declared,
         find_labels=baseline_until is None,
     )
     if source.is_file and agg != pooling.COUNT:
+        from hornwatch.reading.sheet import refuse_stray_words
+
         refuse_stray_words(dataset)
     rows = counted_once(Rows(dataset, groups, np.arange(len(dataset))), notes)
     baseline, learned_from = known_normal(
@@ -162,6 +164,11 @@ def _judge(
         o: value for o, value in options.items() if o != "time_zone" or o in type(detector).model_fields
     }
     detector = declare(detector, **options)
+    if detector.family == "table":
+        dataset = require_columns(without_counters(rows.dataset, rows.groups.values(), notes), notes)
+    else:
+        dataset = rows.dataset.decided(rows.dataset.schema)
+    rows = replace(rows, dataset=dataset)
     if not detector.takes_categories:
         rows = replace(rows, dataset=require_columns(without_text(rows.dataset, notes), notes))
     if not isinstance(detector, Seasonal):

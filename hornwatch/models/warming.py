@@ -44,8 +44,9 @@ def compile_ahead(model: Model[Any] | Fleet, *, streaming: bool = True) -> None:
 def _dummy_rows(model: Model[Any]) -> list[dict[str, Any]]:
     """A whole row, and one with a gap."""
     schema = model.attribute_schema
-    whole = {each.name: 0.0 if each.is_continuous else each.categories[0] for each in schema}
-    return [whole, whole | {schema[0].name: None}] if len(schema) > 1 else [whole]
+    whole = {each.name: each.categories[0] if each.categories else 0.0 for each in schema}
+    first, *others = (each.name for each in schema if each.has_weight)
+    return [whole, whole | {first: None}] if others else [whole]
 
 
 def _exercise(model: Model[Any]) -> None:

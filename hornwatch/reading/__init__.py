@@ -15,7 +15,9 @@ def read_dataset(
     ignore: Sequence[str] = (),
     **form: Any,
 ) -> Dataset:
-    r"""Read a CSV, Excel, Parquet, JSON or JSON Lines file as a dataset. Times and identifiers are not attributes.
+    r"""Read a CSV, Excel, Parquet, JSON or JSON Lines file as a dataset. Times are not attributes.
+
+    Columns that are evidently ids or free text get no weight, with a warning. `learn` can overrule that.
 
     Args:
         path: The file, or "-" for standard input.

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from itertools import takewhile
 
 from anomaly_protocols import limits
+from anomaly_protocols.data.roles import UNNAMED_INDEX
 from anomaly_protocols.data.tables import LONE_COLUMN, check_distinct
 from anomaly_protocols.errors import DataError, quoted, warn
 from hornwatch.reading.numerals import resembles_number
-from hornwatch.reading.roles import UNNAMED_INDEX
 from hornwatch.reading.spellings import is_missing_text, resembles_time
 
 SAMPLE_ROWS = 200

@@ -8,16 +8,18 @@ from functools import cache, cached_property
 import numpy as np
 import polars as pl
 
+from anomaly_protocols.data import weighing
 from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.data.columns import Coded, Column, as_coded
 from anomaly_protocols.data.dataset import Dataset
+from anomaly_protocols.data.roles import evident_roles
 from anomaly_protocols.data.tables import Table, as_names, check_distinct, matching_name
 from anomaly_protocols.data.times.epochs import from_numbers
 from anomaly_protocols.data.times.reading import times_from_clocks
 from anomaly_protocols.data.times.text import clocks_and_offsets, evident_order, looks_like_times
-from anomaly_protocols.errors import DataError, listing, quoted, warn
+from anomaly_protocols.errors import DataError, OptionError, listing, quoted, warn
 from anomaly_protocols.frozen import Integers
-from hornwatch.reading import cells, roles
+from hornwatch.reading import cells
 from hornwatch.reading.spellings import CLOCK, TOTAL
 
 
@@ -64,6 +66,8 @@ class Sheet:
         self, schema: Sequence[Attribute] = (), categorical: Sequence[str] = (), *, times_matter: bool = True
     ) -> Table:
         """Columns are read as a model's `schema` has them, or else by what they hold."""
+        if not self.has_header and self.frame.width == sum(attribute.has_weight for attribute in schema):
+            schema = [attribute for attribute in schema if attribute.has_weight]
         names, wanted = tuple(self.frame.columns), [attribute.name for attribute in schema]
         by_position = not self.has_header and len(names) == len(wanted) and set(wanted) != set(names)
         homes = names if by_position else [matching_name(name, names) for name in wanted]
@@ -147,36 +151,35 @@ class Sheet:
         id_attribute: str | None = None,
         *,
         times_matter: bool = True,
+        columns: Sequence[str] = (),
     ) -> Dataset:
-        """Identifiers are left out with a warning, and a stray word among numbers is refused at once."""
+        """With just these `columns`, if any are named. A stray word among numbers is refused at once."""
         id_name = id_attribute and matching_name(id_attribute, self.frame.columns)
         as_text = [id_name] if id_name and cells.would_be_rounded(self.frame[id_name]) else []
         table = self.table(categorical=as_text, times_matter=times_matter)
-        ignored = as_names(ignore)
-        meant = (class_attribute, id_attribute, *ignored, *self.conventions.form.categorical)
-        others = set(table.names) - {table.require_column(name) for name in meant if name is not None}
-        identifiers = [
-            name for name in table.names if name in others and roles.is_identifier(name, table.column(name))
-        ]
-        if identifiers:
-            warn(
-                f"left out as an identifier: {listing(identifiers)}; to learn from it, rename it or give --categorical"
-            )
         dataset = Dataset.from_frame(
-            table,
-            name=self.name,
-            class_attribute=class_attribute,
-            id_attribute=id_attribute,
-            ignore=[*ignored, *identifiers],
+            table, name=self.name, class_attribute=class_attribute, id_attribute=id_attribute, ignore=ignore
         )
-        for attribute in dataset.schema:
-            if (
-                attribute.name in others
-                and len(dataset.schema) > 1
-                and roles.counts_rows(table.column(attribute.name))
-            ):
-                warn(
-                    f"{attribute.name!r} goes up by 1 in every row; if it is an identifier, leave it out (--ignore)"
-                )
-        roles.refuse_stray_words(dataset)
+        meant = set(map(table.require_column, self.conventions.form.categorical))
+        dataset = replace(dataset, undecided=dataset.undecided - meant)
+        if columns:
+            taken = {table.require_column(name) for name in (class_attribute, *as_names(ignore)) if name}
+            if both := [name for name in map(table.require_column, columns) if name in taken]:
+                raise OptionError("invalid_option", f"{listing(both)} is both chosen and left out; drop one")
+            dataset = weighing.with_columns(dataset, columns, ())
+        # No detector has ever learned from these in a file, whatever its limit.
+        roles = evident_roles(table, (name for name in dataset.attributes if name in dataset.undecided))
+        weighing.tell_of_no_weight(roles)
+        dataset = weighing.without_weight(dataset, roles)
+        refuse_stray_words(dataset)
         return dataset
+
+
+def refuse_stray_words(dataset: Dataset) -> None:
+    """A word among a file's numbers may mean that the column has another role."""
+    for attribute in dataset.schema:
+        if attribute.is_continuous and isinstance(dataset.table.column(attribute.name), Coded):
+            try:
+                dataset.table.encode([attribute])
+            except DataError as error:
+                raise DataError(error.kind, f"{error}, or see --categorical and --header-line") from None

@@ -84,7 +84,9 @@ def _row(answers: Answers) -> Json:
     fields: Json = dict.fromkeys(keys_of(answers.model), _SCALAR)
     if answers.time_field is not None:
         fields[answers.time_field] = {"type": ["string", "number"], "description": "ISO 8601, or an epoch"}
-    return _object(fields | {each.name: _attribute(each) for each in answers.model.attribute_schema})
+    schema = answers.model.attribute_schema
+    unweighted = {each.name: _SCALAR for each in schema if not each.has_weight}
+    return _object(fields | {each.name: _attribute(each) for each in schema if each.has_weight}, unweighted)
 
 
 def _attribute(attribute: Attribute) -> Json:

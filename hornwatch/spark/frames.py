@@ -43,6 +43,8 @@ def check_columns(frame: DataFrame, schema: Iterable[Attribute], added: Iterable
     """On the driver, before any job is started."""
     check_free(added, [name.lower() for name in frame.columns], "the frame")
     for attribute in schema:
+        if not attribute.has_weight:
+            continue
         kind = type_of(frame, attribute.name)
         if attribute.is_continuous and not isinstance(kind, QUANTITIES):
             raise DataError(

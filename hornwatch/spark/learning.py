@@ -13,9 +13,10 @@ from anomaly_protocols.banded import BandDetector
 from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
 from anomaly_protocols.data.columns import column_from_cells, infer_attribute
 from anomaly_protocols.data.dataset import Dataset
-from anomaly_protocols.data.keys import By, key_columns, key_of, parts_of
+from anomaly_protocols.data.keys import By, group_rows, key_columns, key_of, parts_of
 from anomaly_protocols.data.tables import SAMPLE_ROWS, as_names, require_name
 from anomaly_protocols.data.timed import with_times
+from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError
 from anomaly_protocols.fleets.fleet import Failure, Fleet, UnseenKeys
 from anomaly_protocols.fleets.learning import Outcomes, unseen_policy
@@ -23,6 +24,9 @@ from detectors.registry import Declaration, declare
 from hornwatch.spark import frames
 from serialization.files import export_to_bytes, load_bytes
 
+_PLAIN = frames.QUANTITIES | types.StringType | types.BooleanType
+# So much of the frame is brought to the driver, to find ids and counters in.
+_SAMPLE_CELLS = 1 << 21
 _RESULT = types.StructType().add("report", "binary").add("model", "binary")
 
 
@@ -33,6 +37,7 @@ def learn(
     by: By,
     order_by: str | None = None,
     class_attribute: str | None = None,
+    columns: str | Sequence[str] = (),
     ignore: Sequence[str] = (),
     unseen_keys: UnseenKeys | None = None,
     **options: Any,
@@ -45,6 +50,7 @@ def learn(
         by: The column or columns of the key.
         order_by: The column that orders each key's rows, which is no attribute. By default, the frame's order.
         class_attribute: The column of labels.
+        columns: The columns to learn from, as in `hornwatch.learn`.
         ignore: Columns to leave out.
         unseen_keys: What becomes of a key that has no model, as in `hornwatch.learn`.
         **options: The detector's options.
@@ -75,7 +81,11 @@ def learn(
         )
         sample = with_times(Dataset.from_frame(frame.limit(SAMPLE_ROWS).toArrow(), ignore=keys)).instants
         reserved |= set() if sample is None or sample.name is None else {sample.name}
-    schema = tuple(_attributes(frame, [name for name in frame.columns if name not in reserved]))
+    chosen = [require_name(name, frame.columns) for name in as_names(columns)]
+    names = [name for name in dict.fromkeys(chosen or frame.columns) if name not in reserved]
+    schema = tuple(
+        _attributes(frame, names) if chosen else _with_roles(declared, frame, names, keys, order_by)
+    )
 
     def learn_key(table: pa.Table) -> pa.Table:
         key, own = key_of([table[name][0].as_py() for name in keys], keys), Outcomes()
@@ -83,7 +93,7 @@ def learn(
             report: dict[str, Any] = {"keyless_rows": len(table)}
         else:
             dataset = Dataset.from_frame(table, class_attribute=class_attribute, ignore=keys)
-            own.attempt(key, lambda: declared.learn(replace(dataset, schema=schema)))
+            own.attempt(key, lambda: declared.learn(dataset.decided(schema)))
             report = {
                 "key": parts_of(key),
                 "failure": list(own.failures.get(key, ())),
@@ -105,6 +115,28 @@ def learn(
         if report["warning"]:
             outcomes.warnings[key] = report["warning"]
     return outcomes.fleet(keys, policy)
+
+
+def _with_roles(
+    detector: Detector, frame: DataFrame, names: Sequence[str], keys: Sequence[str], order_by: str | None
+) -> Iterator[Attribute]:
+    """The attributes, with the roles that the frame's first rows show."""
+    plain = [name for name in names if isinstance(frames.type_of(frame, name), _PLAIN)]
+    order = [] if order_by is None else [require_name(order_by, frame.columns)]
+    needed = (frames.column(frame, name) for name in dict.fromkeys([*keys, *order, *plain]))
+    rows = frame.select(*needed).limit(min(limits.CATEGORIES, _SAMPLE_CELLS // (1 + len(plain)))).toArrow()
+    rows = rows.sort_by([(name, "ascending") for name in order]) if order else rows
+    sample = Dataset.from_frame(rows)
+    groups = [own for key, own in group_rows(sample.table, keys).items() if key is not None]
+    sample = replace(
+        sample, schema=tuple(attribute for attribute in sample.schema if attribute.name in plain)
+    )
+    decided = {attribute.name: attribute for attribute in detector.with_roles(sample, groups).schema}
+    for name in names:
+        if name not in plain or (name in decided and decided[name].has_weight):
+            yield from _attributes(frame, [name])
+        elif name in decided:
+            yield decided[name]
 
 
 def _attributes(frame: DataFrame, names: Sequence[str]) -> Iterator[Attribute]:

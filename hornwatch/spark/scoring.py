@@ -67,6 +67,7 @@ def score(
             *(
                 (frames.as_double if a.is_continuous else frames.column)(frame, a.name).alias(a.name)
                 for a in model.attribute_schema
+                if a.has_weight
             ),
         )
         scored = frame.withColumn(SCORE, functions.arrow_udf(score_batch, types.DoubleType())(rows))

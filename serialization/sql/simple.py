@@ -1,6 +1,6 @@
 """The detectors that keep a few numbers for each attribute. Each follows its kernel, operation by operation."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,20 @@ from serialization.sql.query import Query, in_range
 from serialization.sql.terms import Sql, Term
 
 
+def _weighted(query: Query, each: Iterable[Any]) -> list[Any]:
+    """Of one thing an attribute. An unweighted one is always missing, and so has no part in a formula."""
+    return [thing for thing, attribute in zip(each, query.attributes, strict=True) if attribute.has_weight]
+
+
 def _learned(query: Query, field: str) -> Iterator[Term]:
-    """One number of each attribute's encoder."""
-    for encoders in zip(*(model.encoders for model in query.members), strict=True):
+    """One number of each weighted attribute's encoder."""
+    for encoders in _weighted(query, zip(*(model.encoders for model in query.members), strict=True)):
         numbers = [in_range(getattr(each, field), is_scale=field == "scale") for each in encoders]
         yield query.varying(field, numbers)
 
 
 def _standardised(query: Query, cells: list[Sql], center: str) -> list[Any]:
-    parts = zip(cells, _learned(query, center), _learned(query, "scale"), strict=True)
+    parts = zip(_weighted(query, cells), _learned(query, center), _learned(query, "scale"), strict=True)
     return [query.let("z", query.ratio(cell - middle, scale)) for cell, middle, scale in parts]
 
 
@@ -49,7 +54,7 @@ def iqr(query: Query) -> Term:
     fields = (_learned(query, field) for field in ("q1", "q3", "scale"))
     excesses = [
         query.let("excess", query.ratio(query.case((x < q1, q1 - x), (x > q3, x - q3), otherwise=0.0), scale))
-        for x, q1, q3, scale in zip(query.values, *fields, strict=True)
+        for x, q1, q3, scale in zip(_weighted(query, query.values), *fields, strict=True)
     ]
     if query.options.takes_largest:
         return query.greatest(*excesses) / query.options.fence_multiplier

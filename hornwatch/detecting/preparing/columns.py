@@ -1,22 +1,31 @@
 """Which columns are measurements."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from anomaly_protocols.baseline import in_classes, normal_classes
 from anomaly_protocols.data.columns import as_coded, holds_times, infer_attribute
 from anomaly_protocols.data.dataset import Dataset
+from anomaly_protocols.data.roles import Role, evident_roles, guess_roles, label_columns
 from anomaly_protocols.data.tables import Table
 from anomaly_protocols.data.time_parts import calendar_part, holds_clocks
 from anomaly_protocols.data.timed import holds_dates
+from anomaly_protocols.data.weighing import undecided_roles
 from anomaly_protocols.errors import DataError, OptionError
-from hornwatch.reading.roles import counts_rows, is_identifier, label_columns
+from anomaly_protocols.frozen import Integers
 
 
 def with_roles(
-    dataset: Dataset, chosen: Sequence[str], notes: list[str], *, declared: bool, find_labels: bool
+    dataset: Dataset,
+    chosen: Sequence[str],
+    groups: Collection[Integers],
+    notes: list[str],
+    *,
+    declared: bool,
+    find_labels: bool,
 ) -> Dataset:
     """With the `chosen` columns or else all measurements as attributes, and with labels that can be recognised."""
     table, known = dataset.table, {attribute.name: attribute for attribute in dataset.schema}
@@ -34,28 +43,33 @@ def with_roles(
             break
     if not chosen:
         names = [name for name in names if not holds_times(table.column(name))]
+        guess = evident_roles if len(names) == 1 else partial(guess_roles, groups=groups, times=dataset.times)
+        # Whether a counter is judged depends on the detector, which is chosen later.
+        roles = {name: role for name, role in guess(table, names).items() if role != Role.COUNTER}
         causes = {
             name: cause
             for name in names
-            if (
-                cause := "labels"
-                if name in labels
-                else _reason_to_ignore(table, name, is_alone=len(names) == 1)
-            )
+            if (cause := _reason_to_ignore(table, name, roles.get(name), is_alone=len(names) == 1))
         }
         _note_left_out(dataset, causes, notes)
-        chosen = [name for name in names if name not in causes]
-    schema = (known.get(name) or infer_attribute(name, table.column(name)) for name in chosen)
-    return replace(dataset, schema=tuple(schema))
+        names = [name for name in names if name not in causes]
+    known = {name: attribute for name, attribute in known.items() if attribute.has_weight}
+    schema = (known.get(name) or infer_attribute(name, table.column(name)) for name in chosen or names)
+    return replace(dataset, schema=tuple(schema), undecided=frozenset(() if chosen else names))
 
 
-def _reason_to_ignore(table: Table, name: str, *, is_alone: bool) -> str | None:
+def _reason_to_ignore(table: Table, name: str, role: Role | None, *, is_alone: bool) -> str | None:
     column = table.column(name)
     if not is_alone and (calendar_part(table, name) or holds_clocks(column) or holds_dates(column)):
         return "calendar"
-    if is_identifier(name, column) or (counts_rows(column) and not is_alone):
-        return "identifier"
-    return "empty" if isinstance(column, np.ndarray) and np.isnan(column).all() else None
+    return role or ("empty" if isinstance(column, np.ndarray) and np.isnan(column).all() else None)
+
+
+def without_counters(dataset: Dataset, groups: Collection[Integers], notes: list[str]) -> Dataset:
+    """For a table detector, to which every later value of a counter is new."""
+    roles = undecided_roles(dataset, groups)
+    _note_left_out(dataset, roles, notes)
+    return dataset.decided(tuple(attribute for attribute in dataset.schema if attribute.name not in roles))
 
 
 def without_text(dataset: Dataset, notes: list[str]) -> Dataset:
@@ -71,6 +85,6 @@ def require_columns(dataset: Dataset, notes: Sequence[str]) -> Dataset:
     return dataset
 
 
-def _note_left_out(dataset: Dataset, causes: dict[str, str], notes: list[str]) -> None:
+def _note_left_out(dataset: Dataset, causes: Mapping[str, str], notes: list[str]) -> None:
     if told := [f"{name!r} ({cause})" for name, cause in causes.items() if name != dataset.class_attribute]:
         notes.append(f"Left out: {', '.join(told)}.")
