@@ -123,6 +123,14 @@ def seasonal_small_counts(random):
     return seasonal(random, table)
 
 
+def seasonal_rare_counts(random):
+    """Mostly zeros, so that the Poisson limits set the band."""
+    table = metric(random)
+    table["value"] = random.poisson(table["value"] / 4000).astype(float)
+    model, rows = seasonal(random, table)
+    return model, rows.assign(value=rows["value"] + np.arange(len(rows)) % 7)
+
+
 def seasonal_trend(random):
     table = metric(random)
     table["value"] = (table["value"] * np.linspace(1, 2, len(table))).round(1)
@@ -316,6 +324,7 @@ CASES = {
     "seasonal_minutes": lambda random: seasonal(random, metric(random, 1440, step="5min"), 1152),
     **{f"seasonal_{power}": case(seasonal_on_scale, power) for power in ("linear", "root", "logarithm")},
     "seasonal_small_counts": seasonal_small_counts,
+    "seasonal_rare_counts": seasonal_rare_counts,
     "seasonal_trend": seasonal_trend,
     "seasonal_calendar": seasonal_calendar,
     "seasonal_months": seasonal_months,
