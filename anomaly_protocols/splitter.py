@@ -54,6 +54,22 @@ class Splitter:
         starts = self.blocks * PARTS_A_BLOCK
         return np.column_stack([starts - 1, starts + PARTS_A_BLOCK + 1])
 
+    def with_copies(self, rows: Integers) -> Integers:
+        """Some rows, and the others of their parts."""
+        parts = self.parts[rows]
+        if not len(shared := parts[parts != ALONE]):
+            return rows
+        return np.append(rows[parts == ALONE], np.flatnonzero(np.isin(self.parts, shared)))
+
+    def is_new(self, codes: Integers) -> Mask:
+        """For each row, whether no row that may judge it has its code."""
+        counts, (first, after) = np.bincount(codes), self.barred().T
+        least, most = np.full(len(counts), self.parts.max()), np.full(len(counts), ALONE)
+        np.minimum.at(least, codes, self.parts)
+        np.maximum.at(most, codes, self.parts)
+        new: Mask = (counts[codes] == 1) | ((first <= least[codes]) & (most[codes] < after))
+        return new
+
     def folds(self, wanted: int) -> list[Fold]:
         """Folds that hold out all rows, or about `wanted` of them. Blocks come in order of time."""
         folds = self._blocks(wanted) if self.in_time else self._shuffled(wanted)

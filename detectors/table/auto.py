@@ -6,7 +6,8 @@
 3. Its Manhattan distance to its neighbours over theirs to their own, with long tails compressed: large beside a
    tight cluster.
 
-A number beyond its attribute's fence alarms whatever their sum says.
+Among many numbers, their linear relations give a second statistic. A number beyond its attribute's fence
+alarms whatever the statistics say.
 """
 
 import math
@@ -17,7 +18,7 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.baseline import Baseline, stacked
 from anomaly_protocols.caps import RATIO_CAP
 from anomaly_protocols.frozen import Floats, Integers, Vector, require
 from anomaly_protocols.splitter import Splitter
@@ -25,11 +26,12 @@ from detectors.kernels import Kernel, for_each_block
 from detectors.neighbours import QUERY_BLOCK, NeighbourIndex
 from detectors.registry import register
 from detectors.table.base import TableModel
-from detectors.table.calibration import limit_for_rate, rows_wanted
+from detectors.table.calibration import rows_wanted
 from detectors.table.encoding import Encoding
 from detectors.table.fences import Fences
 from detectors.table.multivariate import sampled
 from detectors.table.rebuilding import REBUILDING_NEIGHBOURS, residuals
+from detectors.table.relations import Relations
 from detectors.table.stored_rows import STORED_ROWS, StoringDetector, StoringModel, index_of, neighbour_mean
 
 _DENSITY_NEIGHBOURS = 5
@@ -55,8 +57,13 @@ class Auto(StoringDetector):
 
     def learn_stack(self, baselines: Sequence[Baseline]) -> dict[int, TableModel[Any]]:
         stored = [sampled(baseline, self.max_baseline_rows, self.seed) for baseline in baselines]
-        size = max(len(rows.values) for rows in stored)
-        alike = [at for at, rows in enumerate(stored) if len(rows.values) == size]
+        size, plain = (
+            max(len(rows.values) for rows in stored),
+            self.need_no_preparing(baselines, stacked(baselines)),
+        )
+        alike = [at for at, rows in enumerate(stored) if len(rows.values) == size and plain[at]]
+        if not alike:
+            return {}
         fitted = self.fit_stack([baselines[at] for at in alike], [stored[at] for at in alike])
         return {
             at: self.with_limit(*fit, baselines[at], self.false_alarm_rate)
@@ -70,10 +77,11 @@ class Auto(StoringDetector):
             z = model.z
         else:
             z = encoding.scaled_at_once(sampled(baseline, rows_wanted(rate), self.seed).values)
-        fences = Fences.around_bulk(z, ~encoding.discrete, rate).clear_of(z)
+        zeros = encoding.scaled_at_once(np.zeros((1, z.shape[1])))[0]
+        fences = Fences.around_bulk(z, ~encoding.discrete, rate).clear_of(z).short_of(zeros, z, rate)
         fences.check(z.shape[1])
-        # Unlike `replace`, this keeps the indexes, and does not check the stored rows again.
-        return model.model_copy(update={"limit": limit_for_rate(held_out, rate), "fences": fences})
+        fenced = model.model_copy(update={"fences": fences})
+        return super().with_limit(fenced, held_out, baseline, rate)
 
     def fit_rows(
         self, baseline: Baseline, state: dict[str, Any], encoding: Encoding, z: Floats
@@ -97,10 +105,20 @@ class Auto(StoringDetector):
         # A part that hardly varies over the baseline must not drown the others.
         floors = [0.05 * _mean_or_one(part) for part in finite]
         spreads = np.maximum(finite.std(axis=1) if finite.size else 0.0, floors)
-        model = AutoModel.learned(self, baseline, spacings=spacings, spreads=spreads, **state)
+        relations, held_out = Relations.learned(
+            z[:, ~encoding.discrete], _total(parts, spreads), baseline.split(), self.false_alarm_rate
+        )
+        model = AutoModel.learned(
+            self, baseline, spacings=spacings, spreads=spreads, relations=relations, **state
+        )
         # Scoring would only build these again.
         vars(model).update(encoding=encoding, z=z, _views=views)
-        return model, model.total(parts)
+        return model, held_out
+
+
+def _total(parts: Floats, spreads: Floats) -> Floats:
+    total: Floats = (parts / spreads[:, None]).sum(axis=0)
+    return total
 
 
 def _mean_or_one(values: Floats) -> float:
@@ -119,7 +137,7 @@ def _density_ratio(distances: Floats, positions: Integers, spacings: Floats) -> 
 def _add_up(
     offsets: Floats, distances: Floats, positions: Integers, spacings: Floats, spreads: Floats
 ) -> Floats:
-    """`_density_ratio` and `AutoModel.total` in one call: on a single row, numpy's calls cost more than the sums."""
+    """`_density_ratio` and `_total` in one call: on a single row, numpy's calls cost more than the sums."""
     totals = np.empty(len(distances))
     for row in range(len(distances)):
         own, theirs, found = 0.0, 0.0, 0
@@ -172,6 +190,7 @@ class AutoModel(StoringModel[Auto]):
     spreads: Vector
     # The files of the first release have none.
     fences: Fences | None = None
+    relations: Relations | None = None
 
     def check_state(self) -> None:
         super().check_state()
@@ -186,6 +205,8 @@ class AutoModel(StoringModel[Auto]):
             )
         if self.fences is not None:
             self.fences.check(len(self.scalers))
+        if self.relations is not None:
+            self.relations.gaussian.check(sum(scaler.scale > 0 for scaler in self.scalers))
 
     @cached_property
     def _views(self) -> _Views:
@@ -194,17 +215,23 @@ class AutoModel(StoringModel[Auto]):
     def build_index(self, z: Floats) -> NeighbourIndex:
         return index_of(z, self.encoding, REBUILDING_NEIGHBOURS, 2.0)
 
-    def total(self, parts: Floats) -> Floats:
-        total: Floats = (parts / self.spreads[:, None]).sum(axis=0)
-        return total
-
     def statistic(self, z: Floats) -> Floats:
+        neighbours = self._neighbour_statistic(z)
+        if self.relations is None:
+            return neighbours
+        return self.relations.statistic(z.take(self._numbers, axis=1), neighbours)
+
+    @cached_property
+    def _numbers(self) -> Integers:
+        return np.flatnonzero(~self.encoding.discrete)
+
+    def _neighbour_statistic(self, z: Floats) -> Floats:
         views, stretched = self._views, self._views.stretched(z)
         offsets = views.offsets(stretched, *views.stretched_index.nearest(stretched))
         distances, positions = views.compressed_index.nearest(views.compressed(z))
         if add_up := _add_up.compiled_if_worth_it(len(z)):
             return add_up(offsets, distances, positions, self.spacings, self.spreads)
-        return self.total(np.array([*offsets, _density_ratio(distances, positions, self.spacings)]))
+        return _total(np.array([*offsets, _density_ratio(distances, positions, self.spacings)]), self.spreads)
 
     def raw(self, values: Floats) -> Floats:
         raw = super().raw(values)

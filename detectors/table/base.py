@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -10,7 +10,7 @@ from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.detector import Detector
-from anomaly_protocols.frozen import Floats, read_only
+from anomaly_protocols.frozen import Floats, Mask, read_only
 from anomaly_protocols.guards import guarded_by
 from anomaly_protocols.model import Model
 from anomaly_protocols.options import InOlderFiles
@@ -20,7 +20,9 @@ from anomaly_protocols.splitter import RowOrder
 from detectors.kernels import Kernel, for_each_block
 from detectors.table.calibration import limit_for_rate, rows_wanted
 from detectors.table.guard import guard_raw
-from detectors.table.row_order import with_splitter
+from detectors.table.row_order import have_lone_rows, with_splitter
+from detectors.table.strays import may_have_strays, without_strays
+from detectors.table.validation import Validation, validation_of
 
 # Small enough to stay in cache between the statistic and the score rule.
 _BLOCK_CELLS = 1 << 19
@@ -69,7 +71,7 @@ class TableDetector(Detector):
         """The model with its limit, and the held-out statistics that set it, if a rate did."""
         if self.false_alarm_rate is None:
             return self.fit(baseline), np.empty(0)
-        baseline = with_splitter(baseline, self.row_order)
+        baseline = with_splitter(without_strays(baseline), self.row_order)
         model, held_out = self.fit_with_held_out(baseline, self.false_alarm_rate)
         return self.with_limit(model, held_out, baseline, self.false_alarm_rate), held_out
 
@@ -77,7 +79,17 @@ class TableDetector(Detector):
         self, model: "TableModel[Any]", held_out: Floats, baseline: Baseline, rate: float
     ) -> "TableModel[Any]":
         """The model with the limit that its held-out statistics give."""
-        return model.replace(limit=limit_for_rate(held_out, rate))
+        update = {
+            "limit": limit_for_rate(held_out, rate),
+            "validation": validation_of(baseline, held_out, rate),
+        }
+        # Unlike `replace`, this keeps a model's indexes, and does not check its stored rows again.
+        return model.model_copy(update=update)
+
+    def need_no_preparing(self, baselines: Sequence[Baseline], values: Floats) -> Mask:
+        """Which of a stack of baselines surely have no strays, no copies and no order."""
+        plain: Mask = have_lone_rows(baselines, values, self.row_order) & ~may_have_strays(values).any(axis=1)
+        return plain
 
     def fit_with_held_out(self, baseline: Baseline, rate: float) -> tuple["TableModel[Any]", Floats]:
         """The model, and statistics of baseline rows from models that did not see them."""
@@ -107,6 +119,8 @@ class TableModel(Model[TableDetectorT], Generic[TableDetectorT]):
 
     Attributes:
         limit: The raw statistic that scores 0.5.
+        validation: How rows were held out, if a `false_alarm_rate` set the limit: the `row_order` that was used,
+            and with blocks the `last_block_rate`.
 
     >>> import hornwatch as hw
     >>> hw.learn([9, 11], "z_score", z_limit=2).limit
@@ -114,6 +128,7 @@ class TableModel(Model[TableDetectorT], Generic[TableDetectorT]):
     """
 
     limit: float = Field(ge=0)
+    validation: Validation | None = None
 
     @abstractmethod
     @guarded_by(guard_raw)
@@ -155,6 +170,8 @@ class TableModel(Model[TableDetectorT], Generic[TableDetectorT]):
     def summary(self) -> Iterator[tuple[str, str]]:
         yield from super().summary()
         yield "limit", f"{self.limit:.6g}"
+        if self.validation is not None:
+            yield "validation", str(self.validation)
 
 
 @Kernel

@@ -15,6 +15,7 @@ from anomaly_protocols.baseline import Baseline, stacked
 from anomaly_protocols.caps import FLOAT_CAP, RATIO_CAP
 from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.frozen import Floats, Frozen, Integers, Mask, require
+from anomaly_protocols.splitter import Splitter
 from detectors.kernels import Kernel
 from detectors.statistics import column_moments
 
@@ -147,23 +148,28 @@ class Encoding:
                 values[at] = self._scalers[at].categories[max(0, int(z[at] / MISMATCH))]
         return values
 
-    def surprise(self, z: Floats, *, held_out: bool = False) -> Floats | None:
+    def surprise(self, z: Floats, splitter: Splitter | None = None) -> Floats | None:
         """A factor >= 1 for each row, by how seldom the baseline met a new category where the row has one.
 
-        That chance is estimated from the categories seen just once (Good and Turing). For a baseline row that is
-        `held_out`, such a category is itself new. None stands for all ones.
+        That chance is estimated from the categories seen just once (Good and Turing). With a `splitter`, the rows
+        are the baseline's own, and a category is new if no row that may judge has it. None stands for all ones.
         """
         if not self._discrete_columns:
             return None
         factor = np.ones(len(z))
         for at in self._discrete_columns:
             if counts := self._scalers[at].counts:
-                singles, total = counts.count(1), sum(counts)
                 new = z[:, at] == UNSEEN
-                if held_out and total > 1:
-                    new |= z[:, at] >= MISMATCH * (len(counts) - singles)
+                if splitter is not None and len(counts) > 1:
+                    known = np.flatnonzero(~np.isnan(z[:, at]))
+                    new[known] = splitter.take(known).is_new((z[known, at] / MISMATCH).astype(np.int64))
                 factor += new * self._scalers[at].surprise
         return factor
+
+    def with_surprise(self, held_out: Floats, z: Floats, splitter: Splitter) -> Floats:
+        """The held-out statistics of the baseline's own rows, times their `surprise`."""
+        surprise = self.surprise(z, splitter)
+        return held_out if surprise is None else held_out * surprise
 
     def indicators(self, z: Floats) -> Floats:
         """For methods that need coordinates: a column for each category, which `owners` maps to its attribute.

@@ -12,9 +12,10 @@ import numpy as np
 from anomaly_protocols.caps import FLOAT_CAP, RATIO_CAP
 from anomaly_protocols.frozen import Floats, Frozen, Mask, Vector, require
 from detectors.kernels import Kernel
+from detectors.statistics import NEGLIGIBLE
 
 # The share of the false-alarm rate that the fences aim for, divided evenly among them.
-_SHARE_OF_RATE = 0.1
+SHARE_OF_RATE = 0.1
 # A tail is read no further out than this share of its side, or this rank, so that gross values do not shape it.
 _OUTER_SHARE, _OUTER_RANK = 0.02, 3
 _FEWEST_ON_A_SIDE = 10
@@ -39,7 +40,7 @@ class Fences(Frozen):
     def around_bulk(cls, columns: Floats, numeric: Mask, rate: float) -> Self:
         """For rows that may hold gross values. An attribute with too few values off its median has no fence."""
         medians, reaches = np.zeros(len(numeric)), np.full((2, len(numeric)), FLOAT_CAP)
-        chance = _SHARE_OF_RATE * rate / max(1, 2 * int(numeric.sum()))
+        chance = SHARE_OF_RATE * rate / max(1, 2 * int(numeric.sum()))
         for at in np.flatnonzero(numeric).tolist():
             ordered = np.sort(columns[:, at])
             # Missing values sort last.
@@ -64,6 +65,27 @@ class Fences(Frozen):
             above=np.fmax(self.above, _CLEARANCE * np.fmax.reduce(offsets, axis=1)),
         )
 
+    def short_of(self, zeros: Floats, columns: Floats, rate: float) -> Self:
+        """Where values keep one sign and their fence lies beyond zero, it is drawn on their logarithms instead."""
+        signs = np.sign(self.medians - zeros)
+        reaches = np.where(signs > 0, self.below, self.above)
+        sizes = signs * (self.medians - zeros)
+        chance = SHARE_OF_RATE * rate / (2 * len(zeros))
+        for at in np.flatnonzero((sizes < reaches) & (reaches < FLOAT_CAP) & (sizes > 0)).tolist():
+            shares = (columns[:, at] - zeros[at]) / (self.medians[at] - zeros[at])
+            inside = np.sort(shares[shares < 1])
+            if (
+                len(inside)
+                and inside[0] > NEGLIGIBLE
+                and (reach := _reach(-np.log(inside), chance * len(shares)))
+            ):
+                reaches[at] = sizes[at] * (1 - min(math.exp(-reach), inside[0] / _CLEARANCE))
+        return type(self)(
+            medians=self.medians,
+            below=np.where(signs > 0, reaches, self.below),
+            above=np.where(signs > 0, self.above, reaches),
+        )
+
     def check(self, width: int) -> None:
         require(
             len(self.medians) == len(self.below) == len(self.above) == width,
@@ -78,11 +100,11 @@ class Fences(Frozen):
 
     def grossness(self, columns: Floats) -> Floats:
         """Each value's distance from the median over its fence's, fading fast below 1; 0 if it is missing."""
-        return _faded(self._ratios(columns))
+        return faded(self._ratios(columns))
 
     def worst_grossness(self, columns: Floats) -> Floats:
         """Each row's largest `grossness`."""
-        return _faded(np.fmax.reduce(self._ratios(columns), axis=1))
+        return faded(np.fmax.reduce(self._ratios(columns), axis=1))
 
     def raise_to_grossness(self, raw: Floats, columns: Floats, limit: float) -> None:
         """Make each row's statistic at least `limit` times its `worst_grossness`."""
@@ -98,7 +120,7 @@ class Fences(Frozen):
             return np.maximum(-offsets / self.below, offsets / self.above)
 
 
-def _faded(ratios: Floats) -> Floats:
+def faded(ratios: Floats) -> Floats:
     grossness = np.minimum(np.fmax(ratios, 0.0), RATIO_CAP)
     inside = np.minimum(grossness, 1.0)
     for _ in range(_FADING - 1):

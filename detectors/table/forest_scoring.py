@@ -1,6 +1,7 @@
 """Path lengths through a forest, by walking rows down its trees, or for a big batch by a sweep."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -85,9 +86,9 @@ class Forest:
         raw: Floats = self._paths(columns, self._bounds)[2]
         return raw
 
-    def out_of_bag(self, columns: Floats, samples: Integers) -> Floats:
+    def out_of_bag(self, columns: Floats, samples: Sequence[Integers]) -> Floats:
         paths, factors, _ = self._paths(columns, self._bounds)
-        trees = len(samples) - np.bincount(samples.ravel(), minlength=len(columns))
+        trees = len(samples) - np.bincount(np.concatenate(list(samples)), minlength=len(columns))
         for tree, rows in enumerate(samples):
             paths[rows] -= self._paths(columns[rows], self._bounds[tree : tree + 2])[0]
         means = np.where(trees > 0, paths / np.maximum(trees, 1), math.nan)

@@ -4,6 +4,7 @@ The statistic is 2^(-mean path length / c(subsample size)). Trees cannot tell th
 beyond it, so that is multiplied by 1 + how far the row lies outside the baseline's box, in widths of the box.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Self
 
@@ -69,12 +70,14 @@ class IsolationForest(MultivariateDetector):
         super().check_baseline(baseline)
 
     def fit(self, baseline: Baseline) -> "IsolationForestModel":
-        return self._grow(baseline)[0]
+        return self._grow(baseline, self._drawn_from(baseline))[0]
 
-    def _grow(self, baseline: Baseline) -> tuple["IsolationForestModel", Floats, Integers]:
+    def _drawn_from(self, baseline: Baseline) -> Baseline:
+        return sampled(baseline, max(rows_wanted(self.false_alarm_rate), 4 * self.subsample_size), self.seed)
+
+    def _grow(self, baseline: Baseline, rows: Baseline) -> tuple["IsolationForestModel", Floats, Integers]:
         """The model, the rows that it drew from, in the common scale, and each tree's sample of them."""
-        most = max(rows_wanted(self.false_alarm_rate), 4 * self.subsample_size)
-        scalers, encoding, z = encoded_baseline(sampled(baseline, most, self.seed))
+        scalers, encoding, z = encoded_baseline(rows)
         columns, random = encoding.indicators(z), np.random.default_rng(self.seed)
         size = min(self.subsample_size, len(z))
         samples = np.array([random.choice(len(z), size, replace=False) for _ in range(self.number_of_trees)])
@@ -86,11 +89,12 @@ class IsolationForest(MultivariateDetector):
         return model, z, samples
 
     def fit_with_held_out(self, baseline: Baseline, rate: float) -> tuple["IsolationForestModel", Floats]:
-        model, z, samples = self._grow(baseline)
-        if len(z) < 3 * self.subsample_size or baseline.split().in_time:
+        rows = self._drawn_from(baseline)
+        (model, z, samples), splitter = self._grow(baseline, rows), rows.split()
+        if len(z) < 3 * self.subsample_size or splitter.in_time:
             return model, cross_fitted_raw(self, baseline, rate)
-        surprise = model.encoding.surprise(z, held_out=True)
-        return model, model.out_of_bag(z, samples) * (1.0 if surprise is None else surprise)
+        held_out = model.out_of_bag(z, [splitter.with_copies(sample) for sample in samples])
+        return model, model.encoding.with_surprise(held_out, z, splitter)
 
 
 def average_path(sizes: Any) -> Any:
@@ -183,6 +187,6 @@ class IsolationForestModel(MultivariateModel[IsolationForest]):
     def statistic(self, z: Floats) -> Floats:
         return self._forest.statistic(self.encoding.indicators(z))
 
-    def out_of_bag(self, z: Floats, samples: Integers) -> Floats:
+    def out_of_bag(self, z: Floats, samples: Sequence[Integers]) -> Floats:
         """Each row's statistic from only the trees that were grown without it."""
         return self._forest.out_of_bag(self.encoding.indicators(z), samples)

@@ -1,6 +1,7 @@
 """Choosing the splitter: which rows are copies, and whether rows resemble their neighbours in the file."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from statistics import NormalDist
 
@@ -43,7 +44,7 @@ def splitter_of(baseline: Baseline, row_order: RowOrder) -> Splitter:
     count, times = len(baseline.values), baseline.times
     order = np.arange(count) if times is None else np.argsort(times, kind="stable")
     values = baseline.values if times is None else baseline.values[order]
-    leaders, parts = _first_copies(values), np.empty(count, dtype=np.int64)
+    leaders, parts = _leaders(values), np.empty(count, dtype=np.int64)
     distinct = np.flatnonzero((leaders == ALONE) | (leaders == np.arange(count)))
     values = values if len(distinct) == count else values[distinct]
     categorical = np.array([not attribute.is_continuous for attribute in baseline.schema])
@@ -60,7 +61,7 @@ def splitter_of(baseline: Baseline, row_order: RowOrder) -> Splitter:
     return Splitter(parts, in_time=True)
 
 
-def have_lone_rows(baselines: list[Baseline], values: Floats, row_order: RowOrder) -> Mask:
+def have_lone_rows(baselines: Sequence[Baseline], values: Floats, row_order: RowOrder) -> Mask:
     """Which of a stack of baselines surely get `Splitter.of_lone_rows`. It is quicker than asking for each."""
     hashes = np.sort(_hashes(values))
     lone: Mask = (hashes[:, 1:] != hashes[:, :-1]).all(axis=1) & (row_order != "time")
@@ -90,16 +91,19 @@ def _scrambled(numbers: Integers) -> np.ndarray[tuple[int, ...], np.dtype[np.uin
     return bits | np.uint64(1)
 
 
-def _first_copies(values: Floats) -> Integers:
-    """For each row that has copies, the first of them; else `ALONE`.
+def _leaders(values: Floats) -> Integers:
+    """For each row that has copies, the one that stands for them all; else `ALONE`.
 
     A row that stands more than √n times is a common state, which fresh rows will be in too.
     """
     hashes = _hashes(values)
     if (np.diff(np.sort(hashes)) != 0).all():
         return np.full(len(values), ALONE)
-    _, first, group, counts = np.unique(hashes, return_index=True, return_inverse=True, return_counts=True)
-    return np.where((counts > 1) & (counts <= math.sqrt(len(values))), first, ALONE)[group]
+    # Were it the first, common rows would gather at the start, and look like an order.
+    shuffled = np.random.default_rng(0).permutation(len(values))
+    _, group, counts = np.unique(hashes, return_inverse=True, return_counts=True)
+    leaders = shuffled[np.unique(group[shuffled], return_index=True)[1]]
+    return np.where((counts > 1) & (counts <= math.sqrt(len(values))), leaders, ALONE)[group]
 
 
 def _tested_rows(count: int) -> Integers | slice:
@@ -141,17 +145,21 @@ def _sides(values: Floats, categorical: Mask) -> Floats:
 def _resemble_earlier_rows(sides: Floats) -> Mask:
     """Like the row before; or like the √n before, as when a sensor creeps, or several machines take turns."""
     window, totals = math.isqrt(sides.shape[-2]), np.cumsum(sides, axis=-2)
+    variances = np.einsum("...rc,...rc->...c", sides, sides) / sides.shape[-2]
     recent = totals[..., window:-1, :] - totals[..., : -window - 1, :]
-    return _beyond_chance(sides[..., 1:, :] * sides[..., :-1, :]) | _beyond_chance(
-        sides[..., window + 1 :, :] * recent
+    return _beyond_chance(sides[..., 1:, :] * sides[..., :-1, :], variances**2) | _beyond_chance(
+        sides[..., window + 1 :, :] * recent, window * variances**2
     )
 
 
-def _beyond_chance(products: Floats) -> Mask:
-    """Whether any column's sum is too large for its own spread, which needs no law for the values."""
+def _beyond_chance(products: Floats, variances: Floats | float = 0.0) -> Mask:
+    """Whether any column's sum is too large, both for its own spread and for that of shuffled rows.
+
+    Either alone is fooled by a column that is seldom off its usual value.
+    """
     critical = -NormalDist().inv_cdf(_SIGNIFICANCE / max(1, 2 * products.shape[-1]))
-    spreads = np.sqrt(np.einsum("...rc,...rc->...c", products, products))
-    beyond: Mask = (np.einsum("...rc->...c", products) > critical * spreads).any(axis=-1)
+    squares = np.maximum(np.einsum("...rc,...rc->...c", products, products), products.shape[-2] * variances)
+    beyond: Mask = (np.einsum("...rc->...c", products) > critical * np.sqrt(squares)).any(axis=-1)
     return beyond
 
 

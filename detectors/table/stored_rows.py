@@ -59,9 +59,8 @@ class StoringDetector(MultivariateDetector):
             baselines, stored, scalers, encodings, scaled, strict=True
         ):
             state = {"scalers": own, "rows": rows.values, "limit": 1.0}
-            model, held_out = self.fit_rows(replace(baseline, splitter=rows.splitter), state, encoding, z)
-            surprise = encoding.surprise(z, held_out=True)
-            fitted.append((model, held_out if surprise is None else held_out * surprise))
+            model, held_out = self.fit_rows(replace(baseline, splitter=rows.split()), state, encoding, z)
+            fitted.append((model, encoding.with_surprise(held_out, z, rows.split())))
         return fitted
 
 
