@@ -15,7 +15,7 @@ from anomaly_protocols.data.cells import Category, is_missing
 from anomaly_protocols.data.columns import as_array
 from anomaly_protocols.data.counters import TELLING
 from anomaly_protocols.data.dataset import as_dataset
-from anomaly_protocols.data.gaps import attributes_with_gaps, now_empty
+from anomaly_protocols.data.gaps import always_filled, now_empty
 from anomaly_protocols.data.rows import RowEncoder
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.diagnostics import DetectorT, Diagnostics
@@ -87,7 +87,7 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
         training_dataset: The name of the data that it was learned from.
         attribute_schema: The attributes in order, each continuous, unweighted or with its categories.
         diagnostics: How it was learned: the options, the attributes' names and the count of examples.
-        attributes_with_gaps: Those that were missing in some baseline row, or None if that was not recorded.
+        always_filled: For each attribute, whether every baseline row had it; None if that was not recorded.
 
     >>> import hornwatch as hw
     >>> model = hw.learn({"heat": [19, 21], "load": [4, 6]}, "z_score")
@@ -98,20 +98,19 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
     training_dataset: str
     attribute_schema: tuple[Attribute, ...] = Field(min_length=1, max_length=limits.COLUMNS)
     diagnostics: Diagnostics[DetectorT]
-    attributes_with_gaps: tuple[str, ...] | None = Field(default=None, exclude_if=lambda names: names is None)
+    always_filled: tuple[bool, ...] | None = Field(default=None, exclude_if=lambda flags: flags is None)
 
     @classmethod
     def learned(cls, detector: DetectorT, baseline: Baseline, **state: Any) -> Self:
         """A model with the given learned state, and the common fields filled in."""
         diagnostics = _diagnostics(detector, baseline.name, baseline.schema)
-        gaps = attributes_with_gaps(baseline.schema, baseline.values) if detector.family == "table" else None
         return cls.model_validate(
             {
                 "term": detector.name + TERM_SUFFIX,
                 "training_dataset": baseline.name,
                 "attribute_schema": baseline.schema,
                 "diagnostics": diagnostics | {"example_count": len(baseline.values), "options": detector},
-                "attributes_with_gaps": gaps,
+                "always_filled": always_filled(baseline.values) if detector.family == "table" else None,
                 **state,
             }
         )
@@ -145,7 +144,10 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
                 f"{options.name} takes only continuous attributes",
             )
             require(any(attribute.has_weight for attribute in schema), "some attribute must have weight")
-        require(set(names).issuperset(self.attributes_with_gaps or ()), "only attributes can have gaps")
+        require(
+            self.always_filled is None or len(self.always_filled) == len(names),
+            "always_filled must have one flag an attribute",
+        )
         require(len(names) == 1 or not options.takes_one_attribute, f"{options.name} takes one attribute")
         self.check_state()
         return self
@@ -228,14 +230,12 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
 
     def emptied(self, values: Floats) -> list[str]:
         """The attributes that the baseline always had and these encoded rows all lack, if both are long enough."""
-        if self.attributes_with_gaps is None or min(len(values), self.diagnostics.example_count) < TELLING:
+        if self.always_filled is None or min(len(values), self.diagnostics.example_count) < TELLING:
             return []
         return [
-            attribute.name
+            self.attribute_schema[at].name
             for at in np.flatnonzero(np.isnan(values[:TELLING]).all(axis=0)).tolist()
-            if (attribute := self.attribute_schema[at]).has_weight
-            and attribute.name not in self.attributes_with_gaps
-            and np.isnan(values[:, at]).all()
+            if self.always_filled[at] and np.isnan(values[:, at]).all()
         ]
 
     def explain(self, row: Any) -> list[Contribution]:

@@ -409,7 +409,8 @@ def _infer_schema(table: Table) -> tuple[Attribute, ...]:
 def _inferred(table: Table, name: str, column: Column) -> Attribute:
     """Ids may be too many to be categories."""
     levels = column.levels if isinstance(column, Coded) else ()
-    if len(levels) > limits.CATEGORIES and isinstance(levels[0], str) and evident_roles(table, [name]):
+    is_vast = len(levels) > limits.CATEGORIES and isinstance(levels[0], str)
+    if is_vast and len(table.names) > 1 and evident_roles(table, [name]):
         return Attribute(name=name, values=UNWEIGHTED)
     return infer_attribute(name, column)
 

@@ -1,20 +1,16 @@
 """Columns that were always filled in the baseline, and are now empty. Scores skip them, so they need a warning."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.frozen import Floats
 
 
-def attributes_with_gaps(schema: Sequence[Attribute], values: Floats) -> tuple[str, ...]:
-    """The weighted attributes that are missing in a row in which another is known."""
+def always_filled(values: Floats) -> tuple[bool, ...]:
+    """For each column, whether it is known in every row that is not wholly empty."""
     if not values.size or not np.isnan(values.min()):
-        return ()
+        return (True,) * values.shape[1]
     missing = np.isnan(values)
-    has_gap = np.asarray(missing[~missing.all(axis=1)].any(axis=0)).tolist()
-    return tuple(a.name for a, gap in zip(schema, has_gap, strict=True) if gap and a.has_weight)
+    return tuple(np.asarray(~missing[~missing.all(axis=1)].any(axis=0)).tolist())
 
 
 def now_empty(names: str, where: str) -> str:

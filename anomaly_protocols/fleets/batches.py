@@ -11,7 +11,7 @@ import numpy as np
 
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.data.dataset import Dataset
-from anomaly_protocols.data.gaps import attributes_with_gaps
+from anomaly_protocols.data.gaps import always_filled
 from anomaly_protocols.data.keys import Groups, Key
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, gathered_warnings
@@ -77,9 +77,9 @@ def learn_stacks(detector: Detector, baselines: dict[Key, Baseline]) -> dict[Key
     """The models that `learn_stack` gives for the baselines of each size and set of gaps."""
     if not learns_stacks(detector):
         return {}
-    alike: dict[tuple[int, tuple[str, ...]], list[Key]] = defaultdict(list)
+    alike: dict[tuple[int, tuple[bool, ...]], list[Key]] = defaultdict(list)
     for key, baseline in baselines.items():
-        alike[len(baseline.values), attributes_with_gaps(baseline.schema, baseline.values)].append(key)
+        alike[len(baseline.values), always_filled(baseline.values)].append(key)
     return {
         keys[at]: model
         for keys in alike.values()

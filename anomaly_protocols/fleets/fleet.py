@@ -307,9 +307,9 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
         has_gap = np.asarray(np.isnan(first_rows[:, weighted]).any(axis=1))
         if not has_gap.any():
             return
-        everywhere = [self._example.emptied(values)] if has_gap.all() else []
-        gappy = {name for _, model, _ in judged for name in model.attributes_with_gaps or ()}
-        if names := [name for found in everywhere for name in found if name not in gappy]:
+        # The key with the longest baseline stands for all, since each key's rows may be few.
+        longest = max((model for _, model, _ in judged), key=lambda model: model.diagnostics.example_count)
+        if has_gap.all() and (names := longest.emptied(values)):
             warn(now_empty(listing(names), "every row of a batch"))
             return
         suspects = (each for each, gap in zip(judged, has_gap.tolist(), strict=True) if gap)
