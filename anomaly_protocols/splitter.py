@@ -54,6 +54,13 @@ class Splitter:
         starts = self.blocks * PARTS_A_BLOCK
         return np.column_stack([starts - 1, starts + PARTS_A_BLOCK + 1])
 
+    def leaders(self) -> Integers:
+        """For each row, the first of its part."""
+        shared, leaders = np.flatnonzero(self.parts != ALONE), np.arange(len(self.parts))
+        _, first, part = np.unique(self.parts[shared], return_index=True, return_inverse=True)
+        leaders[shared] = shared[first[part]]
+        return leaders
+
     def with_copies(self, rows: Integers) -> Integers:
         """Some rows, and the others of their parts."""
         parts = self.parts[rows]
@@ -90,17 +97,14 @@ class Splitter:
         return folds
 
     def _shuffled(self, wanted: int) -> list[Fold]:
-        count = len(self.parts)
-        copies, leaders = np.flatnonzero(self.parts != ALONE), np.arange(count)
-        _, first, group = np.unique(self.parts[copies], return_index=True, return_inverse=True)
-        leaders[copies] = copies[first[group]]
+        count, leaders = len(self.parts), self.leaders()
         distinct = np.flatnonzero(leaders == np.arange(count))
         folds = []
         for chosen in shuffled_folds(len(distinct), math.ceil(wanted * len(distinct) / count)):
             is_held_out = np.zeros(count, dtype=bool)
             is_held_out[distinct[chosen]] = True
             is_held_out = is_held_out[leaders]
-            held_out = np.flatnonzero(is_held_out) if len(copies) else chosen
+            held_out = np.flatnonzero(is_held_out) if len(distinct) < count else chosen
             folds.append(Fold(np.flatnonzero(~is_held_out), held_out))
         return folds
 

@@ -82,9 +82,9 @@ def squared_distances(
     """T² plus Q over the residual variance, for one model's rows or a stack of them."""
     along = offsets @ components.swapaxes(-1, -2)
     squares: Floats = (along**2 / variances).sum(axis=-1)
-    if components.shape == offsets.shape[-1:] * 2:
-        return squares
-    return squares + np.square(offsets - along @ components).sum(axis=-1) / residual_variance
+    if components.shape != offsets.shape[-1:] * 2:
+        squares += np.square(offsets - along @ components).sum(axis=-1) / residual_variance
+    return squares
 
 
 class Axes(NamedTuple):

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Annotated, ClassVar, Generic, TypeVar
 
@@ -9,6 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.caps import RATIO_CAP
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats, Mask, read_only, require
 from anomaly_protocols.options import Search
@@ -81,19 +83,32 @@ class MultivariateModel(TableModel[MultivariateT], Generic[MultivariateT]):
         return raw
 
     def blame(self, row: Floats) -> tuple[Floats, Floats]:
-        """An attribute weighs as much as the statistic falls when it is left out."""
+        """An attribute weighs as much as the statistic falls when it is left out.
+
+        Redundant attributes stand in for each other, so the oddest are also left out together. Whatever more
+        that takes away counts for each of them, by how odd it is.
+        """
         known = np.flatnonzero(~np.isnan(row)).tolist()
-        knocked_out = np.tile(row, (len(known), 1))
-        knocked_out[range(len(known)), known] = math.nan
-        rows = read_only(np.vstack([row, knocked_out]))
-        z, typical, weights = self.encoding.scaled(rows)[0], np.zeros(len(row)), np.zeros(len(row))
-        typical[known] = self.typical(z[1:], known)
+        sizes = np.nan_to_num(self._plain_deviations(row, np.zeros(len(row))), posinf=RATIO_CAP)
+        oddest = sorted(known, key=lambda at: -sizes[at])
+        groups = [oddest[:size] for size in _group_sizes(len(known))]
+        rows = np.tile(row, (1 + len(known) + len(groups), 1))
+        for knocked_out, left_out in zip(rows[1:], [*known, *groups], strict=True):
+            knocked_out[left_out] = math.nan
+        z, typical, weights = self.encoding.scaled(read_only(rows))[0], np.zeros(len(row)), np.zeros(len(row))
+        typical[known] = self.typical(z[1 : 1 + len(known)], known)
         surprise = self.encoding.surprise(z)
         factor = np.ones(len(rows)) if surprise is None else surprise
-        raw = self.raw(rows) / factor
-        weights[known] = raw[0] * (1 + factor[0] - factor[1:]) - np.nan_to_num(
-            raw[1:], nan=0.0, posinf=math.inf
-        )
+        raw = self.raw(read_only(rows)) / factor
+        falls = raw[0] * (1 + factor[0] - factor[1:]) - np.nan_to_num(raw[1:], nan=0.0, posinf=math.inf)
+        weights[known] = np.maximum(falls[: len(known)], 0.0)
+        extras = [
+            fall - weights[group].sum() for fall, group in zip(falls[len(known) :], groups, strict=True)
+        ]
+        if groups:
+            extra, group = max(zip(extras, groups, strict=True), key=lambda pair: pair[0] / len(pair[1]))
+            if extra > 0 and sizes[group].any():
+                weights[group] += extra * (sizes[group] / sizes[group].max())
         if np.isinf(raw[0]) or not (weights > 0).any():
             weights = self._plain_deviations(row, typical)
         return self.encoding.unscaled(typical), weights
@@ -105,3 +120,11 @@ class MultivariateModel(TableModel[MultivariateT], Generic[MultivariateT]):
         return np.where(
             infinite, math.inf, np.where(self.encoding.discrete, z != typical, np.square(z - typical))
         )
+
+
+def _group_sizes(known: int) -> Iterator[int]:
+    """From two attributes to all but one, in steps of a half."""
+    size = 2
+    while size < known:
+        yield size
+        size += size // 2

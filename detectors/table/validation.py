@@ -1,5 +1,6 @@
 """The record of how a limit was learned, and the warning when the baseline's own end already breaks it."""
 
+import math
 from typing import Literal
 
 import numpy as np
@@ -7,11 +8,11 @@ from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.errors import listing, warn
-from anomaly_protocols.frozen import Floats, Frozen, Mask
-from anomaly_protocols.splitter import BLOCKS
+from anomaly_protocols.frozen import Floats, Frozen
+from anomaly_protocols.splitter import BLOCKS, PARTS_A_BLOCK
 from detectors.table.calibration import limit_for_rate
 
-# Alarms come in runs, so one block's rate is rough. It is broken at ten times its promise.
+# Alarms come in runs, so a stretch's rate is rough. It is broken at ten times its promise, and ten alarms.
 _BROKEN = 10
 # A column's usual range leaves out this share at each end.
 _RANGE_TAIL = 0.01
@@ -37,25 +38,34 @@ def validation_of(baseline: Baseline, held_out: Floats, rate: float) -> Validati
     if baseline.splitter is None or not baseline.splitter.in_time or len(held_out) < BLOCKS:
         return OF_ANY_ORDER
     # A drift makes the first block as odd as the last, so it must not set the limit either.
-    _, *inner, last = np.array_split(held_out, BLOCKS)
-    reached = float(np.mean(last > limit_for_rate(np.concatenate(inner), rate)))
-    if reached > min(_BROKEN * rate, (1 + rate) / 2) and reached * len(last) > _BROKEN:
-        drifting = _drifting(baseline, baseline.splitter.blocks == BLOCKS - 1, reached)
-        where = f"in {listing(drifting, 5)}" if drifting else "in how its columns go together"
-        warn(
-            f"the baseline drifts {where}: {reached:.0%} of its last fifth is beyond the limit that earlier rows "
-            f"give, where {rate:.2%} was asked for. Later rows may alarm as often; learn from a longer or steadier "
-            "period, or ignore what drifts"
-        )
-    return Validation(row_order="time", last_block_rate=reached)
+    limit = limit_for_rate(np.concatenate(np.array_split(held_out, BLOCKS)[1:-1]), rate)
+    alarms = held_out > limit
+    # A change that began just before the end is lost in the whole last block.
+    stretches = [math.ceil(len(alarms) / pieces) for pieces in (BLOCKS, BLOCKS * PARTS_A_BLOCK)]
+    for stretch in stretches:
+        reached = float(alarms[-stretch:].mean())
+        if reached > min(_BROKEN * rate, (1 + rate) / 2) and reached * stretch > _BROKEN:
+            _warn_of_drift(baseline, round(stretch * len(baseline.values) / len(alarms)), reached, rate)
+            break
+    return Validation(row_order="time", last_block_rate=float(alarms[-stretches[0] :].mean()))
 
 
-def _drifting(baseline: Baseline, is_last: Mask, reached: float) -> list[str]:
+def _warn_of_drift(baseline: Baseline, last_rows: int, reached: float, rate: float) -> None:
+    drifting = _drifting(baseline, last_rows, reached)
+    where = f"in {listing(drifting, 5)}" if drifting else "in how its columns go together"
+    warn(
+        f"the baseline drifts {where}: {reached:.0%} of its last {last_rows:,} rows are beyond the limit that "
+        f"earlier rows give, where {100 * rate:.3g}% was asked for. If that lasts, later rows will alarm too; "
+        "learn from a longer or steadier period, or ignore what drifts"
+    )
+
+
+def _drifting(baseline: Baseline, last_rows: int, reached: float) -> list[str]:
     """The columns that leave their earlier range at least half as often as the last rows alarm, worst first."""
     shares = np.zeros(len(baseline.schema))
     for at, attribute in enumerate(baseline.schema):
         column = baseline.values[:, at]
-        earlier, last = (column[rows & (column == column)] for rows in (~is_last, is_last))
+        earlier, last = (part[part == part] for part in np.split(column, [-last_rows]))
         if not len(earlier) or not len(last):
             continue
         if attribute.is_continuous:

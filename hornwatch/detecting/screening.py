@@ -16,6 +16,8 @@ _MOST_ROWS = 20_000
 _SMALL_SAMPLE = 128
 # With so few numbers, the distance between neighbours has a power-law tail, however light the numbers' own.
 _FEW_NUMBERS = 3
+# A rare category is expected less than once in the small sample, and has at most this share of a typical one's rows.
+_RARE = 0.1
 
 
 def ordinary_rows(detector: TableDetector, baseline: Baseline) -> Integers:
@@ -26,13 +28,29 @@ def ordinary_rows(detector: TableDetector, baseline: Baseline) -> Integers:
         rows = _without_gross_values(baseline, rows, detector.false_alarm_rate)
     numbers = sum(attribute.is_continuous for attribute in baseline.schema)
     has_long_tail = isinstance(detector, StoringDetector) and numbers <= _FEW_NUMBERS
+    ordinary = _ordinary_categories(baseline)
     in_first_half, passed = np.arange(len(rows)) % 2 == 0, np.ones(len(rows), dtype=bool)
     for sample in (_SMALL_SAMPLE, len(rows)):
         for half in (in_first_half, ~in_first_half):
-            model = detector.fit(baseline.take(rows[~half & passed][:sample]))
-            raw = model.raw_encoded(read_only(baseline.values[rows[half]]))
+            judges, values = baseline.take(rows[~half & passed][:sample]), baseline.values[rows[half]]
+            for at, codes in ordinary.items():
+                values[np.isin(values[:, at], np.setdiff1d(codes, judges.values[:, at])), at] = math.nan
+            raw = np.nan_to_num(detector.fit(judges).raw_encoded(read_only(values)), posinf=math.inf)
             passed[half] = raw <= _fence(raw, has_long_tail)
     return np.sort(rows[passed])
+
+
+def _ordinary_categories(baseline: Baseline) -> dict[int, Floats]:
+    """For each categorical attribute, the categories that are not odd merely because a sample lacks them."""
+    ordinary = {}
+    for at, attribute in enumerate(baseline.schema):
+        if not attribute.is_continuous and len(
+            column := baseline.values[:, at][~np.isnan(baseline.values[:, at])]
+        ):
+            codes, of_row, counts = np.unique(column, return_inverse=True, return_counts=True)
+            rare = min(len(column) / _SMALL_SAMPLE, _RARE * float(np.median(counts[of_row])))
+            ordinary[at] = codes[counts > max(1, rare)]
+    return ordinary
 
 
 def _without_gross_values(baseline: Baseline, rows: Integers, rate: float) -> Integers:

@@ -15,9 +15,9 @@ from hornwatch.evaluation.splits import (
     Split,
     as_read_by,
     fitted_to_labels,
-    is_ordered,
     learn_from,
     score_after,
+    splitter_for,
     time_order,
     true_anomalies,
 )
@@ -91,8 +91,8 @@ def evaluate(
         data: A dataset with labels.
         detectors: One declaration or learned model, a list of them, or a mapping from names of your own to them.
         train_fraction: The share of the rows to learn from. By default 0.4, or 0 if all are learned already.
-        shuffle: Whether to split the rows at random. By default they are split in order if the data has times or a
-            detector is not a table detector, and otherwise at random.
+        shuffle: Whether to split the rows at random. By default they are split in order if the data has times, or
+            `row_order` finds one, or a detector is not a table detector.
         seed: Fixes the random split.
         **options: Options for every one of the detectors.
 
@@ -123,8 +123,11 @@ def evaluate(
         )
     if train_fraction is None:
         train_fraction = 0.0 if all(isinstance(contender, Scorer) for contender in named.values()) else 0.4
-    shuffled = not is_ordered(dataset, declared.values()) if shuffle is None else shuffle
-    split = Split.of(time_order(dataset), truths[0], train_fraction, shuffle=shuffled, seed=seed)
+    splitter = splitter_for(dataset, declared.values(), truths[0])
+    shuffled = not splitter.in_time if shuffle is None else shuffle
+    split = Split.of(
+        time_order(dataset), truths[0], train_fraction, shuffle=shuffled, seed=seed, copies=splitter
+    )
     train, truth = dataset.take(split.train), truths[0][split.test]
     metrics = {}
     with progress("evaluating", len(named)) as advance:

@@ -1,6 +1,7 @@
 """Labelled data as rows to learn from and rows to be judged on."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +14,16 @@ from anomaly_protocols.data.columns import MISSING_CODE
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.timed import with_times
 from anomaly_protocols.detector import Detector
-from anomaly_protocols.errors import DataError, OptionError, listing
+from anomaly_protocols.errors import DataError, OptionError, gathered_warnings, listing
 from anomaly_protocols.fleets.banded import has_bands
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.model import Model
 from anomaly_protocols.scorer import Scorer
+from anomaly_protocols.splitter import ALONE, Splitter
 from anomaly_protocols.stream import StreamDetector
+from detectors.table.base import TableDetector
+from detectors.table.row_order import splitter_of
 
 
 def fitted_to_labels(detector: Detector, dataset: Dataset) -> Detector:
@@ -56,8 +60,21 @@ def as_read_by(detectors: Iterable[Detector], dataset: Dataset) -> Dataset:
     return with_times(dataset) if any(isinstance(each, BandDetector) for each in detectors) else dataset
 
 
-def is_ordered(dataset: Dataset, detectors: Iterable[Detector]) -> bool:
-    return dataset.times is not None or any(detector.family != "table" for detector in detectors)
+def splitter_for(dataset: Dataset, detectors: Iterable[Detector], truth: Mask) -> Splitter:
+    """In time if any detector takes the rows so. Otherwise it tells which rows are copies."""
+    detectors = list(detectors)
+    orders = {each.row_order if isinstance(each, TableDetector) else "time" for each in detectors}
+    if "time" in orders or ("auto" in orders and dataset.times is not None):
+        return Splitter(np.zeros(len(dataset), dtype=np.int64), in_time=True)
+    # Anomalies often stand together, which is no order of the normal rows.
+    normal, parts = np.flatnonzero(~truth), np.full(len(dataset), ALONE)
+    with gathered_warnings(), suppress(DataError):
+        baseline = detectors[0].select_baseline(dataset.take(normal))
+        found = splitter_of(baseline, "auto" if "auto" in orders else "any")
+        parts[normal] = found.parts
+        return Splitter(parts, found.in_time)
+    # Learning will name the fault, if it lies in the rows learned from.
+    return Splitter(parts)
 
 
 def time_order(dataset: Dataset) -> Integers:
@@ -73,15 +90,20 @@ class Split:
     test: Integers
 
     @classmethod
-    def of(cls, rows: Integers, truth: Mask, train_fraction: float, *, shuffle: bool, seed: int) -> "Split":
-        """The first rows train; or, shuffled, a random part of each class."""
+    def of(
+        cls, rows: Integers, truth: Mask, train_fraction: float, *, shuffle: bool, seed: int, copies: Splitter
+    ) -> "Split":
+        """The first rows train; or, shuffled, a random part of each class, with their copies."""
         if not 0 <= train_fraction < 1:
             raise OptionError("invalid_option", f"train_fraction must be in [0, 1), not {train_fraction}")
         trains = np.zeros(len(rows), dtype=bool)
         if shuffle:
             random = np.random.default_rng(abs(seed))
+            leaders = np.arange(len(rows)) if copies.in_time else copies.take(rows).leaders()
             for members in (np.flatnonzero(truth[rows]), np.flatnonzero(~truth[rows])):
+                members = members[leaders[members] == members]
                 trains[random.permutation(members)[: int(train_fraction * len(members))]] = True
+            trains = trains[leaders]
         else:
             trains[: int(train_fraction * len(rows))] = True
         return cls(rows[trains], rows[~trains])

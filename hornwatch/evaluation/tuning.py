@@ -3,6 +3,7 @@
 import time
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
@@ -20,8 +21,8 @@ from hornwatch.evaluation.splits import (
     Split,
     as_read_by,
     fitted_to_labels,
-    is_ordered,
     score_after,
+    splitter_for,
     time_order,
     true_anomalies,
 )
@@ -111,10 +112,12 @@ def tune(
     dataset = as_dataset(data)
     start = fitted_to_labels(declare(detector, **options), dataset)
     dataset = as_read_by([start], dataset)
-    truth, shuffle = true_anomalies(dataset, start), not is_ordered(dataset, [start])
+    truth = true_anomalies(dataset, start)
+    splitter = splitter_for(dataset, [start], truth)
     regimes = None if regime_labels is None else checked_pair(regime_labels, truth)[0]
-    final = Split.of(time_order(dataset), truth, _SEARCH_FRACTION, shuffle=shuffle, seed=seed)
-    trial = Split.of(final.train, truth, _TRIAL_TRAIN_FRACTION, shuffle=shuffle, seed=seed)
+    split = partial(Split.of, shuffle=not splitter.in_time, seed=seed, copies=splitter)
+    final = split(time_order(dataset), truth, _SEARCH_FRACTION)
+    trial = split(final.train, truth, _TRIAL_TRAIN_FRACTION)
     for rows, part in ((trial.test, "search"), (final.test, "held-out")):
         if not truth[rows].any():
             raise DataError(
