@@ -113,32 +113,32 @@ class Detector(Options):
         >>> hw.declare("auto").with_roles(hw.Dataset.from_frame({"heat": [19, 21]})).attributes
         {'heat': 'continuous'}
         """
-        if roles := weighing.undecided_roles(dataset, groups):
-            # A declaration and a classical limit promise an exact formula, but no formula covers ids in text.
-            is_free = self.takes_unweighted and getattr(self, "false_alarm_rate", None) is not None
-            heeded = {
-                a.name: roles[a.name]
-                for a in dataset.schema
-                if a.name in roles
-                and not dataset.is_declared
-                and (is_free or not (self._can_weigh(a) or roles[a.name] == Role.LABELS))
-            }
-            dataset = weighing.without_weight(dataset, heeded)
-            weighing.require_weight(dataset, heeded)
-            weighing.tell_of_no_weight(heeded)
-            doubted = (a.name for a in dataset.schema if a.name in roles and self._can_weigh(a))
-            # A series may well rise, or be a running total.
-            weighing.tell_of_doubts(
-                {
-                    name: roles[name]
-                    for name in doubted
-                    if self.family == "table" or roles[name] != Role.COUNTER
-                }
-            )
-        weighing.require_weight(dataset, {})
+        roles = weighing.undecided_roles(dataset, groups)
+        guessed = [(a, roles[a.name]) for a in dataset.schema if a.name in roles]
+        heeded = {a.name: role for a, role in guessed if not dataset.is_declared and self._heeds(a, role)}
+        dataset = weighing.without_weight(dataset, heeded) if heeded else dataset
+        weighing.require_weight(dataset, heeded)
+        weighing.tell_of_no_weight(heeded)
+        weighing.tell_of_doubts(
+            {a.name: role for a, role in guessed if a.name not in heeded and self._doubts(a, role)}
+        )
         schema = tuple(a for a in dataset.schema if a.has_weight or self.takes_unweighted)
         is_settled = not dataset.undecided and len(schema) == len(dataset.schema)
         return dataset if is_settled else dataset.decided(schema)
+
+    @property
+    def heeds_guesses(self) -> bool:
+        """Whether ids and the like lose their weight. A classical limit promises an exact formula instead."""
+        return self.takes_unweighted and getattr(self, "false_alarm_rate", None) is not None
+
+    def _heeds(self, attribute: Attribute, role: Role) -> bool:
+        # No formula covers ids in text. Labels in text are refused, since some rows may be no baseline.
+        is_unusable_text = self.family == "table" and role != Role.LABELS and not self._can_weigh(attribute)
+        return self.heeds_guesses or is_unusable_text
+
+    def _doubts(self, attribute: Attribute, role: Role) -> bool:
+        # A series may well rise, or be a running total.
+        return self._can_weigh(attribute) and (self.family == "table" or role != Role.COUNTER)
 
     def _can_weigh(self, attribute: Attribute) -> bool:
         return attribute.is_continuous or (self.takes_categories and attribute.has_weight)

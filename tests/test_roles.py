@@ -205,6 +205,7 @@ def test_sql_agrees(name):
 
 def test_detect_leaves_a_counter_out_of_a_table():
     assert "Left out: 'c' (counter)." in hw.detect(ODOMETER).notes
+    assert "Judged, though it looks like a counter: 'c'." in hw.detect(ODOMETER, "z_score").notes
     assert "Left out: 'c' (free text)." in hw.detect(table(KINDS["remarks"][1])).notes
 
 

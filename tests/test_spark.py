@@ -284,8 +284,9 @@ def test_keys_of_every_type_are_those_of_plain_values(spark, tmp_path):
 def test_attributes_of_every_type_are_those_of_plain_values(spark):
     frame = of_every_type(spark).selectExpr("*", "1 k")
     plain = frame.toArrow().to_pylist()
-    fleet = hw.spark.learn(frame, "knn_distance", by="k", k=2)
-    assert fleet == hw.learn(plain, "knn_distance", by="k", k=2)
+    with pytest.warns(hw.HornwatchWarning):  # Of the id, among others.
+        fleet = hw.spark.learn(frame, "knn_distance", by="k", k=2)
+        assert fleet == hw.learn(plain, "knn_distance", by="k", k=2)
     assert fleet.attribute_schema[-1].is_continuous
     scores = hw.spark.score(frame, fleet).toArrow()["anomaly_score"]
     np.testing.assert_allclose(scores, fleet.score_many(plain), rtol=0, atol=1e-12)
@@ -350,3 +351,19 @@ def test_exported_sql(spark, case):
 @pytest.mark.parametrize("name", ["learn", "score", "stream"])
 def test_the_example_in_the_help(spark, name):
     run_example(getattr(hw.spark, name), spark=spark)
+
+
+def test_ids_and_counters_get_no_weight_as_on_one_machine(spark):
+    rows = EVENTS.with_columns(
+        ref=pl.format("r{}", pl.int_range(1800)), km=pl.col("cpu.load").abs().cum_sum().over("host")
+    )
+    frame, options = spark.createDataFrame(rows.to_arrow()), {"by": "host", "false_alarm_rate": 0.01}
+    with pytest.warns(hw.HornwatchWarning, match="identifier: 'ref'; a counter: 'km'"):
+        fleet = hw.spark.learn(frame, "z_score", order_by="time", **options)
+    with pytest.warns(hw.HornwatchWarning, match="identifier: 'ref'; a counter: 'km'"):
+        assert fleet == hw.learn(rows, "z_score", **options)
+    scores = hw.spark.score(frame.drop("km"), fleet).toArrow()["anomaly_score"]
+    np.testing.assert_allclose(scores, fleet.score_many(rows), atol=1e-12)
+    assert hw.spark.learn(frame, "z_score", by="host", columns="km")["a"].diagnostics.attribute_names == (
+        "km",
+    )

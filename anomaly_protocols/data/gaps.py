@@ -8,7 +8,7 @@ from anomaly_protocols.frozen import Floats
 def always_filled(values: Floats) -> tuple[bool, ...]:
     """For each column, whether it is known in every row that is not wholly empty."""
     if not values.size or not np.isnan(values.min()):
-        return (True,) * values.shape[1]
+        return (True,) * int(values.shape[1])
     missing = np.isnan(values)
     return tuple(np.asarray(~missing[~missing.all(axis=1)].any(axis=0)).tolist())
 

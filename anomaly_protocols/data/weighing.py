@@ -48,9 +48,11 @@ def with_columns(data: Any, columns: Sequence[str], ignore: Sequence[str]) -> Da
 def undecided_roles(dataset: Dataset, groups: Collection[Integers] = ()) -> dict[str, Role]:
     """The guesses about attributes that are still open. A lone attribute is what the user came to judge."""
     names = [attribute.name for attribute in dataset.schema if attribute.name in dataset.undecided]
+    if not names or not len(dataset):
+        return {}
     if len(dataset.schema) == 1:
         return evident_roles(dataset.table, names)
-    return guess_roles(dataset.table, names, groups, _times(dataset)) if names else {}
+    return guess_roles(dataset.table, names, groups, _times(dataset))
 
 
 def _times(dataset: Dataset) -> Times | None:

@@ -164,11 +164,8 @@ def _judge(
         o: value for o, value in options.items() if o != "time_zone" or o in type(detector).model_fields
     }
     detector = declare(detector, **options)
-    if detector.family == "table":
-        dataset = require_columns(without_counters(rows.dataset, rows.groups.values(), notes), notes)
-    else:
-        dataset = rows.dataset.decided(rows.dataset.schema)
-    rows = replace(rows, dataset=dataset)
+    dataset = without_counters(rows.dataset, detector, rows.groups.values(), notes)
+    rows = replace(rows, dataset=require_columns(dataset, notes))
     if not detector.takes_categories:
         rows = replace(rows, dataset=require_columns(without_text(rows.dataset, notes), notes))
     if not isinstance(detector, Seasonal):

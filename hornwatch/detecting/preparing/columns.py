@@ -14,7 +14,8 @@ from anomaly_protocols.data.tables import Table
 from anomaly_protocols.data.time_parts import calendar_part, holds_clocks
 from anomaly_protocols.data.timed import holds_dates
 from anomaly_protocols.data.weighing import undecided_roles
-from anomaly_protocols.errors import DataError, OptionError
+from anomaly_protocols.detector import Detector
+from anomaly_protocols.errors import DataError, OptionError, listing
 from anomaly_protocols.frozen import Integers
 
 
@@ -65,9 +66,14 @@ def _reason_to_ignore(table: Table, name: str, role: Role | None, *, is_alone: b
     return role or ("empty" if isinstance(column, np.ndarray) and np.isnan(column).all() else None)
 
 
-def without_counters(dataset: Dataset, groups: Collection[Integers], notes: list[str]) -> Dataset:
-    """For a table detector, to which every later value of a counter is new."""
-    roles = undecided_roles(dataset, groups)
+def without_counters(
+    dataset: Dataset, detector: Detector, groups: Collection[Integers], notes: list[str]
+) -> Dataset:
+    """To a table detector, every later value of a counter is new. A series may be one."""
+    roles = undecided_roles(dataset, groups) if detector.family == "table" else {}
+    if roles and not detector.heeds_guesses:
+        notes.append(f"Judged, though it looks like a counter: {listing(roles)}.")
+        roles = {}
     _note_left_out(dataset, roles, notes)
     return dataset.decided(tuple(attribute for attribute in dataset.schema if attribute.name not in roles))
 
