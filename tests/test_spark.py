@@ -286,6 +286,7 @@ def test_attributes_of_every_type_are_those_of_plain_values(spark):
     plain = frame.toArrow().to_pylist()
     with pytest.warns(hw.HornwatchWarning):  # Of the id, among others.
         fleet = hw.spark.learn(frame, "knn_distance", by="k", k=2)
+    with pytest.warns(hw.HornwatchWarning):
         assert fleet == hw.learn(plain, "knn_distance", by="k", k=2)
     assert fleet.attribute_schema[-1].is_continuous
     scores = hw.spark.score(frame, fleet).toArrow()["anomaly_score"]
