@@ -37,9 +37,15 @@ class NeighbourIndex:
         self.rows, self.k, self._power = plain_array(rows), min(k, len(rows)), power
         self._caps = np.full(rows.shape[1], math.inf) if caps is None else caps
         missing = np.isnan(rows)
-        empty_columns = np.count_nonzero(missing.all(axis=0)) if np.count_nonzero(missing) else 0
-        self._width = max(1, rows.shape[1] - int(empty_columns))
+        # Columns that no row knows, such as ids, would only slow the search.
+        used = np.flatnonzero(~missing.all(axis=0)) if np.count_nonzero(missing) else ()
+        self._used = np.asarray(used) if 0 < len(used) < rows.shape[1] else None
+        self._searched, self._caps = self._narrowed(self.rows), self._narrowed(self._caps)
+        self._width = self._searched.shape[1]
         self._metric = neighbours_kernel.metric_of(self._caps, power, self._width)
+
+    def _narrowed(self, values: Floats) -> Floats:
+        return values if self._used is None else values.take(self._used, axis=-1)
 
     def nearest(self, queries: Floats) -> tuple[Floats, Integers]:
         """Distances and row numbers of the k nearest. Rows that share no column with a query are infinitely far."""
@@ -66,30 +72,33 @@ class NeighbourIndex:
 
     def _search(self, queries: Floats, k: int, barred: Integers) -> tuple[Floats, Integers]:
         sums, positions = np.empty((len(queries), k)), np.empty((len(queries), k), dtype=np.int64)
-        steps = steps_in_numpy(queries, self.rows)
-        is_small = suits_scan(self.rows, self._power)
+        queries = self._narrowed(queries)
+        steps = steps_in_numpy(queries, self._searched)
+        is_small = suits_scan(self._searched, self._power)
         if is_small and (scan_all := scan.compiled_if_worth_it(len(queries), steps)):
-            scan_all(plain_array(queries), self.rows, self._metric, self._parts, barred, sums, positions)
+            scan_all(plain_array(queries), self._searched, self._metric, self._parts, barred, sums, positions)
         elif not is_small and (search := neighbours_kernel.search.compiled_if_worth_it(len(queries), steps)):
             queries = plain_array(queries)
-            search(queries, self.rows, self._metric, self._leaves, self._parts, barred, sums, positions)
+            search(queries, self._searched, self._metric, self._leaves, self._parts, barred, sums, positions)
         else:
             self._numpy_search.search(queries, self._parts, barred, sums, positions)
         return sums if self._power in (1, math.inf) else sums ** (1 / self._power), positions
 
     @cached_property
     def _numpy_search(self) -> NumpySearch:
-        return NumpySearch(self.rows, self._caps, self._power, self._width)
+        return NumpySearch(self._searched, self._caps, self._power, self._width)
 
     @cached_property
     def _leaves(self) -> Leaves:
-        count = len(self.rows)
+        count = len(self._searched)
         members = np.arange(count)
         if count > ONE_LEAF:
             # A copy in another part may be a query's only one that is not barred.
-            rows = self.rows if self._splitter is None else np.column_stack([self.rows, self._parts])
+            rows = (
+                self._searched if self._splitter is None else np.column_stack([self._searched, self._parts])
+            )
             members = np.flatnonzero(_first_copies(rows, self.k + 1))
-        return build_leaves(self.rows, members, self._caps, self._metric.norm)
+        return build_leaves(self._searched, members, self._caps, self._metric.norm)
 
 
 def plain_array(values: Floats) -> Floats:

@@ -53,6 +53,7 @@ def check(case, source):
         "one_class_svm",
     ],
 )
+@pytest.mark.filterwarnings("ignore:the baseline's 40 rows depend on their order")
 def test_cases(name, public_data, subtests):
     document = json.loads((public_data / "logtalk-cases.json").read_text())
     cases = [case for case in document["cases"] if case["detector"] == name]

@@ -23,5 +23,6 @@ def test_a_scan_finds_what_the_plain_search_does(power, gaps, count, width, k):
     with running("compiled"):
         np.testing.assert_array_equal(index.nearest(queries), expected)
     sums, positions = np.empty((19, k)), np.empty((19, k), np.int64)
-    scan.function(queries, rows, index._metric, sums, positions)
+    unbarred = np.empty(0, int), np.empty((0, 2), int)
+    scan.function(index._narrowed(queries), index._searched, index._metric, *unbarred, sums, positions)
     np.testing.assert_array_equal((sums ** (1 / power), positions), expected)

@@ -274,6 +274,7 @@ def test_the_default_points_to_seasonal_only_when_it_drops_the_times_of_a_cycle(
     with warnings.catch_warnings(action="error"):
         hw.learn(PAST, "auto")
         hw.learn(PAST.drop(columns="at"))
+        warnings.filterwarnings("ignore", "the baseline drifts")
         hw.learn(PAST[["at"]].assign(walk=gaussian(len(PAST), 1).cumsum()))
 
 

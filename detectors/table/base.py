@@ -51,10 +51,14 @@ class TableDetector(Detector):
         description="How rows are held out to learn the limit: at random (any), or in blocks (time). "
         "auto takes blocks if rows resemble their neighbours.",
     )
+    skip_error_codes: Annotated[bool, InOlderFiles(False)] = Field(
+        default=True,
+        description="Whether a few values far beyond all others, such as 9999, are not learned from.",
+    )
 
     def unused_options(self) -> dict[str, str]:
         if self.false_alarm_rate is None:
-            return {"row_order": "without a false_alarm_rate"}
+            return dict.fromkeys(("row_order", "skip_error_codes"), "without a false_alarm_rate")
         return {} if self.limit_option is None else {self.limit_option: "with a false_alarm_rate"}
 
     @abstractmethod
@@ -71,7 +75,9 @@ class TableDetector(Detector):
         """The model with its limit, and the held-out statistics that set it, if a rate did."""
         if self.false_alarm_rate is None:
             return self.fit(baseline), np.empty(0)
-        baseline = with_splitter(without_strays(baseline), self.row_order)
+        baseline = with_splitter(
+            without_strays(baseline) if self.skip_error_codes else baseline, self.row_order
+        )
         model, held_out = self.fit_with_held_out(baseline, self.false_alarm_rate)
         return self.with_limit(model, held_out, baseline, self.false_alarm_rate), held_out
 

@@ -104,6 +104,7 @@ class Encoding:
         self._offset = self.center * self._factor
         self._divisor = np.where(self.discrete, 1.0, self.scale * self._factor)
         self._discrete_columns = np.flatnonzero(self.discrete).tolist()
+        self.never_known = [at for at in self._discrete_columns if not scalers[at].counts]
         self._ranks = {}
         for at in np.flatnonzero(self._is_category).tolist():
             # The extra place at the end serves the code -1, of a category that was never declared.

@@ -15,7 +15,7 @@ from detectors.registry import register
 from detectors.statistics import column_moments
 from detectors.table.base import TableModel, cross_fitted_raw
 from detectors.table.calibration import limit_for_rate, rows_wanted, stacked_folds
-from detectors.table.encoding import encoded_baseline
+from detectors.table.encoding import Encoding, encoded_baseline
 from detectors.table.gaussian import (
     LEAST_VARIANCE,
     Gaussian,
@@ -48,7 +48,7 @@ class Mahalanobis(MultivariateDetector):
 
     def fit(self, baseline: Baseline) -> "MahalanobisModel":
         scalers, encoding, z = encoded_baseline(baseline)
-        state = principal_axes(encoding.indicators(z)[None], self.variance_kept).state(0)
+        state = principal_axes(_coordinates(encoding, z)[None], self.variance_kept).state(0)
         return MahalanobisModel.learned(self, baseline, limit=1.0, scalers=scalers, **state)
 
     def fit_with_held_out(self, baseline: Baseline, rate: float) -> tuple[TableModel[Any], Floats]:
@@ -69,7 +69,7 @@ class Mahalanobis(MultivariateDetector):
         folds = splitter.folds(rows_wanted(rate))
         if not folds:
             return self.fit(baseline), cross_fitted_raw(self, baseline, rate)
-        gaussian, held_out = validated_gaussian(encoding.indicators(z), z, folds, self.variance_kept)
+        gaussian, held_out = validated_gaussian(_coordinates(encoding, z), z, folds, self.variance_kept)
         model = MahalanobisModel.learned(self, baseline, limit=1.0, scalers=scalers, **dict(gaussian))
         return model, encoding.with_surprise(held_out, z, splitter)[~np.isnan(held_out)]
 
@@ -125,6 +125,14 @@ class Mahalanobis(MultivariateDetector):
         return np.hstack(statistics)
 
 
+def _coordinates(encoding: Encoding, z: Floats) -> Floats:
+    """What no baseline row knew, such as an id, is at its mean of 0. Working that out for each row would be slow."""
+    columns = encoding.indicators(z)
+    if encoding.never_known:
+        columns[:, np.isin(encoding.owners, encoding.never_known)] = 0.0
+    return columns
+
+
 def _suits_stacking(baseline: Baseline) -> bool:
     rows, width = baseline.values.shape
     is_small = width < rows <= _MOST_STACKED_CELLS // width
@@ -155,7 +163,7 @@ class MahalanobisModel(MultivariateModel[Mahalanobis]):
         return Gaussian.model_construct(**{field: getattr(self, field) for field in Gaussian.model_fields})
 
     def statistic(self, z: Floats) -> Floats:
-        return self._gaussian.distances(self.encoding.indicators(z), z)
+        return self._gaussian.distances(_coordinates(self.encoding, z), z)
 
     def typical(self, knocked_out: Floats, attributes: list[int]) -> Floats:
         filled = self._gaussian.filled_offsets(self.encoding.indicators(knocked_out)) + self.mean

@@ -2,7 +2,6 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Annotated, ClassVar, Generic, TypeVar
 
@@ -16,6 +15,9 @@ from anomaly_protocols.frozen import Floats, Mask, read_only, require
 from anomaly_protocols.options import Search
 from detectors.table.base import TableDetector, TableModel
 from detectors.table.encoding import Encoding, Scaler
+
+# A number within so many deviations is not odd on its own.
+_ODD = 2.0
 
 Seed = Annotated[int, Field(ge=0, lt=2**63, description="Fixes every random choice.")]
 
@@ -90,25 +92,18 @@ class MultivariateModel(TableModel[MultivariateT], Generic[MultivariateT]):
         """
         known = np.flatnonzero(~np.isnan(row)).tolist()
         sizes = np.nan_to_num(self._plain_deviations(row, np.zeros(len(row))), posinf=RATIO_CAP)
-        oddest = sorted(known, key=lambda at: -sizes[at])
-        groups = [oddest[:size] for size in _group_sizes(len(known))]
-        rows = np.tile(row, (1 + len(known) + len(groups), 1))
-        for knocked_out, left_out in zip(rows[1:], [*known, *groups], strict=True):
-            knocked_out[left_out] = math.nan
+        oddest = np.flatnonzero(sizes > max(_ODD**2, sizes.max() / 2))
+        rows = np.tile(row, (len(known) + 2, 1))
+        rows[range(1, len(known) + 1), known] = rows[-1, oddest] = math.nan
         z, typical, weights = self.encoding.scaled(read_only(rows))[0], np.zeros(len(row)), np.zeros(len(row))
-        typical[known] = self.typical(z[1 : 1 + len(known)], known)
+        typical[known] = self.typical(z[1:-1], known)
         surprise = self.encoding.surprise(z)
         factor = np.ones(len(rows)) if surprise is None else surprise
         raw = self.raw(read_only(rows)) / factor
         falls = raw[0] * (1 + factor[0] - factor[1:]) - np.nan_to_num(raw[1:], nan=0.0, posinf=math.inf)
-        weights[known] = np.maximum(falls[: len(known)], 0.0)
-        extras = [
-            fall - weights[group].sum() for fall, group in zip(falls[len(known) :], groups, strict=True)
-        ]
-        if groups:
-            extra, group = max(zip(extras, groups, strict=True), key=lambda pair: pair[0] / len(pair[1]))
-            if extra > 0 and sizes[group].any():
-                weights[group] += extra * (sizes[group] / sizes[group].max())
+        weights[known] = np.maximum(falls[:-1], 0.0)
+        if 1 < len(oddest) < len(known) and (more := falls[-1] - weights[oddest].sum()) > 0:
+            weights[oddest] += more * (sizes[oddest] / sizes.max())
         if np.isinf(raw[0]) or not (weights > 0).any():
             weights = self._plain_deviations(row, typical)
         return self.encoding.unscaled(typical), weights
@@ -120,11 +115,3 @@ class MultivariateModel(TableModel[MultivariateT], Generic[MultivariateT]):
         return np.where(
             infinite, math.inf, np.where(self.encoding.discrete, z != typical, np.square(z - typical))
         )
-
-
-def _group_sizes(known: int) -> Iterator[int]:
-    """From two attributes to all but one, in steps of a half."""
-    size = 2
-    while size < known:
-        yield size
-        size += size // 2

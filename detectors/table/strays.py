@@ -17,7 +17,7 @@ _SAMPLED_ROWS = 1024
 
 
 def without_strays(baseline: Baseline) -> Baseline:
-    """The baseline with its strays missing, and a warning that names them."""
+    """The baseline without the rows that hold strays, and a warning that names them."""
     values, told = baseline.values, []
     for at in np.flatnonzero(may_have_strays(values)).tolist():
         if baseline.schema[at].is_continuous and (strays := _strays(values[:, at])).any():
@@ -32,9 +32,12 @@ def without_strays(baseline: Baseline) -> Baseline:
         return baseline
     warn(
         f"in the baseline, {'; '.join(told[:5])}{'; and more' * (len(told) > 5)}. Values so far from all others "
-        "are taken for error codes: they are not learned from, and will alarm"
+        "are taken for error codes: they are not learned from, and will alarm. If they are normal, set "
+        "skip_error_codes to false"
     )
-    return replace(baseline, values=read_only(values))
+    # A stored row with a gap is near to any value there, so gaps are left only if most rows would go.
+    whole = (np.isnan(values) == np.isnan(baseline.values)).all(axis=1)
+    return baseline.take(whole) if whole.mean() >= 0.5 else replace(baseline, values=read_only(values))
 
 
 def may_have_strays(values: Floats) -> Mask:

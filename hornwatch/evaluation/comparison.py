@@ -20,6 +20,7 @@ from hornwatch.evaluation.splits import (
     splitter_for,
     time_order,
     true_anomalies,
+    with_roles_for,
 )
 
 Contender = Declaration | Scorer
@@ -115,6 +116,9 @@ def evaluate(
         for name, contender in named.items()
     }
     dataset = as_read_by(declared.values(), dataset)
+    dataset = with_roles_for(
+        [declared[n] for n, each in named.items() if not isinstance(each, Scorer)], dataset
+    )
     declared = {name: fitted_to_labels(detector, dataset) for name, detector in declared.items()}
     truths = [true_anomalies(dataset, detector) for detector in declared.values()]
     if any((truth != truths[0]).any() for truth in truths):

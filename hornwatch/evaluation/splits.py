@@ -1,6 +1,6 @@
 """Labelled data as rows to learn from and rows to be judged on."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -58,6 +58,12 @@ def true_anomalies(dataset: Dataset, detector: Detector) -> Mask:
 def as_read_by(detectors: Iterable[Detector], dataset: Dataset) -> Dataset:
     """A band detector also reads times that are text, and the rows must be put in their order."""
     return with_times(dataset) if any(isinstance(each, BandDetector) for each in detectors) else dataset
+
+
+def with_roles_for(detectors: Collection[Detector], dataset: Dataset) -> Dataset:
+    """Roles are decided on the whole, since a random part of it hides a counter."""
+    agree = detectors and all(each.heeds_guesses for each in detectors)
+    return next(iter(detectors)).with_roles(dataset) if agree else dataset
 
 
 def splitter_for(dataset: Dataset, detectors: Iterable[Detector], truth: Mask) -> Splitter:

@@ -25,6 +25,7 @@ from hornwatch.evaluation.splits import (
     splitter_for,
     time_order,
     true_anomalies,
+    with_roles_for,
 )
 from hornwatch.writing.progress_bars import progress_bars
 
@@ -111,7 +112,7 @@ def tune(
         )
     dataset = as_dataset(data)
     start = fitted_to_labels(declare(detector, **options), dataset)
-    dataset = as_read_by([start], dataset)
+    dataset = with_roles_for([start], as_read_by([start], dataset))
     truth = true_anomalies(dataset, start)
     splitter = splitter_for(dataset, [start], truth)
     regimes = None if regime_labels is None else checked_pair(regime_labels, truth)[0]

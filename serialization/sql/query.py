@@ -72,7 +72,12 @@ class Query(Functions):
     @cached_property
     def numbers(self) -> list[Sql]:
         """The attributes as doubles, of which a missing one is NULL or NaN."""
-        cells = (self.template(self.engine.number, self.column(each.name)) for each in self.attributes)
+        cells = (
+            self.template(self.engine.number, self.column(each.name))
+            if each.has_weight
+            else self.double(self.sql(None))
+            for each in self.attributes
+        )
         return [self.let("x", cell) for cell in cells]
 
     @cached_property

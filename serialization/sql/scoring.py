@@ -31,6 +31,7 @@ def added_columns(query: Query, formula: Callable[[Query], Any], threshold: floa
         if attribute.is_continuous
         else query.case((query.column(attribute.name).is_null(), None), otherwise=0.0)
         for attribute, value in zip(query.attributes, query.values, strict=True)
+        if attribute.has_weight
     )
     is_empty, unjudged, limits = query.first_known(cells).is_null(), _without_model(query), {}
     if isinstance(query.options, BandDetector):
