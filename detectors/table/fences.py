@@ -5,12 +5,13 @@ and lies so far out that all of them together add little to the false alarms.
 """
 
 import math
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from anomaly_protocols.caps import FLOAT_CAP, RATIO_CAP
-from anomaly_protocols.frozen import Floats, Frozen, Mask, Vector, require
+from anomaly_protocols.frozen import Floats, Frozen, Mask, Vector, read_only, require
 from detectors.kernels import Kernel
 from detectors.statistics import NEGLIGIBLE
 
@@ -30,11 +31,16 @@ _FADING = 4
 
 
 class Fences(Frozen):
-    """For each attribute, in the common scale: the median, and how far below and above it a value is gross."""
+    """For each attribute, in the common scale: the median, and how far below and above it a value is gross.
+
+    Where `to_zero` is not 0, it leads from the median to the attribute's zero. On that side, a value's distance is
+    divided by the share of the median that the value still has, so that a thousandth is far beyond a tenth.
+    """
 
     medians: Vector
     below: Vector
     above: Vector
+    to_zero: Vector | None = None
 
     @classmethod
     def around_bulk(cls, columns: Floats, numeric: Mask, rate: float) -> Self:
@@ -66,29 +72,36 @@ class Fences(Frozen):
         )
 
     def short_of(self, zeros: Floats, columns: Floats, rate: float) -> Self:
-        """Where values keep one sign and their fence lies beyond zero, it is drawn on their logarithms instead."""
-        signs = np.sign(self.medians - zeros)
-        reaches = np.where(signs > 0, self.below, self.above)
-        sizes = signs * (self.medians - zeros)
-        chance = SHARE_OF_RATE * rate / (2 * len(zeros))
-        for at in np.flatnonzero((sizes < reaches) & (reaches < FLOAT_CAP) & (sizes > 0)).tolist():
-            shares = (columns[:, at] - zeros[at]) / (self.medians[at] - zeros[at])
-            inside = np.sort(shares[shares < 1])
-            if (
-                len(inside)
-                and inside[0] > NEGLIGIBLE
-                and (reach := _reach(-np.log(inside), chance * len(shares)))
-            ):
-                reaches[at] = sizes[at] * (1 - min(math.exp(-reach), inside[0] / _CLEARANCE))
-        return type(self)(
-            medians=self.medians,
-            below=np.where(signs > 0, reaches, self.below),
-            above=np.where(signs > 0, self.above, reaches),
+        """Where skewed values keep one sign and their fence lies beyond zero, it is drawn on their logarithms."""
+        sizes, to_zero, reaches = (
+            zeros - self.medians,
+            np.zeros(len(zeros)),
+            np.array([self.below, self.above]),
         )
+        chance = SHARE_OF_RATE * rate / (2 * len(zeros))
+        for at, size in enumerate(sizes.tolist()):
+            side = int(size > 0)
+            if not 0 < abs(size) < reaches[side, at] < FLOAT_CAP:
+                continue
+            shares = 1 - (columns[:, at] - self.medians[at]) / size
+            # Skewed values reach further from the median on the long side than they can on this one.
+            if (shares < NEGLIGIBLE).any() or not (shares > 2).any():
+                continue
+            depths = -np.log(np.sort(shares[shares < 1]))
+            depth = _reach(depths, chance * len(shares))
+            if depth is not None and (depth := max(depth, _CLEARANCE * depths[0])) < -math.log(NEGLIGIBLE):
+                to_zero[at], reaches[side, at] = size, abs(size) * math.expm1(depth)
+        if not to_zero.any():
+            return self
+        return type(self)(medians=self.medians, below=reaches[0], above=reaches[1], to_zero=to_zero)
+
+    @cached_property
+    def _to_zero(self) -> Floats:
+        return read_only(np.zeros(len(self.medians))) if self.to_zero is None else self.to_zero
 
     def check(self, width: int) -> None:
         require(
-            len(self.medians) == len(self.below) == len(self.above) == width,
+            len(self.medians) == len(self.below) == len(self.above) == len(self._to_zero) == width,
             "fences must have one value an attribute",
         )
         require(
@@ -109,14 +122,17 @@ class Fences(Frozen):
     def raise_to_grossness(self, raw: Floats, columns: Floats, limit: float) -> None:
         """Make each row's statistic at least `limit` times its `worst_grossness`."""
         if raise_each := _raise_each.compiled_if_worth_it(len(columns)):
-            raise_each(raw, columns, limit, self.medians, self.below, self.above)
+            raise_each(raw, columns, limit, self.medians, self.below, self.above, self._to_zero)
             return
         with np.errstate(over="ignore"):
             np.maximum(raw, limit * self.worst_grossness(columns), out=raw)
 
     def _ratios(self, columns: Floats) -> Floats:
-        with np.errstate(over="ignore"):
+        with np.errstate(all="ignore"):
             offsets = columns - self.medians
+            if self.to_zero is not None:
+                shares = np.maximum(1 - offsets / self.to_zero, NEGLIGIBLE)
+                offsets = np.where(offsets * self.to_zero > 0, offsets / shares, offsets)
             return np.maximum(-offsets / self.below, offsets / self.above)
 
 
@@ -130,12 +146,14 @@ def faded(ratios: Floats) -> Floats:
 
 @Kernel
 def _raise_each(
-    raw: Floats, columns: Floats, limit: float, medians: Floats, below: Floats, above: Floats
+    raw: Floats, columns: Floats, limit: float, medians: Floats, below: Floats, above: Floats, to_zero: Floats
 ) -> None:
     for row in range(len(raw)):
         worst = 0.0
         for column in range(len(medians)):
             offset = columns[row, column] - medians[column]
+            if offset * to_zero[column] > 0:
+                offset /= max(1 - offset / to_zero[column], NEGLIGIBLE)
             ratio = abs(offset) / (below[column] if offset < 0 else above[column])
             if ratio > worst:
                 worst = min(ratio, RATIO_CAP)
