@@ -25,7 +25,8 @@ Method = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def ours(name: str, train: np.ndarray, test: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    scores = hw.learn(train, name, false_alarm_rate=0.01).score_many(test)
+    with warnings.catch_warnings(action="ignore"):
+        scores = hw.learn(train, name, false_alarm_rate=0.01).score_many(test)
     return scores, scores >= 0.5
 
 

@@ -5,7 +5,6 @@
 """
 
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -17,10 +16,10 @@ import numpy as np
 import polars as pl
 
 import hornwatch as hw
+from benchmarks.releases import RELEASES, ROOT, unpacked
 from detectors.kernels import running
 from detectors.registry import detector_class
 
-ROOT = Path(__file__).resolve().parent.parent
 KEYS, ROWS = 10_000, 100
 # For each detector, the keys that the release is given, and how many turns each side takes.
 RACES = {"z_score": (KEYS, 3), "mahalanobis": (KEYS // 10, 1), "auto": (KEYS // 10, 2)}
@@ -63,11 +62,7 @@ def seconds_for_all_keys(code: Path, name: str, keys: int) -> np.ndarray:
 
 
 def release() -> None:
-    commit = (ROOT / "tests/promises/releases.txt").read_text().split()[0]
-    with tempfile.TemporaryDirectory() as folder:
-        archive, code = Path(folder, "code.zip"), Path(folder, "code")
-        subprocess.run(["git", "archive", "-o", archive, commit], cwd=ROOT, check=True)
-        shutil.unpack_archive(archive, code)
+    with unpacked(RELEASES[0]) as code:
         for name, (keys, rounds) in RACES.items():
             turns = [
                 (seconds_for_all_keys(ROOT, name, KEYS), seconds_for_all_keys(code, name, keys))

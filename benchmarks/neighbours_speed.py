@@ -7,7 +7,6 @@ import os
 import statistics
 import subprocess
 import sys
-import tempfile
 from functools import partial
 from pathlib import Path
 
@@ -15,10 +14,10 @@ import faiss
 import numpy as np
 
 import hornwatch as hw
+from benchmarks.releases import RELEASES, ROOT, unpacked
 from benchmarks.timing import race
 from detectors.kernels import running, thread_count
 
-ROOT = Path(__file__).parent.parent
 STORED, SCORED = 10_000, 20_000
 ONE_ROW = f"""
 import statistics, time
@@ -50,11 +49,8 @@ def one_row_in(folder: Path) -> float:
 
 
 def one_row() -> None:
-    release = (ROOT / "tests/promises/releases.txt").read_text().split()[0]
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", release], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        turns = [(one_row_in(ROOT), one_row_in(Path(folder))) for _ in range(3)]
+    with unpacked(RELEASES[0]) as code:
+        turns = [(one_row_in(ROOT), one_row_in(code)) for _ in range(3)]
     now, then = map(statistics.median, zip(*turns, strict=True))
     print(
         f"auto, one row of 16: {now * 1e6:.0f} µs against the release's {then * 1e6:.0f} µs, {then / now:.2f}×"

@@ -85,11 +85,6 @@ def exact_sum(
     return total if power == math.inf else total * (width / shared)
 
 
-def is_barred(parts: Integers, row: int, barred: Integers, query: int) -> bool:
-    """`barred` is empty, or holds for each query a range of the parts that the rows belong to."""
-    return len(barred) > 0 and bool(barred[query, 0] <= parts[row] < barred[query, 1])
-
-
 def _insert(sums: Floats, positions: Integers, query: int, total: float, row: int) -> None:
     place = sums.shape[1]
     while place > 0 and (total, row) < (sums[query, place - 1], positions[query, place - 1]):
@@ -202,6 +197,7 @@ def search(
     sums: Floats,
     positions: Integers,
 ) -> None:
+    """`barred` is empty, or holds for each query the range of `parts` whose rows it must pass over."""
     caps, power, width, norm, stretch, error = metric
     members, tiles, centers, scales, extents, low, high, capped, whole = leaves
     at_once, k, pairs = min(_QUERIES_AT_ONCE, len(queries)), sums.shape[1], tiles.codes.shape[1]
@@ -272,7 +268,9 @@ def search(
                         row, coded = members[tile, slot], float(code_sums[slot])
                         coded = math.sqrt(coded) if norm == SQUARES else coded
                         least, most = (coded - error) * step, (coded + error) * step
-                        if row < 0 or least > state.coded_reach or is_barred(parts, row, barred, query):
+                        if row < 0 or least > state.coded_reach:
+                            continue
+                        if len(barred) and barred[query, 0] <= parts[row] < barred[query, 1]:
                             continue
                         if state.two_sided and state.waiting < room:
                             waiting_rows[at, state.waiting], waiting_bounds[at, state.waiting] = row, least

@@ -6,7 +6,7 @@ import numpy as np
 
 from anomaly_protocols.frozen import Floats, Integers
 from detectors.kernels import Kernel
-from detectors.neighbours_kernel import Metric, is_barred
+from detectors.neighbours_kernel import Metric
 from detectors.vectors import QUERY_LANES, add_differences, insert_row
 
 # Up to this size a scan is the quicker search.
@@ -45,10 +45,13 @@ def scan(
                 add_differences(totals, points, column, rows[row, column], caps[column], squares)
             for at in range(count):
                 shared = totals[1, at]
-                if shared == 0 or is_barred(parts, row, barred, start + at):
+                if shared == 0:
                     totals[0, at] = math.inf
                 elif shared != metric.width:
                     totals[0, at] *= metric.width / shared
+            for at in range(count if len(barred) else 0):
+                if barred[start + at, 0] <= parts[row] < barred[start + at, 1]:
+                    totals[0, at] = math.inf
             insert_row(least, nearest, totals, row)
         for at in range(count):
             for place in range(k):

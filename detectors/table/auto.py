@@ -206,7 +206,7 @@ class AutoModel(StoringModel[Auto]):
         if self.fences is not None:
             self.fences.check(len(self.scalers))
         if self.relations is not None:
-            self.relations.gaussian.check(sum(scaler.scale > 0 for scaler in self.scalers))
+            self.relations.check(sum(scaler.scale > 0 for scaler in self.scalers))
 
     @cached_property
     def _views(self) -> _Views:

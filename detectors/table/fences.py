@@ -79,16 +79,19 @@ class Fences(Frozen):
             np.array([self.below, self.above]),
         )
         chance = SHARE_OF_RATE * rate / (2 * len(zeros))
-        for at, size in enumerate(sizes.tolist()):
-            side = int(size > 0)
+        with np.errstate(all="ignore"):
+            ends = 1 - (np.array([np.fmin.reduce(columns), np.fmax.reduce(columns)]) - self.medians) / sizes
+        # Skewed values reach further from the median on the long side than they can on the short one.
+        for at in np.flatnonzero((ends.min(axis=0) >= NEGLIGIBLE) & (ends.max(axis=0) > 2)).tolist():
+            size, side = sizes[at], int(sizes[at] > 0)
             if not 0 < abs(size) < reaches[side, at] < FLOAT_CAP:
                 continue
             shares = 1 - (columns[:, at] - self.medians[at]) / size
-            # Skewed values reach further from the median on the long side than they can on this one.
-            if (shares < NEGLIGIBLE).any() or not (shares > 2).any():
-                continue
             depths = -np.log(np.sort(shares[shares < 1]))
-            depth = _reach(depths, chance * len(shares))
+            # A shorter tail would be read too near the median to be carried so far.
+            depth = (
+                _reach(depths, chance * len(shares)) if _OUTER_SHARE * len(depths) >= _OUTER_RANK else None
+            )
             if depth is not None and (depth := max(depth, _CLEARANCE * depths[0])) < -math.log(NEGLIGIBLE):
                 to_zero[at], reaches[side, at] = size, abs(size) * math.expm1(depth)
         if not to_zero.any():
@@ -144,6 +147,14 @@ def faded(ratios: Floats) -> Floats:
     return np.asarray(grossness)
 
 
+def fade(ratio: float) -> float:
+    """`faded` for kernels."""
+    inside = min(ratio, 1.0)
+    for _ in range(_FADING - 1):
+        ratio *= inside
+    return ratio
+
+
 @Kernel
 def _raise_each(
     raw: Floats, columns: Floats, limit: float, medians: Floats, below: Floats, above: Floats, to_zero: Floats
@@ -157,11 +168,8 @@ def _raise_each(
             ratio = abs(offset) / (below[column] if offset < 0 else above[column])
             if ratio > worst:
                 worst = min(ratio, RATIO_CAP)
-        inside = min(worst, 1.0)
-        for _ in range(_FADING - 1):
-            worst *= inside
-        if limit * worst > raw[row]:
-            raw[row] = limit * worst
+        if limit * fade(worst) > raw[row]:
+            raw[row] = limit * fade(worst)
 
 
 def _reach_of_bulk(distances: Floats, rows_beyond: float) -> float | None:

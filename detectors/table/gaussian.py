@@ -120,7 +120,7 @@ def validated_gaussian(
     columns: Floats, z: Floats, folds: list[Fold], variance_kept: float = 1.0
 ) -> tuple[Gaussian, Floats]:
     """The Gaussian whose shrinkage makes held-out rows likeliest, and their distances; NaN for other rows."""
-    fits = [_moments(columns[None, judges]) for judges, _ in folds] + [_moments(columns[None])]
+    fits = [_moments(columns.take(judges, axis=0)[None]) for judges, _ in folds] + [_moments(columns[None])]
     means, covariances = map(np.concatenate, zip(*fits, strict=True))
     variances, axes = _spectrum(covariances)
     costs = sum(
@@ -179,7 +179,7 @@ def _spectrum(covariance: Floats) -> tuple[Floats, Floats]:
 def _kept(mean: Floats, variances: Floats, axes: Floats, variance_kept: float) -> Axes:
     variances, width = np.maximum(variances, LEAST_VARIANCE), variances.shape[1]
     shares = np.cumsum(variances, axis=1) / variances.sum(axis=1, keepdims=True)
-    kept = np.minimum(width, 1 + (shares < variance_kept).sum(axis=1))
+    kept = np.minimum(width, 1 + ((shares < variance_kept) | (variance_kept == 1)).sum(axis=1))
     is_kept = np.arange(width) < kept[:, None]
     # If all are kept, the last stands for the residual.
     is_residual = ~is_kept | (np.arange(width) == width - 1)

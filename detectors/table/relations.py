@@ -5,21 +5,26 @@ the two statistics leads and spends the false-alarm rate; the other is a fence. 
 lead. Rows in time are few truly different examples, and a Gaussian needs fewer than neighbours do, so then it leads.
 """
 
+import math
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from pydantic import Field
 
 from anomaly_protocols.caps import RATIO_CAP
-from anomaly_protocols.frozen import Floats, Frozen
+from anomaly_protocols.frozen import Floats, Frozen, require
 from anomaly_protocols.splitter import Splitter
+from detectors.kernels import Kernel
 from detectors.table.calibration import limit_for_rate, rows_wanted
-from detectors.table.fences import SHARE_OF_RATE, faded
+from detectors.table.fences import SHARE_OF_RATE, fade, faded
 from detectors.table.gaussian import Gaussian, validated_gaussian
 from detectors.table.rebuilding import REBUILDING_NEIGHBOURS
 
 # With up to so many numbers, there are two neighbours a number, and rebuilding a row from them shows a relation.
 _FEW_NUMBERS = REBUILDING_NEIGHBOURS // 2
+# What calling numpy for a column takes, in uncompiled inner steps.
+_STEPS_A_COLUMN = 10
 
 
 class Relations(Frozen):
@@ -50,9 +55,56 @@ class Relations(Frozen):
         return relations, relations._combined(distances, neighbours)
 
     def statistic(self, numbers: Floats, neighbours: Floats) -> Floats:
-        return self._combined(self.gaussian.distances(numbers, numbers), neighbours)
+        offsets = self.gaussian.filled_offsets(numbers)
+        if combine := _combine.compiled_if_worth_it(
+            len(numbers), _STEPS_A_COLUMN * numbers.shape[1] + numbers.size
+        ):
+            limits = self.lead_limit, self.fence_limit
+            return combine(numbers, offsets, self._whitener, neighbours, self.leads, *limits)
+        # The kernel's sums in the kernel's order, so that the two agree to the bit.
+        whitened = np.zeros(offsets.shape)
+        for column, weights in zip(offsets.T, self._whitener, strict=True):
+            whitened += column[:, None] * weights
+        known = np.maximum((numbers == numbers).sum(axis=1), 1)
+        return self._combined(np.sqrt(np.square(whitened).cumsum(axis=1)[:, -1] / known), neighbours)
+
+    def check(self, width: int) -> None:
+        self.gaussian.check(width)
+        require(len(self.gaussian.variances) == width, "relations must keep every component")
+
+    @cached_property
+    def _whitener(self) -> Floats:
+        return np.ascontiguousarray(self.gaussian.components.T / np.sqrt(self.gaussian.variances))
 
     def _combined(self, distances: Floats, neighbours: Floats) -> Floats:
         lead, fence = (distances, neighbours) if self.leads else (neighbours, distances)
         combined: Floats = np.maximum(lead, self.lead_limit * faded(fence / self.fence_limit))
         return combined
+
+
+@Kernel
+def _combine(
+    numbers: Floats,
+    offsets: Floats,
+    whitener: Floats,
+    neighbours: Floats,
+    leads: bool,
+    lead_limit: float,
+    fence_limit: float,
+) -> Floats:
+    """A matrix product would start OpenBLAS's threads, which then spin and halve the neighbour search's speed."""
+    combined, whitened = np.empty(len(numbers)), np.empty(len(whitener))
+    for row in range(len(numbers)):
+        whitened[:] = 0.0
+        known, squares = 0, 0.0
+        for column in range(len(whitener)):
+            offset = offsets[row, column]
+            known += numbers[row, column] == numbers[row, column]
+            for axis in range(len(whitened)):
+                whitened[axis] += offset * whitener[column, axis]
+        for along in whitened:
+            squares += along * along
+        distance = math.sqrt(squares / max(known, 1))
+        lead, fence = (distance, neighbours[row]) if leads else (neighbours[row], distance)
+        combined[row] = max(lead, lead_limit * fade(min(fence / fence_limit, RATIO_CAP)))
+    return combined

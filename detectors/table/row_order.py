@@ -16,6 +16,7 @@ from anomaly_protocols.splitter import ALONE, BLOCKS, PARTS_A_BLOCK, RowOrder, S
 _SIGNIFICANCE = 0.001
 # A long baseline is tested on so many stretches of so many rows.
 _STRETCHES, _STRETCH_ROWS = 8, 1024
+_SAMPLED_FOR_COPIES = 50_000
 _FEWEST_ROWS = 2 * BLOCKS
 
 
@@ -96,9 +97,14 @@ def _leaders(values: Floats) -> Integers:
 
     A row that stands more than √n times is a common state, which fresh rows will be in too.
     """
-    hashes = _hashes(values)
+    # Copies that a large sample does not show are too few to move a limit.
+    sample = values
+    if len(values) > _SAMPLED_FOR_COPIES:
+        sample = values[np.random.default_rng(0).choice(len(values), _SAMPLED_FOR_COPIES, replace=False)]
+    hashes = _hashes(sample)
     if (np.diff(np.sort(hashes)) != 0).all():
         return np.full(len(values), ALONE)
+    hashes = hashes if sample is values else _hashes(values)
     # Were it the first, common rows would gather at the start, and look like an order.
     shuffled = np.random.default_rng(0).permutation(len(values))
     _, group, counts = np.unique(hashes, return_inverse=True, return_counts=True)

@@ -45,20 +45,23 @@ def may_have_strays(values: Floats) -> Mask:
     # Halving keeps distances finite. Missing values sort last.
     ordered = np.sort(values[..., :: 1 + values.shape[-2] // _SAMPLED_ROWS, :], axis=-2) / 2
     known = (ordered == ordered).sum(axis=-2, keepdims=True)
-    low, high = (np.take_along_axis(ordered, known * quarter // 4, axis=-2)[..., 0, :] for quarter in (1, 3))
-    span = np.fmax.reduce(values, axis=-2) / 2 - np.fmin.reduce(values, axis=-2) / 2
-    suspects: Mask = span / _APART > (high - low) / 2
+    places = known * np.array([[1], [5], [9]]) // 10
+    low, median, high = np.moveaxis(np.take_along_axis(ordered, places, axis=-2), -2, 0)
+    furthest = np.fmax(
+        np.fmax.reduce(values, axis=-2) / 2 - median, median - np.fmin.reduce(values, axis=-2) / 2
+    )
+    suspects: Mask = furthest / _APART > np.fmax(high - median, median - low)
     return suspects
 
 
 def _strays(column: Floats) -> Mask:
-    known = column[column == column] / 2
-    distances = np.abs(column / 2 - np.median(known))
-    most = max(1, int(_LARGEST_SHARE * len(known)))
-    outermost = -np.sort(-distances)[: most + 1]
+    halves = column / 2
+    known = halves[halves == halves]
+    distances, most = np.abs(halves - np.median(known)), int(_LARGEST_SHARE * len(known))
+    outermost = -np.sort(np.partition(-distances, most)[: most + 1])
     gaps = np.flatnonzero(outermost[:-1] / _APART > outermost[1:])
-    # A column that is mostly one value has no spread to tell a stray by, and nor has a short one.
-    if outermost[-1] > 0 and len(known) * _LARGEST_SHARE >= 1:
+    # A column that is mostly one value has no spread to tell a stray by.
+    if outermost[-1] > 0:
         for last in gaps[::-1]:
             strays: Mask = distances >= outermost[last]
             if len(np.unique(column[strays])) <= _MOST_CODES:
