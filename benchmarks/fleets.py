@@ -17,7 +17,7 @@ import polars as pl
 
 import hornwatch as hw
 from benchmarks.releases import RELEASES, ROOT, unpacked
-from detectors.kernels import running
+from detectors.numerics.kernels import running
 from detectors.registry import detector_class
 
 KEYS, ROWS = 10_000, 100

@@ -16,7 +16,7 @@ import numpy as np
 import hornwatch as hw
 from benchmarks.releases import RELEASES, ROOT, unpacked
 from benchmarks.timing import race
-from detectors.kernels import running, thread_count
+from detectors.numerics.kernels import running, thread_count
 
 STORED, SCORED = 10_000, 20_000
 ONE_ROW = f"""

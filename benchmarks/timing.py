@@ -10,7 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from detectors.kernels import running
+from detectors.numerics.kernels import running
 
 
 def race(*contenders: Callable[[], object], rounds: int = 7) -> list[float]:

@@ -7,11 +7,11 @@ from detectors.registry import BUILT_IN, detector_class
 _NAMES = {name.title().replace("_", ""): name for name in BUILT_IN}
 
 if TYPE_CHECKING:
+    from detectors.seasonal.detector import Seasonal as Seasonal
     from detectors.series.subsequence import Subsequence as Subsequence
     from detectors.series.trend import Trend as Trend
     from detectors.stream.adaptive_ewma import AdaptiveEwma as AdaptiveEwma
     from detectors.stream.novelty import Novelty as Novelty
-    from detectors.stream.seasonal.detector import Seasonal as Seasonal
     from detectors.stream.spot import Spot as Spot
     from detectors.stream.xtreme import Xtreme as Xtreme
     from detectors.table.auto import Auto as Auto

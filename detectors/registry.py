@@ -20,7 +20,7 @@ BUILT_IN = {
     "trend": "detectors.series.trend",
     "adaptive_ewma": "detectors.stream.adaptive_ewma",
     "novelty": "detectors.stream.novelty",
-    "seasonal": "detectors.stream.seasonal.detector",
+    "seasonal": "detectors.seasonal.detector",
     "spot": "detectors.stream.spot",
     "xtreme": "detectors.stream.xtreme",
     "auto": "detectors.table.auto",

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 
-from detectors.kernels import running
+from detectors.numerics.kernels import running
 from hornwatch.cli import main
 
 os.environ.setdefault("MPLBACKEND", "Agg")

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import hornwatch as hw
-from detectors.kernels import running
+from detectors.numerics.kernels import running
 from detectors.registry import detector_class
 from serialization.files import export_to_bytes, load_bytes
 from tests.support import DETECTORS, gaussian, refused

@@ -11,7 +11,7 @@ from anomaly_protocols.data.keys import group_rows
 from anomaly_protocols.data.tables import as_table
 from anomaly_protocols.fleets import batches
 from detectors import Mahalanobis, ZScore
-from detectors.statistics import column_moments
+from detectors.numerics.statistics import column_moments
 from detectors.table.base import cross_fitted_raw
 
 pytestmark = pytest.mark.filterwarnings("ignore::hornwatch.HornwatchWarning")

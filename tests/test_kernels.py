@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import hornwatch as hw
-from detectors import kernel_costs, kernels
-from detectors.kernels import Kernel, for_each_block, running
+from detectors.numerics import kernel_costs, kernels
+from detectors.numerics.kernels import Kernel, for_each_block, running
 from detectors.table import forest_sweep
 from serialization.files import export_to_bytes
 from tests.support import gaussian, run_example, run_python
@@ -151,7 +151,7 @@ def test_the_forests_kernels_import_no_detector():
 
 NOTHING_LEFT_TO_COMPILE = """
 import gc, numpy as np, hornwatch as hw
-from detectors.kernels import Kernel, running
+from detectors.numerics.kernels import Kernel, running
 
 def compiled():
     kernels = [each for each in gc.get_objects() if isinstance(each, Kernel) and each._compiled]

@@ -8,8 +8,8 @@ import pytest
 
 import hornwatch as hw
 from anomaly_protocols.splitter import ALONE, Splitter
-from detectors.kernels import running
-from detectors.neighbours import NeighbourIndex
+from detectors.numerics.kernels import running
+from detectors.numerics.neighbours import NeighbourIndex
 from detectors.table.row_order import splitter_of
 from tests.support import MULTIVARIATE, gaussian, refused, reloaded
 

@@ -3,8 +3,8 @@ import math
 import numpy as np
 import pytest
 
-from detectors.kernels import running
-from detectors.neighbours import NeighbourIndex
+from detectors.numerics.kernels import running
+from detectors.numerics.neighbours import NeighbourIndex
 
 
 def distance(a, b, power, caps):

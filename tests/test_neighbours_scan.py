@@ -3,9 +3,9 @@ import math
 import numpy as np
 import pytest
 
-from detectors.kernels import running
-from detectors.neighbours import NeighbourIndex
-from detectors.neighbours_scan import scan, suits_scan
+from detectors.numerics.kernels import running
+from detectors.numerics.neighbours import NeighbourIndex
+from detectors.numerics.neighbours_scan import scan, suits_scan
 from tests.test_neighbours import awkward
 
 

@@ -18,7 +18,7 @@ import pytest
 from matplotlib import pyplot
 
 import hornwatch as hw
-from detectors.kernels import Kernel, running
+from detectors.numerics.kernels import Kernel, running
 from hornwatch.writing.frames import write_frame
 
 resource = pytest.importorskip("resource")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import hornwatch as hw
-from detectors.kernels import running
+from detectors.numerics.kernels import running
 from detectors.table.rebuilding import residuals
 
 

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hornwatch as hw
-from detectors.kernels import running
-from detectors.stream.seasonal.regimes import settling_rows
-from detectors.stream.seasonal.state import Opening
+from detectors.numerics.kernels import running
+from detectors.seasonal.regimes import settling_rows
+from detectors.seasonal.state import Opening
 from hornwatch.reading.form import Form
 from hornwatch.reading.formats import read_sheet
 from hornwatch.writing.scored import score_sheets

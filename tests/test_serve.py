@@ -20,7 +20,7 @@ import uvicorn
 from prometheus_client.parser import text_string_to_metric_families
 
 import hornwatch as hw
-from detectors import kernels
+from detectors.numerics import kernels
 from hornwatch.serving import create_app
 from hornwatch.serving.answers import Answers, answers_of
 from hornwatch.serving.listening import listen, required_token
@@ -382,7 +382,7 @@ def test_batches_block_neither_health_nor_rows_and_their_queue_is_bounded(tmp_pa
 
 NOTHING_LEFT_TO_COMPILE = """
 import gc, sys
-from detectors.kernels import Kernel
+from detectors.numerics.kernels import Kernel
 from hornwatch.serving.reloading import WatchedFile
 from pathlib import Path
 

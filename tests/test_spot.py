@@ -6,8 +6,8 @@ import pytest
 from scipy import optimize, stats
 
 import hornwatch as hw
-from detectors import kernel_costs
-from detectors.gpd import fit_tail, tail_distance
+from detectors.numerics import kernel_costs
+from detectors.numerics.tails import fit_tail, tail_distance
 from detectors.stream import spot_kernel
 from tests.support import gaussian, refused
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import hornwatch as hw
-from detectors.kernels import running
+from detectors.numerics.kernels import running
 from hornwatch.checking.streams import eventful
 from serialization.files import export_to_bytes
 from tests.support import STREAM_DETECTORS, gaussian, refused, reloaded

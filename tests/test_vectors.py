@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from detectors.kernels import Kernel, running
-from detectors.vectors import (
+from detectors.numerics.kernels import Kernel, running
+from detectors.numerics.vectors import (
     LARGEST,
     MISSING_CODE,
     SHORT_ROW,

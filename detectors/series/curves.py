@@ -3,7 +3,7 @@
 import numpy as np
 
 from anomaly_protocols.frozen import Floats
-from detectors.statistics import normal_mad
+from detectors.numerics.statistics import normal_mad
 
 # A curve that varies less than this is flat, and is not stretched.
 FLAT = 0.003

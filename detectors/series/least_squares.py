@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from anomaly_protocols.frozen import Floats, Integers
-from detectors.kernels import Kernel
-from detectors.statistics import NEGLIGIBLE, normal_mad
+from detectors.numerics.kernels import Kernel
+from detectors.numerics.statistics import NEGLIGIBLE, normal_mad
 
 # Up to this many points, every cut is tried. The search is quadratic where there are few changes.
 _EXACT_POINTS = 4000

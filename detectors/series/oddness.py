@@ -10,9 +10,9 @@ import numpy as np
 
 from anomaly_protocols.caps import RATIO_CAP
 from anomaly_protocols.frozen import Floats, Mask
+from detectors.numerics.statistics import mean_and_deviation
 from detectors.series.curves import FLAT, above_usual_peaks, moving_mean
 from detectors.series.window_ranking import SMOOTHING, rank_points
-from detectors.statistics import mean_and_deviation
 
 # These are empirical, and follow from no formula. Saved models' scores depend on every one.
 # Beyond this many deviations values are compressed, so that one wild value does not flatten all else.

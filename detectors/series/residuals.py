@@ -10,8 +10,8 @@ from anomaly_protocols.caps import RATIO_CAP
 from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.options import Options, Search
 from anomaly_protocols.scores import score_within
-from detectors.kernels import Kernel
-from detectors.statistics import NEGLIGIBLE, normal_mad
+from detectors.numerics.kernels import Kernel
+from detectors.numerics.statistics import NEGLIGIBLE, normal_mad
 
 _CANDIDATE_FACTOR = 1.5
 _MEAN_DEVIATION_TO_SD = 1.2533

@@ -6,8 +6,8 @@ import numpy as np
 
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats, Integers
-from detectors.kernels import Kernel
-from detectors.statistics import NEGLIGIBLE
+from detectors.numerics.kernels import Kernel
+from detectors.numerics.statistics import NEGLIGIBLE
 
 _MOST_POINTS = 20_000
 

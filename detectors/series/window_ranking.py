@@ -3,7 +3,7 @@
 import numpy as np
 
 from anomaly_protocols.frozen import Floats, Integers
-from detectors.kernels import for_each_block
+from detectors.numerics.kernels import for_each_block
 from detectors.series.curves import moving_mean, standardised
 from detectors.series.windows import Windows
 

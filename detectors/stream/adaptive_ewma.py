@@ -14,7 +14,7 @@ from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.options import Search
 from anomaly_protocols.scores import clamp_to_verdict, score_from_raw, score_of_non_finite
 from anomaly_protocols.stream import Reading, Stream, StreamDetector, StreamModel
-from detectors.kernels import Kernel
+from detectors.numerics.kernels import Kernel
 from detectors.registry import register
 from detectors.stream.readings import clip_magnitude, record
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.scores import clamp_to_verdict, score_from_raw, score_of_non_finite
-from detectors.kernels import Kernel
+from detectors.numerics.kernels import Kernel
 from detectors.stream.readings import clip_magnitude, record
 
 HISTORY = 4096

@@ -17,7 +17,7 @@ from anomaly_protocols.frozen import Floats, Mask, Vector, require
 from anomaly_protocols.options import Search
 from anomaly_protocols.scores import score_of_non_finite
 from anomaly_protocols.stream import Stream, StreamDetector, StreamModel
-from detectors.gpd import fit_tail
+from detectors.numerics.tails import fit_tail
 from detectors.registry import register
 from detectors.stream import spot_kernel
 from detectors.stream.readings import LONGEST_MEMORY

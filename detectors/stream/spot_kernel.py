@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from anomaly_protocols.caps import FLOAT_CAP
 from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.scores import ALARM_LINE, is_beyond, score_of_non_finite, score_within
-from detectors.gpd import most_likely_tail, tail_distance
-from detectors.kernels import Kernel
+from detectors.numerics.kernels import Kernel
+from detectors.numerics.tails import most_likely_tail, tail_distance
 from detectors.stream.readings import clip_magnitude, record
 
 SIDES = ("lower", "upper")

@@ -17,7 +17,7 @@ from anomaly_protocols.frozen import Floats, Mask, Vector, require
 from anomaly_protocols.options import Search
 from anomaly_protocols.scores import ALARM_LINE, score_of_non_finite, score_within
 from anomaly_protocols.stream import Stream, StreamDetector, StreamModel
-from detectors.kernels import Kernel
+from detectors.numerics.kernels import Kernel
 from detectors.registry import register
 from detectors.stream.readings import LONGEST_MEMORY, clip_magnitude, record
 

@@ -22,8 +22,8 @@ from anomaly_protocols.baseline import Baseline, stacked
 from anomaly_protocols.caps import RATIO_CAP
 from anomaly_protocols.frozen import Floats, Integers, Vector, require
 from anomaly_protocols.splitter import Splitter
-from detectors.kernels import Kernel, for_each_block
-from detectors.neighbours import QUERY_BLOCK, NeighbourIndex
+from detectors.numerics.kernels import Kernel, for_each_block
+from detectors.numerics.neighbours import QUERY_BLOCK, NeighbourIndex
 from detectors.registry import register
 from detectors.table.base import TableModel
 from detectors.table.calibration import rows_wanted

@@ -17,7 +17,7 @@ from anomaly_protocols.options import InOlderFiles
 from anomaly_protocols.progress import progress
 from anomaly_protocols.scores import score_from_raw, scores_from_raw
 from anomaly_protocols.splitter import RowOrder
-from detectors.kernels import Kernel, for_each_block
+from detectors.numerics.kernels import Kernel, for_each_block
 from detectors.table.calibration import limit_for_rate, rows_wanted
 from detectors.table.guard import guard_raw
 from detectors.table.row_order import have_lone_rows, with_splitter

@@ -9,7 +9,7 @@ import numpy as np
 from anomaly_protocols.caps import FLOAT_CAP
 from anomaly_protocols.frozen import Floats, Integers
 from anomaly_protocols.splitter import shuffled_folds
-from detectors.gpd import fit_tail, tail_distance
+from detectors.numerics.tails import fit_tail, tail_distance
 
 _ENOUGH_ROWS = 20_000
 _ENOUGH_ALARMS = 200

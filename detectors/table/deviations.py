@@ -8,7 +8,7 @@ from pydantic import Field
 
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.options import Search
-from detectors.kernels import Kernel
+from detectors.numerics.kernels import Kernel
 from detectors.table.base import TableDetector
 
 # Enough for long vector loops, and so few that memory is read ahead while the rows are summed.

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline, stacked
 from anomaly_protocols.frozen import Floats, Frozen, require
-from detectors.statistics import column_moments, usable_spread
+from detectors.numerics.statistics import column_moments, usable_spread
 from detectors.table.base import TableDetectorT, TableModel
 
 _ENCODERS_SHOWN = 20

@@ -16,8 +16,8 @@ from anomaly_protocols.caps import FLOAT_CAP, RATIO_CAP
 from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.frozen import Floats, Frozen, Integers, Mask, require
 from anomaly_protocols.splitter import Splitter
-from detectors.kernels import Kernel
-from detectors.statistics import column_moments
+from detectors.numerics.kernels import Kernel
+from detectors.numerics.statistics import column_moments
 
 # How far apart two categories lie: as far as the two values of a balanced, standardised yes-or-no column.
 MISMATCH = 2.0

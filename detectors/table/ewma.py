@@ -15,7 +15,7 @@ from pydantic import Field
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.frozen import Floats, read_only
 from anomaly_protocols.options import Search
-from detectors.kernels import Kernel
+from detectors.numerics.kernels import Kernel
 from detectors.registry import register
 from detectors.table.base import TableDetector
 from detectors.table.deviations import standardise

@@ -12,8 +12,8 @@ import numpy as np
 
 from anomaly_protocols.caps import FLOAT_CAP, RATIO_CAP
 from anomaly_protocols.frozen import Floats, Frozen, Mask, Vector, read_only, require
-from detectors.kernels import Kernel
-from detectors.statistics import NEGLIGIBLE
+from detectors.numerics.kernels import Kernel
+from detectors.numerics.statistics import NEGLIGIBLE
 
 # The share of the false-alarm rate that the fences aim for, divided evenly among them.
 SHARE_OF_RATE = 0.1

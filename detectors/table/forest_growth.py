@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from anomaly_protocols.frozen import Floats, Integers
-from detectors.kernels import Kernel
+from detectors.numerics.kernels import Kernel
 
 LEAF = -1
 

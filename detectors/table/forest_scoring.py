@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from anomaly_protocols.frozen import Floats, Integers
-from detectors.kernels import Kernel
+from detectors.numerics.kernels import Kernel
 from detectors.table.forest_growth import LEAF
 from detectors.table.forest_sweep import Splits, splits_of, sweep
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anomaly_protocols.frozen import Floats, Integers
-from detectors.kernels import Kernel
+from detectors.numerics.kernels import Kernel
 from detectors.table.forest_growth import LEAF
 
 _ROWS_A_SWEEP = 1024

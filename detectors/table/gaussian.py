@@ -12,7 +12,7 @@ from pydantic import Field
 
 from anomaly_protocols.frozen import Floats, Frozen, Integers, Matrix, Vector, require
 from anomaly_protocols.splitter import Fold
-from detectors.neighbours import row_groups
+from detectors.numerics.neighbours import row_groups
 
 LEAST_VARIANCE = 1e-6
 # From none to all, in steps of √10.

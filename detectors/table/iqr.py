@@ -9,9 +9,9 @@ from pydantic import Field
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.frozen import Floats, require
 from anomaly_protocols.options import Search
-from detectors.kernels import Kernel
+from detectors.numerics.kernels import Kernel
+from detectors.numerics.statistics import hinges, per_column, usable_spread
 from detectors.registry import register
-from detectors.statistics import hinges, per_column, usable_spread
 from detectors.table.deviations import PerAttributeDetector, squared_weights
 from detectors.table.encoders import Encoder, EncoderModel
 

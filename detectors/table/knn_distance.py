@@ -9,7 +9,7 @@ from pydantic import Field
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.options import Search
-from detectors.neighbours import NeighbourIndex
+from detectors.numerics.neighbours import NeighbourIndex
 from detectors.registry import register
 from detectors.table.encoding import Encoding
 from detectors.table.stored_rows import (

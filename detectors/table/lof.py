@@ -14,7 +14,7 @@ from anomaly_protocols.caps import RATIO_CAP
 from anomaly_protocols.frozen import Floats, Integers, Vector, require
 from anomaly_protocols.options import Search
 from anomaly_protocols.splitter import Splitter
-from detectors.neighbours import NeighbourIndex, row_groups
+from detectors.numerics.neighbours import NeighbourIndex, row_groups
 from detectors.registry import register
 from detectors.table.encoding import Encoding
 from detectors.table.stored_rows import (

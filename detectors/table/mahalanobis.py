@@ -11,8 +11,8 @@ from anomaly_protocols.baseline import Baseline, stacked
 from anomaly_protocols.caps import RATIO_CAP
 from anomaly_protocols.frozen import Floats, Matrix, Vector
 from anomaly_protocols.options import Search
+from detectors.numerics.statistics import column_moments
 from detectors.registry import register
-from detectors.statistics import column_moments
 from detectors.table.base import TableModel, cross_fitted_raw
 from detectors.table.calibration import limit_for_rate, rows_wanted, stacked_folds
 from detectors.table.encoding import Encoding, encoded_baseline

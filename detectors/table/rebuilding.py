@@ -10,10 +10,10 @@ import numpy as np
 
 from anomaly_protocols.caps import RATIO_CAP
 from anomaly_protocols.frozen import Floats, Integers, Mask
-from detectors.kernels import Kernel
-from detectors.neighbours import plain_array
+from detectors.numerics.kernels import Kernel
+from detectors.numerics.neighbours import plain_array
+from detectors.numerics.vectors import SHORT_ROW, add_scaled, gram, prefetch
 from detectors.table.encoding import MISMATCH
-from detectors.vectors import SHORT_ROW, add_scaled, gram, prefetch
 
 # With the right-hand side, an equation must fit a `SHORT_ROW`.
 REBUILDING_NEIGHBOURS = 20

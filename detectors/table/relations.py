@@ -15,7 +15,7 @@ from pydantic import Field
 from anomaly_protocols.caps import RATIO_CAP
 from anomaly_protocols.frozen import Floats, Frozen, require
 from anomaly_protocols.splitter import Splitter
-from detectors.kernels import Kernel
+from detectors.numerics.kernels import Kernel
 from detectors.table.calibration import limit_for_rate, rows_wanted
 from detectors.table.fences import SHARE_OF_RATE, fade, faded
 from detectors.table.gaussian import Gaussian, validated_gaussian

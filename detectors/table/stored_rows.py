@@ -14,7 +14,7 @@ from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.frozen import Floats, Integers, MatrixWithGaps, require
 from anomaly_protocols.options import Search
 from anomaly_protocols.splitter import Splitter
-from detectors.neighbours import QUERY_BLOCK, NeighbourIndex
+from detectors.numerics.neighbours import QUERY_BLOCK, NeighbourIndex
 from detectors.table.encoding import MISMATCH, Encoding, Scaler
 from detectors.table.multivariate import MultivariateDetector, MultivariateModel, Seed, sampled
 

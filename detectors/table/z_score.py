@@ -10,7 +10,7 @@ from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.frozen import Floats, Integers, read_only
 from anomaly_protocols.options import Search
 from anomaly_protocols.scores import scores_from_raw
-from detectors.kernels import for_each_block
+from detectors.numerics.kernels import for_each_block
 from detectors.registry import register
 from detectors.table.deviations import PerAttributeDetector, squared_weights
 from detectors.table.encoders import EncoderModel, MeanEncoder, learn_mean_encoders, mean_encoder_fields

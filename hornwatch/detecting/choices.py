@@ -11,8 +11,8 @@ from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, listing
 from anomaly_protocols.frozen import Floats
 from detectors.registry import declare
+from detectors.seasonal.detector import FEWEST_VALUES, Seasonal
 from detectors.series import subsequence
-from detectors.stream.seasonal.detector import FEWEST_VALUES, Seasonal
 from hornwatch.api import DEFAULT_DETECTOR, default_for
 from hornwatch.detecting.preparing.rows import Rows
 from hornwatch.detecting.preparing.spacing import is_evenly_spaced

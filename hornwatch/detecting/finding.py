@@ -12,9 +12,9 @@ from anomaly_protocols.caps import SINGLE_CAP, SQUARE_CAP
 from anomaly_protocols.data.times import usual_step
 from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.frozen import Floats, Integers, Mask
-from detectors.stream.seasonal.detector import FEWEST_VALUES
-from detectors.stream.seasonal.follower import Setting
-from detectors.stream.seasonal.noise import ABOVE, BELOW, SLOW, SUDDEN
+from detectors.seasonal.detector import FEWEST_VALUES
+from detectors.seasonal.follower import Setting
+from detectors.seasonal.noise import ABOVE, BELOW, SLOW, SUDDEN
 from hornwatch.detecting.finders.excursions import find_excursions
 from hornwatch.detecting.finders.expectation import RECENT_ROWS, Expectation, expect
 from hornwatch.detecting.finders.relations import find_relations

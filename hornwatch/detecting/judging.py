@@ -18,7 +18,7 @@ from anomaly_protocols.model import Model
 from anomaly_protocols.scores import ALARM_LINE, HIGHEST_SCORE
 from anomaly_protocols.series import SeriesModel, Times
 from anomaly_protocols.stream import StreamDetector
-from detectors.stream.seasonal.detector import Seasonal
+from detectors.seasonal.detector import Seasonal
 from detectors.table.base import TableDetector
 from hornwatch.detecting.choices import require_rows
 from hornwatch.detecting.incidents import MOST_NEAR_MISSES, highest_points, row_incident, series_incidents

@@ -12,10 +12,10 @@ from anomaly_protocols.data.times.units import DAY, TIME
 from anomaly_protocols.errors import DataError, listing, warn
 from anomaly_protocols.frozen import Floats, read_only
 from anomaly_protocols.scores import HIGHEST_SCORE, score_from_raw, scores_within
-from detectors.stream.seasonal.decomposition import Decomposition
-from detectors.stream.seasonal.detector import FEWEST_VALUES, Seasonal
-from detectors.stream.seasonal.holidays import holiday_dates
-from detectors.stream.seasonal.totals import increments
+from detectors.seasonal.decomposition import Decomposition
+from detectors.seasonal.detector import FEWEST_VALUES, Seasonal
+from detectors.seasonal.holidays import holiday_dates
+from detectors.seasonal.totals import increments
 from hornwatch.detecting.finding import Search, Series
 from hornwatch.detecting.incidents import MOST_NEAR_MISSES
 from hornwatch.detecting.merging import Event, as_incident

@@ -13,7 +13,7 @@ from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, listing
 from anomaly_protocols.fleets.fleet import Fleet
 from detectors.registry import Declaration, declare
-from detectors.stream.seasonal.detector import Seasonal
+from detectors.seasonal.detector import Seasonal
 from hornwatch.detecting import choices
 from hornwatch.detecting.baselines import known_normal
 from hornwatch.detecting.detection import Detection

@@ -11,7 +11,7 @@ from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.frozen import read_only
 from anomaly_protocols.model import Model
 from anomaly_protocols.stream import StreamModel
-from detectors.kernels import compiling_ahead
+from detectors.numerics.kernels import compiling_ahead
 
 # Enough for the code that only batches run.
 _BATCH_ROWS = 512

@@ -11,9 +11,9 @@ from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.data.times.calendars import Calendar
 from anomaly_protocols.frozen import Floats, Frozen, IndexVector, Vector, require
 from anomaly_protocols.scores import ALARM_LINE
+from detectors.seasonal.decomposition import CYCLES
 from detectors.series.residuals import ResidualSearch
 from detectors.series.segments import Lines, TrendFitting
-from detectors.stream.seasonal.decomposition import CYCLES
 from hornwatch.trends.aggregation import ClusterSeries
 from hornwatch.trends.cycles import Cycles, find_cycles
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.scores import ALARM_LINE
+from detectors.numerics.statistics import normal_mad
 from detectors.series.residuals import ResidualSearch
-from detectors.statistics import normal_mad
 from hornwatch.trends.clusters import FittedCluster
 
 Kind = Literal["shift", "turn", "episode", "anomaly"]

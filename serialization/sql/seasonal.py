@@ -1,4 +1,4 @@
-"""The frozen band of `seasonal`, function by function as in `detectors.stream.seasonal.bands`."""
+"""The frozen band of `seasonal`, function by function as in `detectors.seasonal.bands`."""
 
 import math
 from collections.abc import Callable
@@ -11,9 +11,9 @@ from anomaly_protocols.banded.clock import TIME_COLUMN, Clock
 from anomaly_protocols.data.times import cycles
 from anomaly_protocols.data.times.units import DAY
 from anomaly_protocols.errors import OptionError
-from detectors.stream.seasonal import bands, scales
-from detectors.stream.seasonal.noise import ABOVE, BELOW, SLOW
-from detectors.stream.seasonal.state import Fit
+from detectors.seasonal import bands, scales
+from detectors.seasonal.noise import ABOVE, BELOW, SLOW
+from detectors.seasonal.state import Fit
 from serialization.sql.exporting import register_sql
 from serialization.sql.query import Query
 from serialization.sql.scoring import Banded

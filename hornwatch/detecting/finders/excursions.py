@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from anomaly_protocols.frozen import Floats
-from detectors.stream.seasonal.noise import ABOVE, BELOW, SLOW, SUDDEN
+from detectors.seasonal.noise import ABOVE, BELOW, SLOW, SUDDEN
 from hornwatch.detecting.finders.expectation import RECENT_ROWS, Expectation
 from hornwatch.detecting.finders.spans import Span, rows_at
 

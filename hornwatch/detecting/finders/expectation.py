@@ -9,15 +9,15 @@ from scipy.ndimage import median_filter
 
 from anomaly_protocols.data.times.units import HOUR, WEEK
 from anomaly_protocols.frozen import Floats, Integers, Mask
-from detectors.stream.seasonal.bands import count_limits, persistence
-from detectors.stream.seasonal.decomposition import Decomposition, Timeline, decompose, decompose_on
-from detectors.stream.seasonal.fitting import bare_state
-from detectors.stream.seasonal.follower import Setting
-from detectors.stream.seasonal.levels import robust_level
-from detectors.stream.seasonal.noise import ABOVE, BELOW, SLOW
-from detectors.stream.seasonal.scales import Scale, quantile
-from detectors.stream.seasonal.state import State
-from detectors.stream.seasonal.straying import learn_noise, moving_rows, spread_slots, sudden_part
+from detectors.seasonal.bands import count_limits, persistence
+from detectors.seasonal.decomposition import Decomposition, Timeline, decompose, decompose_on
+from detectors.seasonal.fitting import bare_state
+from detectors.seasonal.follower import Setting
+from detectors.seasonal.levels import robust_level
+from detectors.seasonal.noise import ABOVE, BELOW, SLOW
+from detectors.seasonal.scales import Scale, quantile
+from detectors.seasonal.state import State
+from detectors.seasonal.straying import learn_noise, moving_rows, spread_slots, sudden_part
 
 # The recent offset is the median of this many rows before.
 RECENT_ROWS = 9

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from anomaly_protocols.frozen import Floats, Mask
-from detectors.stream.seasonal.noise import limit_of
-from detectors.stream.seasonal.scales import quantile
+from detectors.seasonal.noise import limit_of
+from detectors.seasonal.scales import quantile
 from hornwatch.detecting.finders.expectation import Expectation
 from hornwatch.detecting.finders.spans import Span, rows_at, stretches
 

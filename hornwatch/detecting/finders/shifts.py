@@ -6,8 +6,8 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from anomaly_protocols.frozen import Floats
-from detectors.stream.seasonal.noise import ABOVE, BELOW, SLOW
-from detectors.stream.seasonal.scales import quantile
+from detectors.seasonal.noise import ABOVE, BELOW, SLOW
+from detectors.seasonal.scales import quantile
 from hornwatch.detecting.finders.expectation import Expectation
 from hornwatch.detecting.finders.spans import Span, rows_at, stretches
 

@@ -8,7 +8,7 @@ import numpy as np
 from anomaly_protocols.data.times.steps import steps_between
 from anomaly_protocols.data.times.units import DAY, HOUR, TIME, WEEK
 from anomaly_protocols.frozen import Floats, Integers
-from detectors.stream.seasonal.decomposition import Timeline
+from detectors.seasonal.decomposition import Timeline
 from hornwatch.detecting.finders.spans import Span
 
 # Regular times must lack this many rows, and uneven ones so many that chance gives it once in e^16 gaps.

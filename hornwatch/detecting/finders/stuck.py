@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from anomaly_protocols.frozen import Mask
-from detectors.stream.seasonal import repeats
+from detectors.seasonal import repeats
 from hornwatch.detecting.finders.expectation import Expectation
 from hornwatch.detecting.finders.spans import Span, rows_at
 

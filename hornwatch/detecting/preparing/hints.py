@@ -8,7 +8,7 @@ from anomaly_protocols.data.columns import Coded, Column, as_coded, holds_times
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.times import Times
 from anomaly_protocols.errors import listing
-from detectors.stream.seasonal.detector import FEWEST_VALUES
+from detectors.seasonal.detector import FEWEST_VALUES
 from hornwatch.detecting.preparing.rows import combinations
 from hornwatch.detecting.preparing.spacing import DISTINCT, is_evenly_spaced
 

@@ -16,7 +16,7 @@ from anomaly_protocols.data.times.instants import with_zone
 from anomaly_protocols.data.times.units import DAY, HOUR, MINUTE, WEEK
 from anomaly_protocols.errors import DataError, OptionError, quoted, suggestion
 from anomaly_protocols.frozen import Floats, Integers, Mask
-from detectors.stream.seasonal.detector import FEWEST_VALUES
+from detectors.seasonal.detector import FEWEST_VALUES
 from hornwatch.detecting.preparing.rows import NOWHERE, Rows
 from hornwatch.detecting.preparing.spacing import resolution
 

@@ -7,8 +7,8 @@ import numpy as np
 from anomaly_protocols.data.timed import with_column
 from anomaly_protocols.errors import listing
 from anomaly_protocols.frozen import Floats, Integers
-from detectors.stream.seasonal.detector import FEWEST_VALUES
-from detectors.stream.seasonal.totals import increments
+from detectors.seasonal.detector import FEWEST_VALUES
+from detectors.seasonal.totals import increments
 from hornwatch.detecting.preparing.rows import Rows
 
 # A total rises at least so many times for each time that it starts again.

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from anomaly_protocols.frozen import Floats
-from detectors.stream.seasonal.noise import BELOW, SLOW
-from detectors.stream.seasonal.state import State
+from detectors.seasonal.noise import BELOW, SLOW
+from detectors.seasonal.state import State
 
 # A run alarms when chance gives it once in e^16 (nine million) tries,
 _IMPROBABLE = 16.0

@@ -12,7 +12,7 @@ from anomaly_protocols.caps import SINGLE_STATE_CAP, SQUARE_CAP
 from anomaly_protocols.data.times import cycles
 from anomaly_protocols.data.times.units import DAY
 from anomaly_protocols.frozen import Floats, Frozen, require
-from detectors.stream.seasonal.noise import BLOCKS, MOST_BLOCK_ROWS, MOST_SPREAD_SLOTS
+from detectors.seasonal.noise import BLOCKS, MOST_BLOCK_ROWS, MOST_SPREAD_SLOTS
 
 KNOTS = 48
 # A cycle's table changes when this many rounds in a row agree that it is off.

@@ -6,10 +6,10 @@ import numpy as np
 
 from anomaly_protocols.data.times import cycles
 from anomaly_protocols.frozen import Floats, Integers, Mask
-from detectors.stream.seasonal import noise
-from detectors.stream.seasonal.noise import ABOVE, BELOW, BLOCKS, SLOW, SUDDEN
-from detectors.stream.seasonal.scales import quantile
-from detectors.stream.seasonal.state import State
+from detectors.seasonal import noise
+from detectors.seasonal.noise import ABOVE, BELOW, BLOCKS, SLOW, SUDDEN
+from detectors.seasonal.scales import quantile
+from detectors.seasonal.state import State
 from detectors.table.calibration import limit_for_rate
 
 # Up to this share of the history may be incidents.

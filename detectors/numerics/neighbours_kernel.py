@@ -12,9 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from anomaly_protocols.frozen import Floats, Integers
-from detectors.kernels import Kernel
-from detectors.neighbour_leaves import CODED_CATEGORIES, Leaves
-from detectors.vectors import LARGEST, SQUARES, SUM, TILE_ROWS, Points, lowest_bit, prefetch, screen_tile
+from detectors.numerics.kernels import Kernel
+from detectors.numerics.neighbour_leaves import CODED_CATEGORIES, Leaves
+from detectors.numerics.vectors import (
+    LARGEST,
+    SQUARES,
+    SUM,
+    TILE_ROWS,
+    Points,
+    lowest_bit,
+    prefetch,
+    screen_tile,
+)
 
 # So many queries share a tile while it is in cache.
 _QUERIES_AT_ONCE = 64

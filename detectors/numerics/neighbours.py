@@ -11,11 +11,11 @@ import numpy as np
 
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.splitter import Splitter
-from detectors import neighbours_kernel
-from detectors.kernels import for_each_block
-from detectors.neighbour_leaves import ONE_LEAF, Leaves, build_leaves
-from detectors.neighbours_numpy import NumpySearch, steps_in_numpy
-from detectors.neighbours_scan import scan, suits_scan
+from detectors.numerics import neighbours_kernel
+from detectors.numerics.kernels import for_each_block
+from detectors.numerics.neighbour_leaves import ONE_LEAF, Leaves, build_leaves
+from detectors.numerics.neighbours_numpy import NumpySearch, steps_in_numpy
+from detectors.numerics.neighbours_scan import scan, suits_scan
 
 QUERY_BLOCK = 1024
 _NO_PARTS, _NOTHING_BARRED = np.empty(0, dtype=np.int64), np.empty((0, 2), dtype=np.int64)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from anomaly_protocols.frozen import Floats
-from detectors.kernels import Kernel
+from detectors.numerics.kernels import Kernel
 
 # θ is in units of the largest excess. Nearer to 0 than this, a tail is exponential.
 _SMALLEST_THETA = 1e-6

@@ -5,7 +5,7 @@ import numpy as np
 from anomaly_protocols.data.times import usual_step
 from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.frozen import Floats, Integers, Mask
-from detectors.stream.seasonal.state import Total
+from detectors.seasonal.state import Total
 
 # A longer gap than this many steps has lost a reading, and its growth says nothing of any one time.
 _LONGEST_GAP = 1.5

@@ -21,14 +21,14 @@ from anomaly_protocols.errors import DataError, OptionError, suggestion, warn
 from anomaly_protocols.frozen import Floats, Integers, Mask, require
 from anomaly_protocols.options import Search
 from detectors.registry import register
-from detectors.stream.seasonal.bands import Tolerances, frozen_band, frozen_bands
-from detectors.stream.seasonal.decomposition import Decomposition
-from detectors.stream.seasonal.fitting import fit_state
-from detectors.stream.seasonal.follower import Follower, Outcome, Setting, new_channel, opening_after
-from detectors.stream.seasonal.following import Rows
-from detectors.stream.seasonal.holidays import Holidays, checked_holidays, day_numbers, holiday_dates
-from detectors.stream.seasonal.state import Channel, Count, Fit, Total
-from detectors.stream.seasonal.totals import increments
+from detectors.seasonal.bands import Tolerances, frozen_band, frozen_bands
+from detectors.seasonal.decomposition import Decomposition
+from detectors.seasonal.fitting import fit_state
+from detectors.seasonal.follower import Follower, Outcome, Setting, new_channel, opening_after
+from detectors.seasonal.following import Rows
+from detectors.seasonal.holidays import Holidays, checked_holidays, day_numbers, holiday_dates
+from detectors.seasonal.state import Channel, Count, Fit, Total
+from detectors.seasonal.totals import increments
 
 FEWEST_VALUES = 14
 

@@ -9,13 +9,13 @@ from anomaly_protocols.data.times import to_local, usual_step
 from anomaly_protocols.data.times.units import DAY, TIME, WEEK
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.scores import score_of_non_finite
-from detectors.stream.seasonal.bands import Tolerances
-from detectors.stream.seasonal.decomposition import Timeline
-from detectors.stream.seasonal.fitting import fit_state
-from detectors.stream.seasonal.following import OUTSIDE, Results, Rows, follow
-from detectors.stream.seasonal.scales import from_scale, to_scale
-from detectors.stream.seasonal.state import MOST_OPENING_ROWS, Channel, Fit, Opening, Total
-from detectors.stream.seasonal.totals import arriving_increments, single_steps
+from detectors.seasonal.bands import Tolerances
+from detectors.seasonal.decomposition import Timeline
+from detectors.seasonal.fitting import fit_state
+from detectors.seasonal.following import OUTSIDE, Results, Rows, follow
+from detectors.seasonal.scales import from_scale, to_scale
+from detectors.seasonal.state import MOST_OPENING_ROWS, Channel, Fit, Opening, Total
+from detectors.seasonal.totals import arriving_increments, single_steps
 
 WARM_UP_ROWS = 28
 # The opening is fitted again whenever it has grown by this factor,

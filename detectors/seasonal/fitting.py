@@ -7,13 +7,13 @@ import numpy as np
 from anomaly_protocols.caps import SINGLE_SQUARE_CAP, SQUARE_CAP
 from anomaly_protocols.data.times.units import DAY
 from anomaly_protocols.frozen import Floats
-from detectors.stream.seasonal import noise, repeats
-from detectors.stream.seasonal.decomposition import Decomposition, Timeline, decompose
-from detectors.stream.seasonal.noise import BLOCKS
-from detectors.stream.seasonal.regimes import settling_rows
-from detectors.stream.seasonal.scales import is_never_negative, quantile
-from detectors.stream.seasonal.state import KNOTS, Course, Shape, new_record
-from detectors.stream.seasonal.straying import learn_noise, moving_rows, sudden_part
+from detectors.seasonal import noise, repeats
+from detectors.seasonal.decomposition import Decomposition, Timeline, decompose
+from detectors.seasonal.noise import BLOCKS
+from detectors.seasonal.regimes import settling_rows
+from detectors.seasonal.scales import is_never_negative, quantile
+from detectors.seasonal.state import KNOTS, Course, Shape, new_record
+from detectors.seasonal.straying import learn_noise, moving_rows, sudden_part
 
 # Noise is learned from the latest rows that fill this many blocks.
 _BLOCKS_OF_HISTORY = 4 * BLOCKS

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from anomaly_protocols.frozen import Floats, Integers
-from detectors.kernels import Kernel
-from detectors.neighbours_kernel import Metric
-from detectors.vectors import QUERY_LANES, add_differences, insert_row
+from detectors.numerics.kernels import Kernel
+from detectors.numerics.neighbours_kernel import Metric
+from detectors.numerics.vectors import QUERY_LANES, add_differences, insert_row
 
 # Up to this size a scan is the quicker search.
 _MOST_ROWS, _MOST_COLUMNS = 128, 16

@@ -15,10 +15,10 @@ from anomaly_protocols.data.times.cycles import (
     with_jitter_margin,
 )
 from anomaly_protocols.frozen import Floats, Integers, Mask
-from detectors.kernels import Kernel
-from detectors.stream.seasonal.noise import ABOVE, BELOW, SLOW, entry
-from detectors.stream.seasonal.scales import from_scale
-from detectors.stream.seasonal.state import State
+from detectors.numerics.kernels import Kernel
+from detectors.seasonal.noise import ABOVE, BELOW, SLOW, entry
+from detectors.seasonal.scales import from_scale
+from detectors.seasonal.state import State
 
 # The share of a table's entry, and of a value, that rounding may cost.
 TABLE_ROUNDING, VALUE_ROUNDING = 1e-5, 1e-12

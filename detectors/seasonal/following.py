@@ -10,8 +10,8 @@ from anomaly_protocols.banded.verdicts import Finding
 from anomaly_protocols.caps import SINGLE_SQUARE_CAP, SQUARE_CAP
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.scores import ALARM_LINE, score_from_raw, score_of_non_finite, score_within
-from detectors.kernels import Kernel
-from detectors.stream.seasonal.bands import (
+from detectors.numerics.kernels import Kernel
+from detectors.seasonal.bands import (
     Tolerances,
     clock_of,
     cycles_at,
@@ -24,7 +24,7 @@ from detectors.stream.seasonal.bands import (
     spread_slot,
     widened,
 )
-from detectors.stream.seasonal.noise import (
+from detectors.seasonal.noise import (
     ABOVE,
     BELOW,
     BLOCKS,
@@ -37,11 +37,11 @@ from detectors.stream.seasonal.noise import (
     renew_limits,
     renew_spreads,
 )
-from detectors.stream.seasonal.regimes import change_regime, note_run, return_to_former
-from detectors.stream.seasonal.repeats import is_stuck, is_suspect, note_repeat, surprise_limit
-from detectors.stream.seasonal.rounds import note_round
-from detectors.stream.seasonal.scales import from_scale, to_scale
-from detectors.stream.seasonal.state import State
+from detectors.seasonal.regimes import change_regime, note_run, return_to_former
+from detectors.seasonal.repeats import is_stuck, is_suspect, note_repeat, surprise_limit
+from detectors.seasonal.rounds import note_round
+from detectors.seasonal.scales import from_scale, to_scale
+from detectors.seasonal.state import State
 
 # A slow drift alarms at its own limit. With more rows than this to a block, where a series wanders for hundreds
 # of rows at a time, it must be gross.

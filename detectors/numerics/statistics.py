@@ -6,7 +6,7 @@ import numpy as np
 
 from anomaly_protocols.caps import FLOAT_CAP
 from anomaly_protocols.frozen import Floats
-from detectors.kernels import for_each_block
+from detectors.numerics.kernels import for_each_block
 
 # A share of a series' largest value that is only rounding noise.
 NEGLIGIBLE = 1e-9

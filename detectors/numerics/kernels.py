@@ -16,7 +16,7 @@ import numpy as np
 
 from anomaly_protocols.errors import OptionError
 from anomaly_protocols.progress import progress
-from detectors import kernel_costs
+from detectors.numerics import kernel_costs
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -162,10 +162,12 @@ def _compile(function: Any) -> Any:
     import numba
     from numba.extending import register_jitable
 
-    from detectors.kernel_cache import with_cache
+    from detectors.numerics.kernel_cache import with_cache
 
     for callee in set(kernel_costs.callees(function)) - _known_to_numba:
-        if hasattr(callee, "register_with_numba"):  # It brings its own code: see `detectors.vectors`.
+        if hasattr(
+            callee, "register_with_numba"
+        ):  # It brings its own code: see `detectors.numerics.vectors`.
             callee.register_with_numba()
         else:
             register_jitable(error_model="numpy", forceinline=True)(callee)

@@ -7,7 +7,7 @@ import numpy as np
 
 from anomaly_protocols.caps import RATIO_CAP
 from anomaly_protocols.frozen import Floats, Integers
-from detectors.vectors import CACHE_LINE, MISSING_CODE, TILE_ROWS, Codes, Tiles, total_of
+from detectors.numerics.vectors import CACHE_LINE, MISSING_CODE, TILE_ROWS, Codes, Tiles, total_of
 
 # Cutting up so few rows would take longer than searching them all.
 ONE_LEAF = 2 * TILE_ROWS

@@ -1,0 +1,1 @@
+"""Arithmetic that any detector may use: kernels, statistics, neighbours, tails and runs."""
