@@ -11,10 +11,10 @@ demo: .venv-demo/installed
 
 # Each core has a worker already, so further threads would only spin.
 test: .venv/installed
-	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -n auto --dist loadgroup --ignore tests/test_spark.py
+	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -n auto --dist loadgroup --ignore tests/hornwatch/spark/test_spark.py
 
 test-spark: .venv/installed
-	.venv/bin/pytest tests/test_spark.py
+	.venv/bin/pytest tests/hornwatch/spark/test_spark.py
 
 test-oldest: .venv-oldest/installed
 	.venv-oldest/bin/pytest -n auto --dist loadgroup -W ignore::DeprecationWarning

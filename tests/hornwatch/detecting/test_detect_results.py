@@ -7,7 +7,7 @@ import pytest
 
 import hornwatch as hw
 from hornwatch.models.reasons import against
-from tests.browser import laid_out
+from tests.hornwatch.detecting.browser import laid_out
 from tests.support import PUMPS, gaussian, refused, traffic
 
 ZONE = "Europe/Berlin"

@@ -14,8 +14,8 @@ import hornwatch as hw
 from anomaly_protocols import limits
 from hornwatch.reading import source
 from hornwatch.reading.formats import read_sheet
+from tests.contracts.test_limits import refused_cheaply
 from tests.support import refused
-from tests.test_limits import refused_cheaply
 
 LAST_ROW, LAST_COLUMN = 1_048_575, 16_383
 either_layout = pytest.mark.parametrize("layout", [json.dumps, lambda rows: "\n".join(map(json.dumps, rows))])

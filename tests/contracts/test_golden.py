@@ -1,6 +1,6 @@
 """A released model file opens whole in every later release.
 
-`python -m tests.test_golden` writes the files of a new detector or format version, and never replaces one.
+`python -m tests.contracts.test_golden` writes the files of a new detector or format version, and never replaces one.
 `tests/golden/cases.py` writes those with times, untidy columns, fleets and checkpoints.
 """
 

@@ -18,7 +18,7 @@ from prometheus_client.parser import text_string_to_metric_families
 import hornwatch as hw
 from examples.prometheus import demo
 from hornwatch.prometheus import access, client
-from tests.prometheus_mock import answer, failure, mock_prometheus
+from tests.hornwatch.prometheus.prometheus_mock import answer, failure, mock_prometheus
 from tests.support import ROOT, refused, run_example
 
 NOW, HOUR = 1_780_000_200, 3600

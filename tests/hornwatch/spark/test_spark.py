@@ -12,9 +12,9 @@ from polars.testing import assert_frame_equal
 
 import hornwatch as hw
 from serialization.files import export_to_bytes, load_bytes
-from tests import test_sql
+from tests.contracts.test_seasonal_integration import NEXT, PAST, by_host
+from tests.serialization import test_sql
 from tests.support import ROOT, STREAM_DETECTORS, TABLE_DETECTORS, code_in, gaussian, refused, run_example
-from tests.test_seasonal_integration import NEXT, PAST, by_host
 
 pytestmark = [
     pytest.mark.skipif(not shutil.which("java") and "JAVA_HOME" not in os.environ, reason="Spark needs Java"),

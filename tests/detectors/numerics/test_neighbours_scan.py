@@ -6,7 +6,7 @@ import pytest
 from detectors.numerics.kernels import running
 from detectors.numerics.neighbours import NeighbourIndex
 from detectors.numerics.neighbours_scan import scan, suits_scan
-from tests.test_neighbours import awkward
+from tests.detectors.numerics.test_neighbours import awkward
 
 
 @pytest.mark.parametrize("power", [1.0, 2.0])

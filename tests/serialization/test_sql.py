@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import hornwatch as hw
 from anomaly_protocols.errors import gathered_warnings
 from serialization.sql.engines import engine_named
-from tests import sql_engines
+from tests.serialization import sql_engines
 from tests.support import ROOT, code_in, correlated, gaussian, refused, run_python
 
 pytestmark = pytest.mark.xdist_group("sql")
@@ -271,7 +271,7 @@ def test_a_third_partys_formula(tmp_path):
     program = f"""
 {(ROOT / "examples/own_detector.py").read_text()}
 {page[page.index("@hw.register_sql") :]}
-from tests.test_sql import BASELINE, Engine, pl, sql_engines
+from tests.serialization.test_sql import BASELINE, Engine, pl, sql_engines
 rows = BASELINE.with_columns(key=pl.int_range(300) % 3)
 Engine("sqlite", sql_engines.in_sqlite).agrees(hw.learn(rows[:30], "seen_range", by="key"), rows)
 """

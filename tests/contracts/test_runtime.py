@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import hornwatch as hw
+from tests.contracts.test_golden import CURRENT, recorded
 from tests.support import DETECTORS, ROOT, STREAM_DETECTORS, TABLE_DETECTORS, gaussian, run_python
-from tests.test_golden import CURRENT, recorded
 
 HEAVY = "{'numba', 'polars', 'narwhals', 'scipy', 'typer', 'rich', 'pandas'}"
 LEARN = "import sys, numpy as np, hornwatch as hw; model = hw.learn([[0, 1], [2, 5]], 'ewma')\n"

@@ -19,8 +19,8 @@ from hornwatch.trends.names import parse_name
 from hornwatch.watching.arrivals import arriving_lines
 from hornwatch.watching.columns import Wanted
 from hornwatch.watching.parsing import LineParser
+from tests.hornwatch.reading.test_reading import FORMS
 from tests.support import ROOT, refused, reloaded
-from tests.test_reading import FORMS
 
 GOLDEN = sorted(path for path in (ROOT / "tests/golden").glob("v*/*.json") if ".scores." not in path.name)
 more = settings(max_examples=10 * settings.default.max_examples)

@@ -4,7 +4,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import hornwatch as hw
-from tests import naive
+from tests.detectors import naive
 from tests.support import gaussian
 
 EXTREME = {"score_mode": "any_feature_extreme"}

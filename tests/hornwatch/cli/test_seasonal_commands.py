@@ -16,8 +16,8 @@ from hornwatch.reading.formats import read_sheet
 from hornwatch.reading.sheet import Sheet
 from hornwatch.watching.live import LiveView
 from hornwatch.writing.scored import score_sheets
+from tests.contracts.test_seasonal_integration import NEXT, OUTAGE, PAST, SURGE, by_host
 from tests.support import traffic
-from tests.test_seasonal_integration import NEXT, OUTAGE, PAST, SURGE, by_host
 
 WHOLE = pd.concat([PAST, NEXT], ignore_index=True)
 

@@ -5,7 +5,7 @@ import pytest
 
 import hornwatch as hw
 from hornwatch.simulate import energy_stream, gen_data
-from tests import naive
+from tests.detectors import naive
 from tests.support import gaussian, refused
 
 HEAVY = np.random.RandomState(0).standard_t(2, 400)

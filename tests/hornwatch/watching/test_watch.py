@@ -18,8 +18,8 @@ from hornwatch.watching.arrivals import arriving_lines
 from hornwatch.watching.columns import Wanted
 from hornwatch.watching.live import LiveView
 from hornwatch.watching.parsing import LineParser
-from tests.test_reading import FORMS as SAVED_FORMS
-from tests.test_reading import FRAME
+from tests.hornwatch.reading.test_reading import FORMS as SAVED_FORMS
+from tests.hornwatch.reading.test_reading import FRAME
 
 VALUES, LABELS = zip(*energy_stream(n=600), strict=True)
 FLAGS = hw.stream("adaptive_ewma").update_many(VALUES).is_anomaly

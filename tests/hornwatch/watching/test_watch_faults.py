@@ -24,8 +24,8 @@ from hornwatch.reading.formats import read_sheet
 from hornwatch.reading.json_text import flatten
 from hornwatch.watching import rows
 from hornwatch.watching.outlet import Outlet
+from tests.hornwatch.watching.test_watch import WATCH, alarms
 from tests.support import refused
-from tests.test_watch import WATCH, alarms
 
 RESUME = ("--checkpoint", "state.json", "--checkpoint-interval", "0", "--skip-seen")
 CALM = [at % 2 for at in range(60)]

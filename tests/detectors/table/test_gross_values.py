@@ -1,6 +1,7 @@
 """Other columns must not hide a gross value.
 
-`python -m tests.test_gross_values` writes the golden file of an `auto` with fences, and never replaces it.
+`python -m tests.detectors.table.test_gross_values` writes the golden file of an `auto` with fences,
+and never replaces it.
 """
 
 import json
@@ -12,8 +13,8 @@ import pytest
 
 import hornwatch as hw
 from detectors.table.fences import Fences
+from tests.contracts.test_golden import CURRENT, GOLDEN, write_with_scores
 from tests.support import LAWS, gaussian, refused, reloaded
-from tests.test_golden import CURRENT, GOLDEN, write_with_scores
 
 ROWS = 600
 
