@@ -4,17 +4,18 @@ PINS = constraints.txt
 # Python compiles and caches what it imports, which is quicker than pip compiling everything.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-spark test-oldest lint docs packaging pins
+.PHONY: demo test test-quick test-external test-oldest lint docs packaging pins
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
 
-# Each core has a worker already, so further threads would only spin.
-test: .venv/installed
-	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -n auto --dist loadgroup --ignore tests/hornwatch/spark/test_spark.py
+test: SELECTED = not external
+test-quick: SELECTED = not slow and not public_data
+test-external: SELECTED = external
 
-test-spark: .venv/installed
-	.venv/bin/pytest tests/hornwatch/spark/test_spark.py
+# Each core has a worker already, so further threads would only spin.
+test test-quick test-external: .venv/installed
+	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -n auto --dist loadgroup -m "$(SELECTED)"
 
 test-oldest: .venv-oldest/installed
 	.venv-oldest/bin/pytest -n auto --dist loadgroup -W ignore::DeprecationWarning

@@ -11,6 +11,11 @@ ROOT = Path(__file__).parents[1]
 RELEASES = (ROOT / "tests/promises/releases.txt").read_text().split()
 
 
+def is_in_history(commit: str) -> bool:
+    command = ["git", "cat-file", "-e", commit]
+    return bool(shutil.which("git")) and not subprocess.run(command, cwd=ROOT, capture_output=True).returncode
+
+
 @contextmanager
 def unpacked(commit: str) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:

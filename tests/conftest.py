@@ -8,6 +8,7 @@ from hypothesis.internal.conjecture import providers
 
 from detectors.numerics.kernels import running
 from hornwatch.cli import main
+from tests.markers import markers_of
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -24,6 +25,11 @@ settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 if settings.default.derandomize:
     # Hypothesis also draws constants from whichever modules are loaded, so examples would depend on test order.
     providers._get_local_constants = lambda: providers._local_constants
+
+
+def pytest_itemcollected(item):
+    for marker in markers_of(item) if isinstance(item, pytest.Function) else ():
+        item.add_marker(marker)
 
 
 @pytest.fixture(scope="session")

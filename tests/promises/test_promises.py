@@ -1,32 +1,27 @@
 """Programs and files of every release keep working. Each release's code is taken from git, and run."""
 
 import json
-import shutil
-import subprocess
 from pathlib import Path
 
 import pytest
 
+from benchmarks.releases import RELEASES, is_in_history, unpacked
 from tests.promises import recording, surface
 from tests.support import ROOT, run_python
 
 pytestmark = pytest.mark.xdist_group("promises")
 
 
-def git(*arguments):
-    return subprocess.run(["git", "-C", ROOT, *arguments], capture_output=True)
-
-
-@pytest.fixture(scope="module", params=Path(__file__).with_name("releases.txt").read_text().split())
+@pytest.fixture(scope="module", params=RELEASES)
 def release(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("release")
-    if not shutil.which("git") or git("archive", "-o", folder / "code.zip", request.param).returncode:
+    if not is_in_history(request.param):
         pytest.skip(f"commit {request.param} is not in this copy's history")
-    shutil.unpack_archive(folder / "code.zip", code := folder / "code")
-    env = {"PYTHONPATH": str(code), "HORNWATCH_KERNELS": "uncompiled"}
-    record = json.loads(run_python(recording.__file__, folder, env=env))
-    assert Path(record["code"]).is_relative_to(code)
-    return record | {"folder": folder}
+    folder = tmp_path_factory.mktemp("release")
+    with unpacked(request.param) as code:
+        env = {"PYTHONPATH": str(code), "HORNWATCH_KERNELS": "uncompiled"}
+        record = json.loads(run_python(recording.__file__, folder, env=env))
+        assert Path(record["code"]).is_relative_to(code)
+        yield record | {"folder": folder, "code": code}
 
 
 def test_every_name_and_argument_is_still_there(release):
@@ -55,7 +50,7 @@ def test_every_file_gives_the_scores_that_it_gave(release):
 
 
 def test_the_golden_files_are_as_they_were_released(release):
-    code = release["folder"] / "code"
+    code = release["code"]
     released = [path.relative_to(code) for path in code.glob("tests/golden/*/*")]
     assert released
     assert [path for path in released if (ROOT / path).read_bytes() != (code / path).read_bytes()] == []

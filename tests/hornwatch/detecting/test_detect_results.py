@@ -173,7 +173,7 @@ def test_a_logs_volume_is_drawn_by_its_printed_name():
 
 
 @pytest.fixture(scope="module")
-def pages(found, tmp_path_factory):
+def laid_out_pages(found, tmp_path_factory):
     folder = tmp_path_factory.mktemp("pages")
 
     def report(detection):
@@ -199,16 +199,16 @@ def pages(found, tmp_path_factory):
     )
 
 
-def test_every_page_fits_its_window_and_its_labels_can_be_read(pages):
-    for name, page in pages.items():
+def test_every_page_fits_its_window_and_its_labels_can_be_read(laid_out_pages):
+    for name, page in laid_out_pages.items():
         assert (page["overflow"], page["dead_links"]) == (0, []), name
         assert page["charts"], name
         for chart in page["charts"]:
             assert (chart["clipped"], chart["crowded"]) == ([], []), name
 
 
-def test_each_incident_has_a_close_up_in_which_it_shows(found, pages):
-    overview, *close_ups = pages["troubled"]["charts"]
+def test_each_incident_has_a_close_up_in_which_it_shows(found, laid_out_pages):
+    overview, *close_ups = laid_out_pages["troubled"]["charts"]
     assert (len(overview["mark_widths"]), min(overview["mark_widths"]) >= 3) == (2, True)
     assert f"times in {ZONE}" in overview["labels"]
     shown = {incident.kind: chart for incident, chart in zip(found.incidents, close_ups, strict=True)}
@@ -216,22 +216,25 @@ def test_each_incident_has_a_close_up_in_which_it_shows(found, pages):
     assert (shown["silence"]["line_crosses_mark"], shown["silence"]["band_crosses_mark"]) == (False, False)
 
 
-def test_a_value_between_missing_ones_shows(pages):
-    assert (pages["patchy"]["charts"][0]["visible_dots"], pages["calm"]["charts"][0]["visible_dots"]) == (
+def test_a_value_between_missing_ones_shows(laid_out_pages):
+    assert (
+        laid_out_pages["patchy"]["charts"][0]["visible_dots"],
+        laid_out_pages["calm"]["charts"][0]["visible_dots"],
+    ) == (
         2,
         0,
     )
 
 
-def test_a_calm_report_shows_the_near_misses(pages):
+def test_a_calm_report_shows_the_near_misses(laid_out_pages):
     assert re.search(
-        r"nearest misses.*spike.*--set anomaly_threshold=0\.\d", pages["calm"]["text"], re.DOTALL
+        r"nearest misses.*spike.*--set anomaly_threshold=0\.\d", laid_out_pages["calm"]["text"], re.DOTALL
     )
 
 
-def test_names_and_values_stay_text(pages):
+def test_names_and_values_stay_text(laid_out_pages):
     for name in ("markup", "notebook"):
-        assert not {"script", "img"} & set(pages[name]["tags"])
-        assert f"kind is {MARKUP}" in pages[name]["text"]
-    assert "auto model" in pages["notebook"]["text"]
-    assert "fleet of 1 z_score models" in pages["notebook"]["text"]
+        assert not {"script", "img"} & set(laid_out_pages[name]["tags"])
+        assert f"kind is {MARKUP}" in laid_out_pages[name]["text"]
+    assert "auto model" in laid_out_pages["notebook"]["text"]
+    assert "fleet of 1 z_score models" in laid_out_pages["notebook"]["text"]

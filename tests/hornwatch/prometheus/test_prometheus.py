@@ -304,7 +304,7 @@ def test_keys_that_are_judged_together_score_as_each_alone(options):
 
 
 @pytest.fixture(scope="module")
-def example():
+def real_prometheus():
     """The example at work: its Prometheus's URL, when the outage began, and its process."""
     if not (shutil.which("prometheus") and shutil.which("promtool")):
         pytest.skip("install Prometheus, with promtool")
@@ -313,8 +313,8 @@ def example():
         yield url, int(re.search(r"\d+", process.stdout.readline())[0]), process
 
 
-def test_two_weeks_are_pulled_whole_and_learned(example, cli):
-    url, outage, _ = example
+def test_two_weeks_are_pulled_whole_and_learned(real_prometheus, cli):
+    url, outage, _ = real_prometheus
     assert (
         cli("pull", url, demo.METRIC, "--since", "14d", "--until", outage - 60, "-o", "past.csv").status == 0
     )
@@ -330,8 +330,8 @@ def test_two_weeks_are_pulled_whole_and_learned(example, cli):
     assert list(hw.load("shop.json")) == list(names.values())
 
 
-def test_what_a_real_prometheus_answers(example):
-    url = example[0]
+def test_what_a_real_prometheus_answers(real_prometheus):
+    url = real_prometheus[0]
     assert hw.pull(url, "0/0", since="3m")["value"].to_list() == [None] * 3
     assert len(hw.pull(url, "time()", since="10s", step="250ms")["time"].unique()) == 40
     with pytest.warns(hw.HornwatchWarning, match="infinite"):
@@ -342,13 +342,13 @@ def test_what_a_real_prometheus_answers(example):
         hw.pull(url, "no_such_metric")
 
 
-def test_promtool_accepts_the_example(example):
+def test_promtool_accepts_the_example(real_prometheus):
     done = subprocess.run(["promtool", "check", "config", EXAMPLE / "prometheus.yml"], capture_output=True)
     assert (done.returncode, b"3 rules found" in done.stdout) == (0, True)
 
 
-def test_a_planted_outage_ends_as_a_firing_alert(example):
-    url, _, process = example
+def test_a_planted_outage_ends_as_a_firing_alert(real_prometheus):
+    url, _, process = real_prometheus
     deadline = time.monotonic() + 300
     demo.wait_for(lambda: demo.firing(url) or time.monotonic() > deadline, process)
     (alert,) = demo.firing(url)
