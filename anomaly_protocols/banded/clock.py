@@ -11,8 +11,8 @@ from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.data.columns import Coded, column_from_cells
 from anomaly_protocols.data.dataset import DEFAULT_NAME, Dataset
 from anomaly_protocols.data.tables import Table, as_table, matching_name, table_from_columns
-from anomaly_protocols.data.timed import checked_instants, with_times
-from anomaly_protocols.data.times import Instants, as_instants, check_zone, read_time
+from anomaly_protocols.data.timed import as_instants, checked_instants, with_times
+from anomaly_protocols.data.times import Instants, check_zone, read_time
 from anomaly_protocols.data.times.reading import is_time
 from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.errors import DataError, listing

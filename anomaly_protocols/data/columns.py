@@ -1,7 +1,7 @@
 """One column of the user's data, held without a Python object per row."""
 
 import datetime
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +19,9 @@ from anomaly_protocols.data.cells import (
     to_float,
     to_seconds,
 )
-from anomaly_protocols.data.times.reading import is_time, times_from_cells
+from anomaly_protocols.data.times.epochs import from_compact_dates, from_epochs, from_numbers
+from anomaly_protocols.data.times.reading import PlaceOf, is_blank, is_time, times_from_cells, unparsable
+from anomaly_protocols.data.times.units import NO_TIME, Times
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats, Integers
 
@@ -45,6 +47,9 @@ class Coded:
         """The codes that occur, in order, without the missing one."""
         counts = np.bincount(self.codes + 1, minlength=1)
         return list(np.flatnonzero(counts[1:]).tolist())
+
+    def first_row(self, code: int) -> int:
+        return int(np.argmax(self.codes == code))
 
     def spread(self, per_level: Sequence[Any], missing: Any, dtype: Any) -> NDArray[Any]:
         """One result a row, from one result a level."""
@@ -136,7 +141,7 @@ def infer_attribute(name: str, column: Column) -> Attribute:
     return Attribute(name=name, values=CONTINUOUS)
 
 
-def encode_column(attribute: Attribute, column: Column, place_of: Callable[[int], str]) -> Floats:
+def encode_column(attribute: Attribute, column: Column, place_of: PlaceOf) -> Floats:
     """`Attribute.encode` for a whole column; `place_of` names a row in errors."""
     if attribute.is_continuous and not isinstance(column, Coded) and column.dtype.kind != "M":
         return column.astype(np.float64, copy=False).view(np.float64)
@@ -146,5 +151,31 @@ def encode_column(attribute: Attribute, column: Column, place_of: Callable[[int]
         try:
             numbers[code] = attribute.encode(coded.levels[code])
         except DataError as error:
-            raise error.at(place_of(int(np.argmax(coded.codes == code)))) from None
+            raise error.at(place_of(coded.first_row(code))) from None
     return coded.spread(numbers, np.nan, np.float64)
+
+
+def times_from_column(column: Column, place_of: PlaceOf, name: str | None = None) -> Times:
+    """A column of any kind as one of times. A missing cell is NaT, and an unreadable one is refused."""
+    if isinstance(column, Coded):
+        # A level that no row uses must not decide the zone.
+        used = column.used_codes()
+        cells = [column.levels[code] for code in used]
+        read = times_from_cells(cells, name)
+        for at in np.flatnonzero(np.isnat(read)).tolist():
+            if not is_blank(cells[at]):
+                raise unparsable(cells[at], name).at(place_of(column.first_row(used[at])))
+        counts = np.full(len(column.levels) + 1, NO_TIME)
+        counts[used] = read.view(np.int64)
+        return counts[column.codes].view(read.dtype)
+    if column.dtype.kind == "M":
+        return column
+    if name is not None and (named := from_numbers(name, column)) is not None:
+        return named
+    times = from_epochs(column)
+    if np.isnat(times).all():
+        times = from_compact_dates(column)
+    if (unread := np.isnat(times) & (column == column)).any():
+        row = int(np.argmax(unread))
+        raise unparsable(column[row].item(), name).at(place_of(row))
+    return times

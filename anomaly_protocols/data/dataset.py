@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy, deepcopy
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -22,6 +22,7 @@ from anomaly_protocols.data.columns import (
     holds_instants,
     holds_times,
     infer_attribute,
+    times_from_column,
 )
 from anomaly_protocols.data.roles import evident_roles
 from anomaly_protocols.data.rows import RowEncoder
@@ -34,7 +35,7 @@ from anomaly_protocols.data.tables import (
     table_from_columns,
 )
 from anomaly_protocols.data.times.instants import Instants, plain_times, without_zone
-from anomaly_protocols.data.times.reading import is_time, times_from_column
+from anomaly_protocols.data.times.reading import is_time
 from anomaly_protocols.data.times.units import Times
 from anomaly_protocols.errors import DataError, listing, quoted
 from anomaly_protocols.frozen import Integers
@@ -156,13 +157,8 @@ class Dataset:
             labels.append(example[1])
             rows.append(encoder.cells(example[2]))
         columns = {a.name: column_from_cells([row[at] for row in rows]) for at, a in enumerate(schema)}
-        table = Table(
-            tuple(columns),
-            len(rows),
-            columns.__getitem__,
-            index=np.fromiter(ids, dtype=object),
-            place_of=_ExamplePlace(ids),
-        )
+        index, place_of = np.fromiter(ids, dtype=object), partial(_example_place, ids)
+        table = table_from_columns(columns, len(rows), index=index, place_of=place_of)
         dataset = cls(str(name), schema, table, undecided=_weighted_names(schema), is_declared=True)
         if class_attribute is None:
             return dataset
@@ -208,13 +204,7 @@ class Dataset:
         kept = [c for c in source.names if c not in reserved and (attributes is None or c in attributes)]
         columns = {column: deepcopy(source.column(column)) for column in kept}
         index = source.index if id_attribute is None else as_array(source.column(id_attribute))
-        table = Table(
-            tuple(columns),
-            source.row_count,
-            columns.__getitem__,
-            index=deepcopy(index),
-            place_of=source.place_of,
-        )
+        table = table_from_columns(columns, source.row_count, index=deepcopy(index), place_of=source.place_of)
         if attributes is None:
             dataset = cls(str(name), _infer_schema(table), table, undecided=frozenset(kept))
         else:
@@ -283,7 +273,7 @@ class Dataset:
     ) -> Self:
         """The same rows with a class each."""
         if Absent.KEY in classes.levels:
-            place = self.table.place_of(int(np.argmax(classes.codes == classes.levels.index(Absent.KEY))))
+            place = self.table.place_of(classes.first_row(classes.levels.index(Absent.KEY)))
             raise DataError("missing_attribute", f"{place}: the class attribute {attribute!r} is absent")
         classes = Coded(classes.codes, tuple(map(to_category, classes.levels)))
         class_values = None if declared is None else tuple(map(to_category, declared))
@@ -392,12 +382,8 @@ class Dataset:
         return f"<Dataset {self.name!r}: {len(self):,} rows of {listing(self.attributes)}; {classes}>"
 
 
-@dataclass(frozen=True)
-class _ExamplePlace:
-    ids: Sequence[Any]
-
-    def __call__(self, row: int) -> str:
-        return f"example {quoted(self.ids[row])}"
+def _example_place(ids: Sequence[Any], row: int) -> str:
+    return f"example {quoted(ids[row])}"
 
 
 def _infer_schema(table: Table) -> tuple[Attribute, ...]:

@@ -42,7 +42,7 @@ def lone_series(data: Any) -> Any | None:
     pyarrow = nw.dependencies.get_pyarrow()
     if pyarrow is not None and isinstance(data, pyarrow.Array):
         data = pyarrow.chunked_array([data])
-    elif nw.dependencies.is_pandas_index(data) and _is_of_datetimes(data):
+    elif nw.dependencies.is_pandas_index(data) and data.dtype.kind == "M":
         data = data.to_series().reset_index(drop=True).rename(None)
     series = nw.from_native(data, series_only=True, pass_through=True)
     return series if isinstance(series, nw.Series) else None
@@ -57,12 +57,8 @@ def row_index(data: Any) -> NDArray[Any] | None:
         return _from_pandas_times(index)
     if not isinstance(index.dtype, np.dtype) and index.dtype.kind in "iu":
         return as_array(column_from_series(lone_series(index.to_series())))
-    is_arrow = not isinstance(index.dtype, np.dtype) and _is_of_datetimes(index)
+    is_arrow = not isinstance(index.dtype, np.dtype) and index.dtype.kind == "M"
     return np.asarray(column_from_series(lone_series(index)) if is_arrow else index)
-
-
-def _is_of_datetimes(index: Any) -> bool:
-    return bool(index.dtype.kind == "M")
 
 
 def _from_pandas_times(times: Any) -> Times:

@@ -12,7 +12,8 @@ import numpy as np
 
 from anomaly_protocols import limits
 from anomaly_protocols.data.cells import Absent, Category, is_duration, is_missing, to_category
-from anomaly_protocols.data.columns import MISSING_CODE, as_coded
+from anomaly_protocols.data.codes import combinations_of
+from anomaly_protocols.data.columns import MISSING_CODE, as_array, as_coded
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.tables import Table
 from anomaly_protocols.data.times.reading import times_from_cells
@@ -91,15 +92,10 @@ def group_rows(table: Table, by: Sequence[str], respelled: Callable[[Key], Key] 
     """`respelled` gives the key under which a key's rows go."""
     if table.row_count == 0:
         return {}
-    columns = [as_coded(table.column(table.require_column(name))) for name in by]
-    firsts, codes = _renumbered(columns[0].codes - MISSING_CODE)
-    for column in columns[1:]:
-        firsts, codes = _renumbered(codes * (len(column.levels) + 1) + (column.codes - MISSING_CODE))
-    limits.check_size(len(firsts), limits.KEYS, f"the key {listing(by)}", "values")
-    cells = [
-        [None if code == MISSING_CODE else c.levels[code] for code in c.codes[firsts].tolist()]
-        for c in columns
-    ]
+    columns = [as_coded(table.named(name)) for name in by]
+    codes, examples = combinations_of([column.codes - MISSING_CODE for column in columns], table.row_count)
+    limits.check_size(len(examples), limits.KEYS, f"the key {listing(by)}", "values")
+    cells = [as_array(column[examples]).tolist() for column in columns]
     groups: dict[object, tuple[int, Key | None]] = {}
     numbers = []
     for row in zip(*cells, strict=True):
@@ -113,16 +109,6 @@ def group_rows(table: Table, by: Sequence[str], respelled: Callable[[Key], Key] 
         key: order[edges[at] : edges[at + 1]]
         for at, key in sorted(groups.values(), key=lambda group: key_order(group[1]))
     }
-
-
-def _renumbered(codes: Integers) -> tuple[Integers, Integers]:
-    """The first row of each distinct code, and each row's rank among them. Dense codes need no sort."""
-    if (span := int(codes.max()) + 1) > 2 * len(codes):
-        return np.unique(codes, return_index=True, return_inverse=True)[1:]
-    firsts = np.full(span, len(codes))
-    np.minimum.at(firsts, codes, np.arange(len(codes)))
-    is_used = firsts < len(codes)
-    return firsts[is_used], (np.cumsum(is_used) - 1)[codes]
 
 
 def without_keys(dataset: Dataset, by: Sequence[str]) -> Dataset:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import PurePath
 from typing import Any
 
@@ -85,6 +86,10 @@ class Table:
 
     def require_column(self, name: str) -> str:
         return require_name(name, self.names)
+
+    def named(self, name: str) -> Column:
+        """The column that a user names, in any spelling."""
+        return self.column(self.require_column(name))
 
     def spelled_as(self, wanted: Sequence[str]) -> "Table":
         """Just these columns, under these spellings of their names."""
@@ -181,11 +186,12 @@ def as_table(data: Any) -> Table:
     return _from_rows(list(data))
 
 
-def table_from_columns(columns: Mapping[str, Column], **details: Any) -> Table:
+def table_from_columns(columns: Mapping[str, Column], row_count: int = 0, **details: Any) -> Table:
+    """`row_count` is for a table with no columns."""
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) > 1:
         raise DataError("invalid_dataset", f"the columns differ in length: {quoted(lengths, 200)}")
-    return Table(tuple(columns), max(lengths.values(), default=0), columns.__getitem__, **details)
+    return Table(tuple(columns), max(lengths.values(), default=row_count), columns.__getitem__, **details)
 
 
 def _from_array(array: NDArray[Any]) -> Table:
@@ -238,14 +244,11 @@ def _from_rows(rows: Sequence[Any]) -> Table:
     if rows and all(issubclass(kind, Mapping) for kind in kinds):
         keys = dict.fromkeys(key for row in rows for key in row)
         by_name = {str(key): key for key in keys}
-        return Table(
-            tuple(map(str, keys)),
-            len(rows),
-            lambda name: column_from_cells([row.get(by_name[name], Absent.KEY) for row in rows]),
-            head=lambda name: column_from_cells(
-                [row.get(by_name[name], Absent.KEY) for row in rows[:SAMPLE_ROWS]]
-            ),
-        )
+
+        def column(name: str, some: Sequence[Any] = rows) -> Column:
+            return column_from_cells([row.get(by_name[name], Absent.KEY) for row in some])
+
+        return Table(tuple(map(str, keys)), len(rows), column, head=partial(column, some=rows[:SAMPLE_ROWS]))
     if not any(issubclass(kind, list | tuple | np.ndarray | Mapping) for kind in kinds):
         return table_from_columns({LONE_COLUMN: column_from_cells(rows)}, by_position=True)
     for number, row in enumerate(rows):

@@ -9,6 +9,7 @@ from anomaly_protocols.data.columns import Coded, Column
 from anomaly_protocols.data.tables import SAMPLE_ROWS, Table
 from anomaly_protocols.data.times.epochs import from_compact_dates
 from anomaly_protocols.data.times.instants import Instants, with_zone
+from anomaly_protocols.data.times.spellings import MONTH_NAMES
 from anomaly_protocols.data.times.units import DAY, HOUR, MINUTE, SECOND, Times
 from anomaly_protocols.data.times.zones import to_utc
 from anomaly_protocols.frozen import Floats
@@ -26,7 +27,6 @@ _PARTS = {
     "hour": ("hour|hr|hh|hourofday|hourending|stunde", 0, 24),
     "minute": ("minute", 0, 59),
 }
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = re.compile(r"\s*([01]?\d|2[0-4]):([0-5]\d)(?::([0-5]\d))?\s*")
 
 
@@ -58,7 +58,9 @@ def _numbers(table: Table, part: str) -> tuple[str, Floats] | None:
 
 def _as_number(cell: object) -> float:
     text = str(cell).strip().lower()
-    return _MONTHS.index(text[:3]) + 1 if text[:3] in _MONTHS else float(text) if text.isdecimal() else np.nan
+    if text[:3] in MONTH_NAMES:
+        return MONTH_NAMES.index(text[:3]) + 1
+    return float(text) if text.isdecimal() else np.nan
 
 
 def year_column(table: Table) -> str | None:

@@ -1,19 +1,37 @@
 """A dataset's times for those who need them: found among its text and numbers, and checked."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.data.cells import Absent, is_missing_text
-from anomaly_protocols.data.columns import MISSING_CODE, Coded, Column, column_from_array
+from anomaly_protocols.data.columns import MISSING_CODE, Coded, Column, column_from_array, times_from_column
 from anomaly_protocols.data.dataset import Dataset
-from anomaly_protocols.data.tables import SAMPLE_ROWS, Table, matching_name
+from anomaly_protocols.data.tables import SAMPLE_ROWS, Table, as_table, matching_name, row_number
 from anomaly_protocols.data.time_parts import calendar_part, from_parts, with_time_of_day, year_column
 from anomaly_protocols.data.times.epochs import from_numbers
 from anomaly_protocols.data.times.instants import Instants, with_zone
-from anomaly_protocols.data.times.reading import is_time, require_times, times_from_column
+from anomaly_protocols.data.times.reading import is_blank, is_time, require_times
 from anomaly_protocols.data.times.spellings import names_a_time, spells_a_date
 from anomaly_protocols.data.times.units import Times
+from anomaly_protocols.errors import DataError
+
+
+def as_instants(times: Any) -> Instants:
+    """A list, array, index or series of datetimes, dates, Periods, text or epoch numbers, of which none is missing.
+
+    >>> as_instants(["2026-01-15T12:00+01:00", "2026-07-15T12:00+02:00"]).zone
+    'Europe/Berlin'
+    """
+    if isinstance(times, Instants):
+        require_times(times.values, row_number)
+        return times
+    table = as_table(times)
+    if len(table.names) != 1:
+        raise DataError("invalid_dataset", f"expected one column of times, but got {len(table.names)}")
+    column = times_from_column(table.column(table.names[0]), table.place_of)
+    return Instants.of(require_times(column, table.place_of))
 
 
 def checked_instants(dataset: Dataset, name: str | None = None) -> Instants | None:
@@ -48,7 +66,7 @@ def with_times(dataset: Dataset) -> Dataset:
 
 def with_column(dataset: Dataset, name: str, column: Column) -> Dataset:
     table = dataset.table
-    changed = _WithColumn(table, name, column)
+    changed = partial(_column_or, table, name, column)
     return replace(dataset, table=replace(table, column=changed, by_position=False, numbers=None, head=None))
 
 
@@ -83,25 +101,23 @@ def _with_dates(dataset: Dataset) -> Dataset:
 
 
 def _as_times(table: Table, name: str) -> Times | None:
-    if holds_dates(sample := table.sample(name)):
-        return times_from_column(table.column(name), table.place_of, name)
-    if not names_a_time(name):
+    if not (
+        holds_dates(sample := table.sample(name)) or (names_a_time(name) and _may_be_epochs(sample, name))
+    ):
         return None
-    if isinstance(sample, Coded):
-        # A record that lacks its epoch, or has a word for it, makes the column one of cells.
-        numbers = np.array(
-            [cell for cell in sample.levels[:SAMPLE_ROWS] if type(cell) in (int, float)], float
+    if isinstance(column := table.column(name), Coded) or column.dtype.kind == "M":
+        return times_from_column(column, table.place_of, name)
+    return from_numbers(name, column)
+
+
+def _may_be_epochs(sample: Column, name: str) -> bool:
+    if not isinstance(sample, Coded):
+        return from_numbers(name, sample[:SAMPLE_ROWS]) is not None or bool(
+            np.isnan(sample[:SAMPLE_ROWS]).all()
         )
-        is_epochs = from_numbers(name, numbers) is not None
-        return times_from_column(table.column(name), table.place_of, name) if is_epochs else None
-    if from_numbers(name, sample[:SAMPLE_ROWS]) is None and not np.isnan(sample[:SAMPLE_ROWS]).all():
-        return None
-    column = table.column(name)
-    return (
-        times_from_column(column, table.place_of, name)
-        if isinstance(column, Coded)
-        else from_numbers(name, column)
-    )
+    # A record that lacks its epoch, or has a word for it, makes the column one of cells.
+    numbers = [cell for cell in sample.levels[:SAMPLE_ROWS] if type(cell) in (int, float)]
+    return from_numbers(name, np.array(numbers, float)) is not None
 
 
 def holds_dates(column: Column) -> bool:
@@ -109,7 +125,7 @@ def holds_dates(column: Column) -> bool:
     if not isinstance(column, Coded):
         return column.dtype.kind == "M"
     cells = [column.levels[code] for code in column.codes[column.codes != MISSING_CODE][:SAMPLE_ROWS]]
-    known = [c for c in cells if c is not Absent.KEY and not (isinstance(c, str) and is_missing_text(c))]
+    known = [c for c in cells if not is_blank(c)]
     return 2 * sum(spells_a_date(c) if isinstance(c, str) else is_time(c) for c in known) > len(known)
 
 
@@ -118,13 +134,6 @@ def _without_attributes(dataset: Dataset, *names: str | None) -> Dataset:
     return dataset if len(schema) == len(dataset.schema) else replace(dataset, schema=schema)
 
 
-@dataclass(frozen=True)
-class _WithColumn:
-    """A table's columns with one replaced. Unlike a closure, it can be pickled."""
-
-    table: Table
-    name: str
-    column: Column
-
-    def __call__(self, name: str) -> Column:
-        return self.column if name == self.name else self.table.column(name)
+def _column_or(table: Table, replaced: str, column: Column, name: str) -> Column:
+    """Unlike a closure, a partial of this can be pickled."""
+    return column if name == replaced else table.column(name)

@@ -8,7 +8,7 @@ import numpy as np
 from anomaly_protocols.baseline import DEFAULT_CLASSES, in_classes, normal_classes
 from anomaly_protocols.data.cells import Category
 from anomaly_protocols.data.dataset import Dataset
-from anomaly_protocols.data.times import as_instants
+from anomaly_protocols.data.timed import as_instants
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted
 from anomaly_protocols.frozen import Integers, Mask
 from hornwatch.detecting import choices

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from anomaly_protocols.data.times.calendars import Calendar
+from anomaly_protocols.data.calendars import Calendar
 from hornwatch.trends.aggregation import ClusterSeries, Events
 from hornwatch.trends.names import in_plain_words, parse_name
 

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from anomaly_protocols.data.cells import to_category
+from anomaly_protocols.data.codes import combinations_of, compact
 from anomaly_protocols.data.columns import Coded
 from anomaly_protocols.errors import DataError, OptionError, quoted
 from anomaly_protocols.frozen import Floats, Integers, Mask
@@ -28,24 +29,6 @@ class ClusterSeries(NamedTuple):
     positions: Integers
     values: Floats
     rows: int
-
-
-def _compact(keys: Integers) -> tuple[Integers, Integers]:
-    """`numpy.unique` with the inverse, for keys from 0; without a sort where they are dense."""
-    if len(keys) == 0 or keys.max() > 4 * len(keys) + 1000:
-        return np.unique(keys, return_inverse=True)
-    used = np.bincount(keys) > 0
-    return np.flatnonzero(used), (np.cumsum(used) - 1)[keys]
-
-
-def _combinations(columns: Sequence[Integers], count: int) -> tuple[Integers, Integers]:
-    """A number for each row's combination of codes, in their order, and one row of each combination."""
-    numbers = np.zeros(count, dtype=np.int64)
-    for codes in columns:
-        numbers = _compact(numbers * (int(codes.max(initial=0)) + 1) + codes)[1]
-    examples = np.zeros(int(numbers.max(initial=-1)) + 1, dtype=np.int64)
-    examples[numbers] = np.arange(count)
-    return numbers, examples
 
 
 def _in_order(column: Coded) -> tuple[Integers, list[Any]]:
@@ -81,11 +64,11 @@ class Events:
         """`amounts` has one row, or for a ratio two. An event with a missing amount is left out."""
         values = amounts[0]
         ordered = {name: _in_order(column) for name, column in measures.items()}
-        cells, examples = _combinations([codes for codes, _ in ordered.values()], len(values))
+        cells, examples = combinations_of([codes for codes, _ in ordered.values()], len(values))
         rows = np.flatnonzero(~np.isnan(amounts).any(axis=0))
         if aggregation != "count":
             rows = rows[np.argsort(values[rows]) if len(amounts) == 1 else np.lexsort(amounts[:, rows])]
-        distinct, moments = _compact(positions)
+        distinct, moments = compact(positions)
         cell_codes = {name: codes[examples] for name, (codes, _) in ordered.items()}
         levels = {name: levels for name, (_, levels) in ordered.items()}
         denominators = amounts[1] if len(amounts) == 2 else None
@@ -173,7 +156,7 @@ class Events:
     def _grouping(self, selector: Selector) -> tuple[Integers, Integers]:
         """Each cell's cluster, or -1, and one cell of each cluster."""
         if isinstance(selector, tuple):
-            return _combinations([self.cell_codes[measure] for measure in selector], self.cell_count)
+            return combinations_of([self.cell_codes[measure] for measure in selector], self.cell_count)
         members = self.cells_with(selector)
         if selector and not members.any():
             raise DataError("unknown_cluster", f"no row is in the cluster {format_name(selector)}")
@@ -190,7 +173,7 @@ class Events:
         if (cluster_of_cell < 0).any():
             kept = clusters >= 0
             clusters, events = clusters[kept], self._rows(kept)
-        keys, slots = _compact(clusters * len(self.positions) + events.moments)
+        keys, slots = compact(clusters * len(self.positions) + events.moments)
         counts = np.bincount(slots)
         results = self._reduce(slots, events.values, counts) if len(keys) else np.zeros(0)
         if events.denominators is not None:

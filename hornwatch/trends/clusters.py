@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from anomaly_protocols.caps import SQUARE_CAP
-from anomaly_protocols.data.times.calendars import Calendar
+from anomaly_protocols.data.calendars import Calendar
 from anomaly_protocols.frozen import Floats, Frozen, IndexVector, Vector, require
 from anomaly_protocols.scores import ALARM_LINE
 from detectors.seasonal.decomposition import CYCLES

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from anomaly_protocols.data.times.calendars import Calendar
+from anomaly_protocols.data.calendars import Calendar
 from anomaly_protocols.errors import DataError, OptionError, quoted
 from anomaly_protocols.frozen import Floats, Mask
 from hornwatch.trends.aggregation import ClusterSeries, Events

@@ -7,13 +7,13 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from anomaly_protocols.caps import SINGLE_CAP, SQUARE_CAP
+from anomaly_protocols.data.calendars import Calendar
 from anomaly_protocols.data.times import cycles
-from anomaly_protocols.data.times.calendars import Calendar
 from anomaly_protocols.data.times.cycles import YEAR
 from anomaly_protocols.data.times.units import WEEK
 from anomaly_protocols.frozen import Floats, Frozen, Integers, Mask, Vector, require
 from detectors.seasonal.decomposition import Decomposition, Timeline, decompose, decompose_on
-from detectors.seasonal.scales import LINEAR, LOGARITHM, ROOT, Scale, candidate_scales
+from detectors.numerics.scales import LINEAR, LOGARITHM, ROOT, Scale, candidate_scales
 
 # Two weeks of days, the shortest history in which a cycle is seen twice.
 _FEWEST_POINTS = 14

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from anomaly_protocols.data.times.calendars import Calendar
+from anomaly_protocols.data.calendars import Calendar
 from anomaly_protocols.data.times.zones import tzinfo_of
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted
 from anomaly_protocols.frozen import Integers, require

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
+from anomaly_protocols.data.calendars import Calendar, times_and_zone
 from anomaly_protocols.data.columns import Coded, as_array, as_coded, column_from_array, encode_column
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.tables import Table, as_table
-from anomaly_protocols.data.times.calendars import Calendar, times_and_zone
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted, suggestion
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.progress import progress

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from anomaly_protocols.data.times.calendars import Calendar
+from anomaly_protocols.data.calendars import Calendar
 from anomaly_protocols.data.times.zones import to_utc
 from anomaly_protocols.errors import DataError, OptionError
 from anomaly_protocols.frozen import Floats, Integers
-from hornwatch.causes.expecting import expected_ratios, expected_sums, stands_out
+from detectors.attribution.expecting import expected_ratios, expected_sums, stands_out
 from hornwatch.causes.finding import Cause, causes_among
 from hornwatch.causes.leaves import Leaves
-from hornwatch.causes.segments import Measures
+from detectors.attribution.segments import Measures
 from hornwatch.trends.aggregation import Events
 from hornwatch.trends.periods import Span, span_of
 

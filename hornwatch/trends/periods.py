@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.data.times.calendars import Calendar
+from anomaly_protocols.data.calendars import Calendar
 from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.errors import DataError, OptionError, quoted
 from anomaly_protocols.frozen import Integers

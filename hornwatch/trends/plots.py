@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from anomaly_protocols.data.times.calendars import Calendar
+from anomaly_protocols.data.calendars import Calendar
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.plot_style import FIGURE, new_panels
 from anomaly_protocols.printable import printable

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from anomaly_protocols.data.times.calendars import Calendar
+from anomaly_protocols.data.calendars import Calendar
 from anomaly_protocols.printable import printable
 from hornwatch.causes.finding import Cause
 from hornwatch.trends.movements import Movement

@@ -3,7 +3,7 @@
 from anomaly_protocols.data.times.axis import TimeAxis
 from anomaly_protocols.data.times.instants import Instants
 from anomaly_protocols.data.times.periods import find_period
-from anomaly_protocols.data.times.reading import as_instants, read_time
+from anomaly_protocols.data.times.reading import read_time
 from anomaly_protocols.data.times.steps import describe_duration, usual_step
 from anomaly_protocols.data.times.units import Times
 from anomaly_protocols.data.times.zones import check_zone, to_local, to_utc
@@ -12,7 +12,6 @@ __all__ = [
     "Instants",
     "TimeAxis",
     "Times",
-    "as_instants",
     "check_zone",
     "describe_duration",
     "find_period",

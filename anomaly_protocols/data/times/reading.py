@@ -1,21 +1,18 @@
-"""Whatever stands for a time, read as one: alone and quickly, or a column at a time."""
+"""Whatever stands for a time, read as one: alone and quickly, or many at a time."""
 
 import datetime
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from anomaly_protocols.data.cells import Absent, is_missing, is_missing_text, is_number, to_float
-from anomaly_protocols.data.times.epochs import from_compact_dates, from_epochs, from_numbers, one_epoch
+from anomaly_protocols.data.times.epochs import from_compact_dates, one_epoch
 from anomaly_protocols.data.times.instants import Instants, with_offsets, with_zone
 from anomaly_protocols.data.times.units import DAY, NO_TIME, SECOND, TIME, Times
 from anomaly_protocols.data.times.zone_names import name_of
 from anomaly_protocols.data.times.zones import one_to_local, one_to_utc
 from anomaly_protocols.errors import DataError, quoted
-
-if TYPE_CHECKING:
-    from anomaly_protocols.data.columns import Column
 
 PlaceOf = Callable[[int], str]
 
@@ -28,12 +25,8 @@ def is_time(cell: Any) -> bool:
     return isinstance(cell, datetime.date | np.datetime64) or type(cell).__name__ == "Period"
 
 
-def _is_blank(cell: Any) -> bool:
-    if isinstance(cell, str):
-        return is_missing_text(cell)
-    return (
-        cell is Absent.KEY or is_missing(cell) or (isinstance(cell, np.datetime64) and bool(np.isnat(cell)))
-    )
+def is_blank(cell: Any) -> bool:
+    return is_missing_text(cell) if isinstance(cell, str) else cell is Absent.KEY or is_missing(cell)
 
 
 def _clock_and_offset(cell: Any) -> tuple[int, int | None]:
@@ -70,10 +63,10 @@ def read_time(cell: Any, zone: str | None) -> tuple[int, int]:
     """
     clock, offset = _clock_and_offset(cell)
     if clock == NO_TIME:
-        if _is_blank(cell):
+        if is_blank(cell):
             raise DataError("missing_time", "the row has no time")
         if np.isnat(column := times_from_cells([cell]))[0]:
-            raise _unparsable(cell)
+            raise unparsable(cell)
         instants = Instants.of(column).in_zone(zone)
         return int(instants.values.view(np.int64)[0]), int(instants.local().view(np.int64)[0])
     if zone is not None:
@@ -84,7 +77,7 @@ def read_time(cell: Any, zone: str | None) -> tuple[int, int]:
     return clock, clock
 
 
-def _unparsable(cell: Any, name: str | None = None) -> DataError:
+def unparsable(cell: Any, name: str | None = None) -> DataError:
     where = "" if name is None else f" in column {name!r}"
     return DataError("unparsable_time", f"{quoted(cell)}{where} is not a time; write it as 2026-03-01 12:00")
 
@@ -123,52 +116,7 @@ def times_from_clocks(clocks: Any, offsets: Any, zone: str | None = None, *, is_
     return with_offsets(utc, local, is_text=is_text) if zone is None else with_zone(utc, zone)
 
 
-def times_from_column(column: "Column", place_of: PlaceOf, name: str | None = None) -> Times:
-    """A column of any kind as one of times. A missing cell is NaT, and an unreadable one is refused."""
-    if not isinstance(column, np.ndarray):
-        # A level that no row uses must not decide the zone.
-        used = column.used_codes()
-        cells = [column.levels[code] for code in used]
-        read = times_from_cells(cells, name)
-        for at in np.flatnonzero(np.isnat(read)).tolist():
-            if not _is_blank(cells[at]):
-                raise _unparsable(cells[at], name).at(place_of(int(np.argmax(column.codes == used[at]))))
-        counts = np.full(len(column.levels) + 1, NO_TIME)
-        counts[used] = read.view(np.int64)
-        return counts[column.codes].view(read.dtype)
-    if column.dtype.kind == "M":
-        return column
-    if name is not None and (named := from_numbers(name, column)) is not None:
-        return named
-    times = from_epochs(column)
-    if np.isnat(times).all():
-        times = from_compact_dates(column)
-    if (unread := np.isnat(times) & (column == column)).any():
-        row = int(np.argmax(unread))
-        raise _unparsable(column[row].item(), name).at(place_of(row))
-    return times
-
-
 def require_times(times: Times, place_of: PlaceOf) -> Times:
     if (missing := np.isnat(times)).any():
         raise DataError("missing_time", f"{place_of(int(np.argmax(missing)))} has no time")
     return times
-
-
-def as_instants(times: Any) -> Instants:
-    """A list, array, index or series of datetimes, dates, Periods, text or epoch numbers, of which none is missing.
-
-    >>> as_instants(["2026-01-15T12:00+01:00", "2026-07-15T12:00+02:00"]).zone
-    'Europe/Berlin'
-    """
-    # Tables are built on this package.
-    from anomaly_protocols.data.tables import as_table, row_number
-
-    if isinstance(times, Instants):
-        require_times(times.values, row_number)
-        return times
-    table = as_table(times)
-    if len(table.names) != 1:
-        raise DataError("invalid_dataset", f"expected one column of times, but got {len(table.names)}")
-    column = times_from_column(table.column(table.names[0]), table.place_of)
-    return Instants.of(require_times(column, table.place_of))

@@ -6,12 +6,11 @@ import numpy as np
 import polars as pl
 
 from anomaly_protocols import remedies
-from anomaly_protocols.data.times.spellings import ANY_DATE, CLOCK, DATES, DateOrder
+from anomaly_protocols.data.times.spellings import ANY_DATE, CLOCK, DATES, MONTH_NAMES, DateOrder
 from anomaly_protocols.data.times.units import DAY, MINUTE, NO_TIME
 from anomaly_protocols.errors import DataError, quoted
 from anomaly_protocols.frozen import Floats, Integers
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _PLAIN_FORMATS = ("%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%d %H:%M", "%Y-%m-%d")
 
 
@@ -63,7 +62,7 @@ def clocks_and_offsets(text: pl.Series, order: DateOrder | None = None) -> tuple
 def _parts(text: pl.Series, date: str, order: DateOrder | None) -> pl.DataFrame:
     parts = text.str.extract_groups(date + CLOCK).struct.unnest()
     if "[a-z]{3}" in date:
-        parts = parts.with_columns(pl.col("month").replace_strict(_MONTHS, range(1, 13), default=None))
+        parts = parts.with_columns(pl.col("month").replace_strict(MONTH_NAMES, range(1, 13), default=None))
     parts = parts.with_columns(pl.exclude("half", "utc", "sign", "fraction").cast(pl.Int64, strict=False))
     year = pl.col("year")
     parts = parts.with_columns(

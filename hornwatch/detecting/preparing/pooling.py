@@ -7,11 +7,11 @@ import numpy as np
 
 from anomaly_protocols import limits
 from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
+from anomaly_protocols.data.calendars import Calendar
 from anomaly_protocols.data.columns import as_coded
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.tables import table_from_columns
 from anomaly_protocols.data.times import Instants, Times
-from anomaly_protocols.data.times.calendars import Calendar
 from anomaly_protocols.data.times.instants import with_zone
 from anomaly_protocols.data.times.units import DAY, HOUR, MINUTE, WEEK
 from anomaly_protocols.errors import DataError, OptionError, quoted, suggestion

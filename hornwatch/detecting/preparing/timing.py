@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from anomaly_protocols.data.columns import times_from_column
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.keys import without_keys
 from anomaly_protocols.data.time_parts import from_parts
@@ -12,7 +13,6 @@ from anomaly_protocols.data.timed import checked_instants, with_time_column, wit
 from anomaly_protocols.data.times import Instants, Times, to_local
 from anomaly_protocols.data.times.epochs import from_excel_days
 from anomaly_protocols.data.times.instants import with_zone
-from anomaly_protocols.data.times.reading import times_from_column
 from anomaly_protocols.errors import DataError, OptionError
 from anomaly_protocols.frozen import Integers
 

@@ -18,15 +18,8 @@ import hornwatch as hw
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.keys import without_keys
 from anomaly_protocols.data.tables import Table
-from anomaly_protocols.data.timed import checked_instants, with_times
-from anomaly_protocols.data.times import (
-    as_instants,
-    check_zone,
-    read_time,
-    to_local,
-    to_utc,
-    usual_step,
-)
+from anomaly_protocols.data.timed import as_instants, checked_instants, with_times
+from anomaly_protocols.data.times import check_zone, read_time, to_local, to_utc, usual_step
 
 BERLIN = "Europe/Berlin"
 # Three local days, of which the second has 23 hours.
@@ -285,7 +278,8 @@ def test_without_a_system_zone_database_or_polars(setup, printed):
 import sys
 sys.modules['polars'] = sys.modules['narwhals'] = None
 {setup}
-from anomaly_protocols.data.times import as_instants, read_time
+from anomaly_protocols.data.timed import as_instants
+from anomaly_protocols.data.times import read_time
 assert as_instants(['2026-01-01T10:00+05:30']).tolist()[0].hour == 10
 assert len(as_instants(['2026-01-01T10:00+01:00', '2026-07-01T10:00+02:00']).local()) == 2
 try:

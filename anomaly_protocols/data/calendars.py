@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from pydantic import field_validator
 
 from anomaly_protocols.data.cells import is_number
-from anomaly_protocols.data.columns import Column, as_coded, holds_instants
+from anomaly_protocols.data.columns import Column, as_coded, holds_instants, times_from_column
 from anomaly_protocols.data.times.axis import TimeAxis
 from anomaly_protocols.data.times.instants import Instants
-from anomaly_protocols.data.times.reading import PlaceOf, read_time, require_times, times_from_column
+from anomaly_protocols.data.times.reading import PlaceOf, read_time, require_times
 from anomaly_protocols.data.times.units import NO_TIME, TIME
 from anomaly_protocols.data.times.zones import check_zone, to_local, to_utc
 from anomaly_protocols.errors import DataError, quoted
@@ -121,11 +121,8 @@ def times_and_zone(column: Column, place_of: PlaceOf) -> tuple[NDArray[Any], str
             return numbers, None
         if all(map(is_number, coded.levels)):
             at = whole.index(None)
-            place = place_of(int(np.argmax(coded.codes == at)))
-            raise DataError(
-                "unparsable_time",
-                f"{place}: {quoted(coded.levels[at])} is not a date, a time or a whole number",
-            )
+            fault = f"{quoted(coded.levels[at])} is not a date, a time or a whole number"
+            raise DataError("unparsable_time", fault).at(place_of(coded.first_row(at)))
     instants = Instants.of(require_times(times_from_column(column, place_of), place_of))
     return instants.values, instants.zone and check_zone(instants.zone)
 
