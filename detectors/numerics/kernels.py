@@ -21,6 +21,8 @@ from detectors.numerics import kernel_costs
 P = ParamSpec("P")
 R = TypeVar("R")
 Mode = Literal["auto", "compiled", "uncompiled"]
+# What a kernel knows of one channel: a numpy record, or a mapping of the same fields.
+State = Any
 
 # From this many rows, a kernel's form in numpy is quicker than its loops in Python.
 _ROWS_FOR_NUMPY = 8

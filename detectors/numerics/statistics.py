@@ -10,6 +10,8 @@ from detectors.numerics.kernels import for_each_block
 
 # A share of a series' largest value that is only rounding noise.
 NEGLIGIBLE = 1e-9
+# A Gaussian's median absolute deviation, and its inverse. Each is rounded as published, and scores depend on that.
+MAD_OF_STANDARD_NORMAL, MAD_TO_DEVIATION = 0.6745, 1.4826
 # From this many cells, columns are summarised on several threads.
 _CELLS_WORTH_THREADS = 1 << 20
 
@@ -86,10 +88,16 @@ def median_and_mad(known: Floats) -> tuple[float, float]:
 
 def normal_mad(values: Floats) -> float:
     """The median absolute deviation, scaled to estimate a Gaussian's standard deviation."""
-    return 1.4826 * median_and_mad(values.copy())[1]
+    return MAD_TO_DEVIATION * median_and_mad(values.copy())[1]
 
 
 def hinges(known: Floats) -> tuple[float, float]:
     """The medians of the lowest and the highest half; the middle value of an odd count is in neither."""
     half = max(1, len(known) // 2)
     return _median_of_ranks(known, 0, half), _median_of_ranks(known, len(known) - half, half)
+
+
+def median_of_three(values: Floats, before: float, after: float) -> Floats:
+    """Of each value and its two neighbours, with these beyond the ends."""
+    earlier, later = np.append(before, values[:-1]), np.append(values[1:], after)
+    return np.asarray(np.clip(values, np.minimum(earlier, later), np.maximum(earlier, later)))

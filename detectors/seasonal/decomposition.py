@@ -11,8 +11,8 @@ from anomaly_protocols.data.times import cycles, find_period, usual_step
 from anomaly_protocols.data.times.cycles import Slots
 from anomaly_protocols.data.times.units import DAY, MINUTE, TIME, WEEK
 from anomaly_protocols.frozen import Floats, Integers, Mask
+from detectors.numerics.scales import Scale, candidate_scales, quantile
 from detectors.seasonal.levels import Growth, growth_of, robust_level, rough_level
-from detectors.seasonal.scales import Scale, candidate_scales, quantile
 from detectors.seasonal.tables import fit_table
 
 CYCLES = ("day", "week", "month", "year", "holiday")

@@ -20,13 +20,15 @@ from anomaly_protocols.data.times.units import DAY, TIME, WEEK
 from anomaly_protocols.errors import DataError, OptionError, suggestion, warn
 from anomaly_protocols.frozen import Floats, Integers, Mask, require
 from anomaly_protocols.options import Search
+from detectors.alarms.tolerances import Tolerances
+from detectors.numerics.runs import equal_runs
 from detectors.registry import register
-from detectors.seasonal.bands import Tolerances, frozen_band, frozen_bands
+from detectors.seasonal.bands import frozen_band, frozen_bands
 from detectors.seasonal.decomposition import Decomposition
 from detectors.seasonal.fitting import fit_state
-from detectors.seasonal.follower import Follower, Outcome, Setting, new_channel, opening_after
-from detectors.seasonal.following import Rows
 from detectors.seasonal.holidays import Holidays, checked_holidays, day_numbers, holiday_dates
+from detectors.seasonal.online_kernel import Rows
+from detectors.seasonal.online_update import OnlineChannel, Outcome, Setting, new_channel, opening_after
 from detectors.seasonal.state import Channel, Count, Fit, Total
 from detectors.seasonal.totals import increments
 
@@ -229,7 +231,7 @@ class SeasonalModel(BandModel[Seasonal]):
         steps = skipped + np.arange(count)
         if self.clock is None:
             return self.bands_at(self.rows + steps, self.rows + steps, count)
-        latest = max(Follower(channel).latest for channel in self.channels)
+        latest = max(OnlineChannel(channel).latest for channel in self.channels)
         return self.bands_at(*self.setting.times_after(*latest, steps), count)
 
     @property
@@ -320,8 +322,8 @@ def _verdicts(outcomes: Sequence[Outcome]) -> Verdicts:
 class SeasonalStream(BandStream[SeasonalModel]):
     def __init__(self, model: SeasonalModel) -> None:
         super().__init__(model)
-        self._followers = list(
-            map(Follower, model.channels, model.options.are_totals(model.diagnostics.attribute_names))
+        self._channels = list(
+            map(OnlineChannel, model.channels, model.options.are_totals(model.diagnostics.attribute_names))
         )
         self._setting, self._holidays = model.setting, model.holidays
         self._seen, self._rows = model.values_seen, model.rows
@@ -333,7 +335,7 @@ class SeasonalStream(BandStream[SeasonalModel]):
         if not self._setting.is_timed:
             return self._take_counted(values, known)
         if instants is None or local is None:
-            latest = max(follower.latest for follower in self._followers)
+            latest = max(channel.latest for channel in self._channels)
             instants, local = self._setting.times_after(*latest, np.arange(len(values)))
         self._find_holidays(local, known)
         return self._take(values, known, np.array(instants), np.array(local))
@@ -359,8 +361,8 @@ class SeasonalStream(BandStream[SeasonalModel]):
             if model.options.holidays or stream._holidays:
                 stream._find_holidays(local[start:stop], known[start:stop])
                 holidays[start:stop] = stream._setting.is_holiday(local[start:stop])
-            for follower, rows, outcome in zip(stream._followers, columns, outcomes, strict=True):
-                follower.take(rows, start, stop, stream._setting, outcome)
+            for channel, rows, outcome in zip(stream._channels, columns, outcomes, strict=True):
+                channel.take(rows, start, stop, stream._setting, outcome)
         return _verdicts(outcomes)
 
     def _find_holidays(self, local: Integers, known: Mask) -> None:
@@ -374,10 +376,9 @@ class SeasonalStream(BandStream[SeasonalModel]):
     def _take_counted(self, values: Floats, known: Mask) -> Verdicts:
         """An empty row keeps its place in a cycle. While there is none, it changes nothing."""
         parts = []
-        edges = np.unique([0, len(values), *np.flatnonzero(np.diff(known)) + 1])
-        for start, stop in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True):
+        for start, stop in np.transpose(equal_runs(known)).tolist():
             rows = self._rows + np.arange(stop - start)
-            if known[start] or any(follower.has_period for follower in self._followers):
+            if known[start] or any(channel.has_period for channel in self._channels):
                 self._rows += stop - start
             parts.append(self._take(values[start:stop], known[start:stop], rows, rows))
         return parts[0] if len(parts) == 1 else Verdicts._make(map(np.concatenate, zip(*parts, strict=True)))
@@ -385,8 +386,8 @@ class SeasonalStream(BandStream[SeasonalModel]):
     def _take(self, values: Floats, known: Mask, instants: Integers, local: Integers) -> Verdicts:
         self._seen += int(np.count_nonzero(known))
         holidays, outcomes = self._setting.is_holiday(local), list(map(Outcome.blank, values.T))
-        for follower, column, outcome in zip(self._followers, values.T, outcomes, strict=True):
-            follower.take(
+        for channel, column, outcome in zip(self._channels, values.T, outcomes, strict=True):
+            channel.take(
                 Rows(column.copy(), instants, local, holidays), 0, len(values), self._setting, outcome
             )
         return _verdicts(outcomes)
@@ -397,7 +398,7 @@ class SeasonalStream(BandStream[SeasonalModel]):
         return self._model
 
     def state(self) -> dict[str, Any]:
-        channels = [follower.channel() for follower in self._followers]
+        channels = [channel.snapshot() for channel in self._channels]
         return {
             "values_seen": self._seen,
             "rows": self._rows,

@@ -7,13 +7,14 @@ import numpy as np
 from anomaly_protocols.caps import SINGLE_SQUARE_CAP, SQUARE_CAP
 from anomaly_protocols.data.times.units import DAY
 from anomaly_protocols.frozen import Floats
-from detectors.seasonal import noise, repeats
+from detectors.alarms import noise, repeats
+from detectors.alarms.noise import BLOCKS
+from detectors.alarms.residual_scale import learn_noise, moving_rows, sudden_part
+from detectors.numerics.runs import equal_runs
+from detectors.numerics.scales import is_never_negative, quantile
 from detectors.seasonal.decomposition import Decomposition, Timeline, decompose
-from detectors.seasonal.noise import BLOCKS
 from detectors.seasonal.regimes import settling_rows
-from detectors.seasonal.scales import is_never_negative, quantile
 from detectors.seasonal.state import KNOTS, Course, Shape, new_record
-from detectors.seasonal.straying import learn_noise, moving_rows, sudden_part
 
 # Noise is learned from the latest rows that fill this many blocks.
 _BLOCKS_OF_HISTORY = 4 * BLOCKS
@@ -115,11 +116,9 @@ def _resolution(ordered: Floats) -> float:
 
 def _course(parts: Decomposition, values: Floats) -> Course:
     instants = parts.timeline.instants
-    changes = np.flatnonzero(
-        np.diff(values[-_BLOCKS_OF_HISTORY * noise.MOST_BLOCK_ROWS :], prepend=np.nan, append=np.nan)
-    )
+    starts, stops = equal_runs(values[-_BLOCKS_OF_HISTORY * noise.MOST_BLOCK_ROWS :])
     # The longest run may be the very fault to look for.
-    repeated = np.diff(changes) - 1
+    repeated = stops - starts - 1
     others = repeated.sum() - (repeated.max() if len(repeated) > 2 else 0)
     return Course(
         latest=int(instants[-1]),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from anomaly_protocols.frozen import Floats
-from detectors.seasonal.scales import quantile
+from detectors.numerics.scales import quantile
 
 # Growth is measured between this many stretches of the history, each against the third before it.
 _STRETCHES, _LAG = 16, 3

@@ -4,9 +4,9 @@ import math
 
 from anomaly_protocols.caps import SINGLE_SQUARE_CAP
 from anomaly_protocols.data.times.units import DAY, HOUR
-from detectors.seasonal.noise import ABOVE, BELOW, BLOCKS, SLOW, SUDDEN, entry, renew_limits
-from detectors.seasonal.scales import from_scale
-from detectors.seasonal.state import State
+from detectors.alarms.noise import ABOVE, BELOW, BLOCKS, SLOW, SUDDEN, entry, renew_limits
+from detectors.numerics.kernels import State
+from detectors.numerics.scales import from_scale
 
 # The places in `run_moments`: the rows, and the sums of cycles c, values v and their products.
 _ROWS, _C, _V, _CC, _CV, _VV = range(6)

@@ -6,8 +6,9 @@ from anomaly_protocols.caps import SINGLE_SQUARE_CAP
 from anomaly_protocols.data.times.cycles import slot_of_day, slot_of_week, week_number
 from anomaly_protocols.data.times.units import WEEK
 from anomaly_protocols.frozen import Floats
-from detectors.seasonal.noise import ABOVE, BELOW, SUDDEN, entry
-from detectors.seasonal.state import ROUNDS_TO_AGREE, State
+from detectors.alarms.noise import ABOVE, BELOW, SUDDEN, entry
+from detectors.numerics.kernels import State
+from detectors.seasonal.state import ROUNDS_TO_AGREE
 
 # What three rounds agree on enters a table at once if it is this share of a limit, and otherwise at this rate.
 _PLAIN, _TABLE_RATE = 0.6, 0.2

@@ -12,7 +12,8 @@ from anomaly_protocols.caps import SINGLE_STATE_CAP, SQUARE_CAP
 from anomaly_protocols.data.times import cycles
 from anomaly_protocols.data.times.units import DAY
 from anomaly_protocols.frozen import Floats, Frozen, require
-from detectors.seasonal.noise import BLOCKS, MOST_BLOCK_ROWS, MOST_SPREAD_SLOTS
+from detectors.alarms.noise import BLOCKS, MOST_BLOCK_ROWS, MOST_SPREAD_SLOTS
+from detectors.numerics.kernels import State
 
 KNOTS = 48
 # A cycle's table changes when this many rounds in a row agree that it is off.
@@ -124,9 +125,6 @@ ARRAYS: dict[str, tuple[str, tuple[int, ...]]] = {
     "past_weeks": ("<f4", (ROUNDS_TO_AGREE, cycles.MOST_WEEK_SLOTS)),
 }
 _SIZES = {"limits", "calibration", "spreads", "squares", "evidence", "extremes", "block"}
-
-# A numpy record with a field for each of those of `Shape`, `Course` and `ARRAYS`.
-State = Any
 
 
 def pack(array: np.ndarray, kind: str) -> str:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from anomaly_protocols.frozen import Floats, Integers
+from detectors.numerics.statistics import MAD_TO_DEVIATION, median_of_three
 
 # A cell this many deviations from its slot's median is an incident, and has no say.
 _INLIER = 3.0
 # One slot's effect counts on its own from this many standard errors, as a nightly job's does.
 _SHARP = 4.0
-_MAD_TO_DEVIATION = 1.4826
 
 
 class Table(NamedTuple):
@@ -36,7 +36,7 @@ def fit_table(
         return None
     if len(cells) >= 2.5 * np.count_nonzero(known):
         # Lone spikes would spoil too many means.
-        residuals = _median_of_three(residuals)
+        residuals = median_of_three(residuals, residuals[0], residuals[-1])
     means = np.divide(np.bincount(cells, residuals, size), counts, out=np.full(size, np.nan), where=known)
     parts = [(means, 1)]
     if smoothing > 1:
@@ -50,11 +50,6 @@ def fit_table(
     if len(seen) < slot_count:
         effects = np.interp(np.arange(slot_count), seen, np.asarray(effects)[seen], period=slot_count)
     return Table(np.asarray(effects), np.ravel(effects - held_out)[cells])
-
-
-def _median_of_three(values: Floats) -> Floats:
-    before, after = np.append(values[0], values[:-1]), np.append(values[1:], values[-1])
-    return np.asarray(np.clip(values, np.minimum(before, after), np.maximum(before, after)))
 
 
 def _running_median(means: Floats, known: np.ndarray, width: int) -> Floats:
@@ -77,7 +72,7 @@ def _agreed(cells: Floats, width: int) -> tuple[Floats, Floats] | None:
     # Of two middle cells the one nearer zero stands, so that one incident in two rounds is no effect.
     anchor = np.clip(0.0, *_middles(cells, visits))
     distances = np.abs(cells - anchor)
-    noise = np.maximum(_noise(cells), _MAD_TO_DEVIATION * _middles(distances, visits)[0])
+    noise = np.maximum(_noise(cells), MAD_TO_DEVIATION * _middles(distances, visits)[0])
     inlier = distances <= _INLIER * noise
     kept = np.where(inlier, cells, 0.0)
     sums, counts = kept.sum(axis=0), inlier.sum(axis=0)

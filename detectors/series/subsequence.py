@@ -17,7 +17,7 @@ from anomaly_protocols.progress import progress
 from anomaly_protocols.series import SeriesDetector, SeriesModel, Times
 from detectors.registry import register
 from detectors.series.gaps import filled, on_grid
-from detectors.series.oddness import channel_oddness
+from detectors.series.point_scores import score_points
 from detectors.series.residuals import scores_from_raw
 
 FEWEST_VALUES = 32
@@ -91,7 +91,7 @@ class SubsequenceModel(SeriesModel[Subsequence]):
             for at, period in enumerate(self.periods.tolist()):
                 baseline = filled(self.rows[:, at], period)
                 others = filled(rest[:, at], period, otherwise=baseline[-1])
-                results = channel_oddness(baseline, others, period, len(self.periods), continuous=continuous)
+                results = score_points(baseline, others, period, len(self.periods), continuous=continuous)
                 oddness[:, at], expected[:, at] = (result[-len(grid) :][places] for result in results)
                 advance(1)
         oddness[np.isinf(values)], oddness[np.isnan(values)] = math.inf, math.nan

@@ -10,9 +10,9 @@ import numpy as np
 from anomaly_protocols.banded.wording import format_distinct
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats, Mask
+from detectors.attribution.search import Comparison, Found, search
+from detectors.attribution.segments import Segment
 from hornwatch.causes.leaves import Leaves, read_leaves
-from hornwatch.causes.search import Comparison, Found, search
-from hornwatch.causes.segments import Segment
 
 # Beside the cause that moved a ratio most, another must have moved it this share as far.
 _LEAST_EFFECT = 0.5

@@ -11,7 +11,7 @@ from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.tables import Table, as_names
 from anomaly_protocols.errors import DataError, OptionError, listing, warn
 from anomaly_protocols.frozen import Floats
-from hornwatch.causes.segments import Measures, Segment
+from detectors.attribution.segments import Measures, Segment
 
 # A column with more fractional numbers than this is a quantity, and no measure.
 _MOST_FRACTIONS = 50

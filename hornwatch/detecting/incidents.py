@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,16 +12,14 @@ from anomaly_protocols.data.times import Instants
 from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.model import Contribution
+from detectors.alarms.episodes import episodes
+from detectors.incidents.spans import Kind
 from hornwatch.detecting.traces import Trace
-from hornwatch.evaluation.metrics import runs
 from hornwatch.models.reasons import against, causes, in_words, notable
 
 # Alarms with no more than this many calm points between them are one incident.
 _LONGEST_LULL = 16
 MOST_NEAR_MISSES = 3
-
-
-Kind = Literal["spike", "dip", "shift", "stuck", "silence", "shape", "relation", "row"]
 
 
 @dataclass(frozen=True)
@@ -130,10 +128,8 @@ def highest_points(trace: Trace, weights: Floats) -> list[Incident]:
 
 
 def _runs_of(alarms: Mask, trace: Trace, weights: Floats) -> Iterator[Incident]:
-    starts, stops = runs(alarms)
-    apart = np.flatnonzero(starts[1:] - stops[:-1] > _LONGEST_LULL)
     usual_steps = [_mean_step(channel.values, ~alarms) for channel in trace.channels]
-    for start, stop in zip([*starts[:1], *starts[apart + 1]], [*stops[apart], *stops[-1:]], strict=True):
+    for start, stop in zip(*episodes(alarms, _LONGEST_LULL), strict=True):
         blamed = notable(np.nan_to_num(np.fmax.reduce(weights[start:stop])))
         reason = "; ".join(_what_differs(trace, at, slice(start, stop), usual_steps[at]) for at in blamed)
         channel = trace.channels[blamed[0]]

@@ -12,13 +12,14 @@ from anomaly_protocols.data.times.units import DAY, TIME
 from anomaly_protocols.errors import DataError, listing, warn
 from anomaly_protocols.frozen import Floats, read_only
 from anomaly_protocols.scores import HIGHEST_SCORE, score_from_raw, scores_within
+from detectors.incidents.merging import Event
+from detectors.incidents.search import Search, Series
 from detectors.seasonal.decomposition import Decomposition
 from detectors.seasonal.detector import FEWEST_VALUES, Seasonal
 from detectors.seasonal.holidays import holiday_dates
 from detectors.seasonal.totals import increments
-from hornwatch.detecting.finding import Search, Series
+from hornwatch.detecting.event_wording import as_incident
 from hornwatch.detecting.incidents import MOST_NEAR_MISSES
-from hornwatch.detecting.merging import Event, as_incident
 from hornwatch.detecting.ordered import Judgement, Ordered
 from hornwatch.detecting.traces import Channel
 

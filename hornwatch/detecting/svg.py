@@ -11,10 +11,10 @@ from anomaly_protocols.data.times import to_local, to_utc
 from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.printable import as_markup
+from detectors.numerics.runs import runs
 from hornwatch.detecting.incidents import Incident, as_places
 from hornwatch.detecting.sketches import Band, Line, outline, sketch
 from hornwatch.detecting.traces import Channel, Trace
-from hornwatch.evaluation.metrics import runs
 
 _WIDTH, _LEFT, _RIGHT = 1100, 90, 1090
 _SCORE_HEIGHT = 44

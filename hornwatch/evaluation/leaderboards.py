@@ -8,7 +8,8 @@ import numpy as np
 
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats, Integers
-from hornwatch.evaluation.metrics import checked_pair, runs
+from detectors.numerics.runs import runs
+from hornwatch.evaluation.metrics import checked_pair
 
 Windows = Sequence[tuple[int, int]]
 

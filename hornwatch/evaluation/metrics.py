@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anomaly_protocols.errors import DataError
-from anomaly_protocols.frozen import Floats, Integers, Mask
+from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.scores import ALARM_LINE
+from detectors.alarms.episodes import episodes
+from detectors.numerics.runs import runs
 
 # Marked rows with at most this many steps between them belong together, and an alarm may be as late.
 _LULL = 7
@@ -154,12 +156,6 @@ def checked_pair(labels: Any, scores: Any) -> tuple[Mask, Floats]:
     return truth == 1, np.nan_to_num(ranked, nan=-math.inf)
 
 
-def runs(mask: Mask) -> tuple[Integers, Integers]:
-    """Where each run of true values starts, and where it stops (excluded)."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
-    return edges[::2], edges[1::2]
-
-
 class IncidentCounts(NamedTuple):
     """To pool several series, add their counts."""
 
@@ -179,21 +175,14 @@ def incident_counts(labels: Any, alarms: Any) -> IncidentCounts:
     IncidentCounts(incidents=1, caught=1, false_pages=1)
     """
     truth, ranked = checked_pair(labels, alarms)
-    starts, stops = _episodes(truth)
+    starts, stops = episodes(truth, _LULL)
     opens, closes = np.maximum(starts - _EARLY, 0), np.minimum(stops + _LULL, len(truth))
     alarmed, size = ranked > 0, len(truth) + 1
     before = np.concatenate([[0], np.cumsum(alarmed)])
     open_windows = np.cumsum(np.bincount(opens, minlength=size) - np.bincount(closes, minlength=size))[:-1]
-    first, beyond = _episodes(alarmed & (open_windows == 0))
+    first, beyond = episodes(alarmed & (open_windows == 0), _LULL)
     pages = np.ceil((beyond - first) / _STEPS_A_PAGE).sum()
     return IncidentCounts(len(starts), int(np.count_nonzero(before[closes] > before[opens])), int(pages))
-
-
-def _episodes(mask: Mask) -> tuple[Integers, Integers]:
-    """`runs`, joined across short lulls."""
-    starts, stops = runs(mask)
-    joined = np.flatnonzero(starts[1:] - stops[:-1] <= _LULL)
-    return np.delete(starts, joined + 1), np.delete(stops, joined)
 
 
 def _share_of_runs_touched(mask: Mask, other: Mask) -> float:

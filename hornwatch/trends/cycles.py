@@ -12,8 +12,8 @@ from anomaly_protocols.data.times import cycles
 from anomaly_protocols.data.times.cycles import YEAR
 from anomaly_protocols.data.times.units import WEEK
 from anomaly_protocols.frozen import Floats, Frozen, Integers, Mask, Vector, require
-from detectors.seasonal.decomposition import Decomposition, Timeline, decompose, decompose_on
 from detectors.numerics.scales import LINEAR, LOGARITHM, ROOT, Scale, candidate_scales
+from detectors.seasonal.decomposition import Decomposition, Timeline, decompose, decompose_on
 
 # Two weeks of days, the shortest history in which a cycle is seen twice.
 _FEWEST_POINTS = 14

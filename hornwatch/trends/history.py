@@ -11,9 +11,9 @@ from anomaly_protocols.data.times.zones import to_utc
 from anomaly_protocols.errors import DataError, OptionError
 from anomaly_protocols.frozen import Floats, Integers
 from detectors.attribution.expecting import expected_ratios, expected_sums, stands_out
+from detectors.attribution.segments import Measures
 from hornwatch.causes.finding import Cause, causes_among
 from hornwatch.causes.leaves import Leaves
-from detectors.attribution.segments import Measures
 from hornwatch.trends.aggregation import Events
 from hornwatch.trends.periods import Span, span_of
 

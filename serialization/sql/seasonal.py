@@ -1,4 +1,4 @@
-"""The frozen band of `seasonal`, function by function as in `detectors.seasonal.bands`."""
+"""The frozen band of `seasonal`, function by function as in `detectors.seasonal.bands` and its judge."""
 
 import math
 from collections.abc import Callable
@@ -11,8 +11,10 @@ from anomaly_protocols.banded.clock import TIME_COLUMN, Clock
 from anomaly_protocols.data.times import cycles
 from anomaly_protocols.data.times.units import DAY
 from anomaly_protocols.errors import OptionError
-from detectors.seasonal import bands, scales
-from detectors.seasonal.noise import ABOVE, BELOW, SLOW
+from detectors.alarms import judge
+from detectors.alarms.noise import ABOVE, BELOW, SLOW
+from detectors.numerics import scales
+from detectors.seasonal import bands
 from detectors.seasonal.state import Fit
 from serialization.sql.exporting import register_sql
 from serialization.sql.query import Query
@@ -163,7 +165,7 @@ class _Channel:
         )
         spread = self._table("spreads", lambda _, array: array[SLOW])(slot)
         return query.let(
-            "spread", spread * query.varying("widening", list(map(bands.widening, self._states)))
+            "spread", spread * query.varying("widening", list(map(judge.widening, self._states)))
         )
 
     def _from_scale(self, scaled: Term) -> Term:
@@ -181,10 +183,10 @@ class _Channel:
 
     def _in_units(self, middle: Term, below: Term, above: Term) -> tuple[Term, Term, Term]:
         query = self._query
-        rounding = bands.TABLE_ROUNDING * abs(middle) + bands.VALUE_ROUNDING
+        rounding = judge.TABLE_ROUNDING * abs(middle) + judge.VALUE_ROUNDING
         expected = query.let("expected", self._floored(self._from_scale(middle)))
         least = query.greatest(
-            bands.VALUE_ROUNDING * (abs(expected) + self["offset"]), 1.5 * self["resolution"]
+            judge.VALUE_ROUNDING * (abs(expected) + self["offset"]), 1.5 * self["resolution"]
         )
         lower = query.least(self._from_scale(middle - query.greatest(below, rounding)), expected - least)
         upper = query.greatest(self._from_scale(middle + query.greatest(above, rounding)), expected + least)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import hornwatch as hw
 from anomaly_protocols.data.times import cycles
 from anomaly_protocols.data.times.units import DAY
-from detectors.seasonal.scales import Scale, from_scale, to_scale
+from detectors.numerics.scales import Scale, from_scale, to_scale
 from hornwatch.evaluation.metrics import incident_counts
 from serialization.files import export_to_bytes
 from tests.support import daily_wave, hours, metric, refused, reloaded

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import hornwatch as hw
-from hornwatch.causes.segments import Measures, SegmentSums
+from detectors.attribution.segments import Measures, SegmentSums
 from tests.support import refused
 
 RATIO = ("hits", "visits"), ("past_hits", "past_visits")

@@ -7,58 +7,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anomaly_protocols.banded.verdicts import Finding
-from anomaly_protocols.caps import SINGLE_SQUARE_CAP, SQUARE_CAP
+from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.scores import ALARM_LINE, score_from_raw, score_of_non_finite, score_within
-from detectors.numerics.kernels import Kernel
-from detectors.seasonal.bands import (
-    Tolerances,
-    clock_of,
-    cycles_at,
-    floor_of,
-    growth_until,
-    holiday_reach,
-    in_units,
-    level_at,
-    persistence,
-    spread_slot,
-    widened,
-)
-from detectors.seasonal.noise import (
-    ABOVE,
-    BELOW,
-    BLOCKS,
-    OFFSET_ROWS,
-    SLOW,
-    SPREAD_MEMORY,
-    SUDDEN,
-    entry,
-    evidence_of_a_row,
-    renew_limits,
-    renew_spreads,
-)
+from detectors.alarms.evidence import is_gross
+from detectors.alarms.judge import in_units, running_reach
+from detectors.alarms.noise import BLOCKS, OFFSET_ROWS, note_noise, persistence, spread_slot
+from detectors.alarms.repeats import is_stuck, is_suspect, note_repeat, surprise_limit
+from detectors.alarms.tolerances import Tolerances, widened
+from detectors.numerics.kernels import Kernel, State
+from detectors.numerics.scales import from_scale, to_scale
+from detectors.seasonal.bands import clock_of, cycles_at, growth_until, holiday_reach, level_at
 from detectors.seasonal.regimes import change_regime, note_run, return_to_former
-from detectors.seasonal.repeats import is_stuck, is_suspect, note_repeat, surprise_limit
 from detectors.seasonal.rounds import note_round
-from detectors.seasonal.scales import from_scale, to_scale
-from detectors.seasonal.state import State
 
-# A slow drift alarms at its own limit. With more rows than this to a block, where a series wanders for hundreds
-# of rows at a time, it must be gross.
-_FINE_BLOCK_ROWS = 24
-# A day's table and scale drawn from a few rounds are often off. The band starts twice as wide, and narrows to its
-# own width over this many rows: a week of hours.
-_YOUNG_ROWS = 168
-# An alarm this many limits out is held: nothing is learned until the values return.
-_GROSS = 3.0
-# So is a fall to this share of what was expected.
+# A gross alarm is held: nothing is learned until the values return. So is a fall to this share of what was expected.
 _COLLAPSE = 0.1
 # The level follows over this share of the span that a fit averages.
 _LEVEL_SHARE = 0.25
-# In a slot's spread, a residual counts as no more than this share of the limit.
-_SPREAD_CLIP = 0.35
-# Limits and spreads are renewed after this many blocks.
-_BLOCKS_A_RENEWAL = 4
 # A series that keeps going below zero, from near it, is learned anew after this many times.
 _MOST_NEGATIVES = 6.0
 
@@ -85,7 +51,7 @@ class Results(NamedTuple):
 
 
 @Kernel
-def follow(
+def judge_and_update(
     records: State,
     tolerances: Tolerances,
     rows: Rows,
@@ -96,6 +62,7 @@ def follow(
 ) -> tuple[int, bool]:
     """Go on until `most` rows are taken. Returns the next row, and whether the series must be learned anew."""
     state = records[0]
+    never_negative = state["never_negative"]
     for at in range(start, len(rows.values)):
         value, instant, is_holiday = rows.values[at], rows.instants[at], rows.holidays[at]
         clock, is_finite = clock_of(state, rows.local[at]), math.isfinite(value)
@@ -111,13 +78,13 @@ def follow(
             return_to_former(state, scaled, cycles, slot)
         base = level_at(state, instant) + growth_until(state, instant) + state["gain"] * cycles
         shared = state["recent"] * persistence(state) if instant > state["before_latest"] else 0.0
-        below, above = _reach(state, slot, shared)
+        below, above = running_reach(state, slot, shared)
         if is_holiday:
             below, above = holiday_reach(state, clock, below, above)
         expected, lower, upper = in_units(state, base + shared, below, above)
         is_outside = value > upper or value < lower
         results.expected[at] = expected
-        results.lower[at], results.upper[at] = widened(tolerances, expected, lower, upper, floor_of(state))
+        results.lower[at], results.upper[at] = widened(tolerances, expected, lower, upper, never_negative)
         score = score_of_non_finite(value)
         if is_finite:
             score = score_within(value, expected, results.lower[at], results.upper[at])
@@ -130,16 +97,17 @@ def follow(
             note_repeat(state, value, from_scale(state, base), scaled - base, memory)
             stuck = is_stuck(state)
             if stuck and score < ALARM_LINE and (value != 0 or tolerances.watches_lower):
-                results.score[at] = score_from_raw(state["surprise"], surprise_limit(state))
+                results.score[at] = score_from_raw(state["surprise"], surprise_limit(state["usual_surprise"]))
                 results.finding[at] = ZEROS if value == 0 else STUCK
-            is_gross = value < _COLLAPSE * expected and state["never_negative"]
-            is_gross = is_gross or _is_gross(state, slot, scaled - base, shared)
+            is_far = (value < _COLLAPSE * expected and never_negative) or is_gross(
+                state, slot, scaled - base, shared
+            )
             was_held = state["held"]
-            state["held"] = stuck or (is_outside and (was_held or is_gross))
+            state["held"] = stuck or (is_outside and (was_held or is_far))
             if keeps_rounds:
                 note_round(state, clock, scaled - state["gain"] * cycles)
             if not was_held and state["repeats"] == 0:
-                _note_noise(state, slot, scaled - base, scaled - base - shared)
+                note_noise(state, slot, scaled - base, scaled - base - shared)
             if not state["held"] and not is_suspect(state):
                 _follow_level(state, scaled - base, shared, below, above, is_outside, memory)
             if _crosses_zero(state, value, lower, memory):
@@ -169,35 +137,6 @@ def _crosses_zero(state: State, value: float, lower: float, memory: float) -> bo
     return bool(state["negatives"] > _MOST_NEGATIVES)
 
 
-def _drift_limit(state: State, slot: int, side: int) -> float:
-    # The first two days may only be climbing a cycle that is not known yet.
-    if state["latest"] - state["earliest"] < 2 * state["day_length"]:
-        return math.inf
-    return float(
-        (_GROSS if state["block_rows"] > _FINE_BLOCK_ROWS or state["keeps_a_rate"] else 1.0)
-        * state["limits"][SLOW, side]
-        * entry(state["spreads"][SLOW], slot)
-    )
-
-
-def _reach(state: State, slot: int, shared: float) -> tuple[float, float]:
-    """How far below and above the expected value a normal one may lie."""
-    spread = entry(state["spreads"][SUDDEN], slot)
-    below, above = state["limits"][SUDDEN, BELOW] * spread, state["limits"][SUDDEN, ABOVE] * spread
-    doubt = 1.0 + (max(0.0, 1.0 - state["learned"] / _YOUNG_ROWS) if state["day_slots"] > 1 else 0.0)
-    return (
-        doubt * min(below, max(_drift_limit(state, slot, BELOW) + shared, 0.0)),
-        doubt * min(above, max(_drift_limit(state, slot, ABOVE) - shared, 0.0)),
-    )
-
-
-def _is_gross(state: State, slot: int, residual: float, shared: float) -> bool:
-    side = ABOVE if residual > shared else BELOW
-    sudden = state["limits"][SUDDEN, side] * entry(state["spreads"][SUDDEN], slot)
-    slow = state["limits"][SLOW, side] * entry(state["spreads"][SLOW], slot)
-    return bool(abs(residual - shared) > _GROSS * sudden or abs(residual) > _GROSS * slow)
-
-
 def _follow_level(
     state: State, residual: float, shared: float, below: float, above: float, is_alarm: bool, memory: float
 ) -> None:
@@ -208,32 +147,3 @@ def _follow_level(
         state["recent_square"] += (state["recent"] * state["recent"] - state["recent_square"]) / memory
     state["recent"] += (calm - state["recent"]) / OFFSET_ROWS
     state["level"] += calm / max(2 * OFFSET_ROWS, min(_LEVEL_SHARE * state["span"] / state["step"], memory))
-
-
-def _note_noise(state: State, slot: int, slow: float, sudden: float) -> None:
-    share = evidence_of_a_row(state)
-    evidence = min(entry(state["evidence"], slot) + share, SPREAD_MEMORY)
-    state["evidence"][slot] = evidence
-    for kind in (SLOW, SUDDEN):
-        residual, spread = slow if kind == SLOW else sudden, entry(state["spreads"][kind], slot)
-        side = ABOVE if residual > 0 else BELOW
-        state["block"][kind, side] = max(state["block"][kind, side], abs(residual) / spread)
-        size, square = (
-            min(abs(residual), _SPREAD_CLIP * state["limits"][kind, side] * spread),
-            entry(state["squares"][kind], slot),
-        )
-        state["squares"][kind, slot] = (
-            square + (min(size * size, SINGLE_SQUARE_CAP) - square) * share / evidence
-        )
-    state["rows_in_block"] += 1
-    if state["rows_in_block"] >= state["block_rows"]:
-        for kind in (SLOW, SUDDEN):
-            for side in (ABOVE, BELOW):
-                state["extremes"][kind, side, state["blocks"] % BLOCKS] = min(
-                    state["block"][kind, side], SINGLE_SQUARE_CAP
-                )
-                state["block"][kind, side] = 0.0
-        state["blocks"], state["rows_in_block"] = state["blocks"] + 1, 0
-        if state["blocks"] % _BLOCKS_A_RENEWAL == 0:
-            renew_spreads(state)
-            renew_limits(state)

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from anomaly_protocols.frozen import Mask
-from detectors.seasonal import repeats
-from hornwatch.detecting.finders.expectation import Expectation
-from hornwatch.detecting.finders.spans import Span, rows_at
+from detectors.alarms import repeats
+from detectors.incidents.spans import Span, rows_at
+from detectors.numerics.runs import equal_runs
+from detectors.seasonal.hindsight import Expectation
 
 # Runs that come once in this many blocks, which is nearly every week, are the series' habit.
 _BLOCKS_A_HABIT = 33
@@ -18,24 +18,21 @@ _LIVELY = 0.25
 _LEAST_WEIGHT = 0.1
 
 
-def find_stuck(channel: Expectation, line: float, trusted: Mask | None) -> Iterator[Span]:
-    values, state = channel.values, channel.state
-    starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
-    lengths = np.diff(starts, append=len(values))
+def find_stuck(channel: Expectation, line: float) -> Iterator[Span]:
+    values, (starts, stops) = channel.values, equal_runs(channel.values)
+    lengths = stops - starts
     if lengths.max() <= repeats.FEWEST_REPEATS or channel.moving.mean() < _LIVELY:
         return
     # How often a value repeats at all, which a few long runs do not change.
-    state["repeat_rate"] = np.mean(lengths > 1)
-    expected = channel.in_units(channel.usual)
-    totals = np.add.reduceat(repeats.surprises(state, values, expected, channel.residuals), starts)
-    if trusted is None:
-        habit = max(3, math.ceil(len(values) / state["block_rows"] / _BLOCKS_A_HABIT))
-        state["usual_surprise"] = np.sort(totals)[-habit] if len(totals) >= habit else 0.0
+    totals = np.add.reduceat(channel.surprises(repeat_rate=float(np.mean(lengths > 1))), starts)
+    if channel.trusted is None:
+        habit = max(repeats.HABIT, math.ceil(len(values) / channel.block_rows / _BLOCKS_A_HABIT))
+        habitual = repeats.usual_surprise(totals, habit)
     else:
-        state["usual_surprise"] = totals[trusted[starts + lengths - 1]].max(initial=0.0)
-    ratios = totals / repeats.surprise_limit(state)
+        habitual = totals[channel.trusted[stops - 1]].max(initial=0.0)
+    ratios = totals / repeats.surprise_limit(habitual)
     for run in np.flatnonzero((ratios >= line) & (lengths > repeats.FEWEST_REPEATS)).tolist():
-        rows = slice(starts[run], starts[run] + lengths[run])
+        rows = slice(starts[run], stops[run])
         before = channel.parts.level[max(0, rows.start - int(lengths[run]))]
         usual = channel.in_units(before + channel.parts.cycles[rows])
         yield Span(

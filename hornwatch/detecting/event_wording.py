@@ -1,8 +1,7 @@
-"""The finders' spans as incidents: one for each event, however many finders and channels saw it."""
+"""An event that the finders saw, as an incident with its reason."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,62 +10,17 @@ from anomaly_protocols.data.times import describe_duration
 from anomaly_protocols.frozen import Integers
 from anomaly_protocols.model import MOST_CAUSES
 from anomaly_protocols.scores import score_from_raw
-from hornwatch.detecting.finders.spans import Span
+from detectors.incidents.merging import Event
+from detectors.incidents.spans import Span
 from hornwatch.detecting.incidents import Incident, place_names, places_at
 from hornwatch.detecting.traces import Trace
 
-# Spans at most this many steps apart are one event.
-_LULL = 3
-# A span counts in full from this many limits out, so that what is barely odd ranks lower.
-_CERTAIN = 3.0
 # A stuck value within this share of the expected one is odd only for standing still.
 _ALIKE = 0.05
 
 
-class Event(NamedTuple):
-    """From instant `start` to `end`, with its spans, the one that matters most first."""
-
-    start: int
-    end: int
-    spans: list[Span]
-
-    @property
-    def ratio(self) -> float:
-        return max(span.ratio for span in self.spans)
-
-    def rows(self, instants: Integers) -> slice:
-        return slice(
-            int(np.searchsorted(instants, self.start)), int(np.searchsorted(instants, self.end, "right"))
-        )
-
-
-def merge(spans: Iterable[Span], instants: Integers, step: int) -> list[Event]:
-    events: list[Event] = []
-    timed = [(span.absent or (int(instants[span.first]), int(instants[span.last])), span) for span in spans]
-    for (start, end), span in sorted(timed, key=lambda each: each[0]):
-        if events and start - events[-1].end <= (_LULL + 1) * step and not _is_stuck_anew(events[-1], span):
-            events[-1].spans.append(span)
-            events[-1] = events[-1]._replace(end=max(end, events[-1].end))
-        else:
-            events.append(Event(start, end, [span]))
-    for event in events:
-        event.spans.sort(key=_severity, reverse=True)
-    return events
-
-
-def _is_stuck_anew(event: Event, span: Span) -> bool:
-    return span.kind == "stuck" and any(
-        other.kind == "stuck" and other.channel == span.channel and other.value != span.value
-        for other in event.spans
-    )
-
-
-def _severity(span: Span) -> float:
-    return span.weight * min(span.ratio / _CERTAIN, 1.0)
-
-
 def as_incident(event: Event, trace: Trace, instants: Integers, step: int) -> Incident:
-    leading = list(_one_a_channel(event.spans))
+    leading = event.leading
     worst, names = leading[0], [channel.name for channel in trace.channels]
     rows = event.rows(instants)
     has_absence = any(span.absent for span in event.spans)
@@ -94,16 +48,8 @@ def as_incident(event: Event, trace: Trace, instants: Integers, step: int) -> In
         kind=worst.kind,
         value=None if math.isnan(worst.value) else worst.value,
         expected=None if math.isnan(worst.expected) else worst.expected,
-        severity=sum(_severity(span) for span in event.spans if span.channel == worst.channel),
+        severity=sum(span.severity for span in event.spans if span.channel == worst.channel),
     )
-
-
-def _one_a_channel(spans: Sequence[Span]) -> Iterator[Span]:
-    seen = set[int]()
-    for span in spans:
-        if span.channel not in seen:
-            seen.add(span.channel)
-            yield span
 
 
 def _in_words(

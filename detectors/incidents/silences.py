@@ -8,8 +8,8 @@ import numpy as np
 from anomaly_protocols.data.times.steps import steps_between
 from anomaly_protocols.data.times.units import DAY, HOUR, TIME, WEEK
 from anomaly_protocols.frozen import Floats, Integers
-from detectors.seasonal.decomposition import Timeline
-from hornwatch.detecting.finders.spans import Span
+from detectors.incidents.spans import Span
+from detectors.seasonal.hindsight import Expectation, Timeline
 
 # Regular times must lack this many rows, and uneven ones so many that chance gives it once in e^16 gaps.
 _FEWEST_REGULAR, _FEWEST_UNEVEN = 3, 16
@@ -17,8 +17,9 @@ _FEWEST_REGULAR, _FEWEST_UNEVEN = 3, 16
 _BEYOND_USUAL, _ROWS_A_HABIT = 2.0, 200
 
 
-def find_silences(channel: int, rows: Integers, timeline: Timeline, end: int, line: float) -> Iterator[Span]:
+def find_silences(channel: Expectation, end: int, line: float) -> Iterator[Span]:
     """`end` is the instant until which values are due."""
+    rows, timeline = channel.rows, channel.parts.timeline
     instants, step = timeline.instants, timeline.slots.step
     gaps = np.diff(instants, append=max(end, int(instants[-1])) + step)
     if gaps.max() < 2 * step:
@@ -33,10 +34,8 @@ def find_silences(channel: int, rows: Integers, timeline: Timeline, end: int, li
         first, last = int(instants[at]) + step, int(instants[at] + gaps[at]) - step
         if timeline.slots.year_slots <= 12:
             first, last = first - first % DAY, last - last % DAY
-        weight, absent = float(lacking[at]), (min(first, last), last)
-        yield Span(
-            "silence", channel, before, after, before, math.nan, math.nan, float(ratios[at]), weight, absent
-        )
+        details = float(ratios[at]), float(lacking[at]), (min(first, last), last)
+        yield Span("silence", channel.channel, before, after, before, math.nan, math.nan, *details)
 
 
 def _rows_due(timeline: Timeline, gaps: Integers, is_regular: bool) -> Floats:

@@ -9,8 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from anomaly_protocols.caps import SINGLE_SQUARE_CAP
+from anomaly_protocols.data.times.cycles import slot_of_day, weekday
 from anomaly_protocols.data.times.units import DAY, MINUTE
 from anomaly_protocols.frozen import Floats
+from detectors.numerics.kernels import State
 
 # A block is a quarter of a day, within these numbers of rows; four weeks of them are kept.
 FEWEST_BLOCK_ROWS, MOST_BLOCK_ROWS = 6, 360
@@ -39,11 +42,29 @@ _QUIETEST = 0.2
 _LATEST_BLOCKS, _LOUD = 12, 0.9
 # A block this many limits out is an incident.
 _INCIDENT = 1.5
+# In a slot's spread, a residual counts as no more than this share of the limit.
+_SPREAD_CLIP = 0.35
+# Limits and spreads are renewed after this many blocks.
+_BLOCKS_A_RENEWAL = 4
 
 
 def entry(table: Floats, at: int) -> float:
     # Compiled code would go on in the table's single precision without the factor.
     return float(table[at]) * 1.0
+
+
+def spread_slot(state: State, clock: Any) -> Any:
+    """The hour, or with daily steps the weekday. It takes one time or an array."""
+    if state["day_slots"] == 1:
+        return weekday(clock) % state["spread_slots"]
+    return slot_of_day(clock, state["day_length"], state["spread_slots"])
+
+
+def persistence(state: State) -> float:
+    """The share of the recent offset that the next value is likely to have too."""
+    if state["recent_square"] <= 0:
+        return 0.0
+    return float(min(max(state["recent_product"] / state["recent_square"], 0.0), 1.0))
 
 
 def limit_of(extremes: Floats, blocks: int) -> float:
@@ -65,11 +86,11 @@ def limit_of(extremes: Floats, blocks: int) -> float:
     return float(limit * max(1.0, _LOUD * louder) * (1.0 + _DOUBT / len(extremes)))
 
 
-def evidence_of_a_row(state: Any) -> float:
+def evidence_of_a_row(state: State) -> float:
     return 1.0 if state["day_length"] != DAY else float(min(1.0, state["step"] / _INDEPENDENT_STEP))
 
 
-def renew_limits(state: Any) -> None:
+def renew_limits(state: State) -> None:
     count = min(state["blocks"], BLOCKS)
     for kind in (SLOW, SUDDEN):
         above = limit_of(state["extremes"][kind, ABOVE, :count], state["blocks"])
@@ -78,7 +99,7 @@ def renew_limits(state: Any) -> None:
         state["limits"][kind, BELOW] = max(below, _BALANCE * above) * state["calibration"][kind, BELOW]
 
 
-def renew_spreads(state: Any) -> None:
+def renew_spreads(state: State) -> None:
     """Each slot's spread as a share of the usual one, shrunk to 1 as far as chance could explain it."""
     for kind in (SLOW, SUDDEN):
         squares, evidence, spreads = state["squares"][kind], state["evidence"], state["spreads"][kind]
@@ -101,3 +122,32 @@ def renew_spreads(state: Any) -> None:
             if evidence[at] > 0:
                 log = math.log(max(entry(squares, at), floor)) / 2
                 spreads[at] = math.exp((log - mean) * real / (real + 1.0 / entry(evidence, at)))
+
+
+def note_noise(state: State, slot: int, slow: float, sudden: float) -> None:
+    share = evidence_of_a_row(state)
+    evidence = min(entry(state["evidence"], slot) + share, SPREAD_MEMORY)
+    state["evidence"][slot] = evidence
+    for kind in (SLOW, SUDDEN):
+        residual, spread = slow if kind == SLOW else sudden, entry(state["spreads"][kind], slot)
+        side = ABOVE if residual > 0 else BELOW
+        state["block"][kind, side] = max(state["block"][kind, side], abs(residual) / spread)
+        size, square = (
+            min(abs(residual), _SPREAD_CLIP * state["limits"][kind, side] * spread),
+            entry(state["squares"][kind], slot),
+        )
+        state["squares"][kind, slot] = (
+            square + (min(size * size, SINGLE_SQUARE_CAP) - square) * share / evidence
+        )
+    state["rows_in_block"] += 1
+    if state["rows_in_block"] >= state["block_rows"]:
+        for kind in (SLOW, SUDDEN):
+            for side in (ABOVE, BELOW):
+                state["extremes"][kind, side, state["blocks"] % BLOCKS] = min(
+                    state["block"][kind, side], SINGLE_SQUARE_CAP
+                )
+                state["block"][kind, side] = 0.0
+        state["blocks"], state["rows_in_block"] = state["blocks"] + 1, 0
+        if state["blocks"] % _BLOCKS_A_RENEWAL == 0:
+            renew_spreads(state)
+            renew_limits(state)

@@ -6,10 +6,11 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from anomaly_protocols.frozen import Floats, Mask
-from detectors.seasonal.noise import limit_of
-from detectors.seasonal.scales import quantile
-from hornwatch.detecting.finders.expectation import Expectation
-from hornwatch.detecting.finders.spans import Span, rows_at, stretches
+from detectors.alarms.episodes import episodes
+from detectors.alarms.noise import limit_of
+from detectors.incidents.spans import Span, rows_at
+from detectors.numerics.scales import quantile
+from detectors.seasonal.hindsight import Expectation
 
 _MOST_CHANNELS = 64
 _ROWS_A_CHANNEL = 30
@@ -46,18 +47,18 @@ def find_relations(channels: Sequence[Expectation], line: float, trusted: Mask |
         if _TIGHTER * _typical(errors[learned]) > _typical(own):
             continue
         smooth = np.abs(median_filter(errors, _SMOOTHING))
-        size = max(4 * _SMOOTHING, int(channel.state["block_rows"]))
+        size = max(4 * _SMOOTHING, channel.block_rows)
         extremes = np.maximum.reduceat(smooth[learned], np.arange(0, len(learned), size))
         limit = max(limit_of(extremes, len(extremes)), 0.0 if trusted is None else extremes.max())
         ratios = smooth / max(_MARGIN * limit, 1e-6)
-        for first, last in zip(*stretches(ratios >= line / 2, _SMOOTHING), strict=True):
-            part = slice(first, last + 1)
+        for first, stop in zip(*episodes(ratios >= line / 2, _SMOOTHING), strict=True):
+            part = slice(first, stop)
             if ratios[worst := first + int(np.argmax(ratios[part]))] >= line:
                 expected = values[at, part] - errors[part] * sizes[at]
                 yield Span(
                     "relation",
                     channel.channel,
-                    *rows_at(rows, first, last, worst),
+                    *rows_at(rows, first, stop - 1, worst),
                     value=float(values[at, worst]),
                     expected=float(expected[worst - first]),
                     ratio=float(ratios[worst]),

@@ -5,15 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from anomaly_protocols.frozen import Floats
-from detectors.seasonal.noise import ABOVE, BELOW, SLOW, SUDDEN
-from hornwatch.detecting.finders.expectation import RECENT_ROWS, Expectation
-from hornwatch.detecting.finders.spans import Span, rows_at
+from detectors.alarms.evidence import RECENT_ROWS
+from detectors.alarms.noise import SLOW, SUDDEN
+from detectors.incidents.spans import Span, rows_at
+from detectors.seasonal.hindsight import Expectation
 
 # An excursion goes on while it is this share of the limit out, or of its peak if that is more, up to the whole limit.
 _EDGE, _EDGE_OF_PEAK = 0.5, 0.25
 _LULL = 2
-# A value that is nearer to the level than this share of the recent offset has come back, and is no excursion.
-_BACK = 0.5
 # One of more rows than this that lasts until the end of the series is a shift.
 _LASTING = 100
 # One of more rows than this must stay far out: this many sudden limits, or this share of the slow one.
@@ -21,29 +20,16 @@ _LASTING = 100
 _BRIEF, _GROSS, _FAR = 12, 3.0, 0.7
 
 
-def ratios(channel: Expectation, deviations: Floats, kind: int, rows: slice = slice(None)) -> Floats:
-    """Signed distances, as shares of the limit on their side."""
-    limits = channel.limits[kind, :, rows]
-    return np.asarray(deviations / np.where(deviations > 0, limits[ABOVE], limits[BELOW]))
-
-
-def _departures(channel: Expectation, reference: Floats | float, kind: int, rows: slice) -> Floats:
-    """Ratios from a reference."""
-    residuals = channel.residuals[rows]
-    is_back = np.abs(residuals) < np.abs(reference) * _BACK
-    return np.where(is_back, 0.0, ratios(channel, residuals - reference, kind, rows))
-
-
 def find_excursions(channel: Expectation, line: float) -> Iterator[Span]:
-    residuals, offsets = channel.residuals, channel.offsets
-    slow, sudden = ratios(channel, residuals, SLOW), _departures(channel, offsets, SUDDEN, slice(None))
+    evidence = channel.evidence
+    slow, sudden = evidence.ratios(SLOW), evidence.ratios(SUDDEN, evidence.offsets)
     last, reference = -RECENT_ROWS - 1, 0.0
     for onset in np.flatnonzero(np.maximum(np.abs(slow), np.abs(sudden)) >= line).tolist():
         if onset <= last:
             continue
         # Just after an excursion, the recent offset is still made of it.
-        reference = reference if onset <= last + RECENT_ROWS else float(offsets[onset])
-        jump = float(_departures(channel, reference, SUDDEN, slice(onset, onset + 1))[0])
+        reference = reference if onset <= last + RECENT_ROWS else float(evidence.offsets[onset])
+        jump = float(evidence.ratios(SUDDEN, reference, slice(onset, onset + 1))[0])
         if abs(jump) >= line:
             span, last = _extend(channel, onset, last, reference, SUDDEN, np.sign(jump), line, slow)
         elif abs(slow[onset]) >= line:
@@ -51,7 +37,7 @@ def find_excursions(channel: Expectation, line: float) -> Iterator[Span]:
         else:
             continue
         if span.kind == "shift":
-            reference = float(np.median(residuals[onset : onset + RECENT_ROWS]))
+            reference = float(np.median(evidence.residuals[onset : onset + RECENT_ROWS]))
         yield span
 
 
@@ -68,8 +54,7 @@ def _extend(
     """The excursion through `onset`, which starts after `taken`, and the last row that it accounts for."""
 
     def out(start: int, stop: int) -> Floats:
-        rows = slice(start, stop)
-        return sign * _departures(channel, reference, kind, rows) / line
+        return sign * channel.evidence.ratios(kind, reference, slice(start, stop)) / line
 
     reach = 4 * _BRIEF
     while (length := _length(ahead := out(onset, onset + reach))) + _LULL >= len(ahead) == reach:

@@ -6,12 +6,12 @@ import numpy as np
 
 from anomaly_protocols.data.times import find_period
 from anomaly_protocols.data.times.units import MINUTE
-from anomaly_protocols.frozen import Mask
+from detectors.alarms.episodes import episodes
+from detectors.incidents.spans import Span, rows_at
+from detectors.seasonal.hindsight import Expectation
 from detectors.series.gaps import filled
-from detectors.series.oddness import channel_oddness
+from detectors.series.point_scores import score_points
 from detectors.series.subsequence import FEWEST_VALUES
-from hornwatch.detecting.finders.expectation import Expectation
-from hornwatch.detecting.finders.spans import Span, rows_at, stretches
 
 # A signal keeps a cycle in its residuals: one that comes this often, and whose autocorrelation climbs this far.
 _FEWEST_CYCLES, _RISE = 15, 0.35
@@ -21,7 +21,7 @@ _ROWS_TO_LOOK_AT = 50_000
 
 def signal_period(channel: Expectation) -> int:
     """The length of a cycle that the fixed tables could not follow, or 0."""
-    residuals, timeline = channel.residuals[:_ROWS_TO_LOOK_AT], channel.parts.timeline
+    residuals, timeline = channel.evidence.residuals[:_ROWS_TO_LOOK_AT], channel.parts.timeline
     longest = min(len(residuals) // _FEWEST_CYCLES, _LONGEST_PERIOD)
     if not timeline.counts_rows:
         if timeline.slots.step >= MINUTE:
@@ -32,14 +32,14 @@ def signal_period(channel: Expectation) -> int:
     return find_period(residuals, longest, _RISE)
 
 
-def find_shapes(channel: Expectation, period: int, line: float, trusted: Mask | None) -> Iterator[Span]:
-    values = filled(channel.values)
+def find_shapes(channel: Expectation, period: int, line: float) -> Iterator[Span]:
+    values, trusted = filled(channel.values), channel.trusted
     known = len(values) if trusted is None or trusted.all() else int(np.argmin(trusted))
     known = min(known if known >= max(FEWEST_VALUES, 3 * period) else len(values), _ROWS_TO_LOOK_AT)
-    oddness, expected = channel_oddness(values[:known], values[known:], period, 1, continuous=True)
-    for first, last in zip(*stretches(oddness >= line, period // 2), strict=True):
+    scores, expected = score_points(values[:known], values[known:], period, 1, continuous=True)
+    for first, stop in zip(*episodes(scores >= line, period // 2), strict=True):
         # Every window that holds the cause is odd, so only the oddest part of the stretch is kept.
-        own = oddness[first : last + 1]
+        own = scores[first:stop]
         core = first + np.flatnonzero(own >= (own.max() + line) / 2)
         rows = slice(core[0], core[-1] + 1)
         worst = rows.start + int(np.argmax(np.abs(values[rows] - expected[rows])))

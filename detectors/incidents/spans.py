@@ -1,11 +1,12 @@
 """What a finder reports: a stretch of one channel's rows."""
 
-from typing import NamedTuple, SupportsIndex
+from typing import Literal, NamedTuple, SupportsIndex
 
-import numpy as np
+from anomaly_protocols.frozen import Integers
 
-from anomaly_protocols.frozen import Integers, Mask
-from hornwatch.detecting.incidents import Kind
+Kind = Literal["spike", "dip", "shift", "stuck", "silence", "shape", "relation", "row"]
+# A span counts in full from this many limits out, so that what is barely odd ranks lower.
+_CERTAIN = 3.0
 
 
 class Span(NamedTuple):
@@ -29,16 +30,13 @@ class Span(NamedTuple):
     # For a relation, the channel that this one follows most closely.
     partner: int | None = None
 
+    @property
+    def severity(self) -> float:
+        return self.weight * min(self.ratio / _CERTAIN, 1.0)
+
 
 def rows_at(
     rows: Integers, first: SupportsIndex, last: SupportsIndex, worst: SupportsIndex
 ) -> tuple[int, int, int]:
     """A span's three rows of the series, from their places among a channel's own."""
     return int(rows[first]), int(rows[last]), int(rows[worst])
-
-
-def stretches(mask: Mask, lull: int = 0) -> tuple[Integers, Integers]:
-    """The first and the last row of each run of true values. Runs at most `lull` rows apart are one."""
-    rows = np.flatnonzero(mask)
-    cuts = np.flatnonzero(np.diff(rows) > lull + 1)
-    return np.append(rows[:1], rows[cuts + 1]), np.append(rows[cuts], rows[-1:])

@@ -1,12 +1,13 @@
 """The scale on which a series' cycles add up and its noise is even: the values, their roots, or their logarithms."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from anomaly_protocols.caps import SINGLE_CAP, SQUARE_CAP
 from anomaly_protocols.frozen import Floats
+from detectors.numerics.kernels import State
 
 LINEAR, ROOT, LOGARITHM = 1.0, 0.5, 0.0
 
@@ -47,7 +48,7 @@ class Scale(NamedTuple):
         return slope + math.log((self.power or 1.0) / self.unit)
 
 
-def to_scale(state: Any, value: float) -> float:
+def to_scale(state: State, value: float) -> float:
     """`Scale.apply` for a kernel."""
     bent = min(max(value, -SQUARE_CAP), SQUARE_CAP)
     if state["power"] != LINEAR:
@@ -56,7 +57,7 @@ def to_scale(state: Any, value: float) -> float:
     return float(min(max((bent - state["centre"]) / state["unit"], -SINGLE_CAP), SINGLE_CAP))
 
 
-def from_scale(state: Any, scaled: float) -> float:
+def from_scale(state: State, scaled: float) -> float:
     """`Scale.undo` for a kernel."""
     bent: float = scaled * state["unit"] + state["centre"]
     if state["power"] == LINEAR:

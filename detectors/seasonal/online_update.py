@@ -1,4 +1,4 @@
-"""One attribute of a running stream. It is fitted anew as its first values come in, and then only followed."""
+"""One attribute of a running stream. It is fitted anew as its first values come in, and then only updated."""
 
 import math
 from typing import NamedTuple
@@ -9,11 +9,11 @@ from anomaly_protocols.data.times import to_local, usual_step
 from anomaly_protocols.data.times.units import DAY, TIME, WEEK
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.scores import score_of_non_finite
-from detectors.seasonal.bands import Tolerances
+from detectors.alarms.tolerances import Tolerances
+from detectors.numerics.scales import from_scale, to_scale
 from detectors.seasonal.decomposition import Timeline
 from detectors.seasonal.fitting import fit_state
-from detectors.seasonal.following import OUTSIDE, Results, Rows, follow
-from detectors.seasonal.scales import from_scale, to_scale
+from detectors.seasonal.online_kernel import OUTSIDE, Results, Rows, judge_and_update
 from detectors.seasonal.state import MOST_OPENING_ROWS, Channel, Fit, Opening, Total
 from detectors.seasonal.totals import arriving_increments, single_steps
 
@@ -86,7 +86,7 @@ class Outcome(NamedTuple):
         return cls(values.copy(), results, flags[2])
 
 
-class Follower:
+class OnlineChannel:
     def __init__(self, channel: Channel, is_total: bool = False) -> None:
         self._is_total = is_total
         self._records = None if channel.fit is None else channel.fit.record()
@@ -108,7 +108,7 @@ class Follower:
             return int(self._records[0]["latest"]), int(self._records[0]["step"])
         return int(self._times.max(initial=0)), usual_step(self._times.view(TIME)) or DAY
 
-    def channel(self) -> Channel:
+    def snapshot(self) -> Channel:
         return Channel(
             fit=None if self._records is None else Fit.of(self._records[0]),
             opening=Opening.of(self._times, self._values, self._due) if self._due else None,
@@ -129,7 +129,7 @@ class Follower:
             if self._records is None:
                 at = self._warm_up(part, at, most, results)
             else:
-                run = follow.sized(0, _STEPS_A_ROW * min(stop - at, most))
+                run = judge_and_update.sized(0, _STEPS_A_ROW * min(stop - at, most))
                 at, fresh = run(
                     self._records, setting.tolerances, part, at, most, self._needs_rounds(), results
                 )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtr, xlogy
 
 from anomaly_protocols.frozen import Floats, Mask
-from hornwatch.causes.segments import Measures, Segment, SegmentSums
+from detectors.attribution.segments import Measures, Segment, SegmentSums
 
 MOST_CAUSES = 10
 # A further cause must gain this share of what the first did.

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from anomaly_protocols.frozen import Floats
-from detectors.seasonal.noise import BELOW, SLOW
-from detectors.seasonal.state import State
+from detectors.alarms.noise import BELOW, SLOW
+from detectors.numerics.kernels import State
 
 # A run alarms when chance gives it once in e^16 (nine million) tries,
 _IMPROBABLE = 16.0
@@ -15,7 +15,7 @@ _BEYOND_USUAL = 2.0
 # and it has this many repeats.
 FEWEST_REPEATS = 4
 # Of the history's runs, the third most surprising counts as usual.
-_HABIT = 3
+HABIT = 3
 # A zero within this share of the limit of what was expected is no surprise, however often it comes.
 _AS_EXPECTED = 0.25
 # From this expected count, a zero has the chance that a Poisson law gives it.
@@ -44,22 +44,24 @@ def surprises(state: State, values: Floats, expected: Floats, residuals: Floats)
     return np.where(zeros | (np.diff(values, prepend=np.nan) == 0), np.maximum(each, 0.0), 0.0)
 
 
-def usual_surprise(totals: Floats) -> float:
+def usual_surprise(totals: Floats, habit: int = HABIT) -> float:
     """From the total of each run in the history."""
-    return float(np.sort(totals)[-_HABIT]) if len(totals) >= _HABIT else 0.0
+    return float(np.sort(totals)[-habit]) if len(totals) >= habit else 0.0
 
 
-def surprise_limit(state: State) -> float:
-    return float(max(_IMPROBABLE, _BEYOND_USUAL * state["usual_surprise"]))
+def surprise_limit(usual: float) -> float:
+    return float(max(_IMPROBABLE, _BEYOND_USUAL * usual))
 
 
 def is_stuck(state: State) -> bool:
-    return bool(state["repeats"] >= FEWEST_REPEATS and state["surprise"] > surprise_limit(state))
+    return bool(
+        state["repeats"] >= FEWEST_REPEATS and state["surprise"] > surprise_limit(state["usual_surprise"])
+    )
 
 
 def is_suspect(state: State) -> bool:
     """A run that may yet alarm must not draw the level to itself."""
-    return bool(state["surprise"] > surprise_limit(state) / 5)
+    return bool(state["surprise"] > surprise_limit(state["usual_surprise"]) / 5)
 
 
 def note_repeat(state: State, value: float, expected: float, residual: float, memory: float) -> None:
@@ -73,7 +75,7 @@ def note_repeat(state: State, value: float, expected: float, residual: float, me
             # A run that ended teaches how often values repeat, unless it alarmed.
             taught = 1 if is_stuck(state) or state["surprise"] < 0 else state["repeats"]
             state["repeat_rate"] += (1.0 - state["repeat_rate"]) * taught / (taught + memory)
-            ended = min(state["surprise"], surprise_limit(state))
+            ended = min(state["surprise"], surprise_limit(state["usual_surprise"]))
             state["usual_surprise"] = max(state["usual_surprise"], ended)
         state["repeat_rate"] *= 1.0 - 1.0 / memory
         state["usual_surprise"] *= 1.0 - 1.0 / memory

@@ -1,4 +1,4 @@
-"""One channel's oddness at every point, where 1 is the alarm line.
+"""One channel's raw score at every point, where 1 is the alarm line.
 
 Window distances rank the points. Three checks against the baseline add what a ranking cannot see, because it is
 relative to the series: a lone spike, a departure from the cycle, and a shift that lasts.
@@ -10,7 +10,7 @@ import numpy as np
 
 from anomaly_protocols.caps import RATIO_CAP
 from anomaly_protocols.frozen import Floats, Mask
-from detectors.numerics.statistics import mean_and_deviation
+from detectors.numerics.statistics import mean_and_deviation, median_of_three
 from detectors.series.curves import FLAT, above_usual_peaks, moving_mean
 from detectors.series.window_ranking import SMOOTHING, rank_points
 
@@ -25,7 +25,7 @@ _CHANNEL_EXPONENT = 0.15
 _RANKING_FLOOR, _CYCLE_FLOOR, _CYCLE_FLOOR_PER_ERROR = 0.75, 0.01, 0.2
 # A check lifts a point just over the line, at this slope, so that the ranking still orders the alarms.
 _LIFT = 0.05
-# Below the line, a softplus of this sharpness keeps oddness positive and in order.
+# Below the line, a softplus of this sharpness keeps scores positive and in order.
 _SOFTPLUS = 4
 # A line through a single step explains at most 0.75 of the variance.
 _STEADY = 0.8
@@ -54,18 +54,18 @@ class Checks(NamedTuple):
     def is_lone_spike(self) -> Mask:
         return (self.spike >= 1) & (self.shift < 1)
 
-    def oddness(self) -> Floats:
+    def combined(self) -> Floats:
         worst = np.max([check for check in self if check is not None], axis=0)
         lifted = 1 + _LIFT * (np.maximum(self.ranking, 0) + np.log(np.maximum(worst, 1)))
-        oddness = np.where(worst >= 1, np.maximum(self.ranking, lifted), self.ranking)
-        softened = np.logaddexp(0, _SOFTPLUS * oddness) / np.logaddexp(0, _SOFTPLUS)
-        return np.where(oddness >= 1, oddness, softened)
+        scores = np.where(worst >= 1, np.maximum(self.ranking, lifted), self.ranking)
+        softened = np.logaddexp(0, _SOFTPLUS * scores) / np.logaddexp(0, _SOFTPLUS)
+        return np.where(scores >= 1, scores, softened)
 
 
-def channel_oddness(
+def score_points(
     baseline: Floats, rest: Floats, period: int, channels: int, *, continuous: bool
 ) -> tuple[Floats, Floats]:
-    """Oddness and expected values for a baseline followed by the rest; all values must be finite.
+    """Raw scores and expected values for a baseline followed by the rest; all values must be finite.
 
     Unless `continuous`, the rest is another recording, and the results that precede it are fewer than the baseline.
     """
@@ -81,7 +81,8 @@ def channel_oddness(
         series, known = np.delete(series, np.s_[cut:known]), cut
     growth = _steady_growth(series, known)
     series -= growth
-    spikes = np.abs(series - _median_of_three(series))
+    # Each end is continued in a straight line, so that a slope is no spike.
+    spikes = np.abs(series - median_of_three(series, 2 * series[1] - series[2], 2 * series[-2] - series[-3]))
     ranking = rank_points(series, spikes, known, period, len(series) if continuous else known)
     cycle = _cycle(series, known, period)
     leniency = channels**_CHANNEL_EXPONENT
@@ -92,7 +93,7 @@ def channel_oddness(
         cycle=None if cycle is None else _departure(series, cycle, known) / (_CYCLE_LIMIT * leniency),
     )
     expected = growth + (_level(series, known, checks.is_lone_spike) if cycle is None else cycle)
-    return checks.oddness(), mean + deviation * _LINEAR_RANGE * np.sinh(expected / _LINEAR_RANGE)
+    return checks.combined(), mean + deviation * _LINEAR_RANGE * np.sinh(expected / _LINEAR_RANGE)
 
 
 def _steady_growth(series: Floats, known: int) -> Floats:
@@ -156,10 +157,3 @@ def _departure(series: Floats, cycle: Floats, known: int) -> Floats:
     """How far the series stays from its cycle, against how far the baseline does."""
     error = moving_mean(np.abs(series - cycle), SMOOTHING)
     return above_usual_peaks(error, known, _CYCLE_FLOOR + _CYCLE_FLOOR_PER_ERROR * float(np.median(error)))
-
-
-def _median_of_three(series: Floats) -> Floats:
-    # Each end is continued in a straight line, so that a slope is no spike.
-    padded = np.r_[2 * series[1] - series[2], series, 2 * series[-2] - series[-3]]
-    median: Floats = np.clip(series, np.minimum(padded[:-2], padded[2:]), np.maximum(padded[:-2], padded[2:]))
-    return median

@@ -4,12 +4,11 @@ import math
 
 import numpy as np
 
-from anomaly_protocols.data.times import cycles
 from anomaly_protocols.frozen import Floats, Integers, Mask
-from detectors.seasonal import noise
-from detectors.seasonal.noise import ABOVE, BELOW, BLOCKS, SLOW, SUDDEN
-from detectors.seasonal.scales import quantile
-from detectors.seasonal.state import State
+from detectors.alarms import noise
+from detectors.alarms.noise import ABOVE, BELOW, BLOCKS, SLOW, SUDDEN
+from detectors.numerics.kernels import State
+from detectors.numerics.scales import quantile
 from detectors.table.calibration import limit_for_rate
 
 # Up to this share of the history may be incidents.
@@ -20,20 +19,13 @@ _DETACHED = 1.5
 _FEWEST_BURSTS = 12
 
 
-def spread_slots(state: State, clock: Integers) -> Integers:
-    """`bands.spread_slot` for many times."""
-    if state["day_slots"] == 1:
-        return np.asarray(cycles.weekday(clock) % state["spread_slots"])
-    return np.asarray(cycles.slot_of_day(clock, state["day_length"], state["spread_slots"]))
-
-
 def learn_noise(state: State, residuals: Floats, clock: Integers, moving: Mask, rate: float | None) -> None:
     """`residuals` has a row of slow ones and a row of sudden ones. Only those of the `moving` rows count."""
     slots = int(state["spread_slots"])
     state["spreads"][:, :slots], state["calibration"], state["limits"] = 1.0, 1.0, 0.0
     if not moving.any():
         return
-    residuals, hours = residuals[:, moving], spread_slots(state, clock[moving])
+    residuals, hours = residuals[:, moving], noise.spread_slot(state, clock[moving])
     counts = np.bincount(hours, minlength=slots)
     state["evidence"][:slots] = np.minimum(counts * noise.evidence_of_a_row(state), noise.SPREAD_MEMORY)
     for kind in (SLOW, SUDDEN):
@@ -65,9 +57,9 @@ def sudden_part(state: State, residuals: Floats, moving: Mask) -> Floats:
     calm = np.where(np.abs(residuals) <= bound, residuals, 0.0)
     weights = (1 - 1 / noise.OFFSET_ROWS) ** np.arange(6 * noise.OFFSET_ROWS) / noise.OFFSET_ROWS
     offsets = np.append(0.0, np.convolve(calm, weights)[: len(calm)])
-    product, square = float(np.mean(calm * offsets[:-1])), float(np.mean(offsets[:-1] ** 2))
-    state["recent"], state["recent_product"], state["recent_square"] = offsets[-1], product, square
-    return np.asarray(residuals - (min(max(product / square, 0.0), 1.0) if square else 0.0) * offsets[:-1])
+    state["recent"] = offsets[-1]
+    state["recent_product"], state["recent_square"] = np.mean(calm * offsets[:-1]), np.mean(offsets[:-1] ** 2)
+    return np.asarray(residuals - noise.persistence(state) * offsets[:-1])
 
 
 def _mean_squares(residuals: Floats, hours: Integers, counts: Integers) -> Floats:

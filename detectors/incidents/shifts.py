@@ -6,10 +6,12 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from anomaly_protocols.frozen import Floats
-from detectors.seasonal.noise import ABOVE, BELOW, SLOW
-from detectors.seasonal.scales import quantile
-from hornwatch.detecting.finders.expectation import Expectation
-from hornwatch.detecting.finders.spans import Span, rows_at, stretches
+from detectors.alarms.episodes import episodes
+from detectors.alarms.noise import ABOVE, BELOW, SLOW
+from detectors.incidents.spans import Span, rows_at
+from detectors.numerics.scales import quantile
+from detectors.numerics.statistics import MAD_OF_STANDARD_NORMAL
+from detectors.seasonal.hindsight import Expectation
 
 # A change of level must be this many deviations of such changes,
 _UNUSUAL = 5.0
@@ -34,16 +36,14 @@ def find_shifts(channel: Expectation, line: float) -> Iterator[Span]:
     half, cuts = width // 2, np.arange(width, count - width // 2)
     before, after = medians[cuts - half - 1], medians[np.minimum(cuts + half, count - 1)]
     changes = after - before
-    reach = channel.limits[SLOW][np.where(changes > 0, ABOVE, BELOW), cuts]
+    reach = channel.evidence.limits[SLOW][np.where(changes > 0, ABOVE, BELOW), cuts]
     reach = _VISIBLE * median_filter(reach, width)
     ratios = _detrended(changes, width) / np.maximum(
-        _UNUSUAL * quantile(np.sort(np.abs(changes)), 0.5) / 0.6745, reach
+        _UNUSUAL * quantile(np.sort(np.abs(changes)), 0.5) / MAD_OF_STANDARD_NORMAL, reach
     )
     taken = -1
-    edges = [stretches(sign * ratios >= line, half) for sign in (1, -1)]
-    for start, stop in sorted(
-        pair for firsts, lasts in edges for pair in zip(firsts, lasts + 1, strict=True)
-    ):
+    edges = [episodes(sign * ratios >= line, half) for sign in (1, -1)]
+    for start, stop in sorted(pair for each in edges for pair in zip(*each, strict=True)):
         peak = int(start + np.argmax(np.abs(changes[start:stop])))
         old, change = float(before[peak]), float(changes[peak])
         low = max(int(cuts[peak]) - width, 0)

@@ -8,22 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anomaly_protocols.caps import SINGLE_CAP, SQUARE_CAP
+from anomaly_protocols.caps import SINGLE_CAP
 from anomaly_protocols.data.times import usual_step
 from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.frozen import Floats, Integers, Mask
-from detectors.seasonal.detector import FEWEST_VALUES
-from detectors.seasonal.follower import Setting
-from detectors.seasonal.noise import ABOVE, BELOW, SLOW, SUDDEN
-from hornwatch.detecting.finders.excursions import find_excursions
-from hornwatch.detecting.finders.expectation import RECENT_ROWS, Expectation, expect
-from hornwatch.detecting.finders.relations import find_relations
-from hornwatch.detecting.finders.shapes import find_shapes, signal_period
-from hornwatch.detecting.finders.shifts import find_shifts
-from hornwatch.detecting.finders.silences import find_silences
-from hornwatch.detecting.finders.spans import Span
-from hornwatch.detecting.finders.stuck import find_stuck
-from hornwatch.detecting.merging import Event, merge
+from detectors.alarms.evidence import RECENT_ROWS
+from detectors.alarms.judge import whole_reaches
+from detectors.incidents.excursions import find_excursions
+from detectors.incidents.merging import Event, merge
+from detectors.incidents.relations import find_relations
+from detectors.incidents.shapes import find_shapes, signal_period
+from detectors.incidents.shifts import find_shifts
+from detectors.incidents.silences import find_silences
+from detectors.incidents.spans import Span
+from detectors.incidents.stuck import find_stuck
+from detectors.seasonal.hindsight import Expectation, Setting, expect
 
 # More channels give more chances of a false alarm, so the limits widen by their number to this power.
 _LENIENCY = 0.1
@@ -64,7 +63,7 @@ class Search:
         for channel, column in enumerate(self.series.values.T):
             known = np.isfinite(column)
             if (whole := self._expect(channel, known)) is not None:
-                for span in find_stuck(whole, 1.0, self._trusted(whole)):
+                for span in find_stuck(whole, 1.0):
                     known[span.first : span.last + 1] = span.value == 0
                 known &= np.isfinite(column)
                 is_spoiled = known.sum() < (1 - _SPOILING) * len(whole.rows)
@@ -80,16 +79,8 @@ class Search:
         return float(max(1, sum(channel.moving.any() for channel in self.channels)) ** _LENIENCY)
 
     def _expect(self, channel: int, known: Mask) -> Expectation | None:
-        rows = np.flatnonzero(known)
-        trusted = None if self.series.trusted is None else self.series.trusted[rows]
-        if (len(rows) if trusted is None else trusted.sum()) < FEWEST_VALUES:
-            return None
-        values = np.clip(self.series.values[rows, channel], -SQUARE_CAP, SQUARE_CAP)
-        timeline = self.setting.timeline(self.series.instants[rows], values)
-        return expect(channel, rows, values, timeline, self.setting, trusted)
-
-    def _trusted(self, channel: Expectation) -> Mask | None:
-        return None if self.series.trusted is None else self.series.trusted[channel.rows]
+        values, instants, _, trusted = self.series
+        return expect(channel, np.flatnonzero(known), values[:, channel], instants, trusted, self.setting)
 
     def events(self, line: float) -> list[Event]:
         spans = list(self._infinities())
@@ -102,7 +93,7 @@ class Search:
 
     def _spans_of(self, whole: Expectation, channel: Expectation, line: float) -> Iterator[Span]:
         tolerances = self.setting.tolerances
-        stuck = list(find_stuck(whole, line, self._trusted(whole)))
+        stuck = list(find_stuck(whole, line))
         # Coming unstuck is no shift.
         ends = {span.last + 1 for span in stuck}
         shifts = [
@@ -114,11 +105,9 @@ class Search:
         stuck = [span for span in stuck if span.value != 0]
         yield from (*stuck, *_apart_from(moves, stuck), *_apart_from(zeros, moves, by_half=True))
         if period := signal_period(channel):
-            yield from _apart_from(
-                list(find_shapes(channel, period, line, self._trusted(channel))), moves + stuck
-            )
+            yield from _apart_from(list(find_shapes(channel, period, line)), moves + stuck)
         if self.setting.is_timed:
-            yield from find_silences(whole.channel, whole.rows, whole.parts.timeline, self.series.end, line)
+            yield from find_silences(whole, self.series.end, line)
 
     def _infinities(self) -> Iterator[Span]:
         for row, channel in np.argwhere(np.isinf(self.series.values)).tolist():
@@ -132,7 +121,7 @@ class Search:
         """The limits that the channel's values were held to. Through an event, they go on as they were before it."""
         band = np.full((3, len(self.series.values)), np.nan)
         for whole, own in (fit for fit in self._fits if fit[1].channel == channel):
-            usual, offsets = own.usual.copy(), own.offsets.copy()
+            usual, offsets = own.usual.copy(), own.evidence.offsets.copy()
             for span in (span for event in events for span in event.spans if span.channel == channel):
                 first, stop = np.searchsorted(own.rows, [span.first, span.last + 1])
                 if span.kind in ("spike", "dip") and math.isfinite(span.value):
@@ -144,7 +133,7 @@ class Search:
             rows, widening = np.arange(len(self.series.values)), line * self._leniency
             pattern = _pattern(whole, own, rows)
             usual -= pattern[own.rows]
-            for edge, reach in zip(band, _reaches(own.limits, widening, offsets), strict=True):
+            for edge, reach in zip(band, whole_reaches(own.evidence.limits, widening, offsets), strict=True):
                 rest = usual + np.clip(reach, -SINGLE_CAP, SINGLE_CAP)
                 edge[:] = own.in_units(pattern + np.interp(rows, own.rows, rest))
             if not self.setting.tolerances.watches_lower:
@@ -158,14 +147,6 @@ def _pattern(whole: Expectation, own: Expectation, rows: Integers) -> Floats:
     """Level and cycles at every row. Stuck rows are not in a channel's own fit, so the whole one gives theirs."""
     level = np.interp(whole.rows, own.rows, whole.parts.level[np.searchsorted(whole.rows, own.rows)])
     return np.interp(rows, whole.rows, own.parts.scale.apply(whole.in_units(level + whole.parts.cycles)))
-
-
-def _reaches(limits: Floats, widening: float, offsets: Floats) -> Iterator[Floats]:
-    """From the usual value to the expected one, the lower limit and the upper: the nearer of slow and sudden."""
-    yield offsets
-    for side, sign in ((BELOW, -1), (ABOVE, 1)):
-        sudden, slow = sign * offsets + widening * limits[SUDDEN, side], widening * limits[SLOW, side]
-        yield sign * np.minimum(sudden, np.maximum(slow, sign * offsets))
 
 
 def _apart_from(spans: Sequence[Span], others: Sequence[Span], *, by_half: bool = False) -> list[Span]:
