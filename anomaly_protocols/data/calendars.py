@@ -14,7 +14,7 @@ from anomaly_protocols.data.times.instants import Instants
 from anomaly_protocols.data.times.reading import PlaceOf, read_time, require_times
 from anomaly_protocols.data.times.units import NO_TIME, TIME
 from anomaly_protocols.data.times.zones import check_zone, to_local, to_utc
-from anomaly_protocols.errors import DataError, quoted
+from anomaly_protocols.errors import DataError, OptionError, quoted
 from anomaly_protocols.frozen import Frozen, Integers
 
 
@@ -48,11 +48,23 @@ class Calendar(Frozen):
         times = self.axis.times(positions)
         return to_utc(times, self.zone) if self.axis.is_calendar else times
 
+    def python_times(self, positions: Integers) -> list[Any]:
+        """`times` as integers, or as datetimes in the zone."""
+        times = self.times(positions)
+        return list(Instants(times, self.zone).tolist() if times.dtype.kind == "M" else times.tolist())
+
     def local_times(self, positions: Integers) -> NDArray[Any]:
         times = self.axis.times(positions)
         return times if self.axis.is_calendar else to_local(times, self.zone)
 
-    def first_position_from(self, time: Any) -> int:
+    def span(self, period: Any, first: int, beyond: int) -> tuple[int, int]:
+        """The steps that start in a (start, end) period. A side that is None is `first` or `beyond`."""
+        if not isinstance(period, tuple | list) or len(period) != 2:
+            raise OptionError("invalid_option", f"a period is a (start, end) pair, not {quoted(period)}")
+        start = first if period[0] is None else self._first_position_from(period[0])
+        return start, beyond if period[1] is None else self._first_position_from(period[1])
+
+    def _first_position_from(self, time: Any) -> int:
         """The first step that starts at or after a time. A time without a zone is local."""
         position, utc = self._locate(time)
         return int(position[0]) + int(self.times(position)[0] < utc[0])

@@ -10,8 +10,7 @@ from anomaly_protocols.printable import printable
 from hornwatch.cli import common
 from hornwatch.reading.form import Form
 from hornwatch.trends import wording
-from hornwatch.trends.defaults import pooled
-from hornwatch.trends.frame import MetricFrame
+from hornwatch.trends.frame import MetricFrame, pooled
 from hornwatch.writing import plotting
 from serialization import export_to_file
 

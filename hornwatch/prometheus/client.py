@@ -4,7 +4,7 @@ import random
 import threading
 import time
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import orjson
 
@@ -61,12 +61,6 @@ class Client:
         # A proxy that the environment names could not reach this machine's loopback.
         direct = {"transport": httpx.HTTPTransport()} if self._access.is_local else dict[str, Any]()
         self._http = httpx.Client(headers=self._access.headers, timeout=self._seconds, **direct)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def close(self) -> None:
         self._http.close()

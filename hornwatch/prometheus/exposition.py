@@ -2,14 +2,10 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import polars as pl
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-
-if TYPE_CHECKING:
-    from hornwatch.prometheus.tracking import Tracker
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 QUERY_LABEL, METRIC_LABEL = "hornwatch_query", "hornwatch_metric"
@@ -74,21 +70,22 @@ def _quoted(text: str) -> str:
 
 
 class _Health(CollectorRegistry):
-    def __init__(self, trackers: Sequence["Tracker"]) -> None:
+    def __init__(self, by_query: Mapping[str, Mapping[str, float]]) -> None:
         super().__init__()
-        self._trackers = trackers
+        self._by_query = by_query
 
     def collect(self) -> Iterator[Metric]:
         for kind, table in ((GaugeMetricFamily, _GAUGES), (CounterMetricFamily, _COUNTERS)):
             for field, (name, meaning) in table.items():
                 family = kind(f"hornwatch_monitor_{name}", meaning, labels=[QUERY_LABEL])
-                for tracker in self._trackers:
-                    family.add_metric([tracker.query.name], {**tracker.gauges, **tracker.counts}[field])
+                for query, health in self._by_query.items():
+                    family.add_metric([query], health[field])
                 yield family
 
 
-def metrics_text(trackers: Sequence["Tracker"]) -> bytes:
-    parts, latest = [generate_latest(_Health(trackers))], [tracker.lines for tracker in trackers]
+def metrics_text(health: Mapping[str, Mapping[str, float]], latest: Sequence[Lines]) -> bytes:
+    """`health` holds each query's gauges and counts."""
+    parts = [generate_latest(_Health(health))]
     for column, (name, meaning) in _OF_SERIES.items():
         parts.append(f"# HELP {name} {meaning}\n# TYPE {name} gauge\n".encode())
         parts.extend(lines.get(column, b"") for lines in latest)

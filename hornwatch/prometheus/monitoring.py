@@ -41,8 +41,8 @@ class Monitor:
         require_server()
         from hornwatch.prometheus.tracking import Tracker
 
-        url, timeout, retries, queries = settings_of(settings)
-        self._client = Client(url, timeout, retries)
+        server, queries = settings_of(settings)
+        self._client = Client(server.url, server.timeout, server.retries)
         self._trackers = [Tracker(query, self._client) for query in queries]
 
     def __enter__(self) -> Self:
@@ -66,7 +66,8 @@ class Monitor:
         """Each series' latest score and band, and the monitor's own health, in Prometheus's text format."""
         from hornwatch.prometheus.exposition import metrics_text
 
-        return metrics_text(self._trackers)
+        health = {each.query.name: {**each.gauges, **each.counts} for each in self._trackers}
+        return metrics_text(health, [each.lines for each in self._trackers])
 
     def serve(
         self,

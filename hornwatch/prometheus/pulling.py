@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import closing
 from typing import Any
 
 import polars as pl
@@ -50,7 +51,7 @@ def pulled_frames(
 ) -> Iterator[pl.DataFrame]:
     """`pull` in pieces, so that the whole need not fit in memory."""
     times, rows, infinite = _times(since, step, until), 0, 0
-    with Client(url, timeout, retries) as client, progress("pulling", len(times)) as advance:
+    with closing(Client(url, timeout, retries)) as client, progress("pulling", len(times)) as advance:
         for window in client.windows(query, times):
             if window.series:
                 frame = long_frame(window.series, client.address).sort("time", KEY)

@@ -22,7 +22,7 @@ from serialization.files import FilePath
 _MOST_HISTORY_STEPS = 1_000_000
 
 
-class _MonitorTable(Options):
+class MonitorTable(Options):
     name: ClassVar[str] = "monitor"
 
     url: str = Field(repr=False, description="The Prometheus server's address.")
@@ -70,14 +70,7 @@ class Query(NamedTuple):
         return (round(now * 1000) - self.delay) // self.step * self.step
 
 
-class Settings(NamedTuple):
-    url: str
-    timeout: str | float
-    retries: int
-    queries: list[Query]
-
-
-def settings_of(source: FilePath | Mapping[str, Any]) -> Settings:
+def settings_of(source: FilePath | Mapping[str, Any]) -> tuple[MonitorTable, list[Query]]:
     """A file's paths start from its own folder."""
     if isinstance(source, Mapping):
         return _checked(source, Path())
@@ -87,17 +80,17 @@ def settings_of(source: FilePath | Mapping[str, Any]) -> Settings:
         raise error.at(str(source)) from None
 
 
-def _checked(declared: Mapping[str, Any], folder: Path) -> Settings:
+def _checked(declared: Mapping[str, Any], folder: Path) -> tuple[MonitorTable, list[Query]]:
     # The usual message would quote the value, and with it a password.
     if not isinstance(declared.get("url", ""), str):
         raise OptionError("invalid_option", "url must be text")
-    table, queries = _MonitorTable(**declared), []
+    table, queries = MonitorTable(**declared), []
     for name, options in table.queries.items():
         try:
             queries.append(_query(name, _QueryTable(**options), folder / table.checkpoints))
         except OptionError as error:
             raise error.at(f"query {quoted(name)}") from None
-    return Settings(table.url, table.timeout, table.retries, queries)
+    return table, queries
 
 
 def _query(name: str, table: _QueryTable, checkpoints: Path) -> Query:

@@ -95,7 +95,7 @@ class Events:
             return np.array([ones if self.aggregation == "count" else self.values])
         return np.array([self.values, ones])
 
-    def between(self, start: float, end: float) -> "Events":
+    def between(self, start: int, end: int) -> "Events":
         """The rows from one position up to, but not including, another."""
         kept = ((self.positions >= start) & (self.positions < end))[self.moments]
         return self._rows(kept)

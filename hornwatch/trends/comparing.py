@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anomaly_protocols.data.calendars import Calendar
-from anomaly_protocols.errors import DataError, OptionError, quoted
+from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats, Mask
 from hornwatch.trends.aggregation import ClusterSeries, Events
 from hornwatch.trends.breakdowns import Selector
@@ -20,13 +20,7 @@ Period = tuple[Any, Any]
 
 
 def _in_period(events: Events, calendar: Calendar, period: Period) -> Events:
-    if not isinstance(period, tuple | list) or len(period) != 2:
-        raise OptionError("invalid_option", f"a period is a (start, end) pair, not {quoted(period)}")
-    start, end = (
-        bound if time is None else calendar.first_position_from(time)
-        for time, bound in zip(period, (-math.inf, math.inf), strict=True)
-    )
-    within = events.between(start, end)
+    within = events.between(*calendar.span(period, 0, int(events.positions.max(initial=0)) + 1))
     if len(within.values) == 0:
         raise DataError("empty_period", f"no row lies in the period from {period[0]} to {period[1]}")
     return within
@@ -54,10 +48,8 @@ def compare(
     for suffix, side in zip(("_x", "_y"), sides, strict=True):
         parts = [FittedCluster.of(side[name], None).segments() if name in side else blank for name in names]
         for column, values in list(stacked([blank, *parts], calendar).items())[1:]:
-            columns[column + suffix], absent[column + suffix] = (
-                values,
-                np.array([name not in side for name in names]),
-            )
+            columns[column + suffix] = values
+            absent[column + suffix] = np.array([name not in side for name in names])
     if events.is_additive:
         change = effect = columns["sum_y"] - columns["sum_x"]
     elif events.denominators is not None:

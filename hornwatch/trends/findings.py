@@ -1,9 +1,9 @@
 """Fitted trends as a short list of what happened and where, most important first."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,13 +12,12 @@ from anomaly_protocols.frozen import Integers
 from detectors.series.residuals import ResidualSearch
 from hornwatch.causes.finding import Cause
 from hornwatch.trends import wording
-from hornwatch.trends.fitted import Trends
+from hornwatch.trends.aggregation import Events
+from hornwatch.trends.clusters import FittedCluster
+from hornwatch.trends.history import History
 from hornwatch.trends.movements import Kind, Movement, movements
 from hornwatch.trends.names import SKIPPED, Terms, parse_name
 from hornwatch.trends.periods import Span
-
-if TYPE_CHECKING:
-    from hornwatch.trends.frame import MetricFrame
 
 # Changes this many steps apart, in clusters that contain one another, are one event.
 _SAME_TIME = 2
@@ -124,29 +123,75 @@ class _Sighting(NamedTuple):
         return near and apart and self.rate * other.rate > 0 and _nested(self.terms, other.terms)
 
 
-def find(trends: Trends, frame: "MetricFrame | None", top: int | None) -> Findings:
-    left = sorted(_sightings(trends), key=lambda seen: -abs(seen.movement.effect * seen.weight))
-    findings = Findings()
-    while left and (top is None or len(findings) < top):
-        head, *echoes = group = _largest_event(left)
-        findings.append(_as_finding(head, echoes, left[0].movement.effect * left[0].weight, trends, frame))
-        taken = set(map(id, group))
-        left = [seen for seen in left if id(seen) not in taken]
-    findings.left_out = len(left)
-    return findings
+@dataclass
+class Finder:
+    """What the clusters of one fit have in common. Without `events`, a finding has no causes."""
 
+    calendar: Calendar
+    metric: str
+    measures: Sequence[str]
+    additive: bool
+    events: Events | None
+    _history: History | None = None
 
-def _sightings(trends: Trends) -> Iterator[_Sighting]:
-    points = sum(len(cluster.values) for cluster in trends.clusters)
-    beyond_chance = -NormalDist().inv_cdf(_BY_CHANCE / 2 / max(points, 1))
-    search = ResidualSearch(min_z=max(ResidualSearch().min_z, beyond_chance))
-    all_rows = max((cluster.rows for cluster in trends.clusters), default=1)
-    for cluster in trends.clusters:
-        is_pool = cluster.name == SKIPPED
-        terms: Terms = {"clusters": SKIPPED} if is_pool else parse_name(cluster.name, trends.measures_names)
-        weight = 1 if trends.additive else cluster.rows / all_rows
-        for movement in movements(cluster, search):
-            yield _Sighting(cluster.name, terms, movement, weight)
+    def find(self, clusters: Sequence[FittedCluster], top: int | None) -> Findings:
+        left = sorted(self._sightings(clusters), key=lambda seen: -abs(seen.movement.effect * seen.weight))
+        findings = Findings()
+        while left and (top is None or len(findings) < top):
+            head, *echoes = group = _largest_event(left)
+            findings.append(self._as_finding(head, echoes, left[0].movement.effect * left[0].weight))
+            taken = set(map(id, group))
+            left = [seen for seen in left if id(seen) not in taken]
+        findings.left_out = len(left)
+        return findings
+
+    def _sightings(self, clusters: Sequence[FittedCluster]) -> Iterator[_Sighting]:
+        points = sum(len(cluster.values) for cluster in clusters)
+        beyond_chance = -NormalDist().inv_cdf(_BY_CHANCE / 2 / max(points, 1))
+        search = ResidualSearch(min_z=max(ResidualSearch().min_z, beyond_chance))
+        all_rows = max((cluster.rows for cluster in clusters), default=1)
+        for cluster in clusters:
+            is_pool = cluster.name == SKIPPED
+            terms: Terms = {"clusters": SKIPPED} if is_pool else parse_name(cluster.name, self.measures)
+            weight = 1 if self.additive else cluster.rows / all_rows
+            for movement in movements(cluster, search):
+                yield _Sighting(cluster.name, terms, movement, weight)
+
+    def _as_finding(self, head: _Sighting, echoes: list[_Sighting], effect: float) -> TrendFinding:
+        movement = head.movement
+        start, end = self.calendar.python_times(np.array([movement.start, movement.end]))
+        return TrendFinding(
+            kind=movement.kind,
+            cluster=head.cluster,
+            segment=head.terms,
+            start=start,
+            end=end,
+            actual=movement.actual,
+            expected=movement.expected,
+            slopes=movement.slopes,
+            effect=effect,
+            causes=self._causes(head),
+            also_in=tuple(echo.terms for echo in echoes),
+            text=wording.sentence(movement, self.metric, head.terms, self.calendar),
+        )
+
+    def _causes(self, head: _Sighting) -> tuple[Cause, ...]:
+        """Those that lie in or around the cluster and moved its way; others belong to other events of that time."""
+        if (events := self.events) is None or not self.measures or callable(events.aggregation):
+            return ()
+        span, against = _spans(head.movement, events.positions, self.calendar)
+        self._history = self._history or History(events, self.calendar)
+        found, steps = self._history.causes(span, against, is_certain=True), span[1] - span[0]
+        return tuple(
+            # Sums are told a step, as the finding's own levels are.
+            cause
+            if cause.mix_share is not None
+            else replace(cause, actual=cause.actual / steps, expected=cause.expected / steps)
+            for cause in found
+            if all(cause.segment.get(name, value) == value for name, value in head.terms.items())
+            and (cause.segment or not head.terms)
+            and (cause.mix_share is not None or (cause.actual - cause.expected) * head.rate > 0)
+        )
 
 
 def _largest_event(sightings: list[_Sighting]) -> list[_Sighting]:
@@ -160,45 +205,6 @@ def _largest_event(sightings: list[_Sighting]) -> list[_Sighting]:
     direct = {id(head), *map(id, echoes)}
     others = (s for s in sightings if id(s) not in direct and abs(s.rate) <= abs(head.rate))
     return [head, *echoes, *(s for s in others if any(map(s.overlaps, through)))]
-
-
-def _as_finding(
-    head: _Sighting, echoes: list[_Sighting], effect: float, trends: Trends, frame: "MetricFrame | None"
-) -> TrendFinding:
-    movement = head.movement
-    start, end = trends.times_at(np.array([movement.start, movement.end]))
-    return TrendFinding(
-        kind=movement.kind,
-        cluster=head.cluster,
-        segment=head.terms,
-        start=start,
-        end=end,
-        actual=movement.actual,
-        expected=movement.expected,
-        slopes=movement.slopes,
-        effect=effect,
-        causes=() if frame is None else _causes(head, frame),
-        also_in=tuple(echo.terms for echo in echoes),
-        text=wording.sentence(movement, trends.metric_name, head.terms, trends.calendar),
-    )
-
-
-def _causes(head: _Sighting, frame: "MetricFrame") -> tuple[Cause, ...]:
-    """Those that lie in or around the cluster and moved its way; others belong to other events of that time."""
-    if not frame.measures_names or callable(frame.agg_func):
-        return ()
-    span, against = _spans(head.movement, frame.events.positions, frame.calendar)
-    found, steps = frame.history.causes(span, against, is_certain=True), span[1] - span[0]
-    return tuple(
-        # Sums are told a step, as the finding's own levels are.
-        cause
-        if cause.mix_share is not None
-        else replace(cause, actual=cause.actual / steps, expected=cause.expected / steps)
-        for cause in found
-        if all(cause.segment.get(name, value) == value for name, value in head.terms.items())
-        and (cause.segment or not head.terms)
-        and (cause.mix_share is not None or (cause.actual - cause.expected) * head.rate > 0)
-    )
 
 
 def _spans(movement: Movement, positions: Integers, calendar: Calendar) -> tuple[Span, Span | None]:

@@ -1,33 +1,35 @@
 """Fitted trends: a frozen value that holds each cluster's series and lines."""
 
 from collections.abc import Mapping, Sequence
-from datetime import UTC
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Protocol, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from anomaly_protocols.data.calendars import Calendar
-from anomaly_protocols.data.times.zones import tzinfo_of
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted
 from anomaly_protocols.frozen import Integers, require
 from anomaly_protocols.model import Exportable
 from anomaly_protocols.scores import ALARM_LINE
 from detectors.series.residuals import ResidualSearch
 from detectors.series.segments import TrendFitting
+from hornwatch.trends.aggregation import Events
 from hornwatch.trends.breakdowns import Breakdowns, selectors
 from hornwatch.trends.clusters import FittedCluster, placeholder, stacked
-from hornwatch.trends.defaults import pooled
+from hornwatch.trends.findings import Finder, Findings, TrendFinding
 from hornwatch.trends.names import SKIPPED, TOTAL, format_name, parse_name
-from hornwatch.trends.results import TableKind, kind_of, result_table
+from hornwatch.trends.results import TableKind, result_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from hornwatch.trends.findings import Findings, TrendFinding
-    from hornwatch.trends.frame import MetricFrame
+
+class _Frame(Protocol):
+    """What trends need of the `MetricFrame` that they were fitted to."""
+
+    def _events_on(self, calendar: Calendar, measures: Sequence[str]) -> tuple[Events, TableKind]: ...
 
 
 class Trends(Exportable):
@@ -60,7 +62,6 @@ class Trends(Exportable):
     calendar: Calendar
     options: TrendFitting
     clusters: tuple[FittedCluster, ...]
-    # Whether clusters add up to the total, as sums and counts do.
     additive: bool = True
     notes: tuple[str, ...] = ()
 
@@ -82,14 +83,14 @@ class Trends(Exportable):
         return "polars"
 
     @cached_property
-    def _frame(self) -> "MetricFrame | None":
+    def _events(self) -> Events | None:
         return None
 
-    def of_frame(self, frame: "MetricFrame") -> Self:
+    def of_frame(self, frame: _Frame) -> Self:
         """Give loaded trends their events back, in which `findings` looks for causes. A file holds no events.
 
         Args:
-            frame: The frame to which the trends were fitted.
+            frame: The `MetricFrame` to which the trends were fitted.
 
         >>> import hornwatch as hw
         >>> sales = [{"day": day, "shop": shop, "sold": 20 if shop == "west" and day >= 20 else 50}
@@ -100,18 +101,14 @@ class Trends(Exportable):
         >>> loaded.of_frame(frame).findings()[0].causes[0].segment
         {'shop': 'west'}
         """
-        frame = frame if frame.calendar == self.calendar else pooled(frame)
-        if frame.calendar != self.calendar or tuple(frame.measures_names) != self.measures_names:
-            raise DataError(
-                "invalid_value", "these trends were fitted to other times or measures than the frame's"
-            )
-        twin = self.giving(kind_of(frame.table))
-        twin.__dict__["_frame"] = frame
+        events, kind = frame._events_on(self.calendar, self.measures_names)
+        twin = self.giving(kind)
+        twin.__dict__["_events"] = events
         return twin
 
     def __getstate__(self) -> dict[Any, Any]:
         state = super().__getstate__()
-        return state | {"__dict__": {name: v for name, v in state["__dict__"].items() if name != "_frame"}}
+        return state | {"__dict__": {name: v for name, v in state["__dict__"].items() if name != "_events"}}
 
     def giving(self, kind: TableKind) -> Self:
         """The same trends, with result tables of this kind: "pandas" or "polars"."""
@@ -127,10 +124,9 @@ class Trends(Exportable):
 
     def times_at(self, positions: Integers) -> list[Any]:
         """Where these steps start: integers, or datetimes in the zone of the data."""
-        times, zone = self.calendar.times(positions).tolist(), self.calendar.zone
-        return [time.replace(tzinfo=UTC).astimezone(tzinfo_of(zone)) if zone else time for time in times]
+        return self.calendar.python_times(positions)
 
-    def findings(self, top: int | None = 10) -> "Findings":
+    def findings(self, top: int | None = 10) -> Findings:
         """Say what happened, where and why, most important first. This is what `hornwatch trends` prints.
 
         Args:
@@ -148,14 +144,13 @@ class Trends(Exportable):
         >>> first.kind, first.start, first.segment
         ('shift', 20, {'shop': 'west'})
         """
-        from hornwatch.trends.findings import find
-
         if not (top is None or (isinstance(top, int | np.integer) and top >= 1)):
             raise OptionError("invalid_option", f"top is a whole number from 1, or None, not {quoted(top)}")
-        return find(self, self._frame, top)
+        finder = Finder(self.calendar, self.metric_name, self.measures_names, self.additive, self._events)
+        return finder.find(self.clusters, top)
 
     def plot_findings(
-        self, findings: "Sequence[TrendFinding] | None" = None, figure: "Figure | None" = None
+        self, findings: Sequence[TrendFinding] | None = None, figure: "Figure | None" = None
     ) -> "Figure":
         """Draw the total with each finding's number, above a panel for each of the first causes.
 
@@ -173,20 +168,15 @@ class Trends(Exportable):
         >>> trends = frame.fit_trends("all")
         >>> figure = trends.plot_findings()
         """
-        from hornwatch.trends.plots import Mark, draw_findings
+        from hornwatch.trends.plots import draw_findings
 
-        marks = [
-            Mark(
-                clusters=[format_name(cause.segment) for cause in finding.causes] or [finding.cluster],
-                start=finding.start,
-                end=finding.end,
-                is_episode=finding.kind == "episode",
-            )
-            for finding in (self.findings() if findings is None else findings)
-        ]
-        events = None if self._frame is None else self._frame.events
-        labels = self.index_name, self.metric_name
-        return draw_findings(marks, self.clusters, events, self.calendar, labels, self.measures_names, figure)
+        marked, labels = (
+            self.findings() if findings is None else findings,
+            (self.index_name, self.metric_name),
+        )
+        return draw_findings(
+            marked, self.clusters, self._events, self.calendar, labels, self.measures_names, figure
+        )
 
     def select(self, breakdowns: Breakdowns | None = None) -> list[FittedCluster]:
         """The fitted clusters that `breakdowns` names; all of them for None."""

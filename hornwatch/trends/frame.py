@@ -23,17 +23,19 @@ from hornwatch.causes.finding import Cause
 from hornwatch.causes.leaves import is_quantity
 from hornwatch.trends import comparing, discretising, periods
 from hornwatch.trends.absences import absences
-from hornwatch.trends.aggregation import Aggregation, Events, Propagation, filled
+from hornwatch.trends.aggregation import Aggregation, ClusterSeries, Events, Propagation, filled
 from hornwatch.trends.breakdowns import Breakdowns, selectors
 from hornwatch.trends.clusters import FittedCluster, cycle_notes
-from hornwatch.trends.defaults import pooled
 from hornwatch.trends.fitted import Trends
 from hornwatch.trends.history import History
 from hornwatch.trends.names import require_measure
-from hornwatch.trends.results import kind_of, result_table
+from hornwatch.trends.results import TableKind, kind_of, result_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# Fewer distinct times are readings to be shown as they are.
+_FEWEST_EVENTS = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -169,7 +171,7 @@ class MetricFrame:
         if self._uses_own_index(source):
             column = column_from_array(np.arange(source.row_count) if source.index is None else source.index)
         else:
-            column = source.column(source.require_column(str(self.index_name)))
+            column = source.named(str(self.index_name))
         return times_and_zone(column, source.place_of)
 
     def _continuous_measures(self) -> list[str]:
@@ -194,11 +196,8 @@ class MetricFrame:
     def _quantities(self, source: Table, continuous: Sequence[str]) -> list[str]:
         """The measures of no declared type that have too many numbers to make clusters."""
         typed = (*continuous, *(self.measures_types or {}).get("categorical", ()))
-        return [
-            name
-            for name in self.measures_names
-            if name not in typed and is_quantity(as_coded(source.column(source.require_column(name))).levels)
-        ]
+        untyped = (name for name in self.measures_names if name not in typed)
+        return [name for name in untyped if is_quantity(as_coded(source.named(name)).levels)]
 
     def _intervals(self, source: Table, name: str, *, is_declared: bool) -> discretising.Intervals:
         if name in (mappings := self.discretized_measures_mapping or {}):
@@ -211,7 +210,7 @@ class MetricFrame:
         if intervals is not None:
             return discretising.label_values(_measured(source, name), intervals)
         if name not in (self.discretized_measures or {}):
-            return deepcopy(as_coded(source.column(source.require_column(name))))
+            return deepcopy(as_coded(source.named(name)))
         labels = as_table((self.discretized_measures or {})[name])
         if labels.row_count != source.row_count or len(labels.names) != 1:
             raise OptionError(
@@ -275,6 +274,20 @@ class MetricFrame:
         """For many questions by position: `history.causes((start, end), against, is_certain=...)`."""
         return History(self.events, self.calendar)
 
+    def _events_on(self, calendar: Calendar, measures: Sequence[str]) -> tuple[Events, TableKind]:
+        frame = self if self.calendar == calendar else pooled(self)
+        if frame.calendar != calendar or frame.measures_names != list(measures):
+            raise DataError(
+                "invalid_value", "these trends were fitted to other times or measures than the frame's"
+            )
+        return frame.events, kind_of(self.table)
+
+    def _series(
+        self, breakdowns: Breakdowns, propagation: Propagation, *sizes: int | None
+    ) -> list[ClusterSeries]:
+        series = self.events.series(selectors(breakdowns, self.measures_names), *sizes)
+        return filled(series, propagation, self.step, self.events.zeros_until)
+
     def find_causes(self, when: Any, *, against: Any = None) -> list[Cause]:
         """The few segments that account for a change, best first: the total if all moved alike, or none.
 
@@ -335,12 +348,10 @@ class MetricFrame:
                 raise OptionError(
                     "invalid_option", f"a cluster size is a whole number or None, not {quoted(size)}"
                 )
-        series = self.events.series(
-            selectors(breakdowns, self.measures_names), min_cluster_size, max_cluster_size
-        )
+        series = self._series(breakdowns, metric_propagate, min_cluster_size, max_cluster_size)
         clusters = []
         with progress("fitting trends", len(series)) as advance:
-            for one in filled(series, metric_propagate, self.step, self.events.zeros_until):
+            for one in series:
                 clusters.append(FittedCluster.of(one, options, calendar))
                 advance(1)
         return Trends(
@@ -350,7 +361,7 @@ class MetricFrame:
             calendar=self.calendar,
             options=options,
             clusters=tuple(clusters),
-            additive=self.agg_func in ("sum", "count") and len(self._metric_columns()) == 1,
+            additive=self.events.is_additive,
             notes=(*self.notes, *cycle_notes(clusters)),
         ).of_frame(self)
 
@@ -404,12 +415,7 @@ class MetricFrame:
         """
         from hornwatch.trends.plots import Canvas
 
-        series = filled(
-            self.events.series(selectors(breakdowns, self.measures_names)),
-            metric_propagate,
-            self.step,
-            self.events.zeros_until,
-        )
+        series = self._series(breakdowns, metric_propagate)
         canvas = Canvas(ax, self.calendar, self.index_name, self.metric_label, self.measures_names, colors)
         for one in series:
             canvas.series(one.name, one.positions, one.values)
@@ -419,13 +425,20 @@ class MetricFrame:
         return f"<MetricFrame of {self.metric_name!r} at a step of {self.step}, by {listing(self.measures_names)}>"
 
 
+def pooled(frame: MetricFrame) -> MetricFrame:
+    """Raw event times only say something when pooled by day, hour or minute."""
+    if frame.__dict__["_given"]["step"] is not None or len(frame.events.positions) < _FEWEST_EVENTS:
+        return frame
+    step = frame.calendar.axis.pooling_step(frame.events.positions)
+    return frame if step is None else frame.replace(step=step)
+
+
 def _measured(source: Table, name: str) -> Floats:
     """A measure's numbers, which are text if a file's column was read as categories."""
-    if is_quantity((coded := as_coded(source.column(source.require_column(name)))).levels):
+    if is_quantity((coded := as_coded(source.named(name))).levels):
         return coded.spread(list(map(float, coded.levels)), np.nan, np.float64)
     return _numbers(source, name)
 
 
 def _numbers(source: Table, name: str) -> Floats:
-    column = source.column(source.require_column(name))
-    return encode_column(Attribute(name=name, values=CONTINUOUS), column, source.place_of)
+    return encode_column(Attribute(name=name, values=CONTINUOUS), source.named(name), source.place_of)

@@ -9,7 +9,7 @@ import numpy as np
 
 from anomaly_protocols.data.calendars import Calendar
 from anomaly_protocols.data.times.units import TIME
-from anomaly_protocols.errors import DataError, OptionError, quoted
+from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Integers
 
 # From one position up to, but not including, another.
@@ -26,14 +26,9 @@ def span_of(when: Any, calendar: Calendar, positions: Integers) -> Span:
     if not isinstance(when, tuple | list):
         start = calendar.position_of(when)
         end, words = start + 1, f"at {when}"
-    elif len(when) == 2:
-        start, end = (
-            bound if time is None else calendar.first_position_from(time)
-            for time, bound in zip(when, (first, beyond), strict=True)
-        )
-        words = f"in the period from {when[0]} to {when[1]}"
     else:
-        raise OptionError("invalid_option", f"a period is a (start, end) pair, not {quoted(when)}")
+        start, end = calendar.span(when, first, beyond)
+        words = f"in the period from {when[0]} to {when[1]}"
     if max(start, first) >= min(end, beyond):
         known = f"; the finished steps run from {calendar.label(first)} to {calendar.label(beyond - 1)}"
         raise DataError("empty_period", f"no step lies {words}{known if beyond else ''}")

@@ -1,7 +1,7 @@
 """Drawing clusters' series, segments and anomalies."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from anomaly_protocols.plot_style import FIGURE, new_panels
 from anomaly_protocols.printable import printable
 from hornwatch.trends.aggregation import Events
 from hornwatch.trends.clusters import FittedCluster
+from hornwatch.trends.findings import TrendFinding
 from hornwatch.trends.names import SKIPPED, TOTAL, Terms, format_name, in_plain_words, parse_name
 from hornwatch.writing import plotting
 
@@ -97,17 +98,8 @@ class Canvas:
         return self._axes
 
 
-class Mark(NamedTuple):
-    """A finding as it is drawn: on the total, and on the clusters that caused it or else on its own."""
-
-    clusters: list[str]
-    start: Any
-    end: Any
-    is_episode: bool
-
-
 def draw_findings(
-    marks: Sequence[Mark],
+    findings: Sequence[TrendFinding],
     clusters: Sequence[FittedCluster],
     events: Events | None,
     calendar: Calendar,
@@ -115,11 +107,15 @@ def draw_findings(
     measures: Sequence[str],
     figure: "Figure | None",
 ) -> "Figure":
-    """A panel for the total, and one for each marked cluster. One that was not fitted is drawn from `events`."""
-    ranked = {TOTAL: list(enumerate(marks, start=1))}
-    for rank, mark in ranked[TOTAL]:
-        for name in (name for name in mark.clusters if name != TOTAL):
-            ranked.setdefault(name, []).append((rank, mark))
+    """A panel for the total, and one for each cause, or else for the finding's own cluster.
+
+    A cluster that was not fitted is drawn from `events`.
+    """
+    ranked = {TOTAL: list(enumerate(findings, start=1))}
+    for rank, finding in ranked[TOTAL]:
+        for name in [format_name(cause.segment) for cause in finding.causes] or [finding.cluster]:
+            if name != TOTAL:
+                ranked.setdefault(name, []).append((rank, finding))
     fitted = {cluster.name: cluster for cluster in clusters}
     shown = [name for name in ranked if name in fitted or events is not None][:_MOST_PANELS]
     x_label, y_label = labels
@@ -147,14 +143,14 @@ def draw_findings(
     return drawn
 
 
-def _mark(axes: Any, ranked: Sequence[tuple[int, Mark]]) -> None:
+def _mark(axes: Any, ranked: Sequence[tuple[int, TrendFinding]]) -> None:
     colour, labels = plotting.ALARM_COLOUR, dict[float, list[str]]()
     crowded = _LABEL_WIDTH * np.ptp(axes.get_xlim())
-    for rank, mark in ranked:
-        times = (t if isinstance(t, int) else t.replace(tzinfo=None) for t in (mark.start, mark.end))
+    for rank, finding in ranked:
+        times = (t if isinstance(t, int) else t.replace(tzinfo=None) for t in (finding.start, finding.end))
         start, end = (float(axes.convert_xunits(time)) for time in times)
         axes.axvline(start, color=colour, linewidth=0.8, alpha=0.6, zorder=0)
-        if mark.is_episode:
+        if finding.kind == "episode":
             axes.axvspan(start, end, color=colour, alpha=0.12, linewidth=0)
         labels.setdefault(next((x for x in labels if abs(x - start) < crowded), start), []).append(str(rank))
     style = {"transform": axes.get_xaxis_transform(), "color": colour, "size": "small"}

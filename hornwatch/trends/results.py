@@ -3,11 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
-import numpy as np
 from numpy.typing import NDArray
 
-from anomaly_protocols.data.times.zone_names import iana_name
-from anomaly_protocols.data.times.zones import tzinfo_of
+from anomaly_protocols.data.times import Instants
 from anomaly_protocols.frozen import Mask
 
 TableKind = Literal["pandas", "polars"]
@@ -26,6 +24,8 @@ def result_table(
     """Datetimes come in UTC and go out in the zone. `absent` marks missing cells, and NaN is missing too."""
     import polars as pl
 
+    from anomaly_protocols.data.new_frames import new_frame
+
     frame = pl.DataFrame(
         [
             pl.Series(name, values.tolist(), pl.String)
@@ -37,15 +37,7 @@ def result_table(
     frame = frame.with_columns(
         pl.when(~pl.Series(rows)).then(name).alias(name) for name, rows in (absent or {}).items()
     )
-    if kind == "polars":
-        if zone is None or not (times := [v for v in columns.values() if v.dtype.kind == "M"]):
-            return frame
-        named = iana_name(zone, np.concatenate(times))
-        return frame.with_columns(pl.col(pl.Datetime).dt.replace_time_zone("UTC").dt.convert_time_zone(named))
-    import pandas as pd
-
     # Going through numpy spares pandas users a need for pyarrow.
-    table = pd.DataFrame({column.name: column.to_numpy() for column in frame})
-    for name in table.select_dtypes("datetime") if zone else ():
-        table[name] = table[name].dt.tz_localize("UTC").dt.tz_convert(tzinfo_of(zone))
-    return table
+    cells = {column.name: column if kind == "polars" else column.to_numpy() for column in frame}
+    times = {column.name: Instants(column.to_numpy(), zone) for column in frame.select(pl.col(pl.Datetime))}
+    return new_frame(cells | times, kind)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from anomaly_protocols.banded.wording import format_distinct
 from anomaly_protocols.data.calendars import Calendar
 from anomaly_protocols.printable import printable
 from hornwatch.causes.finding import Cause
@@ -13,21 +14,21 @@ from hornwatch.trends.names import TOTAL, Terms, in_plain_words, parse_name
 _PLACES_TOLD = 4
 
 
-def number(value: float, digits: int = 3) -> str:
+def number(value: float) -> str:
     """
     >>> number(12345.678), number(-0.012345)
     ('12,346', '-0.0123')
     """
-    return f"{value:z,.{digits - 3}f}" if 100 <= abs(value) < 1e15 else f"{value:z.{digits}g}"
+    return f"{value:z,.0f}" if 100 <= abs(value) < 1e15 else f"{value:z.3g}"
 
 
-def _format_pair(one: float, other: float) -> tuple[str, str]:
-    """
+def _format_pair(one: float, other: float) -> list[str]:
+    """Both are estimates, so an exact 0 stands for the value that was seen.
+
     >>> _format_pair(1000.1, 1000.3)
-    ('1,000.1', '1,000.3')
+    ['1,000.1', '1,000.3']
     """
-    digits = next((n for n in range(3, 12) if number(one, n) != number(other, n)), 3)
-    return number(one, digits), number(other, digits)
+    return format_distinct(0.0, one, other)[1:]
 
 
 def _percent(change: float, base: float) -> str:
