@@ -12,6 +12,7 @@ from anomaly_protocols.banded import (
     Verdicts,
 )
 from anomaly_protocols.baseline import Baseline, Policy
+from anomaly_protocols.contributions import Contribution
 from anomaly_protocols.data.dataset import Dataset, DatasetProtocol, Example
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.diagnostics import Diagnostics
@@ -23,12 +24,13 @@ from anomaly_protocols.errors import (
     ModelFileError,
     OptionError,
 )
-from anomaly_protocols.model import Contribution, Model
+from anomaly_protocols.model import Model
 from anomaly_protocols.options import Options, Search
+from anomaly_protocols.readings import Reading, Readings
 from anomaly_protocols.scorer import ScoredExample, Scorer
 from anomaly_protocols.scores import ALARM_LINE, Label, score_from_raw
 from anomaly_protocols.series import RawSeriesModel, SeriesDetector, SeriesModel
-from anomaly_protocols.stream import Reading, Readings, Stream, StreamDetector, StreamModel
+from anomaly_protocols.stream import Stream, StreamDetector, StreamModel
 
 __all__ = [
     "ALARM_LINE",

@@ -41,6 +41,7 @@ class Detector(Options):
     family: ClassVar[str]
     takes_categories: ClassVar[bool] = False
     takes_one_attribute: ClassVar[bool] = False
+    has_bands: ClassVar[bool] = False
 
     anomaly_threshold: float = Field(
         default=ALARM_LINE, ge=0, le=1, description="The score from which a prediction is an anomaly."

@@ -134,6 +134,21 @@ def gathered_warnings() -> Iterator[list[str]]:
         _gathered.reset(token)
 
 
+class FirstWarning:
+    """What holds for every key and every piece, such as a model's age, is told once."""
+
+    def __init__(self) -> None:
+        self._is_told = False
+
+    @contextmanager
+    def only(self) -> Iterator[None]:
+        with gathered_warnings() as messages:
+            yield
+        if messages and not self._is_told:
+            self._is_told = True
+            warn(messages[0])
+
+
 def quoted(value: object, width: int = 60) -> str:
     """A value as it appears in a message: on one line, and short."""
     text = repr(value).replace("\n", " ")

@@ -1,22 +1,25 @@
 """The model protocol: a learned detector as a plain value that scores, predicts and explains."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Generic, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from anomaly_protocols import limits
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.clock import Clock
+from anomaly_protocols.contributions import Contribution
 from anomaly_protocols.data.attributes import Attribute
-from anomaly_protocols.data.cells import Category, is_missing
+from anomaly_protocols.data.cells import is_missing
 from anomaly_protocols.data.columns import as_array
 from anomaly_protocols.data.counters import TELLING
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.gaps import always_filled, now_empty
 from anomaly_protocols.data.rows import RowEncoder
+from anomaly_protocols.data.tables import Table
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.diagnostics import DetectorT, Diagnostics
 from anomaly_protocols.display import aligned, as_html
@@ -31,36 +34,21 @@ from anomaly_protocols.guards import (
     guard_scores,
     guarded_by,
 )
+from anomaly_protocols.observations import Observations, Rows
 from anomaly_protocols.progress import progress
-from anomaly_protocols.scorer import Scorer
+from anomaly_protocols.scorer import Memory, Scorer
+from anomaly_protocols.verdicts import Explained
 
 if TYPE_CHECKING:
     from anomaly_protocols.stream import Stream
 
 # In a file, a model goes by its detector's name and this.
 TERM_SUFFIX = "_detector"
-# The most attributes that a reason names.
-MOST_CAUSES = 3
 
-
-class Contribution(NamedTuple):
-    """One attribute's part in a score, as `explain` gives it.
-
-    Attributes:
-        attribute: Its name.
-        value: What was seen.
-        expected: What was expected, or None if nothing was.
-        share: Its share of the blame, from 0 to 1.
-
-    >>> import hornwatch as hw
-    >>> hw.learn({"heat": [19, 21]}, "z_score").explain(35)
-    [Contribution(attribute='heat', value=35.0, expected=20.0, share=1.0)]
-    """
-
-    attribute: str
-    value: Any
-    expected: Category | None
-    share: float
+# A key's text, its model and its rows.
+Member = tuple[tuple[str, ...], Any, Rows]
+# A row's score; each judged attribute's (expected, lower, upper), if there are bands; and its time, if it was read.
+RowVerdict = tuple[float, Sequence[tuple[float, float, float]], int | None]
 
 
 def _diagnostics(detector: Detector, dataset: str, schema: tuple[Attribute, ...]) -> dict[str, Any]:
@@ -173,6 +161,37 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
             scores[rows] = model.score_encoded(read_only(values.take(rows, axis=0)))
         return scores
 
+    @classmethod
+    def judge_members(
+        cls, members: Sequence[Member], seen: Observations, threshold: float, *, explain: bool, memory: Memory
+    ) -> Explained:
+        """`judge_rows` for one or more models of a fleet. Reasons come with verdicts on attributes, or not at all."""
+        own: Any = [(model, rows) for _, model, rows in members]
+        return Explained.of_scores(cls.score_members(own, seen.values), threshold)
+
+    def judge_rows(
+        self,
+        data: Any,
+        threshold: float,
+        *,
+        explain: bool = False,
+        times: Any = None,
+        memory: Memory | None = None,
+    ) -> Explained:
+        judged = Explained.of_scores(self.score_many(data), threshold)
+        return self._with_reasons(judged, data) if explain else judged
+
+    def judge_row(self, values: Floats, row: Any, time: Any = None) -> RowVerdict:
+        """`judge_rows` for one row that is encoded already, at a service's speed."""
+        return self.score_encoded_row(values), (), None
+
+    def score_at(self, row: Any, time: Any) -> float:
+        """`score`, for a caller that has a time and does not know whether this model reads it."""
+        return self.score(row)
+
+    def explain_at(self, row: Any, time: Any) -> list[Contribution]:
+        return self.explain(row)
+
     @abstractmethod
     @guarded_by(guard_blame)
     def blame(self, row: Floats) -> tuple[Floats, Floats]:
@@ -182,6 +201,71 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
     def options(self) -> DetectorT:
         """The declaration that this model was learned from."""
         return self.diagnostics.options
+
+    # A model answers these as a fleet does, so that no caller needs to ask which it holds.
+
+    @property
+    def key_columns(self) -> tuple[str, ...]:
+        return ()
+
+    def every_model(self) -> list["Model[Any]"]:
+        return [self]
+
+    def models_by_key(self) -> Mapping[Any, "Model[Any]"]:
+        return {(): self}
+
+    def model_for_row(self, row: Any, *, required: bool = False) -> "Model[Any] | None":
+        return self
+
+    def with_columns(self, names: Sequence[str]) -> "Model[Any]":
+        """If it `adopts_columns`, the model of these; otherwise itself."""
+        return self
+
+    # How a model stands to time and to the rows before. Only band models differ.
+
+    @property
+    def judged_attributes(self) -> tuple[str, ...]:
+        """Those that get a verdict of their own."""
+        return self.diagnostics.attribute_names
+
+    @property
+    def time_reader(self) -> Clock | None:
+        return None
+
+    @property
+    def is_cold(self) -> bool:
+        """Whether it has seen nothing, so that the first data decides how it reads times."""
+        return False
+
+    @property
+    def adopts_columns(self) -> bool:
+        """Whether the first data also decides what its attributes are."""
+        return False
+
+    @property
+    def can_stand_in(self) -> bool:
+        """Whether, frozen, it is of any use for a key that has no model."""
+        return True
+
+    @property
+    def needs_previous_row(self) -> bool:
+        """Whether it looks back, to each attribute's last finite value."""
+        return False
+
+    def check_lone_row(self) -> None:
+        """Raise if no row can be judged on its own."""
+
+    def check_age(self, latest_instant: int) -> None:
+        """Warn if the model is too old for this time."""
+
+    def started_on(self, first: Table, times: Any) -> "Model[Any]":
+        """A cold model, with the attributes and the clock that its first rows call for."""
+        return self
+
+    def numbers_of(self, row: Any) -> list[float]:
+        """One row's values, all of which may be missing."""
+        cells = self._row_encoder.cells(row)
+        return [attribute.encode(cell) for attribute, cell in zip(self.attribute_schema, cells, strict=True)]
 
     @cached_property
     def _row_encoder(self) -> RowEncoder:

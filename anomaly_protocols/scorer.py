@@ -1,12 +1,14 @@
 """What follows from scores, alike for a model and a fleet: predictions and rankings."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from anomaly_protocols.contributions import Contribution, in_words
+from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.data.cells import Category, is_number
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.rows import no_known_value
@@ -15,6 +17,10 @@ from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError, quoted
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.scores import Label, label_of, labels_from_scores
+from anomaly_protocols.verdicts import Explained
+
+# What each key's model must remember of the pieces before.
+Memory = dict[tuple[str, ...], Any]
 
 
 class ScoredExample(NamedTuple):
@@ -36,6 +42,13 @@ class ScoredExample(NamedTuple):
 
 
 class Scorer(ABC):
+    """A model or a fleet. What commands need of either, they ask here."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def attribute_schema(self) -> tuple[Attribute, ...]: ...
+
     @property
     @abstractmethod
     def options(self) -> Detector: ...
@@ -45,6 +58,27 @@ class Scorer(ABC):
 
     @abstractmethod
     def score_many(self, data: Any) -> Floats: ...
+
+    @abstractmethod
+    def judge_rows(
+        self,
+        data: Any,
+        threshold: float,
+        *,
+        explain: bool = False,
+        times: Any = None,
+        memory: Memory | None = None,
+    ) -> Explained:
+        """The one way from rows to verdicts. With the same `memory`, pieces are judged as their whole would be."""
+
+    @abstractmethod
+    def explain_many(self, data: Any, rows: Iterable[int] | None = None) -> list[list[Contribution]]: ...
+
+    def _with_reasons(self, judged: Explained, data: Any) -> Explained:
+        rows = judged.alarms()
+        return judged._replace(
+            reasons=dict(zip(rows, map(in_words, self.explain_many(data, rows)), strict=True))
+        )
 
     def predict(self, row: Any, anomaly_threshold: float | None = None) -> Label:
         """Say whether one row is normal or an anomaly.

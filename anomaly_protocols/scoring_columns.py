@@ -6,6 +6,7 @@ from anomaly_protocols.errors import DataError, listing
 
 SCORE = "anomaly_score"
 PREDICTION = "prediction"
+REASON = "reason"
 
 
 def band_column_name(part: str, attribute: str, *, is_alone: bool) -> str:

@@ -1,7 +1,7 @@
 """The series protocol: one score a point, which may depend on the whole series."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.caps import SQUARE_CAP
+from anomaly_protocols.contributions import Contribution
 from anomaly_protocols.data.dataset import Dataset, as_dataset
 from anomaly_protocols.data.times.reading import require_times
 from anomaly_protocols.data.times.units import TIME
@@ -17,8 +18,11 @@ from anomaly_protocols.data.times.units import Times as Times
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.frozen import Floats, Vector, read_only, require
 from anomaly_protocols.guards import guard_model, guarded_by, settled_scores, shaped
-from anomaly_protocols.model import Contribution, Model
+from anomaly_protocols.model import Member, Model
+from anomaly_protocols.observations import Observations
+from anomaly_protocols.scorer import Memory
 from anomaly_protocols.scores import scores_from_raw
+from anomaly_protocols.verdicts import Explained
 
 
 def checked_times(dataset: Dataset) -> Times | None:
@@ -87,6 +91,17 @@ class SeriesModel(Model[SeriesDetectorT], Generic[SeriesDetectorT]):
     @guarded_by(_guard_judge)
     def judge(self, values: Floats, times: Times | None) -> tuple[Floats, Floats, Floats]:
         """A score for each row; and for each value, what was expected and a weight for its part in the score."""
+
+    @classmethod
+    def judge_members(
+        cls, members: Sequence[Member], seen: Observations, threshold: float, *, explain: bool, memory: Memory
+    ) -> Explained:
+        scores, times = np.full(len(seen.values), np.nan), checked_times(seen.dataset)
+        for _, model, rows in members:
+            scores[rows] = model.judge(read_only(seen.values[rows]), None if times is None else times[rows])[
+                0
+            ]
+        return Explained.of_scores(scores, threshold)
 
     def _judge_data(self, data: Any) -> tuple[Floats, tuple[Floats, Floats, Floats]]:
         dataset = as_dataset(data, infer_schema=False)

@@ -2,14 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.contributions import Contribution, in_words
 from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
 from anomaly_protocols.data.dataset import DEFAULT_NAME
 from anomaly_protocols.data.rows import RowEncoder
@@ -18,91 +18,13 @@ from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import warn
 from anomaly_protocols.frozen import Floats, Mask, read_only
 from anomaly_protocols.guards import Guarded, guard_scale, guarded_by, settled_scores
-from anomaly_protocols.model import Contribution, Model
+from anomaly_protocols.model import Model
+from anomaly_protocols.observations import Observations, Rows
+from anomaly_protocols.readings import Reading, Readings, unknown_readings
+from anomaly_protocols.verdicts import Explained
 
 # A column of `numbers` that is still to be filled.
 _UNJUDGED = ((np.nan,), (np.nan,), (-np.inf,), (np.inf,))
-
-
-# A named tuple, or an __init__, would take as long as the rest of the simplest stream's update.
-@dataclass(slots=True, init=False)
-class Reading:
-    """The verdict on one value, and what it was judged against, in the data's units.
-
-    Attributes:
-        score: From 0 up to 1, or NaN for a missing value.
-        is_anomaly: Whether the score reaches the threshold.
-        ready: Whether the stream had warmed up.
-        expected: The value that was expected; NaN until there is one.
-        lower: The lower limit, which is infinite if there is none.
-        upper: The upper limit, likewise.
-        regime_change: Whether the stream took this value as the sign of a lasting change.
-
-    >>> import hornwatch as hw
-    >>> stream = hw.learn([9, 11] * 20, "adaptive_ewma").stream()
-    >>> reading = stream.update(30)
-    >>> reading.is_anomaly, round(reading.expected)
-    (True, 10)
-    """
-
-    score: float
-    is_anomaly: bool
-    ready: bool
-    expected: float
-    lower: float
-    upper: float
-    regime_change: bool
-
-    @classmethod
-    def of(cls, *fields: Any) -> Self:
-        new = cls()
-        new.score, new.is_anomaly, new.ready, new.expected, new.lower, new.upper, new.regime_change = fields
-        return new
-
-    def __iter__(self) -> Iterator[Any]:
-        return (getattr(self, field) for field in Readings._fields)
-
-
-class Readings(NamedTuple):
-    """The verdicts on many values: each field of `Reading`, as an array.
-
-    Attributes:
-        score: Each value's score.
-        is_anomaly: Whether it reaches the threshold.
-        ready: Whether the stream had warmed up.
-        expected: The values that were expected.
-        lower: The lower limits.
-        upper: The upper limits.
-        regime_change: Where the stream saw a lasting change.
-
-    >>> import hornwatch as hw
-    >>> stream = hw.learn([9, 11] * 20, "adaptive_ewma").stream()
-    >>> stream.update_many([10, 30]).is_anomaly.tolist()
-    [False, True]
-    """
-
-    score: Floats
-    is_anomaly: Mask
-    ready: Mask
-    expected: Floats
-    lower: Floats
-    upper: Floats
-    regime_change: Mask
-
-    def to_frame(self, library: str | None = None) -> Any:
-        """Make a frame with a row for each value, and a column for each field.
-
-        Args:
-            library: "polars" (the default), "pandas" or "pyarrow".
-
-        >>> import hornwatch as hw
-        >>> stream = hw.learn([9, 11] * 20, "adaptive_ewma").stream()
-        >>> stream.update_many([10, 30]).to_frame().shape
-        (2, 7)
-        """
-        from anomaly_protocols.data.new_frames import new_frame
-
-        return new_frame({name: np.array(field) for name, field in self._asdict().items()}, library)
 
 
 class StreamDetector(Detector):
@@ -168,6 +90,11 @@ class StreamModel(Model[StreamDetectorT], Generic[StreamDetectorT]):
     def ready(self) -> bool:
         """Whether the next value will be judged."""
         return self.stream().update(None).ready
+
+    def for_new_keys(self) -> "StreamModel[Any]":
+        """A model like this one with no history."""
+        cold: StreamModel[Any] = self.options.stream(self.attribute_schema[0].name).snapshot()
+        return cold
 
     def score_encoded(self, values: Floats) -> Floats:
         return self.stream().update_encoded(values[:, 0]).score.copy()
@@ -292,6 +219,31 @@ class Stream(ABC, Guarded, Generic[StreamModelT]):
         """
         return self.update_encoded(self._model.encode(values)[:, 0])
 
+    def judge_rows(
+        self, data: Any, threshold: float, *, explain: bool = False, times: Any = None
+    ) -> Explained:
+        """As a model's `judge_rows`, and it learns from them."""
+        seen = Observations(data, self._model.attribute_schema)
+        return _explained(seen, self.update_many(seen.dataset), threshold, explain)
+
+    def check_rows(self, seen: Observations) -> Any:
+        """Raise what `judge_together` would, before any stream of a fleet changes. It is given the result."""
+
+    @classmethod
+    def judge_together(
+        cls, parts: Sequence[tuple[Any, Rows, Any]], seen: Observations, threshold: float, *, explain: bool
+    ) -> Explained:
+        """`judge_rows` for a fleet's streams, each with its rows and the result of its `check_rows`."""
+        readings, values = unknown_readings(len(seen.values)), seen.values[:, 0]
+        for stream, rows, _ in parts:
+            for field, own in zip(readings, stream.update_encoded(read_only(values[rows])), strict=True):
+                field[rows] = own
+        return _explained(seen, readings, threshold, explain)
+
+    def update_checked(self, numbers: list[float], row: Any, time: Any) -> Reading:
+        """`update` for a fleet's row, whose `numbers_of` are known."""
+        return self.update(numbers[0])
+
     def update_encoded(self, values: Floats) -> Readings:
         numbers, flags = np.empty((4, len(values))), np.zeros((2, len(values)), dtype=bool)
         self.advance(values, numbers, flags)
@@ -322,3 +274,14 @@ class Stream(ABC, Guarded, Generic[StreamModelT]):
         10
         """
         return self.snapshot().explain(value)
+
+
+def _explained(seen: Observations, readings: Readings, threshold: float, explain: bool) -> Explained:
+    judged = Explained.of_readings(
+        seen.names, seen.values, readings._replace(is_anomaly=readings.score >= threshold)
+    )
+    for row in judged.alarms() if explain else ():
+        usual = readings.expected[row].item()
+        part = Contribution(seen.names[0], seen.values[row, 0].item(), usual if usual == usual else None, 1.0)
+        judged.reasons[row] = in_words([part])
+    return judged

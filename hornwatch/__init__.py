@@ -19,6 +19,7 @@ from anomaly_protocols.banded import (
     Verdicts,
 )
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.contributions import Contribution
 from anomaly_protocols.data.dataset import Dataset, DatasetProtocol, Example
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import (
@@ -32,12 +33,14 @@ from anomaly_protocols.errors import (
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.fleets.stream import FleetStream
 from anomaly_protocols.frozen import Matrix, Vector
-from anomaly_protocols.model import Contribution, Model
+from anomaly_protocols.model import Model
+from anomaly_protocols.observations import Observed
 from anomaly_protocols.options import InOlderFiles, Search
+from anomaly_protocols.readings import Reading, Readings
 from anomaly_protocols.scorer import ScoredExample
 from anomaly_protocols.scores import Label, score_from_raw
 from anomaly_protocols.series import RawSeriesModel, SeriesDetector, SeriesModel
-from anomaly_protocols.stream import Reading, Readings, Stream, StreamDetector, StreamModel
+from anomaly_protocols.stream import Stream, StreamDetector, StreamModel
 from detectors.registry import declare, detector_names, register
 from detectors.table.base import TableDetector, TableModel
 from hornwatch.api import learn, stream
@@ -64,6 +67,8 @@ _LAZY = {
     "hornwatch.trends.fitted": ("Trends",),
     "hornwatch.trends.frame": ("MetricFrame",),
     "hornwatch.models.warming": ("compile_ahead",),
+    "hornwatch.models.scoring": ("score",),
+    "hornwatch.watching.alarms": ("Alarm", "watch"),
     "serialization.sql": ("export_to_sql", "register_sql"),
 }
 _LAZY_MODULES = ("simulate", "sklearn", "spark")
@@ -80,6 +85,7 @@ if TYPE_CHECKING:
     from hornwatch.evaluation.leaderboards import nab_score, vus_buffer, vus_pr
     from hornwatch.evaluation.metrics import Metrics, RunningMetrics, evaluate_scores
     from hornwatch.evaluation.tuning import Tuning, tune
+    from hornwatch.models.scoring import score
     from hornwatch.models.warming import compile_ahead
     from hornwatch.prometheus.monitoring import Monitor
     from hornwatch.prometheus.pulling import pull
@@ -88,6 +94,7 @@ if TYPE_CHECKING:
     from hornwatch.trends.findings import TrendFinding
     from hornwatch.trends.fitted import Trends
     from hornwatch.trends.frame import MetricFrame
+    from hornwatch.watching.alarms import Alarm, watch
     from serialization.sql import export_to_sql, register_sql
 else:
 
@@ -109,6 +116,7 @@ register_term("trends", lambda: import_module("hornwatch.trends.fitted").Trends)
 __version__ = "0.2.0"
 
 __all__ = [
+    "Alarm",
     "BandContribution",
     "BandDetector",
     "BandModel",
@@ -141,6 +149,7 @@ __all__ = [
     "Model",
     "ModelFileError",
     "Monitor",
+    "Observed",
     "OptionError",
     "RawSeriesModel",
     "Reading",
@@ -186,10 +195,12 @@ __all__ = [
     "read_spec",
     "register",
     "register_sql",
+    "score",
     "score_from_raw",
     "simulate",
     "stream",
     "tune",
     "vus_buffer",
     "vus_pr",
+    "watch",
 ]

@@ -9,7 +9,8 @@ from anomaly_protocols.data.tables import as_names
 from anomaly_protocols.data.weighing import with_columns
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import OptionError, listing
-from anomaly_protocols.fleets.fleet import Fleet, UnseenKeys, keys_of
+from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.fleets.keyed import UnseenKeys
 from anomaly_protocols.fleets.learning import learn_fleet
 from anomaly_protocols.fleets.stream import FleetStream
 from anomaly_protocols.model import Model
@@ -84,7 +85,7 @@ def learn(
         data = as_dataset(data, keep_columns=True)
     model = declared.learn(data) if by is None else learn_fleet(declared, data, by, unseen_keys)
     if detector is None:
-        warn_of_unused_cycle(data, keys_of(model))
+        warn_of_unused_cycle(data, model.key_columns)
     return model
 
 
@@ -126,7 +127,7 @@ def stream(
         options = {"require_times": False} | options if detector == _STREAM else options
     bounds = {name: options.pop(name) for name in _KEY_BOUNDS if by is not None and name in options}
     declared = declare(detector, **options)
-    if not isinstance(declared, StreamDetector):
+    if not isinstance(declared, StreamDetector) or declared.family != "stream":
         raise _not_a_stream(declared)
     return (
         declared.stream() if by is None else for_each_key(declared.stream().snapshot(), by).stream(**bounds)
@@ -141,13 +142,13 @@ def for_each_key(model: Model[Any] | Fleet, by: By) -> Fleet:
                 "invalid_option", f"the fleet's key is {listing(model.by)}; name as many columns"
             )
         return model.replace(by=by)
-    if model.options.family == "table":
+    if model.options.family in ("table", "band"):
         raise OptionError("invalid_option", "this model was learned without a key; learn with by (--by)")
     return Fleet({}, by, unseen_keys="fallback", fallback=model)
 
 
 def _not_a_stream(detector: Detector) -> OptionError:
-    streams = [name for name in usable_names() if issubclass(detector_class(name), StreamDetector)]
+    streams = [name for name in usable_names() if detector_class(name).family == "stream"]
     return OptionError(
         "invalid_option",
         f"{detector.name} is a {detector.family} detector: learn it and score with it, or stream {listing(streams)}",

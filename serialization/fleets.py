@@ -8,7 +8,8 @@ from pydantic import Field
 from anomaly_protocols import limits
 from anomaly_protocols.data.cells import Category
 from anomaly_protocols.data.keys import Key, key_text, parts_of
-from anomaly_protocols.fleets.fleet import Failure, Fleet, UnseenKeys
+from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.fleets.keyed import Failure, UnseenKeys
 from anomaly_protocols.frozen import Frozen, require
 from anomaly_protocols.model import Exportable
 

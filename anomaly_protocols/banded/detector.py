@@ -10,6 +10,8 @@ from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.timed import checked_instants, with_times
 from anomaly_protocols.data.times import check_zone
+from anomaly_protocols.detector import Detector
+from anomaly_protocols.errors import OptionError
 from anomaly_protocols.stream import StreamDetector
 
 if TYPE_CHECKING:
@@ -17,7 +19,9 @@ if TYPE_CHECKING:
 
 
 class BandDetector(StreamDetector):
-    """A detector of several attributes by the clock. A subclass implements `start` and `fit`.
+    """A detector that gives values a band, by their time or their row's other values. A subclass implements `fit`.
+
+    If it also implements `start`, it is a stream detector, which goes on learning. Otherwise its family is "band".
 
     >>> import hornwatch as hw
     >>> hw.declare("seasonal", time_zone="Europe/Berlin").stream(["load", "errors"]).snapshot().ready
@@ -25,6 +29,7 @@ class BandDetector(StreamDetector):
     """
 
     takes_one_attribute: ClassVar[bool] = False
+    has_bands: ClassVar[bool] = True
 
     time_zone: str | None = Field(
         default=None,
@@ -41,8 +46,13 @@ class BandDetector(StreamDetector):
     def _check_zone(cls, zone: str | None) -> str | None:
         return None if zone is None else check_zone(zone)
 
-    @abstractmethod
-    def start(self, baseline: Baseline) -> "BandModel[Any]": ...
+    @classmethod
+    def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
+        super().__pydantic_init_subclass__(**keywords)
+        cls.family = "band" if cls.start is BandDetector.start else "stream"
+
+    def start(self, baseline: Baseline) -> "BandModel[Any]":
+        raise OptionError("invalid_option", f"{self.name} needs a history; learn a model, and use that")
 
     @abstractmethod
     def fit(self, baseline: Baseline) -> "BandModel[Any]":
@@ -57,3 +67,10 @@ class BandDetector(StreamDetector):
             return baseline
         instants = instants.in_zone(self.time_zone or instants.zone)
         return replace(baseline, times=instants.values, zone=instants.zone, time_name=instants.name)
+
+
+def require_bands(detector: Detector) -> None:
+    if not detector.has_bands:
+        raise OptionError(
+            "invalid_option", f"a {detector.name} model has no band at a given time; learn 'seasonal'"
+        )

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from anomaly_protocols import plot_style
-from anomaly_protocols.banded.verdicts import Verdicts
 from anomaly_protocols.data.times import Instants
 from anomaly_protocols.errors import OptionError
 from anomaly_protocols.frozen import Floats, Integers
 from anomaly_protocols.printable import printable
+from anomaly_protocols.verdicts import Verdicts
 
 
 def draw(

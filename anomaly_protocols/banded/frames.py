@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from anomaly_protocols.banded.clock import TIME_COLUMN, Clock, Timetable, blank_table
-from anomaly_protocols.banded.verdicts import Bands, Verdicts
+from anomaly_protocols.clock import TIME_COLUMN, Clock, Timetable, blank_table
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.new_frames import library_of, new_frame
 from anomaly_protocols.data.tables import Table, matching_name
@@ -16,6 +15,7 @@ from anomaly_protocols.data.times import Instants
 from anomaly_protocols.data.times.reading import is_time
 from anomaly_protocols.errors import DataError, quoted
 from anomaly_protocols.frozen import Integers
+from anomaly_protocols.verdicts import Bands, Verdicts
 
 if TYPE_CHECKING:
     from anomaly_protocols.banded.model import BandModel
@@ -36,7 +36,9 @@ class Moments:
 
     def bands(self, model: "BandModel[Any]", rows: Integers) -> Bands:
         if len(rows) == 0:
-            return Bands._make(np.empty((0, len(model.attribute_schema))) for _ in Bands._fields)
+            return Bands._make(np.empty((0, len(model.judged_attributes))) for _ in Bands._fields)
+        if not model.goes_by_time_alone:
+            return model.bands_for(model.observe(self.table).take(rows), 0)
         if model.clock is None:
             return model.bands_at(None, None, len(rows))
         instants, local = (times[rows] for times in self.timetable.read(model.clock))
@@ -60,10 +62,11 @@ def _as_table(asked: Any) -> Table:
 
 
 def bands_frame(model: "BandModel[Any]", asked: Any) -> Any:
-    names = model.diagnostics.attribute_names
-    moments = Moments(asked, names)
+    moments = Moments(asked, model.diagnostics.attribute_names)
     rows = np.arange(moments.table.row_count)
-    return long_frame(asked, {}, moments.times(model.clock, rows), names, moments.bands(model, rows))
+    return long_frame(
+        asked, {}, moments.times(model.clock, rows), model.judged_attributes, moments.bands(model, rows)
+    )
 
 
 def verdicts_at(model: "BandModel[Any]", asked: Any) -> tuple[Instants | Integers, Verdicts, bool]:

@@ -1,25 +1,33 @@
 """A band model: frozen, it judges a row by that row's time and values alone."""
 
-from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import numpy as np
 
 from anomaly_protocols import remedies
-from anomaly_protocols.banded.clock import AbsentTimeError, Clock
 from anomaly_protocols.banded.detector import BandDetector
-from anomaly_protocols.banded.observations import Observations, Observed
-from anomaly_protocols.banded.verdicts import Bands, Explained, Verdicts, score_in_band
-from anomaly_protocols.banded.wording import explanations, reason
+from anomaly_protocols.banded.run import FrozenRun
+from anomaly_protocols.banded.wording import explanations
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.clock import TIME_COLUMN, AbsentTimeError, Clock, Timetable
+from anomaly_protocols.contributions import Contribution, in_words
 from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
-from anomaly_protocols.data.tables import LONE_COLUMN
-from anomaly_protocols.errors import DataError
+from anomaly_protocols.data.cells import Absent, is_number
+from anomaly_protocols.data.columns import Coded, Column
+from anomaly_protocols.data.dataset import as_dataset
+from anomaly_protocols.data.tables import LONE_COLUMN, Table, matching_name
+from anomaly_protocols.data.timed import with_times
+from anomaly_protocols.data.times import Instants
+from anomaly_protocols.errors import DataError, FirstWarning, OptionError
 from anomaly_protocols.frozen import Floats, Integers
-from anomaly_protocols.model import Contribution
+from anomaly_protocols.model import Member, RowVerdict
+from anomaly_protocols.observations import EVERY_ROW, Observations, Observed
+from anomaly_protocols.scorer import Memory
 from anomaly_protocols.scores import Label, label_of
 from anomaly_protocols.stream import StreamModel
+from anomaly_protocols.verdicts import Bands, Explained, Part, Verdicts, score_in_band
 
 if TYPE_CHECKING:
     from anomaly_protocols.banded.stream import BandStream
@@ -33,9 +41,9 @@ NEEDS_PREVIOUS_ROW = (
 
 
 class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
-    """A subclass implements `bands_at` and `stream`. With no `clock` it counts rows, or has seen nothing yet.
+    """A subclass implements `bands_for`, or `bands_at` if the time alone decides; and `stream`, if it learns on.
 
-    Times are in microseconds: `instants` in UTC, and `local` on the wall clock.
+    Times are in microseconds: `instants` in UTC, and `local` on the wall clock. With no `clock` there are none.
 
     Attributes:
         clock: How it reads times, or None.
@@ -53,14 +61,55 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
     @classmethod
     def learned(cls, detector: BandDetectorT, baseline: Baseline, **state: Any) -> Self:
         clock = None if baseline.times is None else Clock(column=baseline.time_name, zone=baseline.zone)
-        return super().learned(detector, baseline, **{"clock": clock} | state)
+        return super().learned(
+            detector, baseline, **{"clock": clock, "values_seen": len(baseline.values)} | state
+        )
 
-    @abstractmethod
-    def stream(self) -> "BandStream[Any]": ...
+    def stream(self) -> "BandStream[Any]":
+        from anomaly_protocols.banded.stream import FrozenStream
 
-    @abstractmethod
+        return FrozenStream(self)
+
+    @cached_property
+    def judged_attributes(self) -> tuple[str, ...]:
+        """Those that have a band, in the schema's order: by default, the numbers. The others are inputs."""
+        return tuple(attribute.name for attribute in self.attribute_schema if attribute.is_continuous)
+
+    @cached_property
+    def _judged_columns(self) -> list[int] | None:
+        """None if there are no inputs."""
+        names, judged = self.diagnostics.attribute_names, self.judged_attributes
+        return None if judged == names else list(map(names.index, judged))
+
+    def judged_values(self, observed: Observed) -> Floats:
+        """The columns of the `judged_attributes`."""
+        return observed.values if self._judged_columns is None else observed.values[:, self._judged_columns]
+
+    def observe_baseline(self, baseline: Baseline) -> Observed:
+        """A baseline's rows as `bands_for` will be given later ones."""
+        if self.clock is None or baseline.times is None:
+            return Observed(baseline.values, None, None)
+        times = Instants(baseline.times, self.clock.zone)
+        return Observed(baseline.values, times.values.view(np.int64), times.local().view(np.int64))
+
+    def bands_for(self, observed: Observed, skipped: int) -> Bands:
+        """The bands of some rows. `skipped` rows lie between the model and these, which matters if it counts rows."""
+        values, instants, local = observed
+        return (
+            self.bands_after(skipped, len(values))
+            if instants is None
+            else self.bands_at(instants, local, len(values))
+        )
+
     def bands_at(self, instants: Integers | None, local: Integers | None, count: int) -> Bands:
         """The bands at these times; with none, those of the next `count` rows."""
+        raise OptionError(
+            "invalid_option", f"a {self.options.name} band depends on a row's values; give rows"
+        )
+
+    @property
+    def goes_by_time_alone(self) -> bool:
+        return type(self).bands_for is BandModel.bands_for
 
     def band_at(self, instant: int | None, local: int | None) -> list[tuple[float, float, float]]:
         """Each attribute's (expected, lower, upper) for one row. Override it to save time."""
@@ -75,32 +124,53 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
         """What is compared with the bands."""
         return values
 
-    @property
-    def needs_previous_row(self) -> bool:
-        """Whether `judged` looks back, to each attribute's last finite value."""
-        return False
-
-    def check_age(self, latest_instant: int) -> None:
-        """Warn if the model is too old for this time."""
-
     def when(self, local: int) -> str:
         """The part of a time that the bands depend on, as in "on Tuesday 08:00"."""
         return ""
 
     @property
     def ready(self) -> bool:
+        if not self.goes_by_time_alone:
+            return True
         any_time = None if self.clock is None else 0
         return any(expected == expected for expected, _, _ in self.band_at(any_time, any_time))
 
     @property
+    def time_reader(self) -> Clock | None:
+        return self.clock
+
+    @property
     def is_cold(self) -> bool:
-        """Whether it has seen nothing, so that the first data decides how it reads times."""
         return self.clock is None and self.values_seen == 0
 
     @property
     def adopts_columns(self) -> bool:
-        """Whether the first data also decides what its attributes are."""
         return self.is_cold and self.diagnostics.attribute_names == (LONE_COLUMN,)
+
+    @property
+    def can_stand_in(self) -> bool:
+        """With no history it would never warm up, and call everything normal."""
+        return self.values_seen > 0
+
+    def with_columns(self, names: Sequence[str]) -> "BandModel[Any]":
+        return self.restarted(names) if self.adopts_columns and names else self
+
+    def adapted(self, table: Table) -> "BandModel[Any]":
+        """A cold model takes the numeric columns of data that has no column "value" as its attributes."""
+        if not self.adopts_columns or table.by_position or matching_name(LONE_COLUMN, table.names):
+            return self
+        times = with_times(as_dataset(table, infer_schema=False)).instants
+        timing = {matching_name(TIME_COLUMN, table.names), None if times is None else times.name}
+        return self.with_columns(
+            [n for n in table.names if n not in timing and _holds_numbers(table.column(n))]
+        )
+
+    def started_on(self, first: Table, times: Any) -> "BandModel[Any]":
+        names = self.adapted(first).diagnostics.attribute_names
+        return self.restarted(names, Timetable(first, times, names).clock(self.options.time_zone))
+
+    def for_new_keys(self) -> "BandModel[Any]":
+        return self.restarted(self.diagnostics.attribute_names, self.clock)
 
     def restarted(self, names: Sequence[str], clock: Clock | None = None) -> "BandModel[Any]":
         """A model with no history, of these attributes and with this clock."""
@@ -127,15 +197,30 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
         True
         """
         self.check_lone_row()
-        values = self._row_encoder.encode(row)
-        instant, local = self._time_of(row, time)
+        score, _, instant = self.judge_row(self._row_encoder.encode(row), row, time)
         if instant is not None:
             self.check_age(instant)
-        worst = 0.0
-        for value, band in zip(values.tolist()[0], self.band_at(instant, local), strict=True):
+        return score
+
+    def judge_row(self, values: Floats, row: Any, time: Any = None) -> RowVerdict:
+        instant, local = self._time_of(row, time)
+        if not self.goes_by_time_alone or self._judged_columns is not None:
+            verdicts = self.verdicts(Observed(values, _as_batch_of_one(instant), _as_batch_of_one(local)))
+            if np.isnan(verdicts.score).all():
+                raise DataError("non_empty_known_values", "no value of this row has a band to be judged by")
+            limits = np.vstack([verdicts.expected, verdicts.lower, verdicts.upper]).T.tolist()
+            return float(np.nanmax(verdicts.score)), limits, instant
+        worst, bands = 0.0, self.band_at(instant, local)
+        for value, band in zip(values.tolist()[0], bands, strict=True):
             if value == value and (score := score_in_band(value, *band)) > worst:
                 worst = score
-        return worst
+        return worst, bands, instant
+
+    def score_at(self, row: Any, time: Any) -> float:
+        return self.score(row, time)
+
+    def explain_at(self, row: Any, time: Any) -> list[Contribution]:
+        return self.explain(row, time)
 
     def predict(self, row: Any, anomaly_threshold: float | None = None, time: Any = None) -> Label:
         """Say whether one row is normal or an anomaly at its time.
@@ -179,7 +264,6 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
         return self._explain_observed(self.observe_row(self._row_encoder.encode(row), row, time), [0])[0]
 
     def check_lone_row(self) -> None:
-        """Raise if no row can be judged on its own."""
         if self.needs_previous_row:
             raise DataError("too_few_values", f"a lone row cannot be judged: {NEEDS_PREVIOUS_ROW}")
 
@@ -264,15 +348,13 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
 
         times, verdicts, has_values = verdicts_at(self, data)
         threshold = self.threshold() if has_values else None
-        return draw(self.diagnostics.attribute_names, times, verdicts, threshold, ax)
+        return draw(self.judged_attributes, times, verdicts, threshold, ax)
 
     def observe(self, data: Any, times: Any = None) -> Observed:
-        return Observations(data, self.attribute_schema, times).by(self.clock, self.options)
+        return self._observed(Observations(data, self.attribute_schema, times))
 
-    def numbers_of(self, row: Any) -> list[float]:
-        """One row's values, all of which may be missing."""
-        cells = self._row_encoder.cells(row)
-        return [attribute.encode(cell) for attribute, cell in zip(self.attribute_schema, cells, strict=True)]
+    def _observed(self, seen: Observations) -> Observed:
+        return seen.by(self.clock, required=self.options.require_times)
 
     def observe_row(self, values: Floats, row: Any, time: Any) -> Observed:
         instant, local = self._time_of(row, time)
@@ -290,16 +372,41 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
             return None, None
 
     def verdicts(self, observed: Observed, skipped: int = 0) -> Verdicts:
-        """`skipped` rows lie between the model and these, which matters if it counts rows."""
-        values, instants, local = observed
+        values = self.judged_values(observed)
         if len(values) == 0:
             return Verdicts.unknown(*values.shape)
-        bands = (
-            self.bands_after(skipped, len(values))
-            if instants is None
-            else self.bands_at(instants, local, len(values))
+        verdicts = Verdicts.against(
+            self.bands_for(observed, skipped), self.judged(values, observed.instants), values
         )
-        return Verdicts.against(bands, self.judged(values, instants), values)
+        if self.options.family == "band":
+            # A stream that is warming up scores 0. Here no band will come, so that would be a false all-clear.
+            verdicts.score[~verdicts.ready & np.isfinite(values)] = np.nan
+        return verdicts
+
+    def judge_rows(
+        self,
+        data: Any,
+        threshold: float,
+        *,
+        explain: bool = False,
+        times: Any = None,
+        memory: Memory | None = None,
+    ) -> Explained:
+        seen, memory = Observations(data, self.attribute_schema, times), {} if memory is None else memory
+        return self.judge_members([((), self, EVERY_ROW)], seen, threshold, explain=explain, memory=memory)
+
+    @classmethod
+    def judge_members(
+        cls, members: Sequence[Member], seen: Observations, threshold: float, *, explain: bool, memory: Memory
+    ) -> Explained:
+        def parts() -> Iterator[Part]:
+            for key, model, rows in members:
+                observed = model._observed(seen).take(rows)
+                verdicts = memory.setdefault(key, FrozenRun(model)).verdicts(observed)
+                yield rows, verdicts, model.reasons(verdicts, observed.local, threshold) if explain else {}
+
+        with FirstWarning().only():
+            return Explained.gathered(members[0][1].judged_attributes, len(seen.values), parts(), threshold)
 
     def check_ages(self, instants: Integers | None) -> None:
         if instants is not None and len(instants):
@@ -310,15 +417,18 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
         scores: Floats = np.fmax.reduce(self.verdicts(observed).score, axis=1)
         return scores
 
+    def reasons(self, verdicts: Verdicts, local: Integers | None, threshold: float) -> dict[int, str]:
+        """The words for each row whose score reaches the threshold."""
+        alarms = np.flatnonzero((verdicts.score >= threshold).any(axis=1)).tolist()
+        each = explanations(self.judged_attributes, verdicts, alarms, local, self.when)
+        return dict(zip(alarms, map(in_words, each), strict=True))
+
     def explained(self, verdicts: Verdicts, local: Integers | None, threshold: float) -> Explained:
-        """Verdicts, with a reason for each row whose score reaches the threshold."""
-        names, readings = self.diagnostics.attribute_names, verdicts.readings(threshold)
-        alarms = np.flatnonzero(readings.is_anomaly).tolist()
-        reasons = map(reason, explanations(names, verdicts, alarms, local, self.when))
-        return Explained(names, verdicts, readings, dict(zip(alarms, reasons, strict=True)))
+        reasons = self.reasons(verdicts, local, threshold)
+        return Explained(self.judged_attributes, verdicts, verdicts.readings(threshold), reasons)
 
     def _explain_observed(self, observed: Observed, rows: Iterable[int]) -> list[list[Contribution]]:
-        names, verdicts = self.diagnostics.attribute_names, self.verdicts(observed)
+        names, verdicts = self.judged_attributes, self.verdicts(observed)
         return [list(parts) for parts in explanations(names, verdicts, rows, observed.local, self.when)]
 
     def score_encoded(self, values: Floats) -> Floats:
@@ -330,9 +440,17 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
 
     def summary(self) -> Iterator[tuple[str, str]]:
         yield from super().summary()
-        if not self.is_cold:
+        if self.clock is not None or (self.options.family == "stream" and not self.is_cold):
             yield "time", "none; it counts rows" if self.clock is None else str(self.clock)
 
 
 def _as_batch_of_one(time: int | None) -> Integers | None:
     return None if time is None else np.array([time], dtype=np.int64)
+
+
+def _holds_numbers(column: Column) -> bool:
+    """One number is enough, so that a stray word is refused, and does not hide its column."""
+    if not isinstance(column, Coded):
+        return column.dtype.kind != "M"
+    levels = [level for level in column.levels if level is not Absent.KEY]
+    return not levels or any(map(is_number, levels))

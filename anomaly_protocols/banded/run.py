@@ -4,16 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.banded.model import BandModel
-from anomaly_protocols.banded.observations import Observed
-from anomaly_protocols.banded.verdicts import Verdicts
 from anomaly_protocols.frozen import Integers
+from anomaly_protocols.observations import Observed
+from anomaly_protocols.verdicts import Verdicts
 
 
 class FrozenRun:
     """Gives each piece the verdicts that it would have in the whole. The model learns nothing."""
 
-    def __init__(self, model: BandModel[Any]) -> None:
+    def __init__(self, model: Any) -> None:
         self.model = model
         self._rows = 0
         self._carried: Observed | None = None
@@ -26,7 +25,7 @@ class FrozenRun:
         self._rows += len(piece.values)
         if self.model.needs_previous_row and len(joined.values):
             self._carried = joined.take(_rows_to_carry(joined))
-        return Verdicts._make(field[repeated:] for field in verdicts)
+        return Verdicts._make(field[repeated:] for field in verdicts) if repeated else verdicts
 
 
 def _rows_to_carry(observed: Observed) -> Integers:

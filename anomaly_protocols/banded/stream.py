@@ -1,25 +1,23 @@
 """A band model as a running stream, of one attribute or several."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
-from anomaly_protocols.banded.clock import TIME_COLUMN, Clock, Timetable, table_of_row
 from anomaly_protocols.banded.model import BandModel
-from anomaly_protocols.banded.observations import Observations, Observed
-from anomaly_protocols.banded.verdicts import Explained, Verdicts
-from anomaly_protocols.data.cells import Absent, is_number
-from anomaly_protocols.data.columns import Coded, Column
+from anomaly_protocols.banded.run import FrozenRun
+from anomaly_protocols.clock import Clock, Timetable, table_of_row
+from anomaly_protocols.contributions import Contribution
 from anomaly_protocols.data.dataset import as_dataset
-from anomaly_protocols.data.tables import LONE_COLUMN, Table, matching_name
-from anomaly_protocols.data.timed import with_times
 from anomaly_protocols.frozen import Floats, Integers, Mask, read_only
 from anomaly_protocols.guards import guard_scale, guarded_by
-from anomaly_protocols.model import Contribution
-from anomaly_protocols.stream import Reading, Readings, Stream
+from anomaly_protocols.observations import Observations, Observed, Rows
+from anomaly_protocols.readings import Reading, Readings
+from anomaly_protocols.stream import Stream
+from anomaly_protocols.verdicts import Explained, Part, Verdicts
 
 BandModelT = TypeVar("BandModelT", bound=BandModel[Any])
 
@@ -128,21 +126,59 @@ class BandStream(Stream[BandModelT], Generic[BandModelT]):
 
     def take_explained(self, observed: Observed, clock: Clock | None, names: tuple[str, ...]) -> Explained:
         verdicts = self.take_observed(observed, clock, names)
-        # Only a snapshot knows the cycles found so far, by which a reason words the time.
-        model = self.snapshot() if (verdicts.score >= self._threshold).any() else self._model
-        return model.explained(verdicts, observed.local, self._threshold)
+        return self._worder(verdicts, self._threshold).explained(verdicts, observed.local, self._threshold)
+
+    def _worder(self, verdicts: Verdicts, threshold: float) -> BandModel[Any]:
+        """Only a snapshot knows the cycles found so far, by which a reason words the time."""
+        return self.snapshot() if (verdicts.score >= threshold).any() else self._model
 
     def _observe(self, values: Any, times: Any) -> tuple[Observed, Clock | None, tuple[str, ...]]:
         dataset = as_dataset(values, infer_schema=False)
-        model = adapted(self._model, dataset.table) if self._is_cold else self._model
-        observations = Observations(dataset, model.attribute_schema, times)
-        clock = self.clock_for(observations.timetable)
-        return observations.by(clock, model.options), clock, model.diagnostics.attribute_names
+        model = self._model.adapted(dataset.table) if self._is_cold else self._model
+        return self.check_rows(Observations(dataset, model.attribute_schema, times))
+
+    def check_rows(self, seen: Observations) -> tuple[Observed, Clock | None, tuple[str, ...]]:
+        clock = self.clock_for(seen.timetable)
+        return seen.by(clock, required=self._model.options.require_times), clock, seen.names
+
+    def judge_rows(
+        self, data: Any, threshold: float, *, explain: bool = False, times: Any = None
+    ) -> Explained:
+        observed, clock, names = self._observe(data, times)
+        verdicts = self.take_observed(observed, clock, names)
+        reasons = (
+            self._worder(verdicts, threshold).reasons(verdicts, observed.local, threshold) if explain else {}
+        )
+        judged = self._model.judged_attributes if len(observed.values) or not self._is_cold else names
+        return Explained(judged, verdicts, verdicts.readings(threshold), reasons)
+
+    @classmethod
+    def judge_together(
+        cls, parts: Sequence[tuple[Any, Rows, Any]], seen: Observations, threshold: float, *, explain: bool
+    ) -> Explained:
+        def judged() -> Iterator[Part]:
+            # Streams that read times alike take their rows together.
+            alike: dict[tuple[str | None, str | None], list[tuple[Any, Any, Observed]]] = {}
+            for stream, rows, (observed, clock, names) in parts:
+                if explain or clock is None or stream.is_cold:
+                    verdicts = stream.take_observed(own := observed.take(rows), clock, names)
+                    worder = stream._worder(verdicts, threshold) if explain else None
+                    yield rows, verdicts, worder.reasons(verdicts, own.local, threshold) if worder else {}
+                else:
+                    alike.setdefault((clock.column, clock.zone), []).append((stream, rows, observed))
+            for streams, each, (observed, *_) in (zip(*group, strict=True) for group in alike.values()):
+                rows, edges = np.concatenate(each), [0, *accumulate(map(len, each))]
+                yield rows, cls.take_together(streams, observed.take(rows), edges), {}
+
+        return Explained.gathered(parts[0][0]._model.judged_attributes, len(seen.values), judged(), threshold)
+
+    def update_checked(self, numbers: list[float], row: Any, time: Any) -> Reading:
+        return self.update(row, time)
 
     def _model_for_row(self, row: Any, time: Any) -> BandModel[Any]:
         if not self._is_cold:
             return self._model
-        names = adapted(self._model, table := table_of_row(row)).diagnostics.attribute_names
+        names = self._model.adapted(table := table_of_row(row)).diagnostics.attribute_names
         return self._model_with(
             names, self.clock_for(Timetable(table, None if time is None else [time], names))
         )
@@ -154,26 +190,22 @@ class BandStream(Stream[BandModelT], Generic[BandModelT]):
 
     def _take_as(self, model: BandModel[Any], observed: Observed) -> Verdicts:
         if len(observed.values) == 0:
-            return Verdicts.unknown(*observed.values.shape)
+            return model.verdicts(observed)
         if model is not self._model:
             type(self).__init__(self, model)  # type: ignore[arg-type]
         self._is_cold = self._is_cold and not np.isfinite(observed.values).any()
         return self.take(*observed)
 
 
-def adapted(model: BandModel[Any], table: Table) -> BandModel[Any]:
-    """A cold model takes the numeric columns of data that has no column "value" as its attributes."""
-    if not model.adopts_columns or table.by_position or matching_name(LONE_COLUMN, table.names):
-        return model
-    times = with_times(as_dataset(table, infer_schema=False)).instants
-    timing = {matching_name(TIME_COLUMN, table.names), None if times is None else times.name}
-    names = [name for name in table.names if name not in timing and _holds_numbers(table.column(name))]
-    return model.restarted(names) if names else model
+class FrozenStream(BandStream[BandModel[Any]]):
+    """The stream of a band model that learns nothing more."""
 
+    def __init__(self, model: BandModel[Any]) -> None:
+        super().__init__(model)
+        self._run = FrozenRun(model)
 
-def _holds_numbers(column: Column) -> bool:
-    """One number is enough, so that a stray word is refused, and does not hide its column."""
-    if not isinstance(column, Coded):
-        return column.dtype.kind != "M"
-    levels = [level for level in column.levels if level is not Absent.KEY]
-    return not levels or any(map(is_number, levels))
+    def take(self, values: Floats, instants: Integers | None, local: Integers | None) -> Verdicts:
+        return self._run.verdicts(Observed(values, instants, local))
+
+    def state(self) -> dict[str, Any]:
+        return {}

@@ -6,15 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from anomaly_protocols.banded.verdicts import Finding, Verdicts
+from anomaly_protocols.contributions import MOST_CAUSES, Contribution, format_distinct
 from anomaly_protocols.frozen import Integers
-from anomaly_protocols.model import MOST_CAUSES, Contribution
 from anomaly_protocols.scores import ALARM_LINE
-
-# Significant digits: the fewest for an estimate, the fewest for what was seen, and enough for any two floats.
-_ESTIMATE_DIGITS, _SEEN_DIGITS, _ALL_DIGITS = 3, 6, 17
-# Numbers of this size are written with all their whole digits, and no exponent.
-_WRITTEN_OUT = (100, 1e15)
+from anomaly_protocols.verdicts import Finding, Verdicts
 
 
 class BandContribution(Contribution):
@@ -48,6 +43,15 @@ class BandContribution(Contribution):
         vars(new).update(details)
         return new
 
+    @staticmethod
+    def _reason(parts: Sequence[Any]) -> str:
+        """The attributes that alarm, or else the one that comes nearest to it."""
+        alarming = [part for part in parts if part.score >= ALARM_LINE] or parts[:1]
+        unnamed = len(alarming) - MOST_CAUSES
+        return "; ".join(
+            [*map(str, alarming[:MOST_CAUSES]), *([f"and {unnamed:,} more"] if unnamed > 0 else [])]
+        )
+
     def __str__(self) -> str:
         expected = self.expected if isinstance(self.expected, float) else math.nan
         value, usual, lower, upper = format_distinct(self.value, expected, self.lower, self.upper)
@@ -61,34 +65,6 @@ class BandContribution(Contribution):
             (False, True): f" (at most {upper})",
         }.get((math.isfinite(self.lower), math.isfinite(self.upper)), "")
         return f"{words}, expected {usual}{band}"
-
-
-def format_distinct(seen: float, *estimates: float) -> list[str]:
-    """Rounded, but no further than keeps the numbers in their order, and so different ones apart.
-
-    >>> format_distinct(5.0, 640.27, 410.4, 12900.2), format_distinct(20.02, 20.0, 19.99, 20.01)
-    (['5', '640', '410', '12,900'], ['20.02', '20', '19.99', '20.01'])
-    """
-    numbers = (seen, *estimates)
-    for digits in range(_ESTIMATE_DIGITS, _ALL_DIGITS + 1):
-        texts = [_rounded(seen, max(digits, _SEEN_DIGITS)), *(_rounded(each, digits) for each in estimates)]
-        pairs = [(number, float(text.replace(",", ""))) for number, text in zip(numbers, texts, strict=True)]
-        if all((a < b) == (a_shown < b_shown) for a, a_shown in pairs for b, b_shown in pairs):
-            break
-    return texts
-
-
-def _rounded(number: float, digits: int) -> str:
-    if _WRITTEN_OUT[0] <= abs(number) < _WRITTEN_OUT[1]:
-        digits = max(digits, len(f"{abs(number):.0f}"))
-    return f"{number + 0.0:,.{digits}g}"
-
-
-def reason(parts: Sequence[BandContribution]) -> str:
-    """The attributes that alarm, or else the one that comes nearest to it."""
-    alarming = [part for part in parts if part.score >= ALARM_LINE] or parts[:1]
-    unnamed = len(alarming) - MOST_CAUSES
-    return "; ".join([*map(str, alarming[:MOST_CAUSES]), *([f"and {unnamed:,} more"] if unnamed > 0 else [])])
 
 
 def explanations(

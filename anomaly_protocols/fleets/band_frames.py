@@ -4,20 +4,20 @@ from typing import Any
 
 import numpy as np
 
+from anomaly_protocols.banded.detector import require_bands
 from anomaly_protocols.banded.frames import Moments, long_frame
-from anomaly_protocols.banded.model import BandModel
-from anomaly_protocols.banded.verdicts import Bands, Verdicts
 from anomaly_protocols.data.keys import parts_of
 from anomaly_protocols.data.tables import matching_name
-from anomaly_protocols.fleets.banded import FirstWarning, band_models, require_bands
-from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.errors import FirstWarning
+from anomaly_protocols.fleets.keyed import KeyedModels
+from anomaly_protocols.verdicts import Bands, Verdicts
 
 
-def fleet_bands(fleet: Fleet, asked: Any) -> Any:
+def fleet_bands(fleet: KeyedModels, asked: Any) -> Any:
     """A key with no model has bands that are not ready."""
-    require_bands(fleet)
-    names = tuple(attribute.name for attribute in fleet.attribute_schema)
-    moments = Moments(asked, (*names, *fleet.by))
+    require_bands(fleet.options)
+    names = fleet.judged_attributes
+    moments = Moments(asked, (*(attribute.name for attribute in fleet.attribute_schema), *fleet.by))
     rows = np.arange(moments.table.row_count)
     # For each key: its rows among those asked for, and their places in the result.
     parts: list[tuple[Any, Any, Any, Any]]
@@ -33,9 +33,9 @@ def fleet_bands(fleet: Fleet, asked: Any) -> Any:
         for key, model, own, places in parts:
             keys[places], sources[places] = np.array(parts_of(key), dtype=object), own
             steps[places] = np.arange(len(own))
-            if isinstance(model, BandModel):
+            if model is not None:
                 for whole, part in zip(bands, moments.bands(model, own), strict=True):
                     whole[places] = part
-    clock = next((model.clock for model in band_models(fleet) if model.clock is not None), None)
+    clock = fleet.time_reader
     times = steps if clock is None else moments.times(clock, sources)
     return long_frame(asked, dict(zip(fleet.by, keys.T, strict=True)), times, names, bands)

@@ -1,57 +1,35 @@
 """A fleet: one model per key, used like a single model."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable
 from datetime import timedelta
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, TypeGuard, cast
 
 import numpy as np
 
-from anomaly_protocols import limits
-from anomaly_protocols.banded.model import BandModel
-from anomaly_protocols.collector import collector_paused
-from anomaly_protocols.data.attributes import Attribute
-from anomaly_protocols.data.cells import Absent
+from anomaly_protocols.contributions import Contribution
 from anomaly_protocols.data.counters import TELLING
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.gaps import now_empty
-from anomaly_protocols.data.key_spellings import KeySpellings
 from anomaly_protocols.data.keys import (
-    By,
     Key,
-    group_rows,
-    key_columns,
-    key_of,
-    key_order,
     key_text,
-    parts_of,
     without_keys,
 )
 from anomaly_protocols.data.tables import Table
 from anomaly_protocols.display import aligned, as_html
-from anomaly_protocols.errors import DataError, OptionError, listing, quoted, warn
+from anomaly_protocols.errors import DataError, listing, warn
+from anomaly_protocols.fleets.keyed import KeyedModels
 from anomaly_protocols.fleets.room import WhenFull
-from anomaly_protocols.frozen import Floats, Integers, read_only
-from anomaly_protocols.model import Contribution, Model
-from anomaly_protocols.scorer import Scorer
+from anomaly_protocols.fleets.stream import FleetStream
+from anomaly_protocols.frozen import Floats, Integers
+from anomaly_protocols.model import Model
+from anomaly_protocols.observations import Observations
+from anomaly_protocols.scorer import Memory, Scorer
 from anomaly_protocols.scores import Label, label_of
-from anomaly_protocols.series import SeriesModel, checked_times
-
-if TYPE_CHECKING:
-    from anomaly_protocols.detector import Detector
-    from anomaly_protocols.fleets.stream import FleetStream
-
-UnseenKeys = Literal["unknown", "error", "fallback"]
+from anomaly_protocols.verdicts import Explained
 
 
-class Failure(NamedTuple):
-    """Why a key has no model: the kind and the message of its error."""
-
-    kind: str
-    message: str
-
-
-class Fleet(Scorer, Mapping[Key, Model[Any]]):
+class Fleet(KeyedModels, Scorer):
     """Models of one declaration and one schema, by key. A row is judged by the model of its key.
 
     `hw.learn(data, by=...)` makes one. It is also a mapping from keys to models.
@@ -70,152 +48,6 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
     (['a', 'b'], 2)
     """
 
-    def __init__(
-        self,
-        models: Mapping[Key, Model[Any]],
-        by: By,
-        *,
-        unseen_keys: UnseenKeys = "unknown",
-        fallback: Model[Any] | None = None,
-        failures: Mapping[Key, Failure] | None = None,
-    ) -> None:
-        self._by, self._unseen_keys, self._fallback = key_columns(by), unseen_keys, fallback
-        self._members = {key_text(key): (key, models[key]) for key in sorted(models, key=key_order)}
-        self._failures = {key: failures[key] for key in sorted(failures, key=key_order)} if failures else {}
-        limits.check_size(len(models), limits.KEYS, "the fleet", "keys")
-        everyone = [*models.values(), *([] if fallback is None else [fallback])]
-        if fault := self._fault(models, everyone):
-            raise OptionError("invalid_option", fault)
-        self._example = everyone[0]
-
-    def _fault(self, keys: Mapping[Key, object], models: list[Model[Any]]) -> str | None:
-        if not models or not all(isinstance(model, Model) for model in models):
-            return "a fleet holds one or more detectors' models"
-        if self._unseen_keys not in (("unknown", "error") if self._fallback is None else ("fallback",)):
-            return "unseen_keys is 'fallback' with a fallback model, and otherwise 'unknown' or 'error'"
-        if len(self._members) < len(keys) or any(len(text) != len(self._by) for text in self._members):
-            return f"a fleet's keys must be distinct, with one value for each of {listing(self._by)}"
-        first = models[0]
-        if not all(
-            (model.term, vars(model.options), model.attribute_schema)
-            == (first.term, vars(first.options), first.attribute_schema)
-            for model in models
-        ):
-            return "a fleet's models must share their detector, options and attributes"
-        if shared := set(self._by) & set(first.diagnostics.attribute_names):
-            return f"{listing(shared)} cannot be both a key and an attribute"
-        return None
-
-    @property
-    def by(self) -> tuple[str, ...]:
-        """The columns that hold the key."""
-        return self._by
-
-    @property
-    def unseen_keys(self) -> UnseenKeys:
-        return self._unseen_keys
-
-    @property
-    def fallback(self) -> Model[Any] | None:
-        return self._fallback
-
-    @property
-    def failures(self) -> dict[Key, Failure]:
-        """The keys that could not be learned. They count as unseen."""
-        return dict(self._failures)
-
-    @property
-    def options(self) -> "Detector":
-        options: Detector = self._example.options
-        return options
-
-    @property
-    def attribute_schema(self) -> tuple[Attribute, ...]:
-        return self._example.attribute_schema
-
-    @cached_property
-    def _spellings(self) -> KeySpellings:
-        return KeySpellings([*self, *self._failures])
-
-    def own_key(self, key: Key) -> Key:
-        """The key as this fleet spells it, if it has one of the same value."""
-        if key_text(key) in self._members or (plain := key_of(parts_of(key), self.by)) is None:
-            return key
-        if key_text(plain) in self._members:
-            return plain
-        return key if (found := self._spellings.find(plain)) is None else found
-
-    def __getitem__(self, key: Key) -> Model[Any]:
-        if (
-            member := self._members.get(key_text(key)) or self._members.get(key_text(self.own_key(key)))
-        ) is None:
-            raise KeyError(key)
-        return member[1]
-
-    def __iter__(self) -> Iterator[Key]:
-        return (key for key, _ in self._members.values())
-
-    def __len__(self) -> int:
-        return len(self._members)
-
-    def replace(self, **changes: Any) -> "Fleet":
-        """A checked copy with some of the constructor's arguments changed."""
-        return Fleet(**self._arguments() | changes)
-
-    def _arguments(self) -> dict[str, Any]:
-        policy = {"unseen_keys": self.unseen_keys, "fallback": self.fallback}
-        return {"models": dict(self._members.values()), "by": self.by, "failures": self._failures, **policy}
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Fleet) and self._arguments() == other._arguments()
-
-    def model_for(self, key: Key | None, *, frozen: bool = False) -> Model[Any] | None:
-        """The model that judges a key under the policy, or None if its rows are unknown.
-
-        `frozen`, a band model with no history is no fallback: it would never warm up, and call everything normal.
-        """
-        is_useless = frozen and isinstance(self._fallback, BandModel) and not self._fallback.values_seen
-        model = None if key is None else self.get(key, None if is_useless else self._fallback)
-        if model is None and self._unseen_keys == "error":
-            raise self.no_model(key)
-        return model
-
-    def no_model(self, key: Key | None) -> DataError:
-        if key is None:
-            return DataError("unknown_key", f"the key {listing(self.by)} is missing")
-        causes = [
-            failure.message for failed, failure in self._failures.items() if key_text(failed) == key_text(key)
-        ]
-        cause = f"it could not be learned: {causes[0]}" if causes else f"there are {listing(self, 5)}"
-        return DataError("unknown_key", f"the key {quoted(key)} has no model; {cause}")
-
-    def key_in(self, row: Any) -> Key | None:
-        if not hasattr(row, "items"):
-            raise DataError(
-                "invalid_dataset",
-                f"a fleet's row is a mapping that holds {listing(self.by)}; or use fleet[key]",
-            )
-        key = key_of([row.get(name, Absent.KEY) for name in self.by], self.by)
-        return None if key is None else self.own_key(key)
-
-    @collector_paused()
-    def assign(
-        self, table: Table, *, frozen: bool = False
-    ) -> list[tuple[Key | None, Model[Any] | None, Integers]]:
-        """Each key of the table, with its `model_for` and its rows."""
-        assigned = []
-        for key, rows in group_rows(table, self.by, self.own_key).items():
-            try:
-                assigned.append((key, self.model_for(key, frozen=frozen), rows))
-            except DataError as error:
-                raise error.at(table.place_of(int(rows[0]))) from None
-        return assigned
-
-    def _model_of(self, row: Any) -> Model[Any]:
-        if (model := self.model_for(key := self.key_in(row), frozen=True)) is None:
-            raise self.no_model(key)
-        return model
-
     def score(self, row: Any, time: Any = None) -> float:
         """Score one row by the model of its key.
 
@@ -228,8 +60,10 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
         >>> round(fleet.score({"host": "b", "load": 130}), 2)
         0.56
         """
-        model = self._model_of(row)
-        return model.score(row, time) if isinstance(model, BandModel) else model.score(row)
+        return self._model_of(row).score_at(row, time)
+
+    def _model_of(self, row: Any) -> Model[Any]:
+        return cast(Model[Any], self.model_for_row(row, required=True))
 
     def predict(self, row: Any, anomaly_threshold: float | None = None, time: Any = None) -> Label:
         """Say whether one row is normal or an anomaly for its key.
@@ -258,8 +92,7 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
         >>> fleet.explain({"host": "a", "load": 100})[0].expected
         10.0
         """
-        model = self._model_of(row)
-        return model.explain(row, time) if isinstance(model, BandModel) else model.explain(row)
+        return self._model_of(row).explain_at(row, time)
 
     def score_many(self, data: Any) -> Floats:
         """Score many rows, each by the model of its key. Each key's rows are a series of their own.
@@ -275,31 +108,35 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
         >>> fleet.score_many({"host": ["a", "b", "c"], "load": [13, 100, 13]}).round(2).tolist()
         [0.56, 0.0, nan]
         """
-        if isinstance(self._example, BandModel):
-            from anomaly_protocols.fleets.banded import FrozenScoring
+        return self.judge_rows(data, self.threshold()).readings.score
 
-            return FrozenScoring(self).explained(data).readings.score
-        dataset = as_dataset(data, infer_schema=False)
-        scores = np.full(len(dataset), np.nan)
-        if not (assigned := self.assign(dataset.table)):
-            return scores
-        dataset = without_keys(dataset, self.by)
-        values = self._example.encode(dataset)
-        if not isinstance(self._example, SeriesModel):
-            members = [(model, rows) for _, model, rows in assigned if model is not None]
-            self._warn_of_emptied(assigned, values)
-            return self._example.score_members(members, values)
-        times = checked_times(dataset)
-        for _, model, rows in assigned:
-            if isinstance(model, SeriesModel):
-                scores[rows] = model.judge(read_only(values[rows]), None if times is None else times[rows])[0]
-        return scores
+    def judge_rows(
+        self,
+        data: Any,
+        threshold: float,
+        *,
+        explain: bool = False,
+        times: Any = None,
+        memory: Memory | None = None,
+    ) -> Explained:
+        dataset, judged = as_dataset(data, infer_schema=False), None
+        if assigned := self.assign(dataset.table, frozen=True):
+            seen = Observations(without_keys(dataset, self.by), self.attribute_schema, times)
+            self._warn_of_emptied(assigned, seen.values)
+            if members := [
+                (key_text(key), model, rows) for key, model, rows in assigned if model is not None
+            ]:
+                memory = {} if memory is None else memory
+                judged = self._example.judge_members(members, seen, threshold, explain=explain, memory=memory)
+        if judged is None:
+            return Explained.gathered(self.judged_attributes, len(dataset), (), threshold)
+        return self._with_reasons(judged, dataset) if explain and not judged.attributes else judged
 
     def _warn_of_emptied(
         self, assigned: list[tuple[Key | None, Model[Any] | None, Integers]], values: Floats
     ) -> None:
         """Once, for the attributes that all the rows lack, or else for those that all of some key's rows do."""
-        if len(values) < TELLING:
+        if len(values) < TELLING or self._example.always_filled is None:
             return
         judged = [(key, model, rows) for key, model, rows in assigned if model is not None]
         weighted = [attribute.has_weight for attribute in self.attribute_schema]
@@ -351,7 +188,7 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
         max_keys: int | None = None,
         when_full: WhenFull = "refuse",
         expire_after: float | timedelta | None = None,
-    ) -> "FleetStream":
+    ) -> FleetStream:
         """Start one running stream per key. Only the models of a stream detector have them.
 
         A key that is refused or dropped is told by a warning, and counted in the stream's `losses`.
@@ -367,12 +204,8 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
         >>> fleet.stream(max_keys=100).update({"host": "a", "load": 30}).is_anomaly
         True
         """
-        from anomaly_protocols.fleets.band_stream import BandFleetStream
-        from anomaly_protocols.fleets.stream import FleetStream
-
         self._example.stream()
-        kind = BandFleetStream if isinstance(self._example, BandModel) else FleetStream
-        return kind(self, max_keys=max_keys, when_full=when_full, expire_after=expire_after)
+        return FleetStream(self, max_keys=max_keys, when_full=when_full, expire_after=expire_after)
 
     def bands(self, times: Any) -> Any:
         """The `bands` of a fleet of band models, as one frame with the key in front.
@@ -408,6 +241,6 @@ class Fleet(Scorer, Mapping[Key, Model[Any]]):
         return f"<fleet of {len(self):,} {self.options.name} models by {listing(self.by)}>"
 
 
-def keys_of(model: Model[Any] | Fleet) -> tuple[str, ...]:
-    """The key's columns, of which a single model has none."""
-    return model.by if isinstance(model, Fleet) else ()
+def is_scorer(value: object) -> TypeGuard[Model[Any] | Fleet]:
+    """As opposed to a declaration, or to fitted trends."""
+    return isinstance(value, Scorer)

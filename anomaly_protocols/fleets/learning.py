@@ -4,11 +4,10 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, get_args
+from typing import Any, cast, get_args
 
 import numpy as np
 
-from anomaly_protocols.banded import BandDetector, BandModel
 from anomaly_protocols.collector import collector_paused
 from anomaly_protocols.data.dataset import Dataset, as_dataset
 from anomaly_protocols.data.keys import By, Groups, Key, group_rows, key_columns, key_order, without_keys
@@ -22,10 +21,11 @@ from anomaly_protocols.fleets.batches import (
     learns_stacks,
     selects_row_by_row,
 )
-from anomaly_protocols.fleets.fleet import Failure, Fleet, UnseenKeys
+from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.fleets.keyed import Failure, UnseenKeys
 from anomaly_protocols.model import Model
 from anomaly_protocols.progress import progress
-from anomaly_protocols.stream import StreamDetector
+from anomaly_protocols.stream import StreamModel
 
 
 def unseen_policy(detector: Detector, asked: UnseenKeys | None) -> UnseenKeys:
@@ -102,10 +102,8 @@ class Outcomes:
             warn(f"{len(self.warnings):,} of the keys gave a warning{_first_of(self.warnings)}")
         example = next(iter(self.models.values()))
         fallback: Model[Any] | None = None
-        if policy == "fallback" and isinstance(example, BandModel):
-            fallback = example.restarted(example.diagnostics.attribute_names, example.clock)
-        elif policy == "fallback" and isinstance(example.options, StreamDetector):
-            fallback = example.options.stream(example.attribute_schema[0].name).snapshot()
+        if policy == "fallback" and example.options.family == "stream":
+            fallback = cast(StreamModel[Any], example).for_new_keys()
         elif policy == "fallback" and pooled is not None:
             fallback = pooled()
         return Fleet(self.models, by, unseen_keys=policy, fallback=fallback, failures=self.failures)
@@ -126,7 +124,7 @@ def _learn_fleet(detector: Detector, data: Any, by: By, unseen_keys: UnseenKeys 
     whole, policy = as_dataset(data, keep_columns=True), unseen_policy(detector, unseen_keys)
     columns = tuple(map(whole.table.require_column, key_columns(by)))
     groups, dataset, outcomes = group_rows(whole.table, columns), without_keys(whole, columns), Outcomes()
-    if isinstance(detector, BandDetector):
+    if detector.has_bands:
         # Read once, so that all keys agree on the zone and on the order of day and month.
         dataset = with_times(dataset)
     dataset = detector.with_roles(dataset, [rows for key, rows in groups.items() if key is not None])

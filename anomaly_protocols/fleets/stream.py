@@ -1,33 +1,32 @@
 """One running stream per key."""
 
-import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from itertools import compress
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from anomaly_protocols.data.cells import Absent
-from anomaly_protocols.data.dataset import as_dataset
+from anomaly_protocols.clock import table_of_row
+from anomaly_protocols.data.dataset import Dataset, as_dataset
 from anomaly_protocols.data.keys import Key, key_text, without_keys
 from anomaly_protocols.errors import OptionError
-from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.fleets.keyed import KeyedModels
 from anomaly_protocols.fleets.room import KeyText, Room, WhenFull
-from anomaly_protocols.frozen import Integers, read_only
+from anomaly_protocols.frozen import Integers
 from anomaly_protocols.model import Model
-from anomaly_protocols.stream import Reading, Readings, Stream
+from anomaly_protocols.observations import Observations
+from anomaly_protocols.readings import UNKNOWN_READING, Reading, Readings
+from anomaly_protocols.stream import Stream
+from anomaly_protocols.verdicts import Explained
+
+if TYPE_CHECKING:
+    from anomaly_protocols.fleets.fleet import Fleet
 
 # The row of an update that has just one.
 ONE_ROW = np.zeros(1, dtype=np.int64)
-UNKNOWN_READING = (math.nan, False, False, math.nan, -math.inf, math.inf, False)
-
-
-def unknown_readings(count: int) -> Readings:
-    """For a key with no model."""
-    return Readings._make(np.full(count, blank) for blank in UNKNOWN_READING)
 
 
 class FleetStream:
@@ -49,7 +48,7 @@ class FleetStream:
 
     def __init__(
         self,
-        fleet: Fleet,
+        fleet: KeyedModels,
         *,
         max_keys: int | None = None,
         when_full: WhenFull = "refuse",
@@ -72,19 +71,25 @@ class FleetStream:
         """How many rows were `refused`, and how many keys `expired` and were `evicted`."""
         return self.room.losses.copy()
 
-    def _start(self, fleet: Fleet, text: KeyText) -> Model[Any]:
-        """A key that was dropped is new, even if the fleet began with it."""
-        start = self._models[text][1] if text in self._models else fleet.fallback
-        assert start is not None
-        return start
+    def _fleet_for(self, first: Callable[[], Dataset], times: Any) -> KeyedModels:
+        """A fleet with no history takes its attributes, and the clock of all its keys, from the first data."""
+        fleet, cold = self._fleet, self._fleet.fallback
+        if self._models or cold is None or not cold.is_cold:
+            return fleet
+        return fleet.replace(fallback=cold.started_on(without_keys(first(), fleet.by).table, times))
 
-    def _stream(self, key: Key) -> Stream[Any]:
-        if (text := key_text(key)) not in self._running:
-            self._running[text] = self._models.setdefault(text, (key, self._start(self._fleet, text)))[
-                1
-            ].stream()
+    def _current(self, fleet: KeyedModels, text: KeyText) -> Stream[Any]:
+        """A key that was dropped is new, even if the fleet began with it."""
+        if text in self._running:
+            return self._running[text]
+        start = self._models[text][1] if text in self._models else fleet.fallback
+        return cast(Model[Any], start).stream()
+
+    def _keep(self, fleet: KeyedModels, key: Key, start: Model[Any], stream: Stream[Any]) -> None:
+        """A new key's stream is only kept once its rows are accepted."""
+        self._fleet, self._running[text := key_text(key)] = fleet, stream
+        self._models.setdefault(text, (key, start))
         self._changed.add(text)
-        return self._running[text]
 
     @contextmanager
     def _admitting(self, groups: Sequence[tuple[Key, Integers]]) -> Iterator[list[bool]]:
@@ -120,12 +125,18 @@ class FleetStream:
         0.0
         """
         key = self._fleet.key_in(row)
-        if self._fleet.model_for(key) is None or key is None:
+        fleet = self._fleet_for(
+            lambda: as_dataset(table_of_row(row), infer_schema=False), None if time is None else [time]
+        )
+        if (start := fleet.model_for(key)) is None or key is None:
             return Reading.of(*UNKNOWN_READING)
-        (attribute,) = self._fleet.attribute_schema
-        value = attribute.encode(row.get(attribute.name, Absent.KEY))
+        numbers = start.numbers_of(row)
         with self._admitting([(key, ONE_ROW)]) as (is_admitted,):
-            return self._stream(key).update(value) if is_admitted else Reading.of(*UNKNOWN_READING)
+            if not is_admitted:
+                return Reading.of(*UNKNOWN_READING)
+            reading = (stream := self._current(fleet, key_text(key))).update_checked(numbers, row, time)
+            self._keep(fleet, key, start, stream)
+            return reading
 
     def update_many(self, data: Any, times: Any = None) -> Readings:
         """Call `update` for each row in turn, but faster. If one is refused, none is taken in.
@@ -139,24 +150,35 @@ class FleetStream:
         >>> stream.update_many({"host": ["a"] * 41, "value": [9, 11] * 20 + [30]}).is_anomaly.nonzero()
         (array([40]),)
         """
-        dataset = as_dataset(data, infer_schema=False)
-        readings = unknown_readings(len(dataset))
-        if len(dataset) == 0:
-            return readings
-        assigned = [
-            (key, rows)
-            for key, start, rows in self._fleet.assign(dataset.table)
-            if key is not None and start is not None
-        ]
-        values = without_keys(dataset, self._fleet.by).table.encode(self._fleet.attribute_schema)[:, 0]
-        with self._admitting(assigned) as admitted:
-            for key, rows in compress(assigned, admitted):
-                own = self._stream(key).update_encoded(read_only(values[rows]))
-                for field, part in zip(readings, own, strict=True):
-                    field[rows] = part
-        return readings
+        return self.judge_rows(data, self._fleet.options.anomaly_threshold, times=times).readings
 
-    def snapshot(self) -> Fleet:
+    def update_explained(self, data: Any, times: Any = None) -> Explained:
+        """`update_many`, with each attribute's verdict and the reason for each alarm."""
+        return self.judge_rows(data, self._fleet.options.anomaly_threshold, explain=True, times=times)
+
+    def judge_rows(
+        self, data: Any, threshold: float, *, explain: bool = False, times: Any = None
+    ) -> Explained:
+        """As a fleet's `judge_rows`, and it learns from them."""
+        dataset, fleet = as_dataset(data, infer_schema=False), self._fleet
+        if len(dataset):
+            fleet, checked = self._fleet_for(lambda: dataset, times), []
+            assigned = fleet.assign(dataset.table)
+            seen = Observations(without_keys(dataset, fleet.by), fleet.attribute_schema, times)
+            for key, start, rows in assigned:
+                if key is not None and start is not None:
+                    stream = self._current(fleet, key_text(key))
+                    checked.append((key, start, (stream, rows, stream.check_rows(seen))))
+            with self._admitting([(key, part[1]) for key, _, part in checked]) as admitted:
+                parts = []
+                for key, start, part in compress(checked, admitted):
+                    self._keep(fleet, key, start, part[0])
+                    parts.append(part)
+                if parts:
+                    return parts[0][0].judge_together(parts, seen, threshold, explain=explain)
+        return Explained.gathered(fleet.judged_attributes, len(dataset), (), threshold)
+
+    def snapshot(self) -> "Fleet":
         """Every stream as it stands, as a fleet to export, score with, or continue from.
 
         >>> import hornwatch as hw
@@ -171,4 +193,4 @@ class FleetStream:
         failures = {
             key: cause for key, cause in self._fleet.failures.items() if key_text(key) not in self._models
         }
-        return self._fleet.replace(models=dict(self._models.values()), failures=failures)
+        return cast("Fleet", self._fleet.replace(models=dict(self._models.values()), failures=failures))

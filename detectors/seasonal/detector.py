@@ -12,13 +12,13 @@ from pydantic import Field, field_validator
 
 from anomaly_protocols.banded import BandDetector, BandModel, Bands, BandStream, Verdicts
 from anomaly_protocols.banded.model import NEEDS_PREVIOUS_ROW
-from anomaly_protocols.banded.observations import Observed
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.data.times import cycles, describe_duration
 from anomaly_protocols.data.times.units import DAY, TIME, WEEK
 from anomaly_protocols.errors import DataError, OptionError, suggestion, warn
 from anomaly_protocols.frozen import Floats, Integers, Mask, require
+from anomaly_protocols.observations import Observed
 from anomaly_protocols.options import Search
 from detectors.alarms.tolerances import Tolerances
 from detectors.numerics.runs import equal_runs

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from anomaly_protocols.banded.verdicts import Finding
 from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.scores import ALARM_LINE, score_from_raw, score_of_non_finite, score_within
+from anomaly_protocols.verdicts import Finding
 from detectors.alarms.evidence import is_gross
 from detectors.alarms.judge import in_units, running_reach
 from detectors.alarms.noise import BLOCKS, OFFSET_ROWS, note_noise, persistence, spread_slot

@@ -12,8 +12,9 @@ from anomaly_protocols.caps import RATIO_CAP, SUM_CAP
 from anomaly_protocols.errors import warn
 from anomaly_protocols.frozen import Floats, Mask
 from anomaly_protocols.options import Search
+from anomaly_protocols.readings import Reading
 from anomaly_protocols.scores import clamp_to_verdict, score_from_raw, score_of_non_finite
-from anomaly_protocols.stream import Reading, Stream, StreamDetector, StreamModel
+from anomaly_protocols.stream import Stream, StreamDetector, StreamModel
 from detectors.numerics.kernels import Kernel
 from detectors.registry import register
 from detectors.stream.readings import clip_magnitude, record

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.banded.wording import format_distinct
+from anomaly_protocols.contributions import format_distinct
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats, Mask
 from detectors.attribution.search import Comparison, Found, search

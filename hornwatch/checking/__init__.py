@@ -5,10 +5,10 @@ from collections.abc import Collection
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import ContractError, OptionError, gathered_warnings, quoted, suggestion
 from detectors.registry import Declaration, declare, model_class
-from hornwatch.checking import promises, streams, tables
+from hornwatch.checking import frames, promises, streams, tables
 from hornwatch.checking.trial import Trial
 
-_FAMILY_CHECKS = {"table": tables.CHECKS, "stream": streams.CHECKS}
+_FAMILY_CHECKS = {"table": tables.CHECKS, "stream": streams.CHECKS, "band": tables.ROW_CHECKS}
 
 
 def check_detector(detector: Declaration | type[Detector], *, skip: Collection[str] = ()) -> list[str]:
@@ -27,7 +27,8 @@ def check_detector(detector: Declaration | type[Detector], *, skip: Collection[s
     """
     declared = detector() if isinstance(detector, type) else declare(detector)
     model_class(declared.name)
-    checks = {check.__name__: check for check in (*promises.CHECKS, *_FAMILY_CHECKS.get(declared.family, ()))}
+    own = (*_FAMILY_CHECKS.get(declared.family, ()), *(frames.BAND_CHECKS if declared.has_bands else ()))
+    checks = {check.__name__: check for check in (*promises.CHECKS, *frames.CHECKS, *own)}
     for name in skip:
         if name not in checks:
             raise OptionError(

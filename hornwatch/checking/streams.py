@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.banded import BandModel
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.scores import ALARM_LINE
 from anomaly_protocols.stream import Stream, StreamDetector
@@ -97,7 +96,7 @@ def a_learned_model_judges_the_next_value(trial: Trial) -> None:
         reading.ready and min(reading.score, score) >= ALARM_LINE, "a spike after the history raises no alarm"
     )
     # A band model judges by the time alone, while its stream also follows the level.
-    if not isinstance(model, BandModel):
+    if not model.options.has_bands:
         expect(reading.score == score, "the model and its stream give different scores")
 
 

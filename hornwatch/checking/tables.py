@@ -40,9 +40,9 @@ def a_constant_baseline_is_normal_to_itself_only(trial: Trial) -> None:
     expect(labels == ["normal", "anomaly"], f"after a baseline of ones, 1 and 1000 are {labels}")
 
 
-CHECKS = (
+ROW_CHECKS = (
     a_row_scores_the_same_alone_and_in_any_batch,
     an_empty_row_is_never_a_silent_normal,
     a_missing_value_is_no_alarm,
-    a_constant_baseline_is_normal_to_itself_only,
 )
+CHECKS = (*ROW_CHECKS, a_constant_baseline_is_normal_to_itself_only)

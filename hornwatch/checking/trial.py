@@ -54,6 +54,19 @@ class Trial:
     def model(self) -> Model[Any]:
         return self.detector.learn(self.baseline())
 
+    def as_frame(self, rows: Floats, first_hour: int) -> dict[str, Any]:
+        """One row an hour, with a category that says nothing of the numbers."""
+        hours = first_hour + np.arange(len(rows))
+        frame = {"time": np.datetime64("2026-01-05", "h") + hours} | {
+            f"x{at}": own for at, own in enumerate(rows.T)
+        }
+        kinds = np.random.RandomState(first_hour).choice(["a", "b"], len(rows))
+        return frame | {"kind": kinds} if self.detector.takes_categories else frame
+
+    @cached_property
+    def frame_model(self) -> Model[Any]:
+        return self.detector.learn(self.as_frame(self.baseline(), first_hour=0))
+
     @cached_property
     def spike(self) -> float:
         """Upwards, unless the detector alarms only at one downwards."""

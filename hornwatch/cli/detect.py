@@ -52,8 +52,9 @@ def detect(
 ) -> int:
     """Find the incidents in a file. No flag is needed."""
     from hornwatch.detecting.frames import band_columns
+    from hornwatch.models.scoring import limit_column, verdict_columns
     from hornwatch.reading.formats import read_sheet
-    from hornwatch.writing.scored import Scored, limit_column, write_scored
+    from hornwatch.writing.scored import Scored, write_scored
 
     keys = common.split_commas(by)
     sheet = read_sheet(data, form.with_keys(keys))
@@ -76,7 +77,9 @@ def detect(
         bands = [
             limit_column(*column) for column in band_columns(detection._origin, sheet.frame.columns).items()
         ]
-        write_scored([Scored(sheet, detection.scores, bands=bands)], detection.model.threshold(), output)
+        write_scored(
+            [Scored(sheet, verdict_columns(detection.scores, detection.model.threshold()) + bands)], output
+        )
     if save_model is not None:
         export_to_file(detection.model, save_model)
     if report is not None:

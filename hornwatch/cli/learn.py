@@ -4,11 +4,10 @@ from typing import Annotated, Any
 
 import typer
 
-from anomaly_protocols.banded import BandDetector
 from anomaly_protocols.errors import OptionError, listing
-from anomaly_protocols.fleets.fleet import Fleet, UnseenKeys
+from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.fleets.keyed import UnseenKeys
 from anomaly_protocols.model import Model
-from anomaly_protocols.series import SeriesDetector
 from hornwatch import api
 from hornwatch.cli import common
 from hornwatch.models.advice import warn_of_unused_cycle
@@ -54,7 +53,7 @@ def learn(
     dataset = read_sheet(data, form.with_keys(keys)).dataset(
         label,
         common.split_commas(ignore),
-        times_matter=isinstance(declared, SeriesDetector | BandDetector),
+        times_matter=declared.family == "series" or declared.has_bands,
         columns=common.split_commas(column),
     )
     model: Model[Any] | Fleet = api.learn(dataset, declared, by=keys or None, unseen_keys=unseen_keys)
@@ -63,7 +62,7 @@ def learn(
     content = export_to_bytes(model, functor)
     with open_output(output) as file:
         file.write(content)
-    members = model.values() if isinstance(model, Fleet) else [model]
+    members = model.models_by_key().values()
     common.say(
         f"learned {declared.name}{f' for {len(members):,} keys' if keys else ''} "
         f"from {sum(member.diagnostics.example_count for member in members):,} of {len(dataset):,} rows; "

@@ -4,7 +4,6 @@ from typing import Annotated
 
 import typer
 
-from anomaly_protocols.fleets.fleet import keys_of
 from anomaly_protocols.progress import progress
 from hornwatch.cli import common
 from hornwatch.reading.form import Form
@@ -32,14 +31,12 @@ def score(
     from hornwatch.writing.scored import score_sheets, write_scored
 
     model = common.load_model(model_file, functor, common.split_commas(by))
-    threshold, keys = model.threshold(threshold), keys_of(model)
+    threshold, keys = model.threshold(threshold), model.key_columns
     form = form.with_keys(keys)
     in_one_piece = model.options.family == "series"
     with progress("scoring", None if in_one_piece else size_of(data)) as advance:
         sheets = [read_sheet(data, form)] if in_one_piece else read_sheets(data, form, advance)
-        tally = write_scored(
-            score_sheets(model, sheets, threshold, explain=explain, bands=bands), threshold, output
-        )
+        tally = write_scored(score_sheets(model, sheets, threshold, explain=explain, bands=bands), output)
     causes = "a key with no model, or every value missing" if keys else "every value missing"
     common.say(
         f"scored {tally.rows:,} rows: {tally.anomalous:,} anomalous"

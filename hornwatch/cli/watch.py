@@ -12,8 +12,7 @@ import typer
 from anomaly_protocols import limits
 from anomaly_protocols.baseline import normal_classes
 from anomaly_protocols.errors import ModelFileError, OptionError
-from anomaly_protocols.fleets.banded import band_models, has_bands
-from anomaly_protocols.fleets.fleet import Fleet, keys_of
+from anomaly_protocols.fleets.fleet import Fleet, is_scorer
 from anomaly_protocols.fleets.room import WhenFull
 from anomaly_protocols.model import Model
 from hornwatch import api
@@ -28,7 +27,7 @@ from hornwatch.watching.consumed import Consumed
 from hornwatch.watching.live import LiveView
 from hornwatch.watching.parsing import LineParser
 from hornwatch.watching.times import TimeReader
-from hornwatch.watching.watcher import Watcher, adopts_columns, stop_requests
+from hornwatch.watching.watcher import Watcher, stop_requests
 from serialization.files import load_checkpoint
 from serialization.progress import Progress
 
@@ -100,7 +99,7 @@ def watch(
     model = _starting_model(
         detector, spec, settings, model_file, common.split_commas(by), checkpoint, resumed, default
     )
-    if (keys := keys_of(model)) and (drawing or simulation):
+    if (keys := model.key_columns) and (drawing or simulation):
         raise OptionError("invalid_option", "the live view and the simulations are of one series; drop --by")
     given = {"max_keys": max_keys, "when_full": when_full, "expire_after": expire_after}
     if (bounds := {name: value for name, value in given.items() if value is not None}) and not keys:
@@ -112,16 +111,17 @@ def watch(
     consumed = Consumed() if resumed is None else Consumed.of(resumed, progress)
     watcher = Watcher(model, checkpoint, interval, bounds, consumed, progress.idle if progress else ())
     normal = normal_classes(None, common.split_commas(baseline) or model.options.baseline_class_values)
-    warm, path = band_models(model), data or STANDARD_STREAM
-    clock = next((each.clock for each in warm if each.clock is not None), None)
+    clock, path = model.time_reader, data or STANDARD_STREAM
     names = [attribute.name for attribute in model.attribute_schema]
-    time_name, all_numeric = None if clock is None else clock.column, adopts_columns(model)
-    wanted = Wanted(columns or (), names, label, normal, keys, time_name, all_numeric)
+    time_name = None if clock is None else clock.column
+    wanted = Wanted(
+        columns or (), names, label, normal, keys, time_name, model.adopts_columns, model.attribute_schema
+    )
     parser = LineParser(common.say, name_of(path), form, wanted)
     batches = (
         _simulated_batches(simulation, seed) if simulation else parser.batches(arriving_lines(path, form))
     )
-    if clock is not None or (has_bands(model) and not warm):
+    if clock is not None or model.is_cold:
         batches = TimeReader(parser.skip, form.date_order, required=clock is not None).batches(batches)
     if skip_seen:
         batches = consumed.not_yet_seen(batches)
@@ -190,7 +190,7 @@ def _summary(watcher: Watcher, skipped: int) -> str:
 
 def _saved(path: str) -> tuple[Model[Any] | Fleet, Progress | None]:
     model, progress = load_checkpoint(path)
-    if not isinstance(model, Model | Fleet):
+    if not is_scorer(model):
         raise ModelFileError("anomaly_detector", f"{path} holds a {model}, not a stream")
     return model, progress
 
@@ -219,16 +219,14 @@ def _starting_model(
     if resumed is None:
         return model
     other_options = (name or spec or settings or model_file) and resumed.options != model.options
-    other_keys = keys_of(model) not in ((), keys_of(resumed))
+    other_keys = model.key_columns not in ((), resumed.key_columns)
     if other_options or other_keys:
         raise OptionError(
             "invalid_option",
             f"{checkpoint} holds {resumed.options.name} with other options or keys than these; drop them, or remove it",
         )
-    state = resumed.stream().snapshot()
-    progress = (
-        f"for {len(state):,} keys" if isinstance(state, Fleet) else f"after {state.values_seen:,} values"
-    )
+    state: Any = resumed.stream().snapshot()
+    progress = f"for {len(state):,} keys" if state.key_columns else f"after {state.values_seen:,} values"
     common.say(f"resuming {resumed.options.name} {progress}")
     return resumed
 

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from anomaly_protocols.banded.wording import format_distinct
+from anomaly_protocols.contributions import MOST_CAUSES, format_distinct
 from anomaly_protocols.data.times import describe_duration
 from anomaly_protocols.frozen import Integers
-from anomaly_protocols.model import MOST_CAUSES
 from anomaly_protocols.scores import score_from_raw
 from detectors.incidents.merging import Event
 from detectors.incidents.spans import Span

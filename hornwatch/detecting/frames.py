@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.banded.clock import TIME_COLUMN
-from anomaly_protocols.banded.verdicts import Bands
+from anomaly_protocols.clock import TIME_COLUMN
 from anomaly_protocols.data.keys import parts_of
 from anomaly_protocols.data.new_frames import new_frame
 from anomaly_protocols.data.times import Instants
@@ -14,6 +13,7 @@ from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.scores import labels_from_scores
 from anomaly_protocols.scoring_columns import PREDICTION, SCORE, band_column_name
+from anomaly_protocols.verdicts import Bands
 from hornwatch.detecting.incidents import Incident, as_places
 from hornwatch.detecting.origin import Origin
 from hornwatch.detecting.traces import own_key

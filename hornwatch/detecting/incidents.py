@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from anomaly_protocols.contributions import Contribution, against, causes, in_words, notable
 from anomaly_protocols.data.times import Instants
 from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.frozen import Floats, Mask
-from anomaly_protocols.model import Contribution
 from detectors.alarms.episodes import episodes
 from detectors.incidents.spans import Kind
 from hornwatch.detecting.traces import Trace
-from hornwatch.models.reasons import against, causes, in_words, notable
 
 # Alarms with no more than this many calm points between them are one incident.
 _LONGEST_LULL = 16

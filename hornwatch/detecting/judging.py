@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.banded import BandStream
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.keys import Groups, Key
 from anomaly_protocols.detector import Detector
@@ -90,19 +89,15 @@ def _common_end(times: Times, groups: Groups) -> np.datetime64 | None:
 
 def _as_stream(data: Ordered, detector: StreamDetector) -> Judgement:
     baseline = detector.select_baseline(data.dataset.take(np.flatnonzero(data.usable)))
-    stream = detector.stream([attribute.name for attribute in baseline.schema])
-    if isinstance(stream, BandStream):
-        verdicts = stream.update_explained(data.dataset).verdicts
-        data = replace(data, values=verdicts.value)
-        ready, scores, band = (
-            verdicts.ready,
-            verdicts.score,
-            (verdicts.expected, verdicts.lower, verdicts.upper),
-        )
-    else:
-        readings = stream.update_many(data.values)
-        ready, scores = readings.ready, readings.score[:, None]
-        band = (readings.expected[:, None], readings.lower[:, None], readings.upper[:, None])
+    is_frozen = detector.family == "band"
+    stream = (
+        detector.fit(baseline).stream()
+        if is_frozen
+        else detector.stream([each.name for each in baseline.schema])
+    )
+    verdicts = stream.judge_rows(data.dataset, data.threshold).verdicts
+    data, ready, scores = replace(data, values=verdicts.value), verdicts.ready, verdicts.score
+    band = verdicts.expected, verdicts.lower, verdicts.upper
     if not ready.any():
         raise DataError(
             "too_few_values",

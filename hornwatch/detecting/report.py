@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
+from anomaly_protocols.contributions import MOST_CAUSES
 from anomaly_protocols.display import PLAIN_TEXT_CLASSES
-from anomaly_protocols.model import MOST_CAUSES
 from anomaly_protocols.printable import as_markup
 from hornwatch.detecting.incidents import Incident
 from hornwatch.detecting.listing import MOST_PRINTED, NEAR_MISSES, Shown, incident_cells, most_to_blame

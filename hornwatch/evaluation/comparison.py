@@ -7,6 +7,7 @@ from typing import Any
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import OptionError
+from anomaly_protocols.fleets.fleet import is_scorer
 from anomaly_protocols.progress import progress
 from anomaly_protocols.scorer import Scorer
 from detectors.registry import Declaration, declare
@@ -136,7 +137,7 @@ def evaluate(
     metrics = {}
     with progress("evaluating", len(named)) as advance:
         for name, contender in named.items():
-            model = contender if isinstance(contender, Scorer) else learn_from(declared[name], train)
+            model = contender if is_scorer(contender) else learn_from(declared[name], train)
             metrics[name] = evaluate_scores(truth, score_after(model, dataset, split), model.threshold())
             advance(1)
     which = "all" if not len(train) else "a random" if shuffled else "the last"

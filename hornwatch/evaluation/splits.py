@@ -8,18 +8,15 @@ from typing import Any
 import numpy as np
 
 from anomaly_protocols import remedies
-from anomaly_protocols.banded import BandDetector
 from anomaly_protocols.baseline import in_classes, normal_classes
 from anomaly_protocols.data.columns import MISSING_CODE
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.timed import with_times
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError, gathered_warnings, listing
-from anomaly_protocols.fleets.banded import has_bands
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.model import Model
-from anomaly_protocols.scorer import Scorer
 from anomaly_protocols.splitter import ALONE, Splitter
 from anomaly_protocols.stream import StreamDetector
 from detectors.table.base import TableDetector
@@ -57,7 +54,7 @@ def true_anomalies(dataset: Dataset, detector: Detector) -> Mask:
 
 def as_read_by(detectors: Iterable[Detector], dataset: Dataset) -> Dataset:
     """A band detector also reads times that are text, and the rows must be put in their order."""
-    return with_times(dataset) if any(isinstance(each, BandDetector) for each in detectors) else dataset
+    return with_times(dataset) if any(each.has_bands for each in detectors) else dataset
 
 
 def with_roles_for(detectors: Collection[Detector], dataset: Dataset) -> Dataset:
@@ -123,10 +120,10 @@ def learn_from(detector: Detector, train: Dataset) -> Model[Any]:
     return detector.learn(train)
 
 
-def score_after(model: Scorer, dataset: Dataset, split: Split) -> Floats:
+def score_after(model: Model[Any] | Fleet, dataset: Dataset, split: Split) -> Floats:
     """Scores of the test rows. A series model is also shown what came before them, and a band model runs."""
-    if isinstance(model, Model | Fleet) and has_bands(model):
-        return model.stream().update_many(dataset.take(split.test)).score
-    if model.options.family != "series":
-        return model.score_many(dataset.take(split.test))
-    return model.score_many(dataset.take(np.append(split.train, split.test)))[len(split.train) :]
+    judge = model.stream() if model.options.has_bands else model
+    before = split.train if model.options.family == "series" else split.train[:0]
+    return judge.judge_rows(dataset.take(np.append(before, split.test)), model.threshold()).readings.score[
+        len(before) :
+    ]

@@ -32,12 +32,17 @@ def compile_ahead(model: Model[Any] | Fleet, *, streaming: bool = True) -> None:
     >>> import hornwatch as hw
     >>> hw.compile_ahead(hw.learn([9, 11], "z_score"))
     """
-    members = [next(iter(model.values()), None), model.fallback] if isinstance(model, Fleet) else [model]
+    every = model.every_model()
     with compiling_ahead(), gathered_warnings():
-        for member in members:
-            if isinstance(member, BandModel):
+        # A fleet's last model may be its fallback, which runs other code.
+        for member in every[:1] + every[1:][-1:]:
+            if member.options.family == "stream" and isinstance(member, BandModel):
                 _exercise_bands(member, streaming)
-            elif member is not None and member.options.family != "series":
+            elif member.options.family == "band":
+                member.judge_rows(
+                    _dummy_rows(member)[:1] * _BATCH_ROWS, member.threshold(), times=[_ANY_TIME] * _BATCH_ROWS
+                )
+            elif member.options.family != "series":
                 _exercise(member)
 
 
@@ -69,7 +74,7 @@ def _exercise_bands(model: BandModel[Any], streaming: bool) -> None:
             model.explain(_dummy_rows(model)[0], _ANY_TIME)
     if streaming:
         # The model's own stream would take only rows that are later than its history.
-        stream = model.restarted(model.diagnostics.attribute_names, model.clock).stream()
+        stream = model.for_new_keys().stream()
         hours = np.arange(_HOURS_TO_FIT)
         rising = np.repeat((hours + np.sin(hours) / 2)[:, None], len(model.attribute_schema), axis=1)
         times = None if model.clock is None else hours * _MICROSECONDS_AN_HOUR

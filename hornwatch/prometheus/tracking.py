@@ -86,7 +86,7 @@ class Tracker:
         losses = stream.losses
         if window.series:
             frame = long_frame(window.series, self._client.address)
-            readings = stream.update_many(frame)
+            readings = stream.judge_rows(frame, self.query.detector.anomaly_threshold).readings
             self.counts["samples"] += int(np.count_nonzero(~np.isnan(readings.score)))
             self.counts["alarms"] += int(np.count_nonzero(readings.is_anomaly))
             if is_latest:

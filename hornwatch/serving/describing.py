@@ -4,10 +4,10 @@ import datetime
 from typing import Any
 
 from anomaly_protocols.data.attributes import Attribute
-from anomaly_protocols.fleets.fleet import Fleet, keys_of
+from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.scores import ALARM_LINE, Label
-from anomaly_protocols.scoring_columns import PREDICTION, SCORE
-from hornwatch.serving.answers import REASON, Answers
+from anomaly_protocols.scoring_columns import PREDICTION, REASON, SCORE
+from hornwatch.serving.answers import Answers
 from hornwatch.serving.refusals import JSON
 from hornwatch.serving.reloading import WatchedFile
 
@@ -81,7 +81,7 @@ def openapi(answers: Answers, max_rows: int) -> Json:
 
 
 def _row(answers: Answers) -> Json:
-    fields: Json = dict.fromkeys(keys_of(answers.model), _SCALAR)
+    fields: Json = dict.fromkeys(answers.model.key_columns, _SCALAR)
     if answers.time_field is not None:
         fields[answers.time_field] = {"type": ["string", "number"], "description": "ISO 8601, or an epoch"}
     schema = answers.model.attribute_schema

@@ -7,11 +7,10 @@ from typing import Any
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, functions, types
 
-from anomaly_protocols.banded.clock import TIME_COLUMN
+from anomaly_protocols.clock import TIME_COLUMN
 from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.data.tables import matching_name, require_name
 from anomaly_protocols.errors import DataError
-from anomaly_protocols.fleets.banded import band_models, has_bands
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.model import Model
 from anomaly_protocols.scores import Label
@@ -55,9 +54,8 @@ def check_columns(frame: DataFrame, schema: Iterable[Attribute], added: Iterable
 
 def time_column(frame: DataFrame, model: Model[Any] | Fleet, order_by: str | None) -> str | None:
     """The column that a band model reads its times from, or None if it counts rows."""
-    warm, kinds = band_models(model), {field.name: field.dataType for field in frame.schema}
-    clock = next((each.clock for each in warm if each.clock is not None), None)
-    if not has_bands(model) or (warm and clock is None):
+    clock, kinds = model.time_reader, {field.name: field.dataType for field in frame.schema}
+    if clock is None and not model.is_cold:
         return None
     ordering = [] if order_by is None else [require_name(order_by, kinds)]
     typed = [name for name in ordering if isinstance(kinds[name], TIMES)] or [

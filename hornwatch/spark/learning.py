@@ -9,7 +9,6 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, types
 
 from anomaly_protocols import limits
-from anomaly_protocols.banded import BandDetector
 from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
 from anomaly_protocols.data.columns import column_from_cells, infer_attribute
 from anomaly_protocols.data.dataset import Dataset
@@ -18,7 +17,8 @@ from anomaly_protocols.data.tables import SAMPLE_ROWS, as_names, require_name
 from anomaly_protocols.data.timed import with_times
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError
-from anomaly_protocols.fleets.fleet import Failure, Fleet, UnseenKeys
+from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.fleets.keyed import Failure, UnseenKeys
 from anomaly_protocols.fleets.learning import Outcomes, unseen_policy
 from detectors.registry import Declaration, declare
 from hornwatch.spark import frames
@@ -74,7 +74,7 @@ def learn(
     ignored = {require_name(name, frame.columns) for name in as_names(ignore)}
     frame = frame.drop(*ignored - {*keys, order_by})
     reserved = {*keys, *(require_name(name, frame.columns) for name in (class_attribute, order_by) if name)}
-    if isinstance(declared, BandDetector):
+    if declared.has_bands:
         # The times are found as on one machine, also among text and epochs; `order_by` is asked first.
         frame = frame.select(
             *(frames.column(frame, name) for name in sorted(frame.columns, key=lambda name: name != order_by))

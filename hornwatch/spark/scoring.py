@@ -7,8 +7,7 @@ from pyspark.sql import DataFrame, functions, types
 
 from anomaly_protocols.data.keys import By
 from anomaly_protocols.errors import OptionError
-from anomaly_protocols.fleets.banded import band_models
-from anomaly_protocols.fleets.fleet import Fleet, keys_of
+from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.model import Model
 from anomaly_protocols.scoring_columns import PREDICTION, SCORE
 from hornwatch.api import for_each_key
@@ -44,17 +43,16 @@ def score(
     'anomaly'
     """
     model = model if by is None else for_each_key(model, by)
-    threshold, keys = model.threshold(anomaly_threshold), keys_of(model)
+    threshold, keys = model.threshold(anomaly_threshold), model.key_columns
     frames.check_columns(frame, model.attribute_schema, [SCORE, PREDICTION])
 
     def scores(table: pa.Table) -> pa.Array:
-        return pa.array(model.score_many(table), from_pandas=True)
+        return pa.array(model.judge_rows(table, threshold).readings.score, from_pandas=True)
 
-    time = frames.time_column(frame, model, order_by) if band_models(model) else None
-    by_time_alone = time is not None and not any(
-        each.clock is None or each.needs_previous_row for each in band_models(model)
-    )
-    if model.options.family == "table" or by_time_alone:
+    time = None if model.is_cold else frames.time_column(frame, model, order_by)
+    are_timed = all(each.time_reader or each.is_cold for each in model.every_model())
+    by_time_alone = time is not None and are_timed and not model.needs_previous_row
+    if model.options.family in ("table", "band") or by_time_alone:
         if order_by is not None and not by_time_alone:
             raise OptionError("invalid_option", "order_by has no effect on a table model; drop it")
 

@@ -3,24 +3,23 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import timedelta
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from pyspark.sql import Column, DataFrame, functions, types
 from pyspark.sql.streaming.state import GroupState, GroupStateTimeout
 
-from anomaly_protocols.banded import BandModel, BandStream
+from anomaly_protocols.banded.detector import require_bands
 from anomaly_protocols.data.cells import is_quantity, to_float
 from anomaly_protocols.data.keys import By, key_of
 from anomaly_protocols.data.tables import LONE_COLUMN, as_names, check_width, matching_name, require_name
 from anomaly_protocols.data.times.zones import tzinfo_of
 from anomaly_protocols.errors import OptionError, quoted
-from anomaly_protocols.fleets.banded import require_bands
-from anomaly_protocols.fleets.fleet import Fleet, keys_of
-from anomaly_protocols.fleets.stream import unknown_readings
+from anomaly_protocols.fleets.fleet import Fleet, is_scorer
 from anomaly_protocols.model import Model
-from anomaly_protocols.scoring_columns import PREDICTION, SCORE
+from anomaly_protocols.readings import unknown_readings
+from anomaly_protocols.scoring_columns import PREDICTION, REASON, SCORE
 from detectors.registry import Declaration, declare
 from hornwatch import api
 from hornwatch.spark import frames, packing
@@ -35,7 +34,6 @@ _ADDED = {
     "regime_change": "boolean",
 }
 _STATE = types.StructType().add("snapshot", "string")
-_REASON = "reason"
 _VALUE, _ORDER, _TIME = "_hornwatch_value", "_hornwatch_order", "_hornwatch_time"
 _ONLY_KEY = "_hornwatch_key"
 # A century: Spark adds the span to its clock, in a long integer.
@@ -79,22 +77,22 @@ def stream(
         raise OptionError("invalid_option", "this frame is no stream; use hornwatch.spark.score")
     idle = None if expire_after is None else _milliseconds(expire_after)
     is_default = detector is None
-    if not isinstance(detector, Model | Fleet):
-        detector = api.stream(detector, **options).snapshot()
-    elif options:
+    if is_scorer(detector) and options:
         raise OptionError("invalid_option", "a learned model's options are fixed; drop them")
+    given: Any = detector
+    model = given if is_scorer(given) else api.stream(given, **options).snapshot()
     names = None if column is None else as_names(column)
-    if isinstance(detector, BandModel) and detector.adopts_columns:
-        detector = detector.restarted(names or _numeric_columns(frame, [order_by, *as_names(by or ())]))
-    model = detector if by is None else api.for_each_key(detector, by)
+    if not model.key_columns:
+        model = model.with_columns(names or _numeric_columns(frame, [order_by, *as_names(by or ())]))
+    model = model if by is None else api.for_each_key(model, by)
     model.stream()
     if explain:
-        require_bands(model)
-    keys, attributes = keys_of(model), model.attribute_schema
+        require_bands(model.options)
+    keys, attributes = model.key_columns, model.attribute_schema
     names = names or [attribute.name for attribute in attributes]
     check_width(len(names), [attribute.name for attribute in attributes])
     watched = [attribute.replace(name=name) for attribute, name in zip(attributes, names, strict=True)]
-    added = _ADDED | ({_REASON: "string"} if explain else {})
+    added = _ADDED | ({REASON: "string"} if explain else {})
     frames.check_columns(frame, watched, [*added, PREDICTION])
     values, time = [f"{_VALUE}{at}" for at in range(len(names))], frames.time_column(frame, model, order_by)
     time_kind = None if time is None else frames.type_of(frame, time)
@@ -113,7 +111,7 @@ def stream(
         frames.use_own_cores()
         rows = pd.concat(parts, ignore_index=True).sort_values(_ORDER, kind="stable")
         cells = list(map(packing.key_cell, key, key_kinds))
-        start = model.model_for(key_of(cells, keys)) if isinstance(model, Fleet) else model
+        start = cast(Fleet, model).model_for(key_of(cells, keys)) if keys else model
         if state.exists:
             start = load_bytes(state.get[0].encode())
             # A query that names no detector goes on with the one that was the default when it began.
@@ -123,15 +121,13 @@ def stream(
                 )
         readings, reasons = unknown_readings(len(rows)), dict[int, str]()
         if start is not None:
-            if isinstance(running := start.stream(), BandStream):
-                _, _, readings, reasons = running.update_explained(table_of(rows))
-            else:
-                readings = running.update_many(rows[values].to_numpy(np.float64))
+            running = start.stream()
+            _, _, readings, reasons = running.judge_rows(table_of(rows), model.threshold(), explain=explain)
             state.update((export_to_bytes(running.snapshot()).decode(),))
             if idle is not None:
                 state.setTimeoutDuration(idle)
         fields = readings._asdict() | {SCORE: readings.score}
-        fields |= {_REASON: list(map(reasons.get, range(len(rows))))} if explain else {}
+        fields |= {REASON: list(map(reasons.get, range(len(rows))))} if explain else {}
         yield rows[list(own)].assign(**{name: fields[name] for name in added})
 
     order = frames.column(frame, order_by)

@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.data.cells import Category
 from anomaly_protocols.data.roles import is_identifier_name
 from anomaly_protocols.data.tables import as_names, check_distinct, matching_name, require_name
@@ -29,6 +30,7 @@ class Wanted:
     by: Sequence[str] = ()
     time: str | None = None
     all_numeric: bool = False
+    schema: Sequence[Attribute] = ()
 
 
 class Places(NamedTuple):

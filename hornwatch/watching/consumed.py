@@ -32,7 +32,7 @@ class Consumed:
         """A file with no record of its input can only tell how many values came after its history."""
         if progress is not None:
             return cls((count.key, count.rows) for count in progress.consumed)
-        models: Any = checkpoint if isinstance(checkpoint, Fleet) else {_ANY_KEY: checkpoint}
+        models: Any = checkpoint.models_by_key()
         rows = (
             (key_text(key), model.values_seen - model.diagnostics.example_count)
             for key, model in models.items()

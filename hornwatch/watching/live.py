@@ -13,7 +13,7 @@ from anomaly_protocols.extras import require_extra
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.plot_style import BAND_SHADE, DRAWABLE
 from anomaly_protocols.printable import printable
-from anomaly_protocols.stream import Readings
+from anomaly_protocols.readings import Readings
 from hornwatch.evaluation.metrics import RunningMetrics
 from hornwatch.writing import plotting
 from serialization.atomic import atomic_write

@@ -42,6 +42,7 @@ class LineParser:
         self._sample: list[Any] = []
         self._places: Places | None = None
         self._normal = set(map(spelling_key, wanted.baseline))
+        self._categories = {at: each for at, each in enumerate(wanted.schema) if not each.is_continuous}
         self._truths: dict[Any, bool] = {}
 
     def batches(self, arrivals: Iterable[list[str]]) -> Iterator[Batch]:
@@ -120,7 +121,7 @@ class LineParser:
             value = (
                 self._number(row[places[0]], places[0])
                 if len(places) == 1
-                else [self._number(row[at], at) for at in places]
+                else [self._cell(row[at], at, position) for position, at in enumerate(places)]
             )
             label = None if label_place is None else str(row[label_place])
             key = self._key([row[at] for at in keys]) if keys else None
@@ -147,6 +148,12 @@ class LineParser:
         if key is None:
             raise ValueError("its key is missing")
         return key
+
+    def _cell(self, cell: Any, place: Any, position: int) -> float:
+        """A category is passed on as its code."""
+        if (attribute := self._categories.get(position)) is None:
+            return self._number(cell, place)
+        return attribute.encode(cell.strip() or None if isinstance(cell, str) else cell)
 
     def _number(self, cell: Any, place: Any) -> float:
         if not isinstance(cell, str):

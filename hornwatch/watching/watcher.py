@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 import orjson
 
-from anomaly_protocols.banded import BandModel, BandStream, Explained, Verdicts
+from anomaly_protocols.data.attributes import UNSEEN_CATEGORY, Attribute
 from anomaly_protocols.data.keys import parts_of
 from anomaly_protocols.data.tables import check_width
 from anomaly_protocols.errors import DataError, listing
-from anomaly_protocols.fleets.band_stream import BandFleetStream
-from anomaly_protocols.fleets.fleet import Fleet, keys_of
+from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.fleets.room import Room
 from anomaly_protocols.fleets.stream import FleetStream
 from anomaly_protocols.frozen import Floats
-from anomaly_protocols.model import Contribution, Model
-from anomaly_protocols.stream import Readings
+from anomaly_protocols.model import Model
+from anomaly_protocols.verdicts import Explained
 from hornwatch.evaluation.metrics import RunningMetrics
-from hornwatch.models.reasons import in_words
+from hornwatch.watching.alarms import alarms_in
 from hornwatch.watching.batches import Batch
 from hornwatch.watching.consumed import Consumed
 from hornwatch.watching.outlet import Outlet
@@ -47,8 +47,8 @@ class Watcher:
         idle: Iterable[IdleKey] = (),
     ) -> None:
         self._model, self.stream, self._bounds = model, model.stream(**bounds), bounds
-        if isinstance(self.stream, FleetStream):
-            self.stream.room.resume({each.key: each.seconds for each in idle})
+        if self._room is not None:
+            self._room.resume({each.key: each.seconds for each in idle})
         self.consumed, self._outlet = consumed, Outlet()
         self._owes_alarms = False
         self.threshold = model.threshold()
@@ -83,24 +83,25 @@ class Watcher:
         return judged
 
     def _judge(self, batch: Batch, values: Floats) -> Explained:
-        if self.values == 0 and adopts_columns(self._model):
-            self._model = _with_attributes(self._model, batch.names)
+        if self.values == 0 and self._model.adopts_columns:
+            self._model = self._model.with_columns(batch.names)
             self.stream = self._model.stream(**self._bounds)
-        names = tuple(attribute.name for attribute in self._model.attribute_schema)
-        check_width(len(batch.names), names)
-        keys = zip(keys_of(self._model), zip(*map(parts_of, batch.keys), strict=True), strict=True)
-        columns = dict(keys) | dict(zip(names, values.T, strict=True))
-        if isinstance(self.stream, BandStream | BandFleetStream):
-            return self.stream.update_explained(columns, batch.instants)
-        return _explained(batch.names, values, self.stream.update_many(columns))
+        schema = self._model.attribute_schema
+        check_width(len(batch.names), [attribute.name for attribute in schema])
+        keys = zip(self._model.key_columns, zip(*map(parts_of, batch.keys), strict=True), strict=True)
+        columns = dict(keys) | {
+            each.name: _cells(each, own) for each, own in zip(schema, values.T, strict=True)
+        }
+        judged = self.stream.judge_rows(columns, self.threshold, explain=True, times=batch.instants)
+        return judged if self._model.options.has_bands else _renamed(judged, *batch.names)
 
     def warm_up_note(self) -> str | None:
         """What to say in place of an all-clear, if the stream is not ready as it stands."""
         state = self.stream.snapshot()
-        models: Any = state if isinstance(state, Fleet) else {None: state}
+        models: Any = state.models_by_key()
         if not (warming := [key for key, model in models.items() if not model.ready]) and models:
             return None
-        which = f" for {listing(warming, 5)}" if warming and isinstance(state, Fleet) else ""
+        which = f" for {listing(warming, 5)}" if warming and state.key_columns else ""
         return f"{state.options.name} is still warming up{which}" + (
             "" if self.judged else ", so nothing was judged"
         )
@@ -117,13 +118,17 @@ class Watcher:
         self._saved_values, self._saved_at = self.values, time.monotonic()
 
     @property
+    def _room(self) -> Room | None:
+        return self.stream.room if isinstance(self.stream, FleetStream) else None
+
+    @property
     def losses(self) -> Counter[str]:
-        return self.stream.losses if isinstance(self.stream, FleetStream) else Counter()
+        return Counter() if self._room is None else self._room.losses
 
     def _progress(self) -> Progress | None:
         if self.consumed.is_estimate:
             return None
-        room = self.stream.room if isinstance(self.stream, FleetStream) else None
+        room = self._room
         idle = room.idle_seconds() if room is not None and room.drops_keys else {}
         return Progress(
             consumed=tuple(KeyRows(key=key, rows=rows) for key, rows in self.consumed.rows.items()),
@@ -131,50 +136,30 @@ class Watcher:
         )
 
 
-def adopts_columns(model: Model[Any] | Fleet) -> bool:
-    """Whether the input decides what the attributes are."""
-    start = (None if len(model) else model.fallback) if isinstance(model, Fleet) else model
-    return isinstance(start, BandModel) and start.adopts_columns
-
-
-def _with_attributes(cold: Model[Any] | Fleet, names: tuple[str, ...]) -> Model[Any] | Fleet:
-    start = cold.fallback if isinstance(cold, Fleet) else cold
-    assert isinstance(start, BandModel)
-    return (
-        cold.replace(fallback=start.restarted(names)) if isinstance(cold, Fleet) else start.restarted(names)
+def _renamed(judged: Explained, column: str) -> Explained:
+    """A stream of one attribute is told by the column that it watches."""
+    cut = len(judged.attributes[0])
+    return judged._replace(
+        attributes=(column,), reasons={row: column + text[cut:] for row, text in judged.reasons.items()}
     )
 
 
-def _explained(names: tuple[str, ...], values: Floats, readings: Readings) -> Explained:
-    """The readings of one attribute, in the form that a band stream gives."""
-    wide = Readings._make(np.array(field)[:, None] for field in readings)
-    band, finding = (wide.expected, wide.lower, wide.upper), wide.is_anomaly.astype(np.int8)
-    verdicts = Verdicts(values, wide.score, *band, wide.ready, wide.regime_change, finding)
-    reasons = {}
-    for row in np.flatnonzero(readings.is_anomaly).tolist():
-        usual = readings.expected[row].item()
-        reasons[row] = in_words(
-            [Contribution(names[0], values[row].item(), usual if usual == usual else None, 1.0)]
-        )
-    return Explained(names, verdicts, readings, reasons)
+def _cells(attribute: Attribute, values: Floats) -> Any:
+    """Codes are categories again. An unseen one becomes a text that no category has."""
+    if attribute.is_continuous:
+        return values
+    return ["\0" if code == UNSEEN_CATEGORY else attribute.decode(code) for code in values.tolist()]
 
 
 def _alarm_lines(batch: Batch, judged: Explained) -> Iterator[bytes]:
     """JSON has no infinity: an absent limit is null, and an infinite value is text."""
-    verdicts, worst = judged.verdicts, judged.verdicts.worst()
-    for row in np.flatnonzero(judged.readings.is_anomaly | judged.readings.regime_change).tolist():
-        at = int(worst[row] if row in judged.reasons else verdicts.regime_change[row].argmax())
-        value, name = verdicts.value[row, at].item(), judged.attributes[at]
-        alarm: dict[str, Any] = {"line": batch.lines[row]} | (
-            {"time": batch.times[row]} if batch.times else {}
-        )
-        alarm |= {"key": batch.keys[row]} if batch.keys else {}
-        alarm |= {"attribute": name, "value": value if math.isfinite(value) else str(value)}
-        for field in ("score", "expected", "lower", "upper"):
-            alarm[field] = getattr(verdicts, field)[row, at].item()
-        alarm["regime_change"] = judged.readings.regime_change[row].item()
-        alarm["reason"] = judged.reasons.get(row, f"{name} has moved to a new level")
-        yield orjson.dumps(alarm, option=orjson.OPT_APPEND_NEWLINE)
+    for alarm in alarms_in(judged):
+        line: dict[str, Any] = {"line": batch.lines[alarm.row]}
+        line |= {"time": batch.times[alarm.row]} if batch.times else {}
+        line |= {"key": batch.keys[alarm.row]} if batch.keys else {}
+        line |= {name: cell for name, cell in alarm._asdict().items() if name not in ("row", "time", "key")}
+        line["value"] = alarm.value if math.isfinite(alarm.value) else str(alarm.value)
+        yield orjson.dumps(line, option=orjson.OPT_APPEND_NEWLINE)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from anomaly_protocols.errors import OptionError, quoted
 from anomaly_protocols.extras import require_extra
-from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.fleets.fleet import Fleet, is_scorer
 from anomaly_protocols.model import Model
 
 Formula = TypeVar("Formula", bound=Callable[[Any], Any])
@@ -69,7 +69,7 @@ def export_to_sql(
     from serialization.sql.scoring import added_columns
     from serialization.sql.statement import statement
 
-    if not isinstance(model, Model | Fleet):
+    if not is_scorer(model):
         raise OptionError("invalid_option", f"only a detector's model exports to SQL, not {quoted(model)}")
     formula, query = _formula_of(model), Query(model, engine_named(dialect))
     return statement(query, table, added_columns(query, formula, model.threshold(anomaly_threshold)))

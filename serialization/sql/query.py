@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from sqlglot import exp
 
-from anomaly_protocols.banded.model import BandModel
 from anomaly_protocols.caps import RATIO_CAP, SQUARE_CAP
 from anomaly_protocols.errors import OptionError
 from anomaly_protocols.fleets.fleet import Fleet
@@ -39,11 +38,9 @@ class Query(Functions):
         self.options: Any = scorer.options
         self.attributes = scorer.attribute_schema
         self.fleet = scorer if isinstance(scorer, Fleet) else None
-        self.members: list[Any] = [scorer] if self.fleet is None else list(self.fleet.values())
+        self.members: list[Any] = list(scorer.models_by_key().values())
         fallback = None if self.fleet is None else self.fleet.fallback
-        self.has_fallback = fallback is not None and not (
-            isinstance(fallback, BandModel) and not fallback.values_seen
-        )
+        self.has_fallback = fallback is not None and fallback.can_stand_in
         self.members += [fallback] * self.has_fallback
         if not self.members:
             raise OptionError("unsupported_export", "the fleet has no model yet")

@@ -7,7 +7,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 from anomaly_protocols import scores
-from anomaly_protocols.banded import BandDetector, Bands
+from anomaly_protocols.banded import Bands
 from anomaly_protocols.scores import ALARM_LINE, HIGHEST_SCORE, Label
 from anomaly_protocols.scoring_columns import PREDICTION, SCORE, band_column_name
 from serialization.sql.query import Query, in_range
@@ -34,7 +34,7 @@ def added_columns(query: Query, formula: Callable[[Query], Any], threshold: floa
         if attribute.has_weight
     )
     is_empty, unjudged, limits = query.first_known(cells).is_null(), _without_model(query), {}
-    if isinstance(query.options, BandDetector):
+    if query.options.has_bands:
         unjudged.append((result.is_untimed, None))
         each = (_in_band(query, value, *band) for value, band in zip(query.values, result.bands, strict=True))
         score = query.greatest(*each)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from anomaly_protocols.banded import Bands
-from anomaly_protocols.banded.clock import TIME_COLUMN, Clock
+from anomaly_protocols.clock import TIME_COLUMN, Clock
 from anomaly_protocols.data.times import cycles
 from anomaly_protocols.data.times.units import DAY
 from anomaly_protocols.errors import OptionError

@@ -11,7 +11,7 @@ import pytest
 from matplotlib import pyplot
 
 import hornwatch as hw
-from hornwatch.models.reasons import in_words
+from anomaly_protocols.contributions import in_words
 from serialization.files import export_to_bytes
 from tests.support import STREAM_DETECTORS, gaussian, refused, reloaded, traffic
 

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hornwatch as hw
-from anomaly_protocols.banded.verdicts import score_in_band
 from anomaly_protocols.banded.wording import explanations, format_distinct
-from hornwatch.models.reasons import in_words
+from anomaly_protocols.contributions import in_words
+from anomaly_protocols.verdicts import score_in_band
 
 finite = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-3, 3).map(float)
 

@@ -85,7 +85,9 @@ def test_chunks_score_as_the_whole(tmp_path, by, dropped, options):
     whole = read_sheet(str(tmp_path / "in.csv"), Form())
     cuts = [slice(0, 1), slice(1, 31), slice(31, 32), slice(32, 100)]
     sheets = [Sheet("in", whole.frame[cut], whole.conventions, whole.lines[cut]) for cut in cuts]
-    scores = np.concatenate([chunk.scores for chunk in score_sheets(model, sheets, 0.5, explain=False)])
+    scores = np.concatenate(
+        [chunk.added[0].to_numpy() for chunk in score_sheets(model, sheets, 0.5, explain=False)]
+    )
     np.testing.assert_allclose(scores, model.score_many(fresh), rtol=0, atol=1e-6)
 
 

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import hornwatch as hw
-from hornwatch.models.reasons import against
+from anomaly_protocols.contributions import against
 from tests.hornwatch.detecting.browser import laid_out
 from tests.support import PUMPS, gaussian, refused, traffic
 

@@ -1,6 +1,7 @@
-"""Bands, and what they say of each value."""
+"""What a model says of rows: scores, and bands and reasons if it has any."""
 
 import math
+from collections.abc import Iterable
 from enum import IntEnum
 from typing import NamedTuple, Self
 
@@ -8,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anomaly_protocols.frozen import Floats, Mask
+from anomaly_protocols.observations import Rows
+from anomaly_protocols.readings import UNKNOWN_READING, Readings
 from anomaly_protocols.scores import ALARM_LINE, HIGHEST_SCORE, score_within, scores_within
-from anomaly_protocols.stream import Readings
 
 
 class Bands(NamedTuple):
@@ -137,6 +139,43 @@ class Explained(NamedTuple):
     verdicts: Verdicts
     readings: Readings
     reasons: dict[int, str]
+
+    @classmethod
+    def of_scores(cls, scores: Floats, threshold: float) -> Self:
+        """For a model that judges a row as a whole, and so no attribute on its own."""
+        blanks = (np.broadcast_to(blank, len(scores)) for blank in UNKNOWN_READING[3:])
+        nothing = np.empty((len(scores), 0))
+        readings = Readings(scores, scores >= threshold, scores == scores, *blanks)
+        return cls((), Verdicts._make([nothing] * len(Verdicts._fields)), readings, {})
+
+    @classmethod
+    def of_readings(cls, names: tuple[str, ...], values: Floats, readings: Readings) -> Self:
+        """For a stream of one attribute."""
+        score, is_anomaly, ready, *band, regime_change = (field[:, None] for field in readings)
+        verdicts = Verdicts._make([values, score, *band, ready, regime_change, is_anomaly.view(np.int8)])
+        return cls(names, verdicts, readings, {})
+
+    @classmethod
+    def gathered(cls, names: tuple[str, ...], count: int, parts: Iterable["Part"], threshold: float) -> Self:
+        """Each key's verdicts and reasons, put back at its rows."""
+        whole, reasons = None, dict[int, str]()
+        for rows, verdicts, words in parts:
+            if isinstance(rows, slice):
+                return cls(names, verdicts, verdicts.readings(threshold), words)
+            whole = whole or Verdicts.unknown(count, len(names))
+            for field in Verdicts._fields:
+                getattr(whole, field)[rows] = getattr(verdicts, field)
+            reasons.update((int(rows[at]), text) for at, text in words.items())
+        whole = whole or Verdicts.unknown(count, len(names))
+        return cls(names, whole, whole.readings(threshold), dict(sorted(reasons.items())))
+
+    def alarms(self) -> list[int]:
+        rows: list[int] = np.flatnonzero(self.readings.is_anomaly).tolist()
+        return rows
+
+
+# Some rows, their verdicts, and their reasons by position among those rows.
+Part = tuple[Rows, Verdicts, dict[int, str]]
 
 
 def score_in_band(value: float, expected: float, lower: float, upper: float) -> float:

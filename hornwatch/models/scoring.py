@@ -1,0 +1,118 @@
+"""Scoring rows, whole or in pieces, and the columns that it adds to them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from anomaly_protocols.banded.detector import require_bands
+from anomaly_protocols.data.columns import as_array
+from anomaly_protocols.data.dataset import as_dataset
+from anomaly_protocols.data.new_frames import library_of
+from anomaly_protocols.errors import FirstWarning, OptionError, quoted
+from anomaly_protocols.fleets.fleet import Fleet, is_scorer
+from anomaly_protocols.frozen import Floats
+from anomaly_protocols.model import Model
+from anomaly_protocols.scorer import Memory
+from anomaly_protocols.scores import Label, label_codes
+from anomaly_protocols.scoring_columns import PREDICTION, REASON, SCORE, band_column_name, check_free
+from anomaly_protocols.verdicts import Bands, Explained
+
+_LABELS = pl.Series(PREDICTION, list(Label), dtype=pl.Enum([label.value for label in Label]))
+
+
+class Scoring:
+    """A stream goes on from one piece to the next, but a band model stays frozen."""
+
+    def __init__(
+        self, model: Model[Any] | Fleet, threshold: float | None, *, explain: bool, bands: bool
+    ) -> None:
+        if bands:
+            require_bands(model.options)
+        self._model, self._threshold = model, model.threshold(threshold)
+        self._explain, self._bands = explain, bands
+        self._stream = (
+            model.stream() if model.options.family == "stream" and not model.options.has_bands else None
+        )
+        self._memory: Memory = {}
+        self._warning = FirstWarning()
+
+    def judge(self, piece: Any) -> Explained:
+        if self._stream is not None:
+            return self._stream.judge_rows(piece, self._threshold, explain=self._explain)
+        with self._warning.only():
+            return self._model.judge_rows(piece, self._threshold, explain=self._explain, memory=self._memory)
+
+    def columns(self, judged: Explained) -> Iterator[pl.Series]:
+        scores = judged.readings.score
+        yield from verdict_columns(scores, self._threshold)
+        for at, attribute in enumerate(judged.attributes if self._bands else ()):
+            for part in Bands._fields:
+                name = band_column_name(part, attribute, is_alone=len(judged.attributes) == 1)
+                yield limit_column(name, getattr(judged.verdicts, part)[:, at])
+        if self._explain:
+            yield pl.Series(REASON, list(map(judged.reasons.get, range(len(scores)))), dtype=pl.String)
+
+
+def verdict_columns(scores: Floats, threshold: float) -> list[pl.Series]:
+    return [pl.Series(SCORE, scores, nan_to_null=True), _LABELS.gather(label_codes(scores, threshold))]
+
+
+def limit_column(name: str, numbers: Floats) -> pl.Series:
+    """An absent limit is left empty, since not every format has infinity."""
+    return pl.Series(name, np.where(np.isinf(numbers), np.nan, numbers), nan_to_null=True)
+
+
+def score(
+    model: Model[Any] | Fleet,
+    data: Any,
+    *,
+    threshold: float | None = None,
+    explain: bool = False,
+    bands: bool = False,
+) -> Any:
+    """Give rows back with their scores and predictions beside them, as `hornwatch score` does.
+
+    Args:
+        model: A model or a fleet.
+        data: Rows, as `score_many` takes them.
+        threshold: The score from which a row is an anomaly. By default, the model's own.
+        explain: Whether to add each alarm's `reason`.
+        bands: Whether to add a band model's `expected`, `lower` and `upper`.
+
+    Returns:
+        The frame, with its index and all its columns, plus `anomaly_score` and `prediction`. Other data comes back
+        as a polars frame.
+
+    >>> import hornwatch as hw
+    >>> model = hw.learn({"heat": [19, 21]}, "z_score")
+    >>> hw.score(model, {"heat": [20, 35]}, explain=True).row(1)[2:]
+    ('anomaly', 'heat is 35, expected 20')
+    """
+    if not is_scorer(model):
+        raise OptionError("invalid_option", f"score needs a learned model first, not {quoted(model)}")
+    scoring, dataset = (
+        Scoring(model, threshold, explain=explain, bands=bands),
+        as_dataset(data, infer_schema=False),
+    )
+    if len(dataset) == 1:
+        model.every_model()[0].check_lone_row()
+    added = {
+        column.name: column.cast(pl.String) if column.name == PREDICTION else column
+        for column in scoring.columns(scoring.judge(dataset))
+    }
+    check_free(added, dataset.table.names, "the data")
+    if library_of(data) == "pandas":
+        frame = data if hasattr(data, "columns") else data.to_frame()
+        return frame.assign(**{name: column.to_numpy() for name, column in added.items()})
+    if hasattr(data, "append_column"):
+        for name, column in added.items():
+            data = data.append_column(name, column.to_arrow())
+        return data
+    if not isinstance(data, pl.DataFrame):
+        table = dataset.table
+        data = pl.DataFrame(
+            {name: as_array(table.column(name)).tolist() for name in table.names}, strict=False
+        )
+    return data.hstack(list(added.values()))
