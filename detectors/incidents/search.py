@@ -12,6 +12,7 @@ from anomaly_protocols.caps import SINGLE_CAP
 from anomaly_protocols.data.times import usual_step
 from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.frozen import Floats, Integers, Mask
+from anomaly_protocols.verdicts import Bands
 from detectors.alarms.evidence import RECENT_ROWS
 from detectors.alarms.judge import whole_reaches
 from detectors.incidents.excursions import find_excursions
@@ -37,12 +38,6 @@ class Series(NamedTuple):
     instants: Integers
     end: int
     trusted: Mask | None
-
-
-class Band(NamedTuple):
-    expected: Floats
-    lower: Floats
-    upper: Floats
 
 
 @dataclass(frozen=True)
@@ -117,8 +112,8 @@ class Search:
                 "spike" if value > 0 else "dip", channel, row, row, row, value, expected, math.inf, 10.0
             )
 
-    def band(self, channel: int, events: Sequence[Event], line: float) -> Band:
-        """The limits that the channel's values were held to. Through an event, they go on as they were before it."""
+    def band(self, channel: int, events: Sequence[Event], line: float) -> Bands:
+        """The limits that the channel's values are scored by. Through an event, they go on as they were before it."""
         band = np.full((3, len(self.series.values)), np.nan)
         for whole, own in (fit for fit in self._fits if fit[1].channel == channel):
             usual, offsets = own.usual.copy(), own.evidence.offsets.copy()
@@ -140,7 +135,7 @@ class Search:
                 band[1] = -math.inf
             if not self.setting.tolerances.watches_upper:
                 band[2] = math.inf
-        return Band(*band)
+        return Bands(*band)
 
 
 def _pattern(whole: Expectation, own: Expectation, rows: Integers) -> Floats:

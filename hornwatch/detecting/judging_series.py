@@ -78,7 +78,7 @@ def _near_misses(search: Search, line: float) -> list[Event]:
 def _channels_and_scores(
     search: Search, names: Sequence[str], events: Sequence[Event], line: float
 ) -> tuple[list[Channel], Floats]:
-    """A row alarms exactly if it lies in an incident, and any other lies within its limits."""
+    """A row alarms exactly if it lies in an incident. The finders excuse a few outside the band, as in a recovery."""
     values, instants = search.series.values, search.series.instants
     threshold, peaks = score_from_raw(line, 1.0), np.zeros(len(values))
     for event in events:
@@ -89,11 +89,6 @@ def _channels_and_scores(
         scores = np.fmax(
             scores,
             np.where(np.isnan(column), np.nan, np.nan_to_num(scores_within(column, expected, lower, upper))),
-        )
-        judged = calm & ~np.isnan(expected)
-        lower, upper = (
-            np.where(judged, np.fmin(lower, column), lower),
-            np.where(judged, np.fmax(upper, column), upper),
         )
         channels.append(Channel(name, column, expected, lower, upper))
     # These scores are 0.5 on the limits, which lie at `line`.

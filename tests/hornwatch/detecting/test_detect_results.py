@@ -7,6 +7,7 @@ import pytest
 
 import hornwatch as hw
 from anomaly_protocols.contributions import against
+from anomaly_protocols.scores import scores_within
 from tests.hornwatch.detecting.browser import laid_out
 from tests.support import PUMPS, gaussian, refused, traffic
 
@@ -65,6 +66,18 @@ def test_rows_come_back_in_their_own_order_with_their_limits():
     assert list(rows.index[rows.prediction == "anomaly"]) == [SPIKE]
     truth = 400 + 300 * np.cos((given["at"].dt.hour - 12) / 12 * np.pi)
     assert (rows.expected - truth).abs().max() < 15
+
+
+def test_the_band_is_the_one_that_scored_each_calm_row():
+    values = np.convolve(np.random.default_rng(4).normal(size=3000), 0.97 ** np.arange(200))[:3000]
+    # Back at the level all at once, which is outside the band and no alarm.
+    back = 100 + np.argmax(np.abs(values[100:-100]))
+    values[back] = 0
+    rows = hw.detect(values).rows_frame("pandas")
+    calm = rows[rows.prediction == "normal"]
+    assert not calm.lower[back] <= calm.value[back] <= calm.upper[back]
+    scores = scores_within(*calm[["value", "expected", "lower", "upper"]].to_numpy().T)
+    np.testing.assert_allclose(calm.anomaly_score, np.minimum(scores, 0.5))
 
 
 @pytest.mark.parametrize("threshold", [0.3, 0.5, 0.7])
