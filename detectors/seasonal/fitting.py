@@ -22,6 +22,7 @@ _BLOCKS_OF_HISTORY = 4 * BLOCKS
 _COUNT_DEVIATIONS = 3.7
 
 
+@np.errstate(all="ignore")
 def fit_state(
     timeline: Timeline, values: Floats, rate: float | None, parts: Decomposition | None = None
 ) -> np.ndarray:
@@ -29,17 +30,8 @@ def fit_state(
 
     `parts` saves decomposing them again.
     """
-    with np.errstate(all="ignore"):
-        values = np.clip(values, -SQUARE_CAP, SQUARE_CAP)
-        return _state_of(parts or decompose(timeline, values), values, rate)
-
-
-def bare_state(parts: Decomposition, values: Floats, rate: float | None) -> np.ndarray:
-    """A record with no tables and no noise yet."""
-    return new_record(vars(_shape(parts, values, rate)), vars(_course(parts, values)))
-
-
-def _state_of(parts: Decomposition, values: Floats, rate: float | None) -> np.ndarray:
+    values = np.clip(values, -SQUARE_CAP, SQUARE_CAP)
+    parts = parts or decompose(timeline, values)
     timeline, records = parts.timeline, bare_state(parts, values, rate)
     state = records[0]
     for cycle, table in parts.tables.items():
@@ -60,6 +52,11 @@ def _state_of(parts: Decomposition, values: Floats, rate: float | None) -> np.nd
         repeats.usual_surprise(np.asarray(np.bincount(runs, each), float)), SINGLE_SQUARE_CAP
     )
     return records
+
+
+def bare_state(parts: Decomposition, values: Floats, rate: float | None) -> np.ndarray:
+    """A record with no tables and no noise yet."""
+    return new_record(vars(_shape(parts, values, rate)), vars(_course(parts, values)))
 
 
 def _shape(parts: Decomposition, values: Floats, rate: float | None) -> Shape:

@@ -113,5 +113,4 @@ def _settle_into_regime(state: State) -> None:
     state["changed_until"] = min(state["latest"] + state["span"], 2**61)
     # The last days were of another regime, and say nothing of the cycle.
     state["past_days"][:] = 0.0
-    for at in range(len(state["run_moments"])):
-        state["run_moments"][at] = 0.0
+    state["run_moments"][:] = 0.0

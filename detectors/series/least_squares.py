@@ -6,7 +6,7 @@ import numpy as np
 
 from anomaly_protocols.frozen import Floats, Integers
 from detectors.numerics.kernels import Kernel
-from detectors.numerics.statistics import NEGLIGIBLE, normal_mad
+from detectors.numerics.statistics import MAD_TO_DEVIATION, NEGLIGIBLE, normal_mad
 
 # Up to this many points, every cut is tried. The search is quadratic where there are few changes.
 _EXACT_POINTS = 4000
@@ -29,7 +29,7 @@ def without_spikes(x: Floats, y: Floats, along_slope: bool) -> tuple[Floats, flo
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(level, 3, mode="reflect"), 7)
     medians = np.sort(windows, axis=1)[:, 3]
     # Half the local deviation: estimated from 7 points, the whole of it often hides a spike from this test.
-    local_noise = 0.7413 * np.sort(np.abs(windows - medians[:, None]), axis=1)[:, 3]
+    local_noise = MAD_TO_DEVIATION / 2 * np.sort(np.abs(windows - medians[:, None]), axis=1)[:, 3]
     return np.where(np.abs(level - medians) > 4 * np.maximum(noise, local_noise), medians + growth, y), noise
 
 

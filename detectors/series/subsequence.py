@@ -86,17 +86,17 @@ class SubsequenceModel(SeriesModel[Subsequence]):
         # The baseline is always in view. A series that does not begin with it is placed after it.
         continuous = np.array_equal(grid[: len(self.rows)], self.rows, equal_nan=True)
         rest = grid[len(self.rows) :] if continuous else grid
-        oddness, expected = np.empty(values.shape), np.empty(values.shape)
+        raw, expected = np.empty(values.shape), np.empty(values.shape)
         with progress("scoring", len(self.periods)) as advance:
             for at, period in enumerate(self.periods.tolist()):
                 baseline = filled(self.rows[:, at], period)
                 others = filled(rest[:, at], period, otherwise=baseline[-1])
                 results = score_points(baseline, others, period, len(self.periods), continuous=continuous)
-                oddness[:, at], expected[:, at] = (result[-len(grid) :][places] for result in results)
+                raw[:, at], expected[:, at] = (result[-len(grid) :][places] for result in results)
                 advance(1)
-        oddness[np.isinf(values)], oddness[np.isnan(values)] = math.inf, math.nan
-        scores = scores_from_raw(np.fmax.reduce(oddness, axis=1), self.options.threshold)
-        return scores, expected, np.minimum(oddness, ROOT_RATIO_CAP) ** 4
+        raw[np.isinf(values)], raw[np.isnan(values)] = math.inf, math.nan
+        scores = scores_from_raw(np.fmax.reduce(raw, axis=1), self.options.threshold)
+        return scores, expected, np.minimum(raw, ROOT_RATIO_CAP) ** 4
 
     def summary(self) -> Iterator[tuple[str, str]]:
         yield from super().summary()

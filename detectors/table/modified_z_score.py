@@ -7,12 +7,10 @@ from pydantic import Field
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.options import Search
-from detectors.numerics.statistics import median_and_mad, per_column, usable_spread
+from detectors.numerics.statistics import MAD_OF_STANDARD_NORMAL, median_and_mad, per_column, usable_spread
 from detectors.registry import register
 from detectors.table.deviations import PerAttributeDetector, squared_weights
 from detectors.table.encoders import Encoder, EncoderModel
-
-MAD_OF_STANDARD_NORMAL = 0.6745
 
 
 class ModifiedZScore(PerAttributeDetector):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from detectors.table.modified_z_score import MAD_OF_STANDARD_NORMAL
+from detectors.numerics.statistics import MAD_OF_STANDARD_NORMAL
 from serialization.sql.exporting import register_sql
 from serialization.sql.query import Query, in_range
 from serialization.sql.terms import Sql, Term
