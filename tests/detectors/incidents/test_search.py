@@ -1,0 +1,16 @@
+import numpy as np
+
+from detectors.incidents.search import Search, Series
+from detectors.seasonal.detector import Seasonal
+
+
+def test_the_finders_work_on_arrays_and_leave_the_forecast_as_it_was():
+    values = np.random.default_rng(0).normal(100, 2, (1000, 1))
+    values[300], values[600:640] = 160, values[600]
+    search = Search(Series(values, np.arange(1000), 999, None), Seasonal().setting(False, None, ()))
+    events = [(event.start, event.end, event.spans[0].kind) for event in search.events(1.0)]
+    assert events == [(300, 300, "spike"), (600, 639, "stuck")]
+    (channel,) = search.channels
+    state = channel._state.tobytes()
+    channel.surprises(repeat_rate=0.5)
+    assert channel._state.tobytes() == state
