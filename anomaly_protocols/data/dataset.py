@@ -405,6 +405,11 @@ def _weighted_names(schema: Sequence[Attribute]) -> frozenset[str]:
     return frozenset(attribute.name for attribute in schema if attribute.has_weight)
 
 
+def without_attributes(dataset: Dataset, *names: str | None) -> Dataset:
+    schema = tuple(attribute for attribute in dataset.schema if attribute.name not in names)
+    return dataset if len(schema) == len(dataset.schema) else replace(dataset, schema=schema)
+
+
 def as_dataset(data: Any, *, infer_schema: bool = True, keep_columns: bool = False) -> Dataset:
     """Any data as a dataset, without a copy; bare data is unlabelled.
 

@@ -14,7 +14,7 @@ from anomaly_protocols import limits
 from anomaly_protocols.data.cells import Absent, Category, is_duration, is_missing, to_category
 from anomaly_protocols.data.codes import combinations_of
 from anomaly_protocols.data.columns import MISSING_CODE, as_array, as_coded
-from anomaly_protocols.data.dataset import Dataset
+from anomaly_protocols.data.dataset import Dataset, without_attributes
 from anomaly_protocols.data.tables import Table
 from anomaly_protocols.data.times.reading import times_from_cells
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted
@@ -116,8 +116,5 @@ def without_keys(dataset: Dataset, by: Sequence[str]) -> Dataset:
     table = dataset.table
     keys = set(map(table.require_column, by))
     names = tuple(name for name in table.names if name not in keys)
-    return replace(
-        dataset,
-        schema=tuple(attribute for attribute in dataset.schema if attribute.name not in keys),
-        table=replace(table, names=names, column=cache(table.column), by_position=False, numbers=None),
-    )
+    table = replace(table, names=names, column=cache(table.column), by_position=False, numbers=None)
+    return without_attributes(replace(dataset, table=table), *keys)

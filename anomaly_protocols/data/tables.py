@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import PurePath
 from typing import Any
@@ -47,15 +47,11 @@ class Table:
 
     def sample(self, name: str) -> Column:
         """Enough of a column to tell its kind."""
-        if self.head is not None:
-            head = self.head(name)
-            if (
-                any(cell is not Absent.KEY for cell in head.levels)
-                if isinstance(head, Coded)
-                else (head == head).any()
-            ):
-                return head
-        return self.column(name)
+        if self.head is None:
+            return self.column(name)
+        head = self.head(name)
+        known = [cell is not Absent.KEY for cell in head.levels] if isinstance(head, Coded) else head == head
+        return head if np.any(known) else self.column(name)
 
     def encode(self, attributes: Sequence[Attribute], rows: Integers | None = None) -> Floats:
         """A C-ordered matrix with one column an attribute. It may share memory with the input."""
@@ -64,17 +60,15 @@ class Table:
             return np.empty((0, len(attributes)))
         names = self.sources_of(attributes)
         if self.numbers is not None and names == self.names and all(a.is_continuous for a in attributes):
-            return np.ascontiguousarray(
-                self.numbers if rows is None else self.numbers[rows], dtype=np.float64
-            )
+            numbers = self.numbers if rows is None else self.numbers[rows]
+            return np.ascontiguousarray(numbers, dtype=np.float64)
         place_of = self.place_of if rows is None else lambda row: self.place_of(int(rows[row]))
 
         def encoded(attribute: Attribute, name: str | None) -> Floats:
             if name is None:
                 return np.broadcast_to(np.nan, row_count)
-            return encode_column(
-                attribute, self.column(name) if rows is None else self.column(name)[rows], place_of
-            )
+            column = self.column(name)
+            return encode_column(attribute, column if rows is None else column[rows], place_of)
 
         columns = list(map(encoded, attributes, names))
         matrix = np.empty((row_count, len(columns)))
@@ -94,14 +88,11 @@ class Table:
     def spelled_as(self, wanted: Sequence[str]) -> "Table":
         """Just these columns, under these spellings of their names."""
         own = {name: self.require_column(name) for name in wanted}
-        return replace(
-            self,
-            names=tuple(own),
-            column=lambda name: self.column(own[name]),
-            by_position=False,
-            numbers=None,
-            head=None,
-        )
+        return self.derived(tuple(own), lambda name: self.column(own[name]))
+
+    def derived(self, names: tuple[str, ...], column: Callable[[str], Column]) -> "Table":
+        """Other columns for the same rows."""
+        return Table(names, self.row_count, column, index=self.index, place_of=self.place_of)
 
     def sources_of(self, attributes: Sequence[Attribute]) -> tuple[str | None, ...]:
         """The column to read for each attribute. An unweighted one needs none."""

@@ -100,11 +100,8 @@ def with_time_of_day(table: Table, days: Times) -> tuple[Times, list[str]]:
         since = hour[1] * HOUR + (minute[1] * MINUTE if minute else 0)
         names = [found[0] for found in (hour, minute) if found]
     else:
-        names = [
-            n
-            for n in table.names
-            if re.search("(?i)time|hour|clock|zeit", n) and holds_clocks(table.sample(n))
-        ]
+        named = (name for name in table.names if re.search("(?i)time|hour|clock|zeit", name))
+        names = [name for name in named if holds_clocks(table.sample(name))]
         if not names or not isinstance(clocks := table.column(names[0]), Coded):
             return days, []
         since = clocks.spread(list(map(_since_midnight, clocks.levels)), np.nan, np.float64)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from anomaly_protocols.data.columns import MISSING_CODE, Coded, Column, column_from_array, times_from_column
-from anomaly_protocols.data.dataset import Dataset
+from anomaly_protocols.data.dataset import Dataset, without_attributes
 from anomaly_protocols.data.tables import SAMPLE_ROWS, Table, as_table, matching_name, row_number
 from anomaly_protocols.data.time_parts import calendar_part, from_parts, with_time_of_day, year_column
 from anomaly_protocols.data.times.epochs import from_numbers
@@ -61,13 +61,12 @@ def with_times(dataset: Dataset) -> Dataset:
     # Beside one row a day, an hour is a measurement, such as that of the peak.
     if not parts or len(np.unique(days.values)) == len(days):
         return dataset
-    return _without_attributes(with_time_column(dataset, days.name, times), *parts)
+    return without_attributes(with_time_column(dataset, days.name, times), *parts)
 
 
 def with_column(dataset: Dataset, name: str, column: Column) -> Dataset:
     table = dataset.table
-    changed = partial(_column_or, table, name, column)
-    return replace(dataset, table=replace(table, column=changed, by_position=False, numbers=None, head=None))
+    return replace(dataset, table=table.derived(table.names, partial(_column_or, table, name, column)))
 
 
 def with_time_column(dataset: Dataset, name: str | None, times: Times) -> Dataset:
@@ -76,7 +75,7 @@ def with_time_column(dataset: Dataset, name: str | None, times: Times) -> Datase
         return replace(dataset, table=replace(dataset.table, index=times))
     table = with_column(dataset, name, times).table
     names = (name, *(other for other in table.names if other != name))
-    return _without_attributes(replace(dataset, table=replace(table, names=names)), name)
+    return without_attributes(replace(dataset, table=replace(table, names=names)), name)
 
 
 def _with_dates(dataset: Dataset) -> Dataset:
@@ -85,7 +84,7 @@ def _with_dates(dataset: Dataset) -> Dataset:
         # Bare values are all measurements, and only an index can hold their times.
         table = replace(table, names=())
     if (own := dataset.instants) is not None:
-        return _without_attributes(dataset, own.name)
+        return without_attributes(dataset, own.name)
     # Among several columns of dates, one with a time's name comes first.
     for name in sorted(table.names, key=lambda name: not names_a_time(name)):
         if (times := _as_times(table, name)) is not None:
@@ -96,7 +95,7 @@ def _with_dates(dataset: Dataset) -> Dataset:
         return with_time_column(dataset, None, times)
     if (year := year_column(table)) is not None and (times := from_parts(table, year)) is not None:
         parts = [name for name in table.names if calendar_part(table, name) in ("month", "day")]
-        return _without_attributes(with_time_column(dataset, year, times), *parts)
+        return without_attributes(with_time_column(dataset, year, times), *parts)
     return dataset
 
 
@@ -127,11 +126,6 @@ def holds_dates(column: Column) -> bool:
     cells = [column.levels[code] for code in column.codes[column.codes != MISSING_CODE][:SAMPLE_ROWS]]
     known = [c for c in cells if not is_blank(c)]
     return 2 * sum(spells_a_date(c) if isinstance(c, str) else is_time(c) for c in known) > len(known)
-
-
-def _without_attributes(dataset: Dataset, *names: str | None) -> Dataset:
-    schema = tuple(attribute for attribute in dataset.schema if attribute.name not in names)
-    return dataset if len(schema) == len(dataset.schema) else replace(dataset, schema=schema)
 
 
 def _column_or(table: Table, replaced: str, column: Column, name: str) -> Column:

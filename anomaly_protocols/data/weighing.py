@@ -35,10 +35,8 @@ def with_columns(data: Any, columns: Sequence[str], ignore: Sequence[str]) -> Da
         dataset = dataset if table.by_position else replace(dataset, table=replace(table, names=rest))
         if not known:
             inferred = as_dataset(replace(table, names=rest, numbers=None))
-            known, dataset = (
-                {a.name: a for a in inferred.schema},
-                replace(dataset, undecided=inferred.undecided),
-            )
+            known = {attribute.name: attribute for attribute in inferred.schema}
+            dataset = replace(dataset, undecided=inferred.undecided)
     kept = {name: known[name] for name in chosen or known if name not in ignored}
     if table.by_position and kept:
         kept = {name: kept.get(name) or Attribute(name=name, values=UNWEIGHTED) for name in table.names}

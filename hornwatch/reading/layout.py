@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from itertools import takewhile
 
 from anomaly_protocols import limits
+from anomaly_protocols.data.cells import is_missing_text
 from anomaly_protocols.data.roles import UNNAMED_INDEX
 from anomaly_protocols.data.tables import LONE_COLUMN, check_distinct
 from anomaly_protocols.errors import DataError, quoted, warn
 from hornwatch.reading.numerals import resembles_number
-from hornwatch.reading.spellings import is_missing_text, resembles_time
+from hornwatch.reading.spellings import resembles_time
 
 SAMPLE_ROWS = 200
 
@@ -80,12 +81,8 @@ def find_layout(rows: Sequence[Row], name: str, header_line: int | None) -> Layo
     first_line = rows[start][0] if body else rows[-1][0] + 1
     if header is None:
         kept = range(max(1, min(len(body[0]), max(map(_extent, body)))))
-        return Layout(
-            (LONE_COLUMN,) if len(kept) == 1 else tuple(f"x{at}" for at in kept),
-            None,
-            tuple(kept),
-            first_line,
-        )
+        numbered = (LONE_COLUMN,) if len(kept) == 1 else tuple(f"x{at}" for at in kept)
+        return Layout(numbered, None, tuple(kept), first_line)
     if (has_row_names := _has_row_names(rows[header][1], body)) and all(c[-1].isdecimal() for c in body):
         warn(
             f"{name}: the header is one name short, so the first column is taken as row names, as R writes them; "
@@ -99,9 +96,8 @@ def find_layout(rows: Sequence[Row], name: str, header_line: int | None) -> Layo
     if not written:
         raise DataError("unreadable_file", f"{name} has no column names on line {rows[header][0]}")
     names = [cell.strip() or (f"x{at}" if at else UNNAMED_INDEX) for at, cell in written.items()]
-    names[0] = (
-        "Unnamed: 0" if not written.get(0, "named").strip() and UNNAMED_INDEX in names[1:] else names[0]
-    )
+    if not written.get(0, "named").strip() and UNNAMED_INDEX in names[1:]:
+        names[0] = "Unnamed: 0"
     try:
         check_distinct(names)
     except DataError as error:

@@ -48,16 +48,11 @@ class Sheet:
 
     def without_total(self) -> "Sheet":
         """A spreadsheet's closing row of totals is no observation."""
-        last = (
-            zip(self.frame.columns, self.frame.row(-1), strict=True)
-            if self.frame.height and self.lines[-1] > 3
-            else ()
-        )
+        if not self.frame.height or self.lines[-1] <= 3 or self.frame.width == 1:
+            return self
+        last = self.frame.row(-1, named=True).items()
         column, word = next(((column, cell) for column, cell in last if cell is not None), ("", None))
-        if (
-            not (isinstance(word, str) and TOTAL.fullmatch(word) and (self.frame[column] == word).sum() == 1)
-            or self.frame.width == 1
-        ):
+        if not (isinstance(word, str) and TOTAL.fullmatch(word) and (self.frame[column] == word).sum() == 1):
             return self
         warn(f"{self.place_of(-1)} is left out, as a row of totals ({word.strip()!r})")
         return replace(self, frame=self.frame[:-1], lines=self.lines[:-1])

@@ -86,11 +86,9 @@ def _unpacked(block: bytes, blocks: Iterator[bytes], name: str, size: int) -> It
             if unpacker.eof and block.strip(b"\0"):
                 unpacker = zlib.decompressobj(_GZIP)
             yield (unpacked := b"" if unpacker.eof else unpacker.decompress(block, size))
-            block = (
-                (unpacker.unused_data.strip(b"\0") and unpacker.unused_data)
-                if unpacker.eof
-                else unpacker.unconsumed_tail
-            )
+            block = unpacker.unused_data if unpacker.eof else unpacker.unconsumed_tail
+            if unpacker.eof and not block.strip(b"\0"):
+                block = b""
             if not block and len(unpacked) < size:
                 if (following := next(blocks, None)) is None:
                     break

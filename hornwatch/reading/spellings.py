@@ -2,9 +2,6 @@
 
 import re
 
-from anomaly_protocols.data.cells import is_missing_text as is_missing_text
-from anomaly_protocols.data.roles import TIME_NAMES as TIME_NAMES
-
 CLOCK = r"^\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([aApP][mM])?$"
 TOTAL = re.compile(r"(?i)\s*(grand )?(totals?|sum|summe|gesamt|average|mean)\s*:?\s*")
 

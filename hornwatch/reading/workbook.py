@@ -51,12 +51,8 @@ def read_workbook(content: bytes, name: str, form: Form) -> Sheet:
             raise DataError(
                 "ragged_row", f"{name}, row {line} has a value in a column without a name"
             ) from None
-    frame = pl.DataFrame(
-        [
-            series_of(column, [row[at] for _, row in rows])
-            for at, column in zip(layout.kept, layout.names, strict=True)
-        ]
-    )
+    columns = zip(layout.kept, layout.names, strict=True)
+    frame = pl.DataFrame([series_of(column, [row[at] for _, row in rows]) for at, column in columns])
     lines = np.array([line for line, _ in rows], dtype=np.int64)
     return Sheet(
         name, frame, Conventions(form), lines, layout.written, layout.written is not None, "row"
@@ -79,11 +75,8 @@ def _grid(content: bytes, name: str, wanted: str | None) -> list[list[Any]]:
             raise OptionError(
                 "invalid_option", f"{name} has no sheet {wanted!r}; {suggestion(wanted, book.sheet_names)}"
             )
-        sheets = [
-            sheet
-            for sheet in map(book.get_sheet_by_name, [wanted] if wanted else book.sheet_names)
-            if sheet.width
-        ]
+        named = map(book.get_sheet_by_name, [wanted] if wanted else book.sheet_names)
+        sheets = [sheet for sheet in named if sheet.width]
         if len(sheets) > 1:
             raise DataError(
                 "ambiguous_format",

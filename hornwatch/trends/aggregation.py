@@ -12,6 +12,7 @@ from anomaly_protocols.data.codes import combinations_of, compact
 from anomaly_protocols.data.columns import Coded
 from anomaly_protocols.errors import DataError, OptionError, quoted
 from anomaly_protocols.frozen import Floats, Integers, Mask
+from detectors.numerics.runs import equal_runs
 from hornwatch.trends.breakdowns import Selector
 from hornwatch.trends.names import SKIPPED, Terms, format_name
 
@@ -134,21 +135,21 @@ class Events:
         excluded = np.zeros(self.cell_count, dtype=bool)
         for selector, (clusters, examples) in zip(chosen, groupings, strict=True):
             left_out = np.zeros(len(examples) + 1, dtype=bool)
-            for cluster, positions, values, rows in self._aggregate(clusters):
-                if (smallest or 0) <= len(values) <= (math.inf if largest is None else largest):
+            for cluster, one in self._aggregate(clusters):
+                if (smallest or 0) <= len(one.values) <= (math.inf if largest is None else largest):
                     name = self._name(selector, examples[cluster])
-                    found[name] = ClusterSeries(name, positions, values, rows)
+                    found[name] = one._replace(name=name)
                 else:
                     left_out[cluster] = True
             excluded |= left_out[clusters]
         pooled = self._aggregate(np.where(excluded, 0, -1)) if excluded.any() else ()
-        return [*found.values(), *(ClusterSeries(SKIPPED, *series[1:]) for series in pooled)]
+        return [*found.values(), *(one for _, one in pooled)]
 
     def every_series(self, selector: Selector) -> Iterator[ClusterSeries]:
         """The clusters of one selector, however many."""
         clusters, examples = self._grouping(selector)
-        for cluster, positions, values, rows in self._aggregate(clusters):
-            yield ClusterSeries(self._name(selector, examples[cluster]), positions, values, rows)
+        for cluster, one in self._aggregate(clusters):
+            yield one._replace(name=self._name(selector, examples[cluster]))
 
     def _name(self, selector: Selector, cell: int) -> str:
         return format_name({m: self.levels[m][self.cell_codes[m][cell]] for m in selector})
@@ -168,7 +169,8 @@ class Events:
             members &= np.array([level == value for level in self.levels[measure]])[self.cell_codes[measure]]
         return members
 
-    def _aggregate(self, cluster_of_cell: Integers) -> Iterator[tuple[int, Integers, Floats, int]]:
+    def _aggregate(self, cluster_of_cell: Integers) -> Iterator[tuple[int, ClusterSeries]]:
+        """Each cluster's number and series, which is `skipped` until it is named."""
         clusters, events = cluster_of_cell[self.cells], self
         if (cluster_of_cell < 0).any():
             kept = clusters >= 0
@@ -181,17 +183,12 @@ class Events:
             volumes = np.bincount(slots, weights=events.denominators)
             known = volumes > 0
             keys, counts, results = keys[known], counts[known], results[known] / volumes[known]
-        if len(keys) == 0:
-            return
         owners, moments = np.divmod(keys, len(self.positions))
-        bounds = [0, *(np.flatnonzero(np.diff(owners)) + 1).tolist(), len(keys)]
-        for part in map(slice, bounds, bounds[1:]):
-            yield (
-                int(owners[part.start]),
-                self.positions[moments[part]],
-                results[part],
-                int(counts[part].sum()),
+        for part in map(slice, *equal_runs(owners)):
+            series = ClusterSeries(
+                SKIPPED, self.positions[moments[part]], results[part], int(counts[part].sum())
             )
+            yield int(owners[part.start]), series
 
     def _reduce(self, slots: Integers, values: Floats, counts: Integers) -> Floats:
         if not callable(self.aggregation):
@@ -208,7 +205,7 @@ class Events:
 
 
 def filled(
-    series: list[ClusterSeries], propagation: Propagation, step: str, zeros_until: int = 0
+    series: list[ClusterSeries], propagation: Propagation, step: str, zeros_until: int
 ) -> list[ClusterSeries]:
     """Each series with the steps that it lacks between its own first and last. Zeros go on to `zeros_until`."""
     if propagation is None:
@@ -228,10 +225,8 @@ def filled(
     for one, end in zip(series, ends, strict=True):
         positions = np.arange(one.positions[0], end)
         last = np.searchsorted(one.positions, positions, side="right") - 1
-        values = (
-            one.values[last]
-            if propagation == "ffill"
-            else np.where(one.positions[last] == positions, one.values[last], 0.0)
-        )
+        values = one.values[last]
+        if propagation == "zeros":
+            values[one.positions[last] != positions] = 0.0
         results.append(one._replace(positions=positions, values=values))
     return results

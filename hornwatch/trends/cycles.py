@@ -12,6 +12,7 @@ from anomaly_protocols.data.times import cycles
 from anomaly_protocols.data.times.cycles import YEAR
 from anomaly_protocols.data.times.units import WEEK
 from anomaly_protocols.frozen import Floats, Frozen, Integers, Mask, Vector, require
+from detectors.numerics.runs import equal_runs
 from detectors.numerics.scales import LINEAR, LOGARITHM, ROOT, Scale, candidate_scales
 from detectors.seasonal.decomposition import Decomposition, Timeline, decompose, decompose_on
 
@@ -71,14 +72,8 @@ def find_cycles(calendar: Calendar, positions: Integers, values: Floats) -> Cycl
     """None if the calendar explains nothing. Step lengths count if the series is smoother for them."""
     if calendar.axis.unit == "integer" or len(values) < _FEWEST_POINTS:
         return None
-    instants, local, ends = (
-        times.view(np.int64)
-        for times in (
-            calendar.times(positions),
-            calendar.local_times(positions),
-            calendar.times(positions + 1),
-        )
-    )
+    instants, ends = (calendar.times(steps).view(np.int64) for steps in (positions, positions + 1))
+    local = calendar.local_times(positions).view(np.int64)
     timeline = Timeline.of(instants, local, np.zeros(len(values), dtype=bool))
     moving = ~_is_flat(timeline, values)
     if moving.sum() < _FEWEST_POINTS:
@@ -100,9 +95,9 @@ def _roughness(values: Floats) -> float:
 
 def _is_flat(timeline: Timeline, values: Floats) -> Mask:
     """Where one value stands for a whole cycle, as after a shop has closed, there is no cycle to remove."""
-    firsts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
-    counts = np.diff(firsts, append=len(values))
-    lasted = timeline.instants[firsts + counts - 1] - timeline.instants[firsts] + timeline.slots.step
+    firsts, stops = equal_runs(values)
+    counts = stops - firsts
+    lasted = timeline.instants[stops - 1] - timeline.instants[firsts] + timeline.slots.step
     return np.repeat((counts > 1) & (lasted >= (WEEK if timeline.slots.week_slots > 1 else YEAR)), counts)
 
 
@@ -114,10 +109,8 @@ def _fitted(timeline: Timeline, moving: Mask, values: Floats, lengths: Floats) -
     usual = moving.copy()
     usual[moving] = _like_another_year(found)
     # Over years a series can grow severalfold, and only the right scale lets its cycles grow with it.
-    scales = [
-        found.scale,
-        *(s for s in candidate_scales(np.sort(even[moving])) if s.power != found.scale.power),
-    ]
+    others = (s for s in candidate_scales(np.sort(even[moving])) if s.power != found.scale.power)
+    scales = [found.scale, *others]
     calm = _whole(timeline[usual])
     fits = [_laid_out(decompose_on(s, calm, even[usual]), timeline, moving, even, lengths) for s in scales]
     return min(

@@ -1,6 +1,6 @@
 """Fitted trends as a short list of what happened and where, most important first."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -80,9 +80,7 @@ class TrendFinding:
 class Findings(list[TrendFinding]):
     """A list that prints numbered. `left_out` counts the smaller findings, in any cluster, beyond it."""
 
-    def __init__(self, findings: Iterable[TrendFinding] = (), left_out: int = 0) -> None:
-        super().__init__(findings)
-        self.left_out = left_out
+    left_out = 0
 
     def __str__(self) -> str:
         lines = (f"{rank:2}. {finding}" for rank, finding in enumerate(self, start=1))

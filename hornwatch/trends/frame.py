@@ -175,11 +175,8 @@ class MetricFrame:
         return times_and_zone(column, source.place_of)
 
     def _continuous_measures(self) -> list[str]:
-        types, mapped, labelled = (
-            self.measures_types or {},
-            self.discretized_measures_mapping or {},
-            self.discretized_measures or {},
-        )
+        types = self.measures_types or {}
+        mapped, labelled = self.discretized_measures_mapping or {}, self.discretized_measures or {}
         if strays := types.keys() - {"categorical", "continuous"}:
             raise OptionError(
                 "invalid_option", f"measures are 'categorical' or 'continuous', not {listing(strays)}"

@@ -125,15 +125,9 @@ class History:
         laps, phases = np.divmod(np.arange(end - start), length)
         repeats, count = np.bincount(phases), min(_SAMPLES, past // length)
         steps = start + np.arange(len(repeats))
-        samples = np.stack(
-            [
-                self._weighted(
-                    self._earlier(steps, back * length) if cycle else steps - back * length, repeats
-                )
-                for back in range(count, 0, -1)
-            ],
-            axis=1,
-        )
+        lags = (back * length for back in range(count, 0, -1))
+        earlier = (self._earlier(steps, lag) if cycle else steps - lag for lag in lags)
+        samples = np.stack([self._weighted(each, repeats) for each in earlier], axis=1)
         # Growth is followed no further than half as far as it was seen.
         return _Past(
             samples, min(1 + float(laps.mean()), count / 2), float(repeats @ repeats / repeats.sum())

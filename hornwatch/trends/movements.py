@@ -155,10 +155,8 @@ class _Segments:
             start, end = int(self.bounds[first]), int(self.bounds[after + 1])
             points = np.diff(self.firsts)[[before, after]].min()
             effect = float(rate * (self._duration(first, after, old, new) if is_shift else points))
-            turned, ramp = (
-                None if is_shift and abs(bent) <= abs(jump) else slopes,
-                int(self.bounds[after]) - start,
-            )
+            turned = None if is_shift and abs(bent) <= abs(jump) else slopes
+            ramp = int(self.bounds[after]) - start
             kind: Kind = "shift" if is_shift else "turn"
             yield Movement(kind, start, end, new, old, float(rate), effect, turned, ramp)
 

@@ -54,15 +54,8 @@ class Canvas:
 
     def series(self, name: str, positions: Integers, values: Floats) -> None:
         times, marker = self._calendar.local_times(positions), "." if len(values) == 1 else ""
-        self._axes.plot(
-            times,
-            values,
-            color=self._colour(name),
-            linewidth=0.9,
-            alpha=0.7,
-            marker=marker,
-            label=printable(name),
-        )
+        colour, label = self._colour(name), printable(name)
+        self._axes.plot(times, values, color=colour, linewidth=0.9, alpha=0.7, marker=marker, label=label)
 
     def segments(self, cluster: FittedCluster, *, labelled: bool) -> None:
         firsts = np.searchsorted(cluster.positions, cluster.lines.starts)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from anomaly_protocols.banded.wording import format_distinct
+from anomaly_protocols.contributions import format_distinct
 from anomaly_protocols.data.calendars import Calendar
 from anomaly_protocols.printable import printable
 from hornwatch.causes.finding import Cause
@@ -84,11 +84,8 @@ def describe_comparison(
         levels = " to ".join("nothing" if level is None else number(level) for level in (before, after))
         where = in_plain_words(parse_name(row["cluster"], measures))
         text = f"{where}: {levels}{_percent(row['change'] or 0, before or 0)}"
-        if row["cluster"] == TOTAL:
-            yield text + (
-                f", over {row['cnt_x']:,} and {row['cnt_y']:,} steps" if row["cnt_x"] != row["cnt_y"] else ""
-            )
-        else:
-            yield text + (
-                "" if row["share_of_change"] is None else f", {row['share_of_change']:.0%} of the change"
-            )
+        if row["cluster"] == TOTAL and row["cnt_x"] != row["cnt_y"]:
+            text += f", over {row['cnt_x']:,} and {row['cnt_y']:,} steps"
+        elif row["cluster"] != TOTAL and row["share_of_change"] is not None:
+            text += f", {row['share_of_change']:.0%} of the change"
+        yield text

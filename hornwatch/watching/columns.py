@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from anomaly_protocols.data.attributes import Attribute
-from anomaly_protocols.data.cells import Category
-from anomaly_protocols.data.roles import is_identifier_name
+from anomaly_protocols.data.cells import Category, is_missing_text
+from anomaly_protocols.data.roles import TIME_NAMES, is_identifier_name
 from anomaly_protocols.data.tables import as_names, check_distinct, matching_name, require_name
 from anomaly_protocols.data.times.epochs import one_epoch
 from anomaly_protocols.data.times.spellings import names_a_time
 from anomaly_protocols.errors import DataError, listing
 from hornwatch.reading.numerals import read_number, resembles_number
-from hornwatch.reading.spellings import CLOCK, TIME_NAMES, is_missing_text, resembles_time
+from hornwatch.reading.spellings import CLOCK, resembles_time
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from itertools import chain
 from typing import Any
 
 from anomaly_protocols import limits
-from anomaly_protocols.data.cells import is_number, spelling_key
+from anomaly_protocols.data.cells import is_missing_text, is_number, spelling_key
 from anomaly_protocols.data.keys import Key, key_of
 from anomaly_protocols.errors import DataError, quoted
 from hornwatch.reading import numerals
@@ -16,7 +16,7 @@ from hornwatch.reading.dialect import Dialect, sniff
 from hornwatch.reading.form import DecimalMark, Form
 from hornwatch.reading.json_text import flatten, parse_json
 from hornwatch.reading.layout import SAMPLE_ROWS, Layout
-from hornwatch.reading.spellings import TOTAL, is_missing_text
+from hornwatch.reading.spellings import TOTAL
 from hornwatch.watching.batches import Batch
 from hornwatch.watching.columns import Places, Wanted, choose_places
 from hornwatch.watching.rows import RowCutter, length_fault
