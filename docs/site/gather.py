@@ -61,6 +61,8 @@ def main(folder: Path) -> None:
         shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__", "site"))
     for page in ROOT.glob("*.md"):
         shutil.copy(page, folder)
+    (folder / "benchmarks").mkdir()
+    shutil.copy(ROOT / "benchmarks/README.md", folder / "benchmarks")
     (folder / "reference").mkdir()
     for name, lines in (
         ("hornwatch", public_names),

@@ -13,7 +13,7 @@ import pytest
 import hornwatch as hw
 from tests.support import ROOT, code_in, run_python
 
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md")), ROOT / "benchmarks/README.md"]
 PRINTS = {
     "demo.py": "vibration is 0.43",
     "ewma_chart.py": "running warm: anomaly",
@@ -43,7 +43,7 @@ def test_the_version_is_the_same_everywhere():
     assert hw.__version__ == project["version"] == latest
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.relative_to(ROOT).as_posix())
 def test_page(page, tmp_path):
     text = page.read_text()
     for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
