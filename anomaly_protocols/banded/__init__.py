@@ -1,4 +1,4 @@
-"""The band protocol: a frozen model that gives each attribute a band at each time, and also runs as a stream."""
+"""The band protocol: a frozen model that gives values a band, by their time or their row, and may learn on."""
 
 from anomaly_protocols.banded.detector import BandDetector
 from anomaly_protocols.banded.model import BandModel

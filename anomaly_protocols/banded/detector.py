@@ -11,7 +11,7 @@ from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.timed import checked_instants, with_times
 from anomaly_protocols.data.times import check_zone
 from anomaly_protocols.detector import Detector
-from anomaly_protocols.errors import OptionError
+from anomaly_protocols.errors import DataError, OptionError
 from anomaly_protocols.stream import StreamDetector
 
 if TYPE_CHECKING:
@@ -62,6 +62,8 @@ class BandDetector(StreamDetector):
         """With the times, if the data has any. Those with no zone are read off the clock of `time_zone`."""
         dataset = with_times(as_dataset(data))
         baseline = super().select_baseline(dataset)
+        if not any(attribute.is_continuous for attribute in baseline.schema):
+            raise DataError("non_empty_features", f"{self.name} needs a column of numbers to give a band to")
         instants = checked_instants(dataset if baseline.rows is None else dataset.take(baseline.rows))
         if instants is None:
             return baseline

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
 from anomaly_protocols import remedies
 from anomaly_protocols.banded.detector import BandDetector
 from anomaly_protocols.banded.run import FrozenRun
+from anomaly_protocols.banded.stream import BandStream, FrozenStream
 from anomaly_protocols.banded.wording import explanations
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.clock import TIME_COLUMN, AbsentTimeError, Clock, Timetable
@@ -28,9 +29,6 @@ from anomaly_protocols.scorer import Memory
 from anomaly_protocols.scores import Label, label_of
 from anomaly_protocols.stream import StreamModel
 from anomaly_protocols.verdicts import Bands, Explained, Part, Verdicts, score_in_band
-
-if TYPE_CHECKING:
-    from anomaly_protocols.banded.stream import BandStream
 
 BandDetectorT = TypeVar("BandDetectorT", bound=BandDetector)
 
@@ -65,9 +63,7 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
             detector, baseline, **{"clock": clock, "values_seen": len(baseline.values)} | state
         )
 
-    def stream(self) -> "BandStream[Any]":
-        from anomaly_protocols.banded.stream import FrozenStream
-
+    def stream(self) -> BandStream[Any]:
         return FrozenStream(self)
 
     @cached_property

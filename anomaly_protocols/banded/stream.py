@@ -3,11 +3,10 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
-from typing import Any, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import numpy as np
 
-from anomaly_protocols.banded.model import BandModel
 from anomaly_protocols.banded.run import FrozenRun
 from anomaly_protocols.clock import Clock, Timetable, table_of_row
 from anomaly_protocols.contributions import Contribution
@@ -19,7 +18,10 @@ from anomaly_protocols.readings import Reading, Readings
 from anomaly_protocols.stream import Stream
 from anomaly_protocols.verdicts import Explained, Part, Verdicts
 
-BandModelT = TypeVar("BandModelT", bound=BandModel[Any])
+if TYPE_CHECKING:
+    from anomaly_protocols.banded.model import BandModel
+
+BandModelT = TypeVar("BandModelT", bound="BandModel[Any]")
 
 
 class BandStream(Stream[BandModelT], Generic[BandModelT]):
@@ -106,7 +108,7 @@ class BandStream(Stream[BandModelT], Generic[BandModelT]):
         >>> model.stream().update_explained([60], ["2026-01-09 00:00"]).reasons[0].startswith("load is 60")
         True
         """
-        return self.take_explained(*self._observe(values, times))
+        return self.judge_rows(values, self._threshold, explain=True, times=times)
 
     def explain(self, value: Any, time: Any = None) -> list[Contribution]:
         return self.snapshot().explain_next(value, time)
@@ -125,12 +127,8 @@ class BandStream(Stream[BandModelT], Generic[BandModelT]):
         return self._take_as(self._model_with(names, clock), observed)
 
     def take_explained(self, observed: Observed, clock: Clock | None, names: tuple[str, ...]) -> Explained:
-        verdicts = self.take_observed(observed, clock, names)
-        return self._worder(verdicts, self._threshold).explained(verdicts, observed.local, self._threshold)
-
-    def _worder(self, verdicts: Verdicts, threshold: float) -> BandModel[Any]:
-        """Only a snapshot knows the cycles found so far, by which a reason words the time."""
-        return self.snapshot() if (verdicts.score >= threshold).any() else self._model
+        verdicts, reasons = self._judge(observed, clock, names, self._threshold, True)
+        return Explained(self._model.judged_attributes, verdicts, verdicts.readings(self._threshold), reasons)
 
     def _observe(self, values: Any, times: Any) -> tuple[Observed, Clock | None, tuple[str, ...]]:
         dataset = as_dataset(values, infer_schema=False)
@@ -145,12 +143,18 @@ class BandStream(Stream[BandModelT], Generic[BandModelT]):
         self, data: Any, threshold: float, *, explain: bool = False, times: Any = None
     ) -> Explained:
         observed, clock, names = self._observe(data, times)
-        verdicts = self.take_observed(observed, clock, names)
-        reasons = (
-            self._worder(verdicts, threshold).reasons(verdicts, observed.local, threshold) if explain else {}
-        )
-        judged = self._model.judged_attributes if len(observed.values) or not self._is_cold else names
+        verdicts, reasons = self._judge(observed, clock, names, threshold, explain)
+        judged = names if self._is_cold else self._model.judged_attributes
         return Explained(judged, verdicts, verdicts.readings(threshold), reasons)
+
+    def _judge(
+        self, observed: Observed, clock: Clock | None, names: tuple[str, ...], threshold: float, explain: bool
+    ) -> tuple[Verdicts, dict[int, str]]:
+        verdicts = self.take_observed(observed, clock, names)
+        if not (explain and (verdicts.score >= threshold).any()):
+            return verdicts, {}
+        # Only a snapshot knows the cycles found so far, by which a reason words the time.
+        return verdicts, self.snapshot().reasons(verdicts, observed.local, threshold)
 
     @classmethod
     def judge_together(
@@ -161,9 +165,8 @@ class BandStream(Stream[BandModelT], Generic[BandModelT]):
             alike: dict[tuple[str | None, str | None], list[tuple[Any, Any, Observed]]] = {}
             for stream, rows, (observed, clock, names) in parts:
                 if explain or clock is None or stream.is_cold:
-                    verdicts = stream.take_observed(own := observed.take(rows), clock, names)
-                    worder = stream._worder(verdicts, threshold) if explain else None
-                    yield rows, verdicts, worder.reasons(verdicts, own.local, threshold) if worder else {}
+                    verdicts, reasons = stream._judge(observed.take(rows), clock, names, threshold, explain)
+                    yield rows, verdicts, reasons
                 else:
                     alike.setdefault((clock.column, clock.zone), []).append((stream, rows, observed))
             for streams, each, (observed, *_) in (zip(*group, strict=True) for group in alike.values()):
@@ -175,7 +178,7 @@ class BandStream(Stream[BandModelT], Generic[BandModelT]):
     def update_checked(self, numbers: list[float], row: Any, time: Any) -> Reading:
         return self.update(row, time)
 
-    def _model_for_row(self, row: Any, time: Any) -> BandModel[Any]:
+    def _model_for_row(self, row: Any, time: Any) -> "BandModel[Any]":
         if not self._is_cold:
             return self._model
         names = self._model.adapted(table := table_of_row(row)).diagnostics.attribute_names
@@ -183,12 +186,12 @@ class BandStream(Stream[BandModelT], Generic[BandModelT]):
             names, self.clock_for(Timetable(table, None if time is None else [time], names))
         )
 
-    def _model_with(self, names: tuple[str, ...], clock: Clock | None) -> BandModel[Any]:
+    def _model_with(self, names: tuple[str, ...], clock: Clock | None) -> "BandModel[Any]":
         model = self._model
         is_same = not self._is_cold or (clock is None and names == model.diagnostics.attribute_names)
         return model if is_same else model.restarted(names, clock)
 
-    def _take_as(self, model: BandModel[Any], observed: Observed) -> Verdicts:
+    def _take_as(self, model: "BandModel[Any]", observed: Observed) -> Verdicts:
         if len(observed.values) == 0:
             return model.verdicts(observed)
         if model is not self._model:
@@ -197,10 +200,10 @@ class BandStream(Stream[BandModelT], Generic[BandModelT]):
         return self.take(*observed)
 
 
-class FrozenStream(BandStream[BandModel[Any]]):
+class FrozenStream(BandStream[Any]):
     """The stream of a band model that learns nothing more."""
 
-    def __init__(self, model: BandModel[Any]) -> None:
+    def __init__(self, model: "BandModel[Any]") -> None:
         super().__init__(model)
         self._run = FrozenRun(model)
 

@@ -89,14 +89,12 @@ def _common_end(times: Times, groups: Groups) -> np.datetime64 | None:
 
 def _as_stream(data: Ordered, detector: StreamDetector) -> Judgement:
     baseline = detector.select_baseline(data.dataset.take(np.flatnonzero(data.usable)))
-    is_frozen = detector.family == "band"
-    stream = (
-        detector.fit(baseline).stream()
-        if is_frozen
-        else detector.stream([each.name for each in baseline.schema])
-    )
-    verdicts = stream.judge_rows(data.dataset, data.threshold).verdicts
-    data, ready, scores = replace(data, values=verdicts.value), verdicts.ready, verdicts.score
+    names = [attribute.name for attribute in baseline.schema]
+    stream = detector.fit(baseline).stream() if detector.family == "band" else detector.stream(names)
+    judged, verdicts, *_ = stream.judge_rows(data.dataset, data.threshold)
+    # A band's inputs have no band, and so no panel.
+    shown = replace(data.dataset, schema=tuple(each for each in baseline.schema if each.name in judged))
+    data, ready, scores = replace(data, dataset=shown, values=verdicts.value), verdicts.ready, verdicts.score
     band = verdicts.expected, verdicts.lower, verdicts.upper
     if not ready.any():
         raise DataError(

@@ -15,6 +15,7 @@ from tests.support import ROOT, code_in, run_python
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md")), ROOT / "benchmarks/README.md"]
 PRINTS = {
+    "own_band_detector.py": "sales is 100, expected 10 (",
     "demo.py": "vibration is 0.43",
     "ewma_chart.py": "running warm: anomaly",
     "frozen_scoring.py": "anomaly, because of vibration",

@@ -123,3 +123,10 @@ def test_watch_tells_each_alarm_as_its_row_comes():
     assert list(hw.watch([10, 11, 30], model, threshold=0.99)) == []
     with refused("invalid_option", "no stream detector"):
         hw.watch([10], hw.learn([9, 11], "z_score"))
+
+
+def test_detect_takes_a_band_of_other_columns_and_needs_a_number(usual):
+    found = hw.detect(pd.concat([PAST, LATER[:4]]), usual, spreads=10)
+    assert np.flatnonzero(found.scores >= 0.5).tolist() == [1003]
+    with refused("non_empty_features", "a column of numbers"):
+        hw.learn(PAST[["time", "shop"]], usual)
