@@ -8,10 +8,13 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from anomaly_protocols.frozen import Floats, Mask
+from anomaly_protocols.frozen import Floats, Mask, read_only
 from anomaly_protocols.observations import Rows
 from anomaly_protocols.readings import UNKNOWN_READING, Readings
 from anomaly_protocols.scores import ALARM_LINE, HIGHEST_SCORE, score_within, scores_within
+
+# One cell each, which any number of rows can share.
+_NO_BAND = [read_only(np.array([blank])) for blank in UNKNOWN_READING[3:]]
 
 
 class Bands(NamedTuple):
@@ -143,7 +146,7 @@ class Explained(NamedTuple):
     @classmethod
     def of_scores(cls, scores: Floats, threshold: float) -> Self:
         """For a model that judges a row as a whole, and so no attribute on its own."""
-        blanks = (np.broadcast_to(blank, len(scores)) for blank in UNKNOWN_READING[3:])
+        blanks = (np.ndarray(len(scores), blank.dtype, blank, strides=(0,)) for blank in _NO_BAND)
         nothing = np.empty((len(scores), 0))
         readings = Readings(scores, scores >= threshold, scores == scores, *blanks)
         return cls((), Verdicts._make([nothing] * len(Verdicts._fields)), readings, {})

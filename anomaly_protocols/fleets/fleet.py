@@ -63,7 +63,7 @@ class Fleet(KeyedModels, Scorer):
         return self._model_of(row).score_at(row, time)
 
     def _model_of(self, row: Any) -> Model[Any]:
-        return cast(Model[Any], self.model_for_row(row, required=True))
+        return cast("Model[Any]", self.model_for_row(row, required=True))
 
     def predict(self, row: Any, anomaly_threshold: float | None = None, time: Any = None) -> Label:
         """Say whether one row is normal or an anomaly for its key.

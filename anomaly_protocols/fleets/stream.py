@@ -1,7 +1,7 @@
 """One running stream per key."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from itertools import compress
@@ -71,30 +71,31 @@ class FleetStream:
         """How many rows were `refused`, and how many keys `expired` and were `evicted`."""
         return self.room.losses.copy()
 
-    def _fleet_for(self, first: Callable[[], Dataset], times: Any) -> KeyedModels:
+    def _started_on(self, first: Dataset, times: Any) -> KeyedModels:
         """A fleet with no history takes its attributes, and the clock of all its keys, from the first data."""
         fleet, cold = self._fleet, self._fleet.fallback
-        if self._models or cold is None or not cold.is_cold:
+        if cold is None or not cold.is_cold:
             return fleet
-        return fleet.replace(fallback=cold.started_on(without_keys(first(), fleet.by).table, times))
+        return fleet.replace(fallback=cold.started_on(without_keys(first, fleet.by).table, times))
 
     def _current(self, fleet: KeyedModels, text: KeyText) -> Stream[Any]:
         """A key that was dropped is new, even if the fleet began with it."""
         if text in self._running:
             return self._running[text]
         start = self._models[text][1] if text in self._models else fleet.fallback
-        return cast(Model[Any], start).stream()
+        return cast("Model[Any]", start).stream()
 
-    def _keep(self, fleet: KeyedModels, key: Key, start: Model[Any], stream: Stream[Any]) -> None:
+    def _keep(
+        self, fleet: KeyedModels, text: KeyText, start: tuple[Key, Model[Any]], stream: Stream[Any]
+    ) -> None:
         """A new key's stream is only kept once its rows are accepted."""
-        self._fleet, self._running[text := key_text(key)] = fleet, stream
-        self._models.setdefault(text, (key, start))
+        self._fleet, self._running[text] = fleet, stream
+        self._models.setdefault(text, start)
         self._changed.add(text)
 
     @contextmanager
-    def _admitting(self, groups: Sequence[tuple[Key, Integers]]) -> Iterator[list[bool]]:
+    def _admitting(self, rows: dict[KeyText, Integers]) -> Iterator[list[bool]]:
         """Around an update of these keys with these rows: whether there is room for each."""
-        rows = {key_text(key): own for key, own in groups}
         self._forget(self.room.expire(rows))
         refused = self.room.refuse({text: len(rows[text]) for text in sorted(rows, key=lambda t: rows[t][0])})
         yield [text not in refused for text in rows]
@@ -124,18 +125,18 @@ class FleetStream:
         >>> stream.update({"host": "a", "value": 10}).score
         0.0
         """
-        key = self._fleet.key_in(row)
-        fleet = self._fleet_for(
-            lambda: as_dataset(table_of_row(row), infer_schema=False), None if time is None else [time]
-        )
+        key, fleet = self._fleet.key_in(row), self._fleet
+        if not self._models and fleet.is_cold:
+            first = as_dataset(table_of_row(row), infer_schema=False)
+            fleet = self._started_on(first, None if time is None else [time])
         if (start := fleet.model_for(key)) is None or key is None:
             return Reading.of(*UNKNOWN_READING)
-        numbers = start.numbers_of(row)
-        with self._admitting([(key, ONE_ROW)]) as (is_admitted,):
+        numbers, text = start.numbers_of(row), key_text(key)
+        with self._admitting({text: ONE_ROW}) as (is_admitted,):
             if not is_admitted:
                 return Reading.of(*UNKNOWN_READING)
-            reading = (stream := self._current(fleet, key_text(key))).update_checked(numbers, row, time)
-            self._keep(fleet, key, start, stream)
+            reading = (stream := self._current(fleet, text)).update_checked(numbers, row, time)
+            self._keep(fleet, text, (key, start), stream)
             return reading
 
     def update_many(self, data: Any, times: Any = None) -> Readings:
@@ -162,17 +163,17 @@ class FleetStream:
         """As a fleet's `judge_rows`, and it learns from them."""
         dataset, fleet = as_dataset(data, infer_schema=False), self._fleet
         if len(dataset):
-            fleet, checked = self._fleet_for(lambda: dataset, times), []
+            fleet, checked = fleet if self._models else self._started_on(dataset, times), []
             assigned = fleet.assign(dataset.table)
             seen = Observations(without_keys(dataset, fleet.by), fleet.attribute_schema, times)
             for key, start, rows in assigned:
                 if key is not None and start is not None:
                     stream = self._current(fleet, key_text(key))
                     checked.append((key, start, (stream, rows, stream.check_rows(seen))))
-            with self._admitting([(key, part[1]) for key, _, part in checked]) as admitted:
+            with self._admitting({key_text(key): part[1] for key, _, part in checked}) as admitted:
                 parts = []
                 for key, start, part in compress(checked, admitted):
-                    self._keep(fleet, key, start, part[0])
+                    self._keep(fleet, key_text(key), (key, start), part[0])
                     parts.append(part)
                 if parts:
                     return parts[0][0].judge_together(parts, seen, threshold, explain=explain)

@@ -74,8 +74,11 @@ class Answers:
         if self._clock is not None and self._times.isdisjoint(row):
             raise self._clock.absent()
         score, bands, instant = member.judge_row(values, row)
-        answer, self._last_asked = self._answer(member, row, score), (member, instant)
-        for band, (expected, lower, upper) in zip(bands, self._band_names, strict=False):
+        answer = self._answer(member, row, score)
+        if not bands:
+            return answer
+        self._last_asked = member, instant
+        for band, (expected, lower, upper) in zip(bands, self._band_names, strict=True):
             answer[expected], answer[lower], answer[upper] = band
         return answer
 
