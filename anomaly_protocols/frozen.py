@@ -1,5 +1,6 @@
 """The base of options and learned state: immutable, strictly validated, and plain JSON when dumped."""
 
+import re
 from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
@@ -16,6 +17,8 @@ Mask = NDArray[np.bool_]
 
 # Values of these types are passed on as they are.
 _PLAIN_TYPES = frozenset({str, float, int, bool, tuple, dict, np.ndarray})
+# How pydantic names the members of such a union in a path.
+_UNION_MEMBER = re.compile(r"(literal|dict|tuple)\[.*\]|constrained-float")
 
 
 class Frozen(BaseModel, metaclass=PlainHelp):
@@ -121,10 +124,16 @@ def require(condition: object, fault: str) -> None:
         raise ValueError(fault)
 
 
+def _depth_in_union(fault: Any) -> int:
+    return len(fault["loc"]) if any(_UNION_MEMBER.fullmatch(str(part)) for part in fault["loc"][1:2]) else 0
+
+
 def first_fault(error: ValidationError) -> str:
     """The first complaint of a validation, on one line, with the path to the field."""
-    fault = error.errors(include_url=False, include_input=False)[0]
-    path = ".".join(str(part)[:60] for part in fault["loc"])
+    faults = error.errors(include_url=False, include_input=False)
+    # Of a field that takes one value or a mapping, the deepest complaint is about the form that was given.
+    fault = max((each for each in faults if each["loc"][:1] == faults[0]["loc"][:1]), key=_depth_in_union)
+    path = ".".join(str(part)[:60] for part in fault["loc"] if not _UNION_MEMBER.fullmatch(str(part)))
     message = fault["msg"].removeprefix("Value error, ").replace("valid tuple", "list")
     message = message[:1].lower() + message[1:]
     return f"{path}: {message}" if path else message

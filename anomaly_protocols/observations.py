@@ -3,9 +3,12 @@
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from anomaly_protocols.clock import AbsentTimeError, Clock, Timetable
 from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.data.dataset import as_dataset
+from anomaly_protocols.exclusions import Windows, are_excluded
 from anomaly_protocols.frozen import Floats, Integers, read_only
 
 # A key's rows among all, or every row.
@@ -30,6 +33,13 @@ class Observed(NamedTuple):
     instants: Integers | None
     local: Integers | None
 
+    def outside(self, windows: Windows, clock: Clock | None) -> "Observed":
+        """With the values inside these windows missing."""
+        if not windows or np.isnan(self.values).all():
+            return self
+        excluded = are_excluded(self.instants, windows, None if clock is None else clock.zone)
+        return self._replace(values=read_only(np.where(excluded[:, None], np.nan, self.values)))
+
     def take(self, rows: Rows) -> "Observed":
         return Observed(read_only(self.values[rows]), *(t if t is None else t[rows] for t in self[1:]))
 
@@ -41,17 +51,22 @@ class Observations:
         self.dataset, self._times = as_dataset(data, infer_schema=False), times
         self.names = tuple(attribute.name for attribute in schema)
         self.values = read_only(self.dataset.table.encode(schema))
+        self._outside_windows: dict[Clock | None, Observed] = {}
 
     @cached_property
     def timetable(self) -> Timetable:
         return Timetable(self.dataset.table, self._times, self.names)
 
-    def by(self, clock: Clock | None, *, required: bool) -> Observed:
+    def by(self, clock: Clock | None, *, required: bool, exclude: Windows = ()) -> Observed:
         timetable = self.timetable
         try:
-            if clock is not None:
-                return Observed(self.values, *timetable.read(clock))
+            observed = Observed(self.values, *((None, None) if clock is None else timetable.read(clock)))
         except AbsentTimeError:
-            if required:
+            if required or exclude:
                 raise
-        return Observed(self.values, None, None)
+            return Observed(self.values, None, None)
+        if not exclude:
+            return observed
+        if clock not in self._outside_windows:
+            self._outside_windows[clock] = observed.outside(exclude, clock)
+        return self._outside_windows[clock]

@@ -15,7 +15,7 @@ ROUNDING = 2.0**-50
 
 
 class Label(StrEnum):
-    """A verdict. `UNKNOWN` is only given in a batch, to a row with no known value.
+    """A verdict. `UNKNOWN` is for a row that was not judged, such as one with no known value in a batch.
 
     >>> import hornwatch as hw
     >>> hw.learn([9, 11], "z_score").predict(30) == hw.Label.ANOMALY == "anomaly"
@@ -102,7 +102,7 @@ def clamp_to_verdict(score: float, is_alarm: bool) -> float:
 
 
 def label_of(score: float, threshold: float) -> Label:
-    return Label.ANOMALY if score >= threshold else Label.NORMAL
+    return Label.ANOMALY if score >= threshold else Label.NORMAL if score == score else Label.UNKNOWN
 
 
 def label_codes(scores: Floats, threshold: float) -> Integers:

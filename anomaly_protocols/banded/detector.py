@@ -2,8 +2,9 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
+import numpy as np
 from pydantic import Field, field_validator
 
 from anomaly_protocols.baseline import Baseline
@@ -12,6 +13,8 @@ from anomaly_protocols.data.timed import checked_instants, with_times
 from anomaly_protocols.data.times import check_zone
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError
+from anomaly_protocols.exclusions import Windows, are_excluded, checked_windows
+from anomaly_protocols.options import InOlderFiles
 from anomaly_protocols.stream import StreamDetector
 
 if TYPE_CHECKING:
@@ -41,6 +44,13 @@ class BandDetector(StreamDetector):
         description="Whether, after rows with times, one without is an error. If not, it is taken as the next step.",
     )
 
+    exclude: Annotated[Windows, InOlderFiles(())] = Field(
+        default=(),
+        description="Windows that neither teach nor alarm, each from its first time up to its second.",
+    )
+
+    _check_windows = field_validator("exclude", mode="before")(staticmethod(checked_windows))
+
     @field_validator("time_zone")
     @classmethod
     def _check_zone(cls, zone: str | None) -> str | None:
@@ -65,10 +75,16 @@ class BandDetector(StreamDetector):
         if not any(attribute.is_continuous for attribute in baseline.schema):
             raise DataError("non_empty_features", f"{self.name} needs a column of numbers to give a band to")
         instants = checked_instants(dataset if baseline.rows is None else dataset.take(baseline.rows))
-        if instants is None:
+        if instants is not None:
+            instants = instants.in_zone(self.time_zone or instants.zone)
+            baseline = replace(baseline, times=instants.values, zone=instants.zone, time_name=instants.name)
+        if not self.exclude:
             return baseline
-        instants = instants.in_zone(self.time_zone or instants.zone)
-        return replace(baseline, times=instants.values, zone=instants.zone, time_name=instants.name)
+        times = None if baseline.times is None else baseline.times.view(np.int64)
+        if (excluded := are_excluded(times, self.exclude, baseline.zone)).all():
+            raise DataError("non_empty_baseline_training_data", "exclude leaves no row to learn from")
+        self.check_baseline(baseline := baseline.take(~excluded))
+        return baseline
 
 
 def require_bands(detector: Detector) -> None:

@@ -88,6 +88,10 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
         times = Instants(baseline.times, self.clock.zone)
         return Observed(baseline.values, times.values.view(np.int64), times.local().view(np.int64))
 
+    @cached_property
+    def _judges_rows_as_batches(self) -> bool:
+        return not self.goes_by_time_alone or self._judged_columns is not None or bool(self.options.exclude)
+
     def bands_for(self, observed: Observed, skipped: int) -> Bands:
         """The bands of some rows. `skipped` rows lie between the model and these, which matters if it counts rows."""
         values, instants, local = observed
@@ -200,12 +204,12 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
 
     def judge_row(self, values: Floats, row: Any, time: Any = None) -> RowVerdict:
         instant, local = self._time_of(row, time)
-        if not self.goes_by_time_alone or self._judged_columns is not None:
-            verdicts = self.verdicts(Observed(values, _as_batch_of_one(instant), _as_batch_of_one(local)))
-            if np.isnan(verdicts.score).all():
+        if self._judges_rows_as_batches:
+            verdicts = self.verdicts(observed := self.observe_row(values, row, time))
+            if np.isnan(verdicts.score).all() and not np.isnan(observed.values).all():
                 raise DataError("non_empty_known_values", "no value of this row has a band to be judged by")
             limits = np.vstack([verdicts.expected, verdicts.lower, verdicts.upper]).T.tolist()
-            return float(np.nanmax(verdicts.score)), limits, instant
+            return float(np.fmax.reduce(verdicts.score[0])), limits, instant
         worst, bands = 0.0, self.band_at(instant, local)
         for value, band in zip(values.tolist()[0], bands, strict=True):
             if value == value and (score := score_in_band(value, *band)) > worst:
@@ -350,11 +354,12 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
         return self._observed(Observations(data, self.attribute_schema, times))
 
     def _observed(self, seen: Observations) -> Observed:
-        return seen.by(self.clock, required=self.options.require_times)
+        return seen.by(self.clock, required=self.options.require_times, exclude=self.options.exclude)
 
     def observe_row(self, values: Floats, row: Any, time: Any) -> Observed:
         instant, local = self._time_of(row, time)
-        return Observed(values, _as_batch_of_one(instant), _as_batch_of_one(local))
+        observed = Observed(values, _as_batch_of_one(instant), _as_batch_of_one(local))
+        return observed.outside(self.options.exclude, self.clock)
 
     def _time_of(self, row: Any, time: Any) -> tuple[int, int] | tuple[None, None]:
         clock = self.clock

@@ -137,7 +137,8 @@ class BandStream(Stream[BandModelT], Generic[BandModelT]):
 
     def check_rows(self, seen: Observations) -> tuple[Observed, Clock | None, tuple[str, ...]]:
         clock = self.clock_for(seen.timetable)
-        return seen.by(clock, required=self._model.options.require_times), clock, seen.names
+        options = self._model.options
+        return seen.by(clock, required=options.require_times, exclude=options.exclude), clock, seen.names
 
     def judge_rows(
         self, data: Any, threshold: float, *, explain: bool = False, times: Any = None

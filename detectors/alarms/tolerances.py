@@ -1,24 +1,104 @@
 """What the user allows, whichever detector drew the band."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, NamedTuple
+
+from pydantic import Field, field_validator
+
+from anomaly_protocols.banded import BandDetector
+from anomaly_protocols.caps import SQUARE_CAP
+from anomaly_protocols.errors import OptionError, suggestion
+from anomaly_protocols.frozen import require
+from anomaly_protocols.options import InOlderFiles, Search
+
+Side = Literal["both", "upper", "lower"]
+Change = Annotated[float, Field(ge=0, le=SQUARE_CAP)]
+Share = Annotated[float, Field(ge=0, le=1e6)]
+Bounds = tuple[float | None, float | None]
+
+_BY_ATTRIBUTE = ("side", "min_change", "min_relative_change", "bounds")
 
 
 class Tolerances(NamedTuple):
-    """The options that widen a band."""
+    """The options that shape one attribute's band."""
 
     watches_upper: bool
     watches_lower: bool
     min_change: float
     min_relative_change: float
+    lowest: float
+    highest: float
 
 
-def widened(
+class TolerantDetector(BandDetector):
+    """Each tolerance is one value, or a mapping by attribute. An attribute that it lacks has the default."""
+
+    side: Annotated[Side | dict[str, Side], Search()] = Field(
+        default="both", description="Which side of the band alarms: both, upper or lower."
+    )
+    min_change: Change | dict[str, Change] = Field(
+        default=0.0, description="The least distance from the expected value that alarms."
+    )
+    min_relative_change: Annotated[Share | dict[str, Share], Search(0, 0.5)] = Field(
+        default=0.0, description="The same, as a share of the expected value."
+    )
+    bounds: Annotated[Bounds | dict[str, Bounds] | None, InOlderFiles(None)] = Field(
+        default=None, description="The least and the greatest possible value; None for an open end."
+    )
+
+    @field_validator("bounds", mode="before")
+    @classmethod
+    def _check_bounds(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            return {name: _pair(pair) for name, pair in given.items()}
+        return None if given is None else _pair(given)
+
+    def check_names(self, names: Sequence[str]) -> None:
+        """Refuse a tolerance for an attribute that there is not."""
+        for option in _BY_ATTRIBUTE:
+            for name in self[option].keys() - names if isinstance(self[option], dict) else ():
+                raise OptionError(
+                    "invalid_option", f"{option}: there is no attribute {name!r}; {suggestion(name, names)}"
+                )
+
+    def tolerances_of(self, name: str) -> Tolerances:
+        side, change, share, bounds = (
+            own.get(name, type(self).model_fields[option].default)
+            if isinstance(own := self[option], dict)
+            else own
+            for option in _BY_ATTRIBUTE
+        )
+        lowest, highest = bounds or (None, None)
+        ends = -math.inf if lowest is None else lowest, math.inf if highest is None else highest
+        return Tolerances(side != "lower", side != "upper", change, share, *ends)
+
+
+def _pair(given: Any) -> tuple[Any, ...]:
+    if isinstance(given, str) and ".." in given:
+        given = [float(end) if end.strip() else None for end in given.split("..")]
+    require(
+        isinstance(given, list | tuple) and len(given) == 2,
+        "give the least and the greatest, such as (0, 100)",
+    )
+    lowest, highest = (None if end in (-math.inf, math.inf) else end for end in given)
+    require(
+        all(end is None or isinstance(end, int | float) for end in (lowest, highest)), "a bound is a number"
+    )
+    require(lowest is None or highest is None or lowest < highest, "the first bound must be below the second")
+    return lowest, highest
+
+
+def tolerated(
     tolerances: Tolerances, expected: float, lower: float, upper: float, never_negative: bool
-) -> tuple[float, float]:
-    least = max(tolerances.min_change, tolerances.min_relative_change * abs(expected))
-    floor = 0.0 if never_negative else -math.inf
+) -> tuple[float, float, float]:
+    """The band as the user wants it. One that is expected beyond a bound moves back whole, and keeps its width."""
+    possible = min(max(expected, tolerances.lowest), tolerances.highest)
+    least = max(tolerances.min_change, tolerances.min_relative_change * abs(possible))
+    lower, upper = lower + (possible - expected), upper + (possible - expected)
+    floor = max(min(0.0, possible) if never_negative else -math.inf, tolerances.lowest)
     return (
-        max(min(lower, expected - least), floor) if tolerances.watches_lower else -math.inf,
-        max(upper, expected + least) if tolerances.watches_upper else math.inf,
+        possible,
+        max(min(lower, possible - least), floor) if tolerances.watches_lower else -math.inf,
+        min(max(upper, possible + least), tolerances.highest) if tolerances.watches_upper else math.inf,
     )

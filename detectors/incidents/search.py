@@ -21,7 +21,7 @@ from detectors.incidents.relations import find_relations
 from detectors.incidents.shapes import find_shapes, signal_period
 from detectors.incidents.shifts import find_shifts
 from detectors.incidents.silences import find_silences
-from detectors.incidents.spans import Span
+from detectors.incidents.spans import Kind, Span
 from detectors.incidents.stuck import find_stuck
 from detectors.seasonal.hindsight import Expectation, Setting, expect
 
@@ -42,10 +42,12 @@ class Series(NamedTuple):
 
 @dataclass(frozen=True)
 class Search:
-    """One series under one setting. A `line` is the ratio from which something is told; 1 is a score of 0.5."""
+    """One series, and its channels' settings. A `line` is the ratio from which to tell; 1 is a score of 0.5."""
 
     series: Series
-    setting: Setting
+    settings: Sequence[Setting]
+    # The instants, each from the first up to the second, in which no value is due.
+    excluded: Sequence[tuple[int, int]] = ()
 
     @cached_property
     def step(self) -> int:
@@ -75,10 +77,12 @@ class Search:
 
     def _expect(self, channel: int, known: Mask) -> Expectation | None:
         values, instants, _, trusted = self.series
-        return expect(channel, np.flatnonzero(known), values[:, channel], instants, trusted, self.setting)
+        return expect(
+            channel, np.flatnonzero(known), values[:, channel], instants, trusted, self.settings[channel]
+        )
 
     def events(self, line: float) -> list[Event]:
-        spans = list(self._infinities())
+        spans = [span for at in range(len(self.settings)) for span in self._impossible(at, line)]
         for whole, channel in self._fits:
             spans += self._spans_of(whole, channel, line * self._leniency)
         related = find_relations(self.channels, line * self._leniency, self.series.trusted)
@@ -87,7 +91,7 @@ class Search:
         return merge(spans, self.series.instants, self.step)
 
     def _spans_of(self, whole: Expectation, channel: Expectation, line: float) -> Iterator[Span]:
-        tolerances = self.setting.tolerances
+        setting = self.settings[channel.channel]
         stuck = list(find_stuck(whole, line))
         # Coming unstuck is no shift.
         ends = {span.last + 1 for span in stuck}
@@ -96,21 +100,40 @@ class Search:
         ]
         moves = [*find_excursions(channel, line), *shifts]
         # Zeros that are a dip in their own right are told as one; any other repeat is stuck, wherever it lies.
-        zeros = [span for span in stuck if span.value == 0 and tolerances.watches_lower]
+        zeros = [span for span in stuck if span.value == 0 and setting.tolerances.watches_lower]
         stuck = [span for span in stuck if span.value != 0]
         yield from (*stuck, *_apart_from(moves, stuck), *_apart_from(zeros, moves, by_half=True))
         if period := signal_period(channel):
             yield from _apart_from(list(find_shapes(channel, period, line)), moves + stuck)
-        if self.setting.is_timed:
-            yield from find_silences(whole, self.series.end, line)
+        if setting.is_timed:
+            silences = map(self._outside_windows, find_silences(whole, self.series.end, line))
+            yield from (span for span in silences if span.ratio >= line)
 
-    def _infinities(self) -> Iterator[Span]:
-        for row, channel in np.argwhere(np.isinf(self.series.values)).tolist():
-            value = float(self.series.values[row, channel])
-            expected = self.band(channel, [], 1.0).expected[row]
-            yield Span(
-                "spike" if value > 0 else "dip", channel, row, row, row, value, expected, math.inf, 10.0
-            )
+    def _outside_windows(self, silence: Span) -> Span:
+        """Only the part of a silence that is not excluded counts."""
+        assert silence.absent is not None
+        first, stop = silence.absent[0], silence.absent[1] + self.step
+        share = 1 - sum(max(0, min(stop, end) - max(first, start)) for start, end in self.excluded) / (
+            stop - first
+        )
+        return silence._replace(ratio=share * silence.ratio, weight=share * silence.weight)
+
+    def _impossible(self, channel: int, line: float) -> Iterator[Span]:
+        """Values that are infinite, or beyond a bound on a side that is watched."""
+        own, values = self.settings[channel].tolerances, self.series.values[:, channel]
+        above, below = (values > own.highest) & own.watches_upper, (values < own.lowest) & own.watches_lower
+        if not len(rows := np.flatnonzero(above | below | np.isinf(values))):
+            return
+        usual = self.band(channel, [], 1.0).expected
+        for row, value, expected in zip(
+            rows.tolist(), values[rows].tolist(), usual[rows].tolist(), strict=True
+        ):
+            kind: Kind = "spike" if above[row] or value == math.inf else "dip"
+            reach = abs((own.highest if above[row] else own.lowest) - expected)
+            ratio = abs(value - expected) / reach if math.isfinite(value) and reach > 0 else math.inf
+            if ratio >= line:
+                weight = 10.0 if math.isinf(value) else 1.0
+                yield Span(kind, channel, row, row, row, value, expected, ratio * self._leniency, weight)
 
     def band(self, channel: int, events: Sequence[Event], line: float) -> Bands:
         """The limits that the channel's values are scored by. Through an event, they go on as they were before it."""
@@ -131,10 +154,10 @@ class Search:
             for edge, reach in zip(band, whole_reaches(own.evidence.limits, widening, offsets), strict=True):
                 rest = usual + np.clip(reach, -SINGLE_CAP, SINGLE_CAP)
                 edge[:] = own.in_units(pattern + np.interp(rows, own.rows, rest))
-            if not self.setting.tolerances.watches_lower:
-                band[1] = -math.inf
-            if not self.setting.tolerances.watches_upper:
-                band[2] = math.inf
+            tolerances = self.settings[channel].tolerances
+            np.clip(band, tolerances.lowest, tolerances.highest, out=band)
+            band[1] = band[1] if tolerances.watches_lower else -math.inf
+            band[2] = band[2] if tolerances.watches_upper else math.inf
         return Bands(*band)
 
 

@@ -13,7 +13,7 @@ from anomaly_protocols.data.times.cycles import (
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors.alarms.judge import frozen_reach, in_units
 from detectors.alarms.noise import entry, spread_slot
-from detectors.alarms.tolerances import Tolerances, widened
+from detectors.alarms.tolerances import Tolerances, tolerated
 from detectors.numerics.kernels import Kernel, State
 
 # The band widens by this share of the growth that it has extended.
@@ -76,8 +76,7 @@ def frozen_band(
     if is_holiday:
         below, above = holiday_reach(state, clock, below, above)
     expected, lower, upper = in_units(state, middle, below, above)
-    lower, upper = widened(tolerances, expected, lower, upper, state["never_negative"])
-    return expected, lower, upper
+    return tolerated(tolerances, expected, lower, upper, state["never_negative"])
 
 
 @Kernel

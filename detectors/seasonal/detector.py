@@ -5,22 +5,21 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, field_validator
 
-from anomaly_protocols.banded import BandDetector, BandModel, Bands, BandStream, Verdicts
+from anomaly_protocols.banded import BandModel, Bands, BandStream, Verdicts
 from anomaly_protocols.banded.model import NEEDS_PREVIOUS_ROW
 from anomaly_protocols.baseline import Baseline
-from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.data.times import cycles, describe_duration
 from anomaly_protocols.data.times.units import DAY, TIME, WEEK
 from anomaly_protocols.errors import DataError, OptionError, suggestion, warn
 from anomaly_protocols.frozen import Floats, Integers, Mask, require
 from anomaly_protocols.observations import Observed
 from anomaly_protocols.options import Search
-from detectors.alarms.tolerances import Tolerances
+from detectors.alarms.tolerances import Tolerances, TolerantDetector
 from detectors.numerics.runs import equal_runs
 from detectors.registry import register
 from detectors.seasonal.bands import frozen_band, frozen_bands
@@ -44,7 +43,7 @@ _STEPS_A_ROW = 25
 _MOST_RESETS = 1 / 3
 
 
-class Seasonal(BandDetector):
+class Seasonal(TolerantDetector):
     """The default stream: a band for each time of day, week and year, frozen or following the level.
 
     >>> import numpy as np
@@ -58,18 +57,6 @@ class Seasonal(BandDetector):
 
     name: ClassVar[str] = "seasonal"
 
-    side: Annotated[Literal["both", "upper", "lower"], Search()] = Field(
-        default="both", description="Which side of the band alarms."
-    )
-    min_change: float = Field(
-        default=0.0,
-        ge=0,
-        le=SQUARE_CAP,
-        description="The least distance from the expected value that alarms.",
-    )
-    min_relative_change: Annotated[float, Search(0, 0.5)] = Field(
-        default=0.0, ge=0, le=1e6, description="The same, as a share of the expected value."
-    )
     false_alarm_rate: Annotated[float | None, Search(1e-5, 0.05, log=True)] = Field(
         default=None,
         ge=1e-12,
@@ -84,12 +71,15 @@ class Seasonal(BandDetector):
 
     _check_holidays = field_validator("holidays", mode="before")(staticmethod(checked_holidays))
 
-    def setting(self, is_timed: bool, zone: str | None, dates: tuple[str, ...]) -> Setting:
-        tolerances = Tolerances(
-            self.side != "lower", self.side != "upper", self.min_change, self.min_relative_change
-        )
-        rate = self.false_alarm_rate and self.false_alarm_rate / (2 if self.side == "both" else 1)
-        return Setting(is_timed, zone, day_numbers(dates), tolerances, rate)
+    def settings(
+        self, names: Sequence[str], is_timed: bool, zone: str | None, dates: tuple[str, ...]
+    ) -> list[Setting]:
+        """One for each attribute. They differ only in their tolerances and rate."""
+        days, settings = day_numbers(dates), []
+        for own in map(self.tolerances_of, names):
+            rate = self.false_alarm_rate and self.false_alarm_rate / (own.watches_upper + own.watches_lower)
+            settings.append(Setting(is_timed, zone, days, own, rate))
+        return settings
 
     @field_validator("counter", mode="before")
     @classmethod
@@ -97,7 +87,8 @@ class Seasonal(BandDetector):
         require(not isinstance(counter, str), f'give true, false or a list of names, such as ["{counter}"]')
         return tuple(counter) if isinstance(counter, list) else counter
 
-    def check_counters(self, names: Sequence[str]) -> None:
+    def check_names(self, names: Sequence[str]) -> None:
+        super().check_names(names)
         for name in () if isinstance(self.counter, bool) else set(self.counter) - set(names):
             raise OptionError(
                 "invalid_option", f"counter: there is no attribute {name!r}; {suggestion(name, names)}"
@@ -123,7 +114,7 @@ class Seasonal(BandDetector):
     def fit(self, baseline: Baseline, parts: Mapping[str, Decomposition] | None = None) -> "SeasonalModel":
         """`parts` holds, by attribute, any decomposition of just these values that the caller has already."""
         names = [attribute.name for attribute in baseline.schema]
-        self.check_counters(names)
+        self.check_names(names)
         rows = np.arange(len(baseline.values)) if baseline.rows is None else baseline.rows
         times = rows if baseline.times is None else baseline.times.astype(TIME, copy=False).view(np.int64)
         if self.holidays and baseline.times is None:
@@ -131,7 +122,7 @@ class Seasonal(BandDetector):
         order = np.argsort(times, kind="stable")
         times, values = times[order], baseline.values[order]
         dates = holiday_dates(self.holidays, int(times[0]) - DAY, int(times[-1]))
-        setting = self.setting(baseline.times is not None, baseline.zone, dates)
+        settings = self.settings(names, baseline.times is not None, baseline.zone, dates)
         return SeasonalModel.learned(
             self,
             baseline,
@@ -140,7 +131,9 @@ class Seasonal(BandDetector):
             holidays=" ".join(dates),
             channels=[
                 _learn_channel(name, times, column, setting, is_total, (parts or {}).get(name))
-                for name, column, is_total in zip(names, values.T, self.are_totals(names), strict=True)
+                for name, column, setting, is_total in zip(
+                    names, values.T, settings, self.are_totals(names), strict=True
+                )
             ],
         )
 
@@ -187,22 +180,25 @@ class SeasonalModel(BandModel[Seasonal]):
         )
 
     @cached_property
-    def setting(self) -> Setting:
+    def settings(self) -> list[Setting]:
         zone = None if self.clock is None else self.clock.zone
-        return self.options.setting(self.clock is not None, zone, tuple(self.holidays.split()))
+        return self.options.settings(
+            self.diagnostics.attribute_names, self.clock is not None, zone, tuple(self.holidays.split())
+        )
 
     @cached_property
     def _fits(self) -> list[Fit]:
         return [channel.fit for channel in self.channels if channel.fit is not None]
 
     @cached_property
-    def _plain(self) -> tuple[list[dict[str, Any] | None], Tolerances, frozenset[int]]:
+    def _plain(self) -> tuple[list[tuple[dict[str, Any] | None, Tolerances]], frozenset[int]]:
         """The states as dictionaries and lists, which plain Python reads fastest."""
         states = [None if channel.fit is None else _plain_state(channel.fit) for channel in self.channels]
-        return states, self.setting.tolerances, frozenset(self.setting.holidays.tolist())
+        tolerances = [setting.tolerances for setting in self.settings]
+        return list(zip(states, tolerances, strict=True)), frozenset(self.settings[0].holidays.tolist())
 
     def band_at(self, instant: int | None, local: int | None) -> list[tuple[float, float, float]]:
-        states, tolerances, holidays = self._plain
+        states, holidays = self._plain
         if instant is None and self.clock is not None:
             return super().band_at(None, None)
         if instant is None or local is None:
@@ -210,20 +206,20 @@ class SeasonalModel(BandModel[Seasonal]):
         is_holiday = local // DAY in holidays
         return [
             frozen_band(state, tolerances, instant, local, is_holiday) if state else _NOT_READY
-            for state in states
+            for state, tolerances in states
         ]
 
     def bands_at(self, instants: Integers | None, local: Integers | None, count: int) -> Bands:
         if instants is None or local is None:
             return self.bands_after(0, count)
         bands = np.empty((len(self.channels), 3, count))
-        times = np.array(instants), np.array(local), self.setting.is_holiday(local)
-        for channel, own in zip(self.channels, bands, strict=True):
+        times = np.array(instants), np.array(local), self.settings[0].is_holiday(local)
+        for channel, setting, own in zip(self.channels, self.settings, bands, strict=True):
             if channel.fit is None:
                 own.T[:] = _NOT_READY
             else:
                 frozen_bands.sized(0, _STEPS_A_ROW * count)(
-                    channel.fit.record(), self.setting.tolerances, *times, own
+                    channel.fit.record(), setting.tolerances, *times, own
                 )
         return Bands(*bands.transpose(1, 2, 0))
 
@@ -232,7 +228,7 @@ class SeasonalModel(BandModel[Seasonal]):
         if self.clock is None:
             return self.bands_at(self.rows + steps, self.rows + steps, count)
         latest = max(OnlineChannel(channel).latest for channel in self.channels)
-        return self.bands_at(*self.setting.times_after(*latest, steps), count)
+        return self.bands_at(*self.settings[0].times_after(*latest, steps), count)
 
     @property
     def needs_previous_row(self) -> bool:
@@ -286,7 +282,7 @@ class SeasonalModel(BandModel[Seasonal]):
         day = f"{time:%A}" if shape.week_slots > 1 else ""
         if not day or any(fit.shape.has_dates for fit in self._fits):
             day = f"{day} {time.day} {time:%B}".lstrip()
-        holiday = " (a holiday)" * (local // DAY in self._plain[2])
+        holiday = " (a holiday)" * (local // DAY in self._plain[1])
         return f"on {day}{f' {time:%H:%M}' * (shape.day_slots > 1)}{holiday}"
 
     def stream(self) -> "SeasonalStream":
@@ -325,18 +321,18 @@ class SeasonalStream(BandStream[SeasonalModel]):
         self._channels = list(
             map(OnlineChannel, model.channels, model.options.are_totals(model.diagnostics.attribute_names))
         )
-        self._setting, self._holidays = model.setting, model.holidays
+        self._settings, self._holidays = model.settings, model.holidays
         self._seen, self._rows = model.values_seen, model.rows
 
     def take(self, values: Floats, instants: Integers | None, local: Integers | None) -> Verdicts:
         # A cold stream knows its attributes only once data has come.
-        self._model.options.check_counters(self._model.diagnostics.attribute_names)
+        self._model.options.check_names(self._model.diagnostics.attribute_names)
         known = np.logical_or.reduce(np.isfinite(values), axis=1)
-        if not self._setting.is_timed:
+        if not self._settings[0].is_timed:
             return self._take_counted(values, known)
         if instants is None or local is None:
             latest = max(channel.latest for channel in self._channels)
-            instants, local = self._setting.times_after(*latest, np.arange(len(values)))
+            instants, local = self._settings[0].times_after(*latest, np.arange(len(values)))
         self._find_holidays(local, known)
         return self._take(values, known, np.array(instants), np.array(local))
 
@@ -346,7 +342,7 @@ class SeasonalStream(BandStream[SeasonalModel]):
         if observed.instants is None or observed.local is None:
             return super().take_together(streams, observed, edges)
         model = streams[0]._model
-        model.options.check_counters(model.diagnostics.attribute_names)
+        model.options.check_names(model.diagnostics.attribute_names)
         known = np.logical_or.reduce(np.isfinite(observed.values), axis=1)
         seen = np.append(0, np.cumsum(known)).tolist()
         instants, local, holidays = (
@@ -360,9 +356,11 @@ class SeasonalStream(BandStream[SeasonalModel]):
             stream._seen += seen[stop] - seen[start]
             if model.options.holidays or stream._holidays:
                 stream._find_holidays(local[start:stop], known[start:stop])
-                holidays[start:stop] = stream._setting.is_holiday(local[start:stop])
-            for channel, rows, outcome in zip(stream._channels, columns, outcomes, strict=True):
-                channel.take(rows, start, stop, stream._setting, outcome)
+                holidays[start:stop] = stream._settings[0].is_holiday(local[start:stop])
+            for channel, rows, setting, outcome in zip(
+                stream._channels, columns, stream._settings, outcomes, strict=True
+            ):
+                channel.take(rows, start, stop, setting, outcome)
         return _verdicts(outcomes)
 
     def _find_holidays(self, local: Integers, known: Mask) -> None:
@@ -371,7 +369,7 @@ class SeasonalStream(BandStream[SeasonalModel]):
             first = int(local[np.argmax(known)])
             dates = holiday_dates(country, first, first)
             self._holidays = " ".join(dates)
-            self._setting = self._setting._replace(holidays=day_numbers(dates))
+            self._settings = [each._replace(holidays=day_numbers(dates)) for each in self._settings]
 
     def _take_counted(self, values: Floats, known: Mask) -> Verdicts:
         """An empty row keeps its place in a cycle. While there is none, it changes nothing."""
@@ -385,11 +383,11 @@ class SeasonalStream(BandStream[SeasonalModel]):
 
     def _take(self, values: Floats, known: Mask, instants: Integers, local: Integers) -> Verdicts:
         self._seen += int(np.count_nonzero(known))
-        holidays, outcomes = self._setting.is_holiday(local), list(map(Outcome.blank, values.T))
-        for channel, column, outcome in zip(self._channels, values.T, outcomes, strict=True):
-            channel.take(
-                Rows(column.copy(), instants, local, holidays), 0, len(values), self._setting, outcome
-            )
+        holidays, outcomes = self._settings[0].is_holiday(local), list(map(Outcome.blank, values.T))
+        for channel, column, setting, outcome in zip(
+            self._channels, values.T, self._settings, outcomes, strict=True
+        ):
+            channel.take(Rows(column.copy(), instants, local, holidays), 0, len(values), setting, outcome)
         return _verdicts(outcomes)
 
     def snapshot(self) -> SeasonalModel:

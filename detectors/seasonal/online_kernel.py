@@ -14,7 +14,7 @@ from detectors.alarms.evidence import is_gross
 from detectors.alarms.judge import in_units, running_reach
 from detectors.alarms.noise import BLOCKS, OFFSET_ROWS, note_noise, persistence, spread_slot
 from detectors.alarms.repeats import is_stuck, is_suspect, note_repeat, surprise_limit
-from detectors.alarms.tolerances import Tolerances, widened
+from detectors.alarms.tolerances import Tolerances, tolerated
 from detectors.numerics.kernels import Kernel, State
 from detectors.numerics.scales import from_scale, to_scale
 from detectors.seasonal.bands import clock_of, cycles_at, growth_until, holiday_reach, level_at
@@ -83,11 +83,11 @@ def judge_and_update(
             below, above = holiday_reach(state, clock, below, above)
         expected, lower, upper = in_units(state, base + shared, below, above)
         is_outside = value > upper or value < lower
-        results.expected[at] = expected
-        results.lower[at], results.upper[at] = widened(tolerances, expected, lower, upper, never_negative)
+        band = tolerated(tolerances, expected, lower, upper, never_negative)
+        results.expected[at], results.lower[at], results.upper[at] = band
         score = score_of_non_finite(value)
         if is_finite:
-            score = score_within(value, expected, results.lower[at], results.upper[at])
+            score = score_within(value, band[0], band[1], band[2])
         results.score[at], results.finding[at] = score, OUTSIDE if score >= ALARM_LINE else 0
         if not is_new:
             continue

@@ -27,7 +27,7 @@ _STEPS_A_ROW = 100
 
 
 class Setting(NamedTuple):
-    """What the attributes of one model share. Without `is_timed`, a time is a row's number."""
+    """What one attribute is judged under. Without `is_timed`, a time is a row's number."""
 
     is_timed: bool
     zone: str | None

@@ -59,9 +59,11 @@ FailOnAnomaly = Annotated[bool, typer.Option("--fail-on-anomaly", help="Exit wit
 # Each is short for a --set of the option of its name.
 _SEASONAL_FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "time_zone": (str, "ZONE", "The zone whose clock the cycles follow, such as Europe/Berlin."),
-    "side": (str, "both|upper|lower", "Which side of the band alarms."),
-    "min_change": (float, None, "The least distance from the expected value that alarms."),
-    "min_relative_change": (float, None, "The same, as a share of the expected value."),
+    "side": (str, "both|upper|lower", "Which side of the band alarms; or by column, as a=upper,b=lower."),
+    "min_change": (str, "AMOUNT", "The least distance from the expected value that alarms."),
+    "min_relative_change": (str, "SHARE", "The same, as a share of the expected value."),
+    "bounds": (str, "LOW..HIGH", "The least and the greatest possible value; either may be left out."),
+    "exclude": (list[str], "START..END", "A window that neither teaches nor alarms; repeatable."),
     "false_alarm_rate": (float, None, "The share of normal values that may alarm."),
     "holidays": (str, "COUNTRY|DATES", "A country such as DE or US-CA, or dates as a,b."),
     "counter": (bool, None, "Whether the values are running totals, with resets."),
@@ -74,7 +76,10 @@ def takes_seasonal_flags(command: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(command)
     def with_settings(**arguments: Any) -> Any:
         given = {option: value for option in _SEASONAL_FLAGS if (value := arguments.pop(option)) is not None}
-        settings = [f"{option}={json.dumps(value)}" for option, value in given.items()]
+        settings = [
+            f"{option}={value if isinstance(value, str) else json.dumps(value)}"
+            for option, value in given.items()
+        ]
         return command(**arguments | {"settings": [*(arguments["settings"] or ()), *settings]})
 
     flags = {
@@ -142,12 +147,16 @@ def _parse_value(text: str) -> Any:
 
 
 def _parse_setting(text: str) -> Any:
-    """A list need not be JSON.
+    """A list or a mapping need not be JSON.
 
     >>> _parse_setting("2026-01-01,2026-12-25"), _parse_setting("[DE]"), _parse_setting("DE")
     (['2026-01-01', '2026-12-25'], ['DE'], 'DE')
+    >>> _parse_setting("load=5,mode=upper")
+    {'load': 5, 'mode': 'upper'}
     """
-    value = _parse_value(text)
+    value, pairs = _parse_value(text), [part.partition("=") for part in split_commas([text])]
+    if value == text and all(equals for _, equals, _ in pairs):
+        return {name.strip(): _parse_value(own.strip()) for name, _, own in pairs}
     if value == text and ("," in text or text.startswith("[")):
         return [
             _parse_value(part) for part in split_commas([text.removeprefix("[").removesuffix("]")]) if part

@@ -42,4 +42,6 @@ def _valid(schema: dict[str, Any]) -> str:
     if choices := schema.get("enum", [schema["const"]] if "const" in schema else None):
         return ", ".join(map(str, choices))
     bounds = [f"{sign} {schema[key]:,}" for key, sign in _BOUNDS.items() if key in schema]
-    return " and ".join(bounds) or str(schema.get("type", "")).replace("array", "list")
+    return " and ".join(bounds) or str(schema.get("type", "")).replace("array", "list").replace(
+        "object", "mapping"
+    )

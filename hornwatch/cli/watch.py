@@ -173,7 +173,7 @@ def _follow(batches: Iterator[Batch], watcher: Watcher, view: LiveView | None, s
 def _summary(watcher: Watcher, skipped: int) -> str:
     losses = watcher.losses
     counts = {
-        "of keys with no model": max(0, watcher.unknown - losses["refused"]),
+        watcher.unknown_cause: max(0, watcher.unknown - losses["refused"]),
         "rows refused for lack of room": losses["refused"],
         "keys expired": losses["expired"],
         "keys evicted": losses["evicted"],

@@ -10,6 +10,7 @@ from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.data.times import Instants
 from anomaly_protocols.data.times.units import DAY, TIME
 from anomaly_protocols.errors import DataError, listing, warn
+from anomaly_protocols.exclusions import are_excluded, spans_of
 from anomaly_protocols.frozen import Floats, read_only
 from anomaly_protocols.scores import HIGHEST_SCORE, score_from_raw, scores_within
 from detectors.incidents.merging import Event
@@ -38,6 +39,10 @@ def judge_series(
     if data.times is not None and detector.time_zone is not None:
         instants = Instants(data.times, zone).in_zone(detector.time_zone).values.view(np.int64)
         zone = detector.time_zone
+    detector.check_names(names)
+    if detector.exclude:
+        excluded = are_excluded(None if data.times is None else instants, detector.exclude, zone)
+        data = replace(data, values=np.where(excluded[:, None], np.nan, data.values))
     values = np.column_stack(
         [
             increments(instants, column, None) if is_total else column
@@ -51,7 +56,11 @@ def judge_series(
         else int((due_until - data.times[-1]) / np.timedelta64(1, "us"))
     )
     series = Series(values, instants, int(instants[-1]) + overdue, data.usable if has_baseline else None)
-    search = Search(series, detector.setting(data.times is not None, zone, dates))
+    search = Search(
+        series,
+        detector.settings(names, data.times is not None, zone, dates),
+        spans_of(detector.exclude, zone),
+    )
     line = min(max(data.threshold, 0.01), HIGHEST_SCORE) / max(1 - data.threshold, 1 - HIGHEST_SCORE)
     events = search.events(line)
     channels, scores = _channels_and_scores(search, names, events, line)

@@ -4,7 +4,7 @@ import time
 import warnings
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 
 import numpy as np
 
@@ -202,7 +202,12 @@ def _search(
 
 def _suggest(trial: "Trial", name: str, annotation: Any, search: Search) -> Any:
     if search.low is None or search.high is None:
-        return trial.suggest_categorical(name, get_args(annotation) or (False, True))
+        # An option that also takes a mapping by attribute is searched as one value.
+        choices = get_args(annotation)
+        is_nested = choices and get_origin(choices[0]) is Literal
+        return trial.suggest_categorical(
+            name, get_args(choices[0]) if is_nested else choices or (False, True)
+        )
     if int in (annotation, *get_args(annotation)):
         return trial.suggest_int(name, int(search.low), int(search.high), log=search.log)
     return trial.suggest_float(name, search.low, search.high, log=search.log)

@@ -85,7 +85,7 @@ class Answers:
     def _answer(self, member: Model[Any], row: Row, score: float) -> Answer:
         if score >= self.threshold:
             return {SCORE: score, PREDICTION: _ANOMALY, REASON: in_words(member.explain(row))}
-        return {SCORE: score, PREDICTION: _NORMAL}
+        return {SCORE: score, PREDICTION: _NORMAL if score == score else Label.UNKNOWN}
 
     def age_warning(self) -> str | None:
         """What the model says if it is too old for the rows that it gets."""

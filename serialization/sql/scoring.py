@@ -20,7 +20,7 @@ class Banded(NamedTuple):
     `expected` is NULL while an attribute is not ready, and an absent limit is infinite.
     """
 
-    is_untimed: Term
+    is_unjudged: Term
     bands: list[tuple[Term, Term, Term]]
 
 
@@ -35,7 +35,7 @@ def added_columns(query: Query, formula: Callable[[Query], Any], threshold: floa
     )
     is_empty, unjudged, limits = query.first_known(cells).is_null(), _without_model(query), {}
     if query.options.has_bands:
-        unjudged.append((result.is_untimed, None))
+        unjudged.append((result.is_unjudged, None))
         each = (_in_band(query, value, *band) for value, band in zip(query.values, result.bands, strict=True))
         score = query.greatest(*each)
         for attribute, band in zip(query.attributes, result.bands, strict=True):

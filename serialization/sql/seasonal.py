@@ -11,8 +11,10 @@ from anomaly_protocols.clock import TIME_COLUMN, Clock
 from anomaly_protocols.data.times import cycles
 from anomaly_protocols.data.times.units import DAY
 from anomaly_protocols.errors import OptionError
+from anomaly_protocols.exclusions import spans_of
 from detectors.alarms import judge
 from detectors.alarms.noise import ABOVE, BELOW, SLOW
+from detectors.alarms.tolerances import Tolerances
 from detectors.numerics import scales
 from detectors.seasonal import bands
 from detectors.seasonal.state import Fit
@@ -39,9 +41,13 @@ def seasonal(query: Query) -> Banded:
     instant, local = read_times(query, clock.column or TIME_COLUMN, clock.zone, history)
     is_holiday = query.let("is_holiday", _is_holiday(query, local))
     each = (
-        _Channel(query, own).band(instant, local, is_holiday) if any(own) else (None,) * 3 for own in channels
+        _Channel(query, own, setting.tolerances).band(instant, local, is_holiday) if any(own) else (None,) * 3
+        for own, setting in zip(channels, query.members[0].settings, strict=True)
     )
-    return Banded(local.is_null(), list(each))
+    is_unjudged = local.is_null()
+    for first, stop in spans_of(query.options.exclude, clock.zone):
+        is_unjudged |= (instant >= first) & (instant < stop)
+    return Banded(is_unjudged, list(each))
 
 
 def _clock(query: Query) -> Clock:
@@ -63,7 +69,7 @@ def _is_holiday(query: Query, local: Sql) -> Term:
     lists: dict[str, Any] = {}
     for model in query.members:
         if model.holidays not in lists:
-            lists[model.holidays] = len(lists), model.setting.holidays.tolist()
+            lists[model.holidays] = len(lists), model.settings[0].holidays.tolist()
     own = query.parameter("holidays", lambda model: lists[model.holidays][0])
     day = (local + _CALENDAR_SHIFT) // DAY - _CALENDAR_SHIFT // DAY
     found: Term = False
@@ -80,7 +86,8 @@ def _equal(term: Term, value: float) -> Term:
 class _Channel:
     """One attribute of every member. One that is not ready borrows another's numbers, and its band is dropped."""
 
-    def __init__(self, query: Query, fits: list[Fit | None]) -> None:
+    def __init__(self, query: Query, fits: list[Fit | None], tolerances: Tolerances) -> None:
+        self._tolerances = tolerances
         stand_in = next(fit for fit in fits if fit is not None)
         self._query, self._fits = query, [fit or stand_in for fit in fits]
         self._is_ready = query.varying("ready", [int(fit is not None) for fit in fits]) > 0
@@ -112,7 +119,7 @@ class _Channel:
         is_new = is_holiday & (self["knows_holidays"] < 1) & (self["week_slots"] >= 7)
         below = query.case((is_new, math.inf), otherwise=below)
         above += query.case((is_new, query.greatest(0.0, self["gain"] * to_sunday)), otherwise=0.0)
-        band = self._widened(*self._in_units(middle, below, above))
+        band = self._tolerated(*self._in_units(middle, below, above))
         parts = (query.case((self._is_ready, part)) for part in band)
         return tuple(map(query.let, Bands._fields, parts))
 
@@ -204,11 +211,21 @@ class _Channel:
             query.case((counts, query.greatest(upper, most)), otherwise=upper),
         )
 
-    def _widened(self, expected: Term, lower: Term, upper: Term) -> tuple[Term, Term, Term]:
-        query, tolerances = self._query, self._query.members[0].setting.tolerances
-        least = query.greatest(tolerances.min_change, tolerances.min_relative_change * abs(expected))
+    def _tolerated(self, expected: Term, lower: Term, upper: Term) -> tuple[Term, Term, Term]:
+        query, tolerances = self._query, self._tolerances
+
+        def bounded(term: Term) -> Term:
+            term = query.greatest(term, tolerances.lowest) if tolerances.lowest > -math.inf else term
+            return query.least(term, tolerances.highest) if tolerances.highest < math.inf else term
+
+        if (possible := bounded(expected)) is not expected:
+            possible = query.let("possible", possible)
+            lower, upper = lower + (possible - expected), upper + (possible - expected)
+        least = query.greatest(tolerances.min_change, tolerances.min_relative_change * abs(possible))
         return (
-            expected,
-            self._floored(query.least(lower, expected - least)) if tolerances.watches_lower else -math.inf,
-            query.greatest(upper, expected + least) if tolerances.watches_upper else math.inf,
+            possible,
+            bounded(self._floored(query.least(lower, possible - least)))
+            if tolerances.watches_lower
+            else -math.inf,
+            bounded(query.greatest(upper, possible + least)) if tolerances.watches_upper else math.inf,
         )

@@ -7,7 +7,10 @@ from detectors.seasonal.detector import Seasonal
 def test_the_finders_work_on_arrays_and_leave_the_forecast_as_it_was():
     values = np.random.default_rng(0).normal(100, 2, (1000, 1))
     values[300], values[600:640] = 160, values[600]
-    search = Search(Series(values, np.arange(1000), 999, None), Seasonal().setting(False, None, ()))
+    search = Search(
+        Series(values, np.arange(1000), 999, None),
+        Seasonal().settings(["v"] * values.shape[1], False, None, ()),
+    )
     events = [(event.start, event.end, event.spans[0].kind) for event in search.events(1.0)]
     assert events == [(300, 300, "spike"), (600, 639, "stuck")]
     (channel,) = search.channels

@@ -1,0 +1,156 @@
+"""Tolerances by attribute, bounds and excluded windows mean the same wherever a band is used."""
+
+import json
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hornwatch as hw
+from hornwatch.serving.answers import answers_of
+from tests.support import gaussian, refused, reloaded
+
+TIMES = pd.date_range("2026-01-05", periods=24 * 28 + 8, freq="h")
+NOISE = gaussian(len(TIMES), 2)
+SHOP = pd.DataFrame({"time": TIMES, "latency": 200 + 5 * NOISE[:, 0], "orders": 900 + 20 * NOISE[:, 1]})
+PAST, LATER = SHOP[:-8], SHOP[-8:].reset_index(drop=True)
+
+
+def in_sql(model, rows):
+    with closing(sqlite3.connect(":memory:")) as database:
+        rows.to_sql("later", database)
+        return pd.read_sql(hw.export_to_sql(model, table="later", dialect="sqlite"), database)
+
+
+def predictions_everywhere(past, later, **options):
+    """Frozen, row by row, served, in SQL, as a stream, and both ways in a fleet. All must agree."""
+    model = reloaded(hw.learn(past, "seasonal", **options))
+    fleet, keyed = hw.learn(past.assign(key=1), "seasonal", by="key", **options), later.assign(key=1)
+    records = json.loads(later.assign(time=later.time.astype(str)).to_json(orient="records"))
+    sql, frozen, one_by_one = in_sql(model, later), model.predict_many(later).tolist(), model.stream()
+    np.testing.assert_allclose(sql.anomaly_score.astype(float), model.score_many(later), atol=1e-9)
+    assert [model.predict(row) for row in records] == frozen
+    assert [answer["prediction"] for answer in answers_of(model).many(records)] == frozen
+    assert fleet.predict_many(keyed).tolist() == frozen
+    for scores in (
+        model.stream().update_many(later).score,
+        fleet.stream().update_many(keyed).score,
+        np.array([one_by_one.update(row).score for row in records]),
+    ):
+        assert np.select([scores >= 0.5, scores < 0.5], ["anomaly", "normal"], "unknown").tolist() == frozen
+    return frozen
+
+
+def changed(*rows):
+    """Each after a usual row."""
+    later = LATER[: 2 * len(rows)].assign(latency=200.0, orders=900.0)
+    later.loc[1::2, ["latency", "orders"]] = np.array(rows, dtype=float)
+    return later
+
+
+@pytest.mark.parametrize(
+    ("options", "rows", "alarms"),
+    [
+        (
+            {"side": {"latency": "upper", "orders": "lower"}},
+            [(400, 900), (200, 300), (50, 900), (200, 2000)],
+            [True, True, False, False],
+        ),
+        ({"min_change": {"latency": 100}}, [(280, 900), (320, 900), (200, 1200)], [False, True, True]),
+        (
+            {"min_relative_change": {"orders": 0.5}},
+            [(200, 1300), (200, 1400), (280, 900)],
+            [False, True, True],
+        ),
+        ({"bounds": {"latency": (None, 205)}}, [(205, 900), (206, 900), (195, 950)], [False, True, False]),
+        # The history lies beyond this bound, so the band moves back to it.
+        ({"bounds": {"orders": (0, 850)}}, [(200, 850), (200, 820), (200, 500)], [False, False, True]),
+    ],
+)
+def test_each_attribute_has_its_own_tolerance(options, rows, alarms):
+    # A stream would carry each change on to the next row.
+    found = [predictions_everywhere(PAST, changed(row)[1:], **options) for row in rows]
+    assert [label == "anomaly" for (label,) in found] == alarms
+
+
+def test_detect_takes_sides_and_bounds():
+    rows = SHOP.assign(latency=SHOP.latency.clip(upper=205))
+    rows.loc[100, "latency"], rows.loc[200, "latency"], rows.loc[300, "orders"] = 100, 207, 300
+    found = hw.detect(rows, side={"latency": "upper"}, bounds={"latency": (0, 205)})
+    assert np.flatnonzero(found.scores >= 0.5).tolist() == [200, 300]
+    assert pd.DataFrame(found.rows_frame())["latency_upper"].max() == 205
+
+
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_an_excluded_window_neither_teaches_nor_alarms(zone):
+    past = PAST.assign(orders=PAST.orders.where(~PAST.time.between("2026-01-12", "2026-01-25 23:00"), 0))
+    windows = [
+        ("2026-01-12", "2026-01-20"),
+        "2026-01-19..2026-01-26",
+        ("2026-02-02 03:00", "2026-02-02 05:00"),
+    ]
+    later = changed((200, 450), (200, 0), (200, 0))
+    found = predictions_everywhere(past, later, exclude=windows, time_zone=zone)
+    assert found == ["normal", "anomaly", "normal", "unknown", "unknown", "anomaly"]
+    assert hw.learn(past, "seasonal", exclude=windows).diagnostics.example_count == 24 * 14
+    stream = hw.stream("seasonal", exclude=windows)
+    assert not stream.update_many(past).is_anomaly.any()
+    assert stream.snapshot().values_seen == 24 * 14
+
+
+@pytest.mark.parametrize("has_rows", [True, False])
+def test_detect_tells_only_what_lies_outside_the_windows(has_rows):
+    down = SHOP.time.between("2026-01-12", "2026-01-12 23:00") | SHOP.time.between(
+        "2026-01-20", "2026-01-20 23:00"
+    )
+    rows = SHOP.assign(orders=SHOP.orders.mask(down, 0)) if has_rows else SHOP[~down]
+    (incident,) = hw.detect(rows, exclude="2026-01-12..2026-01-13").incidents
+    assert pd.Timestamp(incident.start) == pd.Timestamp("2026-01-20")
+
+
+def test_the_commands_take_them(cli):
+    PAST.to_csv("past.csv", index=False)
+    flags = ["--side", "latency=upper,orders=lower", "--min-change", "orders=50", "--bounds", "latency=0.."]
+    flags += ["--exclude", "2026-01-12..2026-01-13", "--exclude", "2026-02-02..2026-02-03"]
+    assert cli("learn", "past.csv", "--detector", "seasonal", "-o", "m.json", *flags).status == 0
+    options = hw.load("m.json").options
+    assert (options.side, options.min_change) == ({"latency": "upper", "orders": "lower"}, {"orders": 50})
+    assert (options.bounds, len(options.exclude)) == ({"latency": (0, None)}, 2)
+    changed((900, 0)).to_csv("later.csv", index=False)
+    assert "2 unknown (excluded" in cli("score", "m.json", "later.csv").err
+    assert "0 anomalous, 2 not judged" in cli("watch", "later.csv", "--model", "m.json").err
+    assert cli("detect", "past.csv", "--bounds", "0..2000", "--min-change", "5").status == 0
+
+
+@pytest.mark.parametrize(
+    ("options", "kind", "words"),
+    [
+        ({"side": {"latancy": "upper"}}, "invalid_option", "'latency'"),
+        ({"side": {"latency": "up"}}, "invalid_option", "'upper'"),
+        ({"min_change": {"latency": -1}}, "invalid_option", "greater than or equal to 0"),
+        ({"min_change": -1}, "invalid_option", "min_change: input should be greater than or equal to 0"),
+        ({"bounds": (5, 1)}, "invalid_option", "below the second"),
+        ({"bounds": 100}, "invalid_option", "(0, 100)"),
+        ({"exclude": ("2026-01-12", "2026-01-13")}, "invalid_option", "give pairs"),
+        ({"exclude": [("2026-01-13", "2026-01-12")]}, "invalid_option", "must end after"),
+        ({"exclude": [("soon", "2026-01-12")]}, "invalid_option", "'soon' is not a time"),
+        ({"exclude": [("2020-01-01", "2030-01-01")]}, "non_empty_baseline_training_data", "no row"),
+    ],
+)
+def test_a_wrong_option_names_its_fault(options, kind, words):
+    with refused(kind, words):
+        hw.learn(PAST, "seasonal", **options)
+
+
+def test_exclude_needs_times():
+    window = "2026-01-12..2026-01-13"
+    for call in (
+        lambda: hw.learn(NOISE, "seasonal", exclude=window),
+        lambda: hw.stream(exclude=window).update(3),
+        lambda: hw.stream(exclude=window).update_many([3, 4]),
+        lambda: hw.detect(NOISE[:, 0], "seasonal", exclude=window),
+    ):
+        with refused("missing_time", "exclude needs times"):
+            call()
