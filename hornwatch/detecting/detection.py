@@ -7,7 +7,7 @@ from typing import Any
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.printable import printable
 from hornwatch.detecting.incidents import Incident
-from hornwatch.detecting.listing import MOST_PRINTED, NEAR_MISSES, incident_cells, rounded_down
+from hornwatch.detecting.listing import MOST_PRINTED, NEAR_MISSES, incident_cells, rounded_down, told_once
 from hornwatch.detecting.origin import Origin
 from hornwatch.detecting.traces import Trace
 from serialization.atomic import atomic_write
@@ -78,10 +78,10 @@ class Detection:
         return self._table(most, self.hint())
 
     def _table(self, most: int, hint: list[str]) -> str:
-        rows = incident_cells(self.listed[:most])
+        rows = incident_cells(told := told_once(self.listed, most))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows] if self.listed else []
-        hidden = len(self.listed) - most
+        hidden = len(self.listed) - sum(map(len, told))
         return "\n".join(
             [
                 self.headline,

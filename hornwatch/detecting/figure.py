@@ -43,8 +43,16 @@ def draw(detection: Shown, attributes: Sequence[str] | None, key: Any, close_ups
     _draw_line(whole[-1], trace, outline(trace.places, trace.scores, _POINTS))
     whole[-1].axhspan(trace.threshold, 1, color=ALARM_COLOUR, alpha=0.08, lw=0)
     whole[-1].set(ylim=(0, 1), ylabel="score", xlabel=trace.zone)
-    for panel in whole:
-        _mark(panel, trace, incidents[:_MOST_MARKED])
+    for panel, name in zip(whole, (*names, None), strict=True):
+        _mark(
+            panel,
+            trace,
+            [each for each in incidents[:_MOST_MARKED] if name is None or name in each.attributes],
+        )
+        if trace.after_baseline is not None:
+            panel.axvline(
+                trace.places[trace.after_baseline], color="#555", ls="--", lw=0.8, label="end of the baseline"
+            )
     whole[-1].margins(x=0.01)
     _label_times(whole[-1], trace, most_ticks=12)
     for at, incident in enumerate(closest):

@@ -45,12 +45,17 @@ def judge(
     )
     with np.errstate(over="ignore", invalid="ignore"):
         if isinstance(detector, Seasonal):
-            return judge_series(data, detector, has_baseline=baseline is not None, due_until=due_until)
-        if isinstance(detector, StreamDetector):
-            return _as_stream(data, detector)
-        if isinstance(detector, TableDetector):
-            return _as_table(data, detector, screen=baseline is None)
-        return _as_series(data, detector)
+            judged = judge_series(data, detector, has_baseline=baseline is not None, due_until=due_until)
+        elif isinstance(detector, StreamDetector):
+            judged = _as_stream(data, detector)
+        elif isinstance(detector, TableDetector):
+            judged = _as_table(data, detector, screen=baseline is None)
+        else:
+            judged = _as_series(data, detector)
+    count = 0 if baseline is None else int(np.count_nonzero(baseline))
+    if baseline is None or not 0 < count < len(rows) or not baseline[rows[:count]].all():
+        return judged
+    return judged._replace(trace=replace(judged.trace, after_baseline=count))
 
 
 def judge_each(

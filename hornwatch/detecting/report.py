@@ -6,7 +6,15 @@ from anomaly_protocols.contributions import MOST_CAUSES
 from anomaly_protocols.display import PLAIN_TEXT_CLASSES
 from anomaly_protocols.printable import as_markup
 from hornwatch.detecting.incidents import Incident
-from hornwatch.detecting.listing import MOST_PRINTED, NEAR_MISSES, Shown, incident_cells, most_to_blame
+from hornwatch.detecting.listing import (
+    MOST_PRINTED,
+    NEAR_MISSES,
+    Shared,
+    Shown,
+    incident_cells,
+    most_to_blame,
+    told_once,
+)
 from hornwatch.detecting.svg import chart
 from hornwatch.writing.plotting import ALARM_COLOUR, EXPECTED_COLOUR, SERIES_COLOUR
 
@@ -26,13 +34,14 @@ _RULES = {
     "td:last-child": "min-width: 18em",
     "a": f"color: {SERIES_COLOUR}",
     "svg": "width: 100%",
-    "svg > :not(a, rect)": "pointer-events: none",
+    "svg > :not(a, .incident)": "pointer-events: none",
     "text": "font-size: 12px; fill: #555",
     ".title": "font-weight: 600; fill: #222",
     ".grid": "stroke: #ddd",
     ".line": f"fill: none; stroke: {SERIES_COLOUR}; stroke-linecap: round; stroke-linejoin: round",
     ".dots": "stroke-width: 4",
     ".expected": f"fill: none; stroke: {EXPECTED_COLOUR}; stroke-width: .8; border-bottom: 1px solid {EXPECTED_COLOUR}",
+    ".baseline-end": "stroke: #555; stroke-dasharray: 5 4; border-left: 1px dashed #555",
     ".legend span": "padding: .1em .5em; margin-right: .5em; display: inline-block",
     ".limits": f"fill: {EXPECTED_COLOUR}33; background: {EXPECTED_COLOUR}33",
     ".alarm": f"fill: {ALARM_COLOUR}18; background: {ALARM_COLOUR}18",
@@ -43,7 +52,8 @@ _STYLE = "\n".join(f".hornwatch {selector} {{ {rule} }}" for selector, rule in _
 
 
 def page(detection: Shown) -> str:
-    name, listed = as_markup(detection.name), dict(enumerate(detection.listed[:_MOST_LISTED], start=1))
+    name, told = as_markup(detection.name), told_once(detection.listed, _MOST_LISTED)
+    listed = _by_rank(told)
     head = (
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
@@ -51,22 +61,26 @@ def page(detection: Shown) -> str:
     )
     parts = [
         f"<h1>{name}</h1>",
-        *_overviews(detection, listed, _MOST_KEYS, linked=True),
-        *_table(detection, listed, linked=True),
+        *_table(detection, told, linked=True),
         *_paragraphs(detection.hint()),
+        *_overviews(detection, listed, _MOST_KEYS, linked=True),
         *_close_ups(detection, listed),
     ]
     return f"{head}{_styled(detection, parts)}</html>"
 
 
 def notebook_display(detection: Shown) -> str:
-    listed = dict(enumerate(detection.listed[:MOST_PRINTED], start=1))
+    told = told_once(detection.listed, MOST_PRINTED)
     parts = [
-        *_overviews(detection, listed, 1, linked=False),
-        *_table(detection, listed, linked=False),
+        *_table(detection, told, linked=False),
         *_paragraphs(detection.hint(flag="")),
+        *_overviews(detection, _by_rank(told), 1, linked=False),
     ]
     return _styled(detection, parts)
+
+
+def _by_rank(told: list[Shared]) -> dict[int, Incident]:
+    return {rank: shared[0] for rank, shared in enumerate(told, start=1)}
 
 
 def _styled(detection: Shown, parts: list[str]) -> str:
@@ -85,6 +99,7 @@ def _legend(detection: Shown) -> str:
         "incident": "incident" if detection.incidents else "near miss" if detection.near_misses else None,
         "expected": "expected" if any(trace.is_series for trace in traces) else None,
         "limits": "limits" if any(trace.has_limits for trace in traces) else None,
+        "baseline-end": "end of the baseline" if any(trace.after_baseline for trace in traces) else None,
         "alarm": "scores that alarm",
     }
     spans = "".join(f'<span class="{style}">{words}</span>' for style, words in entries.items() if words)
@@ -94,6 +109,7 @@ def _legend(detection: Shown) -> str:
 def _overviews(
     detection: Shown, listed: dict[int, Incident], most_keys: int, *, linked: bool
 ) -> Iterator[str]:
+    yield "<h2>The data</h2>"
     yield "<ul>" + "".join(f"<li>{as_markup(note)}</li>" for note in detection.notes) + "</ul>"
     yield _legend(detection)
     worst_first = dict.fromkeys([*(incident.key for incident in listed.values()), *detection._traces])
@@ -112,22 +128,22 @@ def _overviews(
         yield f"<p>Drawn: the worst {len(keys)} of {len(detection._traces):,} keys.</p>"
 
 
-def _table(detection: Shown, listed: dict[int, Incident], *, linked: bool) -> Iterator[str]:
+def _table(detection: Shown, told: list[Shared], *, linked: bool) -> Iterator[str]:
     yield f"<h2>{as_markup(detection.headline.rstrip(':.'))}</h2>"
     if detection.near_misses:
         yield f"<p>{NEAR_MISSES}:</p>"
-    header, *rows = incident_cells(list(listed.values()))
+    header, *rows = incident_cells(told)
     if rows:
         yield (
             '<div class="listing"><table><tr><th></th>'
             + "".join(f"<th>{cell}</th>" for cell in header)
             + "</tr>"
         )
-        for rank, row in zip(listed, rows, strict=True):
+        for rank, row in enumerate(rows, start=1):
             number = f'<a href="#close-up-{rank}">{rank}</a>' if linked else rank
             yield f"<tr><td>{number}</td>" + "".join(f"<td>{as_markup(cell)}</td>" for cell in row) + "</tr>"
         yield "</table></div>"
-    if unlisted := len(detection.listed) - len(listed):
+    if unlisted := len(detection.listed) - sum(map(len, told)):
         yield f"<p>{unlisted:,} lesser incidents are not listed.</p>"
 
 

@@ -12,8 +12,8 @@ from hornwatch.detecting.traces import Channel, Trace
 
 # A line breaks where a step is this many times the usual one, and this share of the whole width.
 _GAP_STEPS, _GAP_SHARE = 4, 0.005
-# A panel grows to show limits that lie up to this many times the values' range beyond them.
-_FURTHEST_LIMIT = 3
+# A panel grows by at most this share of the values' range on each side to show limits, so as not to flatten them.
+_FURTHEST_LIMIT = 0.5
 _PADDING = 0.05
 
 

@@ -52,10 +52,10 @@ def chart(
     def x_of(some: NDArray[Any]) -> Floats:
         return _scaled(some.astype(ends.dtype).astype(np.float64), low, high, _LEFT + 4, _RIGHT - 4)
 
-    shapes, top = list[str](), 0
+    shapes, top, panels = list[str](), 0, dict[str, _Panel]()
     for channel in channels:
         drawn = sketch(trace, channel, part, _WIDTH)
-        panel = _Panel(top, height, drawn.low, drawn.high, x_of)
+        panel = panels[channel.name] = _Panel(top, height, drawn.low, drawn.high, x_of)
         shapes += [*panel.frame(drawn.name, 5), *panel.band(drawn.band, "limits")]
         shapes += [
             panel.line(drawn.expected, "expected"),
@@ -70,10 +70,17 @@ def chart(
     shapes += panel.values(outline(places, trace.scores[part], _WIDTH), joined=trace.is_series)
     behind = []
     for rank, span in spans.items():
-        mark = _mark(f"{rank}. {marks[rank].reason}", x_of(span), panel.bottom)
+        involved = [panels[name] for name in marks[rank].attributes if name in panels]
+        mark = _mark(f"{rank}. {marks[rank].reason}", x_of(span), [*involved, panel])
         behind.append(f'<a href="#close-up-{rank}">{mark}</a>' if linked else mark)
     ticks, labels = _time_ticks(ends, trace.zone) if trace.is_timed else _row_ticks(*ends)
     shapes = [*behind, *shapes, *_axis(x_of(ticks), labels, panel.bottom)]
+    if (
+        trace.after_baseline is not None
+        and ends[0] < (end := trace.places[[trace.after_baseline]])[0] <= ends[1]
+    ):
+        x = x_of(end)[0]
+        shapes.append(f'<path class="baseline-end" d="M{x:.1f} {_TITLE_HEIGHT}V{panel.bottom}"/>')
     if trace.zone is not None:
         shapes.append(
             f'<text x="{_RIGHT}" y="{panel.top - 6}" text-anchor="end">times in {as_markup(trace.zone)}</text>'
@@ -81,11 +88,10 @@ def chart(
     return f'<svg role="img" viewBox="0 0 {_WIDTH} {panel.bottom + _AXIS_HEIGHT}">{"".join(shapes)}</svg>'
 
 
-def _mark(title: str, edges: Floats, bottom: int) -> str:
-    return (
-        f'<rect class="incident" x="{edges.min() - 2:.1f}" y="{_TITLE_HEIGHT}" width="{np.ptp(edges) + 4:.1f}" '
-        f'height="{bottom - _TITLE_HEIGHT}"><title>{as_markup(title)}</title></rect>'
-    )
+def _mark(title: str, edges: Floats, panels: Sequence["_Panel"]) -> str:
+    left, width = edges.min() - 2, np.ptp(edges) + 4
+    outlines = "".join(f"M{left:.1f} {panel.top}h{width:.1f}V{panel.bottom}H{left:.1f}z" for panel in panels)
+    return f'<path class="incident" d="{outlines}"><title>{as_markup(title)}</title></path>'
 
 
 def _axis(ticks: Floats, labels: Sequence[str], y: int) -> Iterator[str]:

@@ -51,6 +51,8 @@ class Trace:
     zone: str | None = None
     # False for a detector that holds no value to a limit. Its channels then have their usual range, for reasons only.
     has_limits: bool = True
+    # The first row after a baseline that was named, if all of that lies before it.
+    after_baseline: int | None = None
 
     @property
     def is_timed(self) -> bool:

@@ -20,7 +20,7 @@ function chart(svg) {
   const dots = svg.querySelector(".dots"), points = corners(dots);
   const isIn = (selector, {x, y}) =>
     all(svg, selector).some(shape => [x - .2, x + .2].some(x => shape.isPointInFill({x, y})));
-  const middles = all(svg, "rect.incident").map(mark => mark.getBBox()).map(box => box.x + box.width / 2);
+  const middles = all(svg, ".incident").map(mark => mark.getBBox()).map(box => box.x + box.width / 2);
   const crosses = xs => middles.some(x => Math.min(...xs) < x && x < Math.max(...xs));
   const pieces = svg.querySelector(".line").getAttribute("d").split("M").slice(1);
   return {
@@ -28,8 +28,8 @@ function chart(svg) {
     clipped: labels.filter(([, box]) => box.left < frame.left - 1 || box.right > frame.right + 1).map(([text]) => text),
     crowded: labels.filter(([, a], at) => labels.slice(0, at).some(([, b]) => overlap(a, b))).map(([text]) => text),
     visible_dots: points.filter(({x, y}) => dots.isPointInStroke({x: x + 1, y})).length,
-    outside_limits: points.filter(p => !isIn(".limits", p)).map(p => isIn("rect.incident", p) ? "marked" : "unmarked"),
-    mark_widths: all(svg, "rect.incident").map(mark => mark.getBoundingClientRect().width),
+    outside_limits: points.filter(p => !isIn(".limits", p)).map(p => isIn(".incident", p) ? "marked" : "unmarked"),
+    mark_widths: all(svg, ".incident").map(mark => mark.getBoundingClientRect().width),
     line_crosses_mark: pieces.some(piece => crosses(piece.split(" ").map(parseFloat))),
     band_crosses_mark: all(svg, ".limits").some(band => crosses([...band.points].map(p => p.x))),
   };
