@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import datetime
+from itertools import chain
 from typing import Any, Protocol
 
 from anomaly_protocols.contributions import MOST_CAUSES
@@ -88,7 +89,9 @@ def incident_cells(told: Sequence[Shared]) -> list[list[str]]:
 
 
 def most_to_blame(trace: Trace, incidents: Sequence[Incident], most: int) -> tuple[str, ...]:
-    """Numeric attributes in the order of their worst incidents."""
+    """Numeric attributes in the order of their worst incidents, those that lead one first."""
     numeric = dict.fromkeys(channel.name for channel in trace.channels)
-    blamed = dict.fromkeys(name for incident in incidents for name in incident.attributes if name in numeric)
+    leading = (name for incident in incidents for name in incident.attributes[:1])
+    others = (name for incident in incidents for name in incident.attributes[1:])
+    blamed = dict.fromkeys(name for name in chain(leading, others) if name in numeric)
     return tuple(blamed | numeric)[:most]

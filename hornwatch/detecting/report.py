@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from anomaly_protocols.contributions import MOST_CAUSES
 from anomaly_protocols.display import PLAIN_TEXT_CLASSES
 from anomaly_protocols.printable import as_markup
-from hornwatch.detecting.incidents import Incident
 from hornwatch.detecting.listing import (
     MOST_PRINTED,
     NEAR_MISSES,
@@ -27,7 +26,7 @@ _RULES = {
     "> div": "padding: 1em",
     ":is(h1, h3, td, li)": "overflow-wrap: anywhere",
     "h3": "margin: 1.5em 0 0; font-size: 1em",
-    ".listing": "overflow-x: auto",
+    ".listing": "overflow: auto; max-height: 26em",
     "table": "border-collapse: collapse; width: 100%; table-layout: auto",
     ":is(th, td)": "text-align: left; vertical-align: top; padding: .3em .8em .3em 0; border-bottom: 1px solid #ddd",
     "td:not(:last-child)": "white-space: nowrap",
@@ -53,7 +52,6 @@ _STYLE = "\n".join(f".hornwatch {selector} {{ {rule} }}" for selector, rule in _
 
 def page(detection: Shown) -> str:
     name, told = as_markup(detection.name), told_once(detection.listed, _MOST_LISTED)
-    listed = _by_rank(told)
     head = (
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
@@ -63,8 +61,8 @@ def page(detection: Shown) -> str:
         f"<h1>{name}</h1>",
         *_table(detection, told, linked=True),
         *_paragraphs(detection.hint()),
-        *_overviews(detection, listed, _MOST_KEYS, linked=True),
-        *_close_ups(detection, listed),
+        *_overviews(detection, told, _MOST_KEYS, linked=True),
+        *_close_ups(detection, told),
     ]
     return f"{head}{_styled(detection, parts)}</html>"
 
@@ -74,13 +72,9 @@ def notebook_display(detection: Shown) -> str:
     parts = [
         *_table(detection, told, linked=False),
         *_paragraphs(detection.hint(flag="")),
-        *_overviews(detection, _by_rank(told), 1, linked=False),
+        *_overviews(detection, told, 1, linked=False),
     ]
     return _styled(detection, parts)
-
-
-def _by_rank(told: list[Shared]) -> dict[int, Incident]:
-    return {rank: shared[0] for rank, shared in enumerate(told, start=1)}
 
 
 def _styled(detection: Shown, parts: list[str]) -> str:
@@ -106,17 +100,17 @@ def _legend(detection: Shown) -> str:
     return f'<p class="legend">{spans}</p>'
 
 
-def _overviews(
-    detection: Shown, listed: dict[int, Incident], most_keys: int, *, linked: bool
-) -> Iterator[str]:
+def _overviews(detection: Shown, told: list[Shared], most_keys: int, *, linked: bool) -> Iterator[str]:
     yield "<h2>The data</h2>"
     yield "<ul>" + "".join(f"<li>{as_markup(note)}</li>" for note in detection.notes) + "</ul>"
     yield _legend(detection)
-    worst_first = dict.fromkeys([*(incident.key for incident in listed.values()), *detection._traces])
+    worst_first = dict.fromkeys(
+        [*(incident.key for shared in told for incident in shared), *detection._traces]
+    )
     keys = list(worst_first)[:most_keys]
     for key in keys:
         trace = detection._traces[key]
-        own = {rank: incident for rank, incident in listed.items() if incident.key == key}
+        own = {rank: each for rank, shared in enumerate(told, start=1) for each in shared if each.key == key}
         names = most_to_blame(trace, list(own.values()), _MOST_ATTRIBUTES)
         if key is not None or len(detection._traces) > 1:
             yield f"<h3>{'rows' if key is None else as_markup(str(key))}</h3>"
@@ -147,8 +141,8 @@ def _table(detection: Shown, told: list[Shared], *, linked: bool) -> Iterator[st
         yield f"<p>{unlisted:,} lesser incidents are not listed.</p>"
 
 
-def _close_ups(detection: Shown, listed: dict[int, Incident]) -> Iterator[str]:
-    for rank, incident in listed.items():
+def _close_ups(detection: Shown, told: list[Shared]) -> Iterator[str]:
+    for rank, (incident, *_) in enumerate(told, start=1):
         trace, key = detection._traces[incident.key], "" if incident.key is None else f"{incident.key}, "
         yield f'<h3 id="close-up-{rank}">{rank}. {as_markup(f"{key}{incident.kind}: {incident.reason}")}</h3>'
         channels = list(trace.channels_of(incident.attributes))[:MOST_CAUSES]

@@ -69,3 +69,4 @@ def test_an_event_on_many_keys_is_told_once():
     assert (lone.split()[0], len(found.incidents)) == ("h5", 6)
     assert found.incident_table(1).endswith("and 1 more (--top)")
     assert page(found).count('id="close-up-') == 2
+    assert page(found).count('<a href="#close-up-1"><path class="incident"') == 5
