@@ -67,6 +67,11 @@ class Detector(Options):
         require(len(set(map(spelling_key, labels))) == len(labels), "labels must be distinct")
         return tuple(map(to_category, labels))
 
+    @property
+    def passes_rows_over(self) -> str:
+        """In words, why a row that has values may get no score; empty if it never does."""
+        return ""
+
     def declaration(self) -> dict[str, Any]:
         """The name and the options that were given, as a spec file holds them."""
         return {"detector": self.name, **self.model_dump(mode="json", exclude_unset=True)}

@@ -9,7 +9,7 @@ from anomaly_protocols.data.times import read_time
 from anomaly_protocols.errors import DataError, quoted
 from anomaly_protocols.frozen import Integers, Mask, require
 
-# Each from its first time up to its second, as text. A time with no offset is on the data's wall clock.
+# Each from its first time up to its second, as text. A time with no offset is on the model's wall clock.
 Windows = tuple[tuple[str, str], ...]
 
 _FORM = 'give pairs such as [("2026-03-01", "2026-03-03")], or START..END'
@@ -27,6 +27,7 @@ def checked_windows(given: Any) -> Windows:
     for window in listed:
         ends = window.split("..") if isinstance(window, str) else window
         require(isinstance(ends, list | tuple) and len(ends) == 2, _FORM)
+        require(all(end is not None and str(end).strip() for end in ends), "a window needs both ends")
         first, stop = (str(end).strip() for end in ends)
         try:
             is_forward = read_time(first, "UTC")[0] < read_time(stop, "UTC")[0]
@@ -56,3 +57,8 @@ def are_excluded(instants: Integers | None, windows: Windows, zone: str | None) 
         raise DataError("missing_time", "exclude needs times, and the data has none")
     inside: Mask = np.searchsorted(np.ravel(spans_of(windows, zone)), instants, side="right") % 2 == 1
     return inside
+
+
+def require_rows_outside(excluded: Mask) -> None:
+    if excluded.all():
+        raise DataError("non_empty_baseline_training_data", "exclude leaves no row to learn from")

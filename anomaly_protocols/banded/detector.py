@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -13,8 +13,7 @@ from anomaly_protocols.data.timed import checked_instants, with_times
 from anomaly_protocols.data.times import check_zone
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError
-from anomaly_protocols.exclusions import Windows, are_excluded, checked_windows
-from anomaly_protocols.options import InOlderFiles
+from anomaly_protocols.exclusions import Windows, are_excluded, require_rows_outside
 from anomaly_protocols.stream import StreamDetector
 
 if TYPE_CHECKING:
@@ -44,13 +43,6 @@ class BandDetector(StreamDetector):
         description="Whether, after rows with times, one without is an error. If not, it is taken as the next step.",
     )
 
-    exclude: Annotated[Windows, InOlderFiles(())] = Field(
-        default=(),
-        description="Windows that neither teach nor alarm, each from its first time up to its second.",
-    )
-
-    _check_windows = field_validator("exclude", mode="before")(staticmethod(checked_windows))
-
     @field_validator("time_zone")
     @classmethod
     def _check_zone(cls, zone: str | None) -> str | None:
@@ -60,6 +52,15 @@ class BandDetector(StreamDetector):
     def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
         super().__pydantic_init_subclass__(**keywords)
         cls.family = "band" if cls.start is BandDetector.start else "stream"
+
+    @property
+    def excluded_windows(self) -> Windows:
+        """The windows of time that neither teach nor alarm."""
+        return ()
+
+    @property
+    def passes_rows_over(self) -> str:
+        return "excluded" if self.excluded_windows else "no band" if self.family == "band" else ""
 
     def start(self, baseline: Baseline) -> "BandModel[Any]":
         raise OptionError("invalid_option", f"{self.name} needs a history; learn a model, and use that")
@@ -78,11 +79,10 @@ class BandDetector(StreamDetector):
         if instants is not None:
             instants = instants.in_zone(self.time_zone or instants.zone)
             baseline = replace(baseline, times=instants.values, zone=instants.zone, time_name=instants.name)
-        if not self.exclude:
+        if not self.excluded_windows:
             return baseline
         times = None if baseline.times is None else baseline.times.view(np.int64)
-        if (excluded := are_excluded(times, self.exclude, baseline.zone)).all():
-            raise DataError("non_empty_baseline_training_data", "exclude leaves no row to learn from")
+        require_rows_outside(excluded := are_excluded(times, self.excluded_windows, baseline.zone))
         self.check_baseline(baseline := baseline.take(~excluded))
         return baseline
 

@@ -90,7 +90,11 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
 
     @cached_property
     def _judges_rows_as_batches(self) -> bool:
-        return not self.goes_by_time_alone or self._judged_columns is not None or bool(self.options.exclude)
+        return (
+            not self.goes_by_time_alone
+            or self._judged_columns is not None
+            or bool(self.options.excluded_windows)
+        )
 
     def bands_for(self, observed: Observed, skipped: int) -> Bands:
         """The bands of some rows. `skipped` rows lie between the model and these, which matters if it counts rows."""
@@ -354,12 +358,12 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
         return self._observed(Observations(data, self.attribute_schema, times))
 
     def _observed(self, seen: Observations) -> Observed:
-        return seen.by(self.clock, required=self.options.require_times, exclude=self.options.exclude)
+        return seen.by(self.clock, required=self.options.require_times, exclude=self.options.excluded_windows)
 
     def observe_row(self, values: Floats, row: Any, time: Any) -> Observed:
         instant, local = self._time_of(row, time)
         observed = Observed(values, _as_batch_of_one(instant), _as_batch_of_one(local))
-        return observed.outside(self.options.exclude, self.clock)
+        return observed.outside(self.options.excluded_windows, self.clock)
 
     def _time_of(self, row: Any, time: Any) -> tuple[int, int] | tuple[None, None]:
         clock = self.clock

@@ -138,7 +138,11 @@ class BandStream(Stream[BandModelT], Generic[BandModelT]):
     def check_rows(self, seen: Observations) -> tuple[Observed, Clock | None, tuple[str, ...]]:
         clock = self.clock_for(seen.timetable)
         options = self._model.options
-        return seen.by(clock, required=options.require_times, exclude=options.exclude), clock, seen.names
+        return (
+            seen.by(clock, required=options.require_times, exclude=options.excluded_windows),
+            clock,
+            seen.names,
+        )
 
     def judge_rows(
         self, data: Any, threshold: float, *, explain: bool = False, times: Any = None

@@ -8,7 +8,9 @@ from pydantic import Field, field_validator
 
 from anomaly_protocols.banded import BandDetector
 from anomaly_protocols.caps import SQUARE_CAP
+from anomaly_protocols.data.cells import is_number
 from anomaly_protocols.errors import OptionError, suggestion
+from anomaly_protocols.exclusions import Windows, checked_windows
 from anomaly_protocols.frozen import require
 from anomaly_protocols.options import InOlderFiles, Search
 
@@ -46,6 +48,16 @@ class TolerantDetector(BandDetector):
     bounds: Annotated[Bounds | dict[str, Bounds] | None, InOlderFiles(None)] = Field(
         default=None, description="The least and the greatest possible value; None for an open end."
     )
+    exclude: Annotated[Windows, InOlderFiles(())] = Field(
+        default=(),
+        description="Windows that neither teach nor alarm, each from its first time up to its second.",
+    )
+
+    _check_windows = field_validator("exclude", mode="before")(staticmethod(checked_windows))
+
+    @property
+    def excluded_windows(self) -> Windows:
+        return self.exclude
 
     @field_validator("bounds", mode="before")
     @classmethod
@@ -77,16 +89,14 @@ class TolerantDetector(BandDetector):
 def _pair(given: Any) -> tuple[Any, ...]:
     if isinstance(given, str) and ".." in given:
         given = [float(end) if end.strip() else None for end in given.split("..")]
+    ends = given.tolist() if hasattr(given, "tolist") else given
     require(
-        isinstance(given, list | tuple) and len(given) == 2,
-        "give the least and the greatest, such as (0, 100)",
+        isinstance(ends, list | tuple) and len(ends) == 2, "give the least and the greatest, such as (0, 100)"
     )
-    lowest, highest = (None if end in (-math.inf, math.inf) else end for end in given)
-    require(
-        all(end is None or isinstance(end, int | float) for end in (lowest, highest)), "a bound is a number"
-    )
-    require(lowest is None or highest is None or lowest < highest, "the first bound must be below the second")
-    return lowest, highest
+    require(all(end is None or is_number(end) for end in ends), "a bound is a number")
+    lowest, highest = -math.inf if ends[0] is None else ends[0], math.inf if ends[1] is None else ends[1]
+    require(lowest < highest, "the first bound must be below the second")
+    return tuple(float(end) if math.isfinite(end) else None for end in (lowest, highest))
 
 
 def tolerated(

@@ -56,18 +56,32 @@ Functor = Annotated[str | None, typer.Option("--functor", help="The clause to us
 Seed = Annotated[int, typer.Option("--seed", min=0, help="Fixes what is random.")]
 FailOnAnomaly = Annotated[bool, typer.Option("--fail-on-anomaly", help="Exit with status 1 if any is found.")]
 
+_BY_COLUMN = ("side", "min_change", "min_relative_change", "bounds")
 # Each is short for a --set of the option of its name.
 _SEASONAL_FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "time_zone": (str, "ZONE", "The zone whose clock the cycles follow, such as Europe/Berlin."),
-    "side": (str, "both|upper|lower", "Which side of the band alarms; or by column, as a=upper,b=lower."),
-    "min_change": (str, "AMOUNT", "The least distance from the expected value that alarms."),
-    "min_relative_change": (str, "SHARE", "The same, as a share of the expected value."),
-    "bounds": (str, "LOW..HIGH", "The least and the greatest possible value; either may be left out."),
+    "side": (
+        list[str],
+        "both|upper|lower",
+        "Which side of the band alarms; or by column, as a=upper,b=lower.",
+    ),
+    "min_change": (list[str], "AMOUNT", "The least distance from the expected value that alarms."),
+    "min_relative_change": (list[str], "SHARE", "The same, as a share of the expected value."),
+    "bounds": (list[str], "LOW..HIGH", "The least and the greatest possible value; either may be left out."),
     "exclude": (list[str], "START..END", "A window that neither teaches nor alarms; repeatable."),
     "false_alarm_rate": (float, None, "The share of normal values that may alarm."),
     "holidays": (str, "COUNTRY|DATES", "A country such as DE or US-CA, or dates as a,b."),
     "counter": (bool, None, "Whether the values are running totals, with resets."),
 }
+
+
+def _as_setting(option: str, value: Any) -> str:
+    """A repeated tolerance adds its columns. Without columns, the last one counts."""
+    if option not in _BY_COLUMN:
+        return json.dumps(value)
+    if 0 < sum("=" in each for each in value) < len(value):
+        raise OptionError("invalid_option", f"give {option} for all columns or by column, not both")
+    return ",".join(value if "=" in value[0] else value[-1:])
 
 
 def takes_seasonal_flags(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -76,10 +90,7 @@ def takes_seasonal_flags(command: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(command)
     def with_settings(**arguments: Any) -> Any:
         given = {option: value for option in _SEASONAL_FLAGS if (value := arguments.pop(option)) is not None}
-        settings = [
-            f"{option}={value if isinstance(value, str) else json.dumps(value)}"
-            for option, value in given.items()
-        ]
+        settings = [f"{option}={_as_setting(option, value)}" for option, value in given.items()]
         return command(**arguments | {"settings": [*(arguments["settings"] or ()), *settings]})
 
     flags = {

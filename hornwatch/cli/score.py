@@ -37,8 +37,11 @@ def score(
     with progress("scoring", None if in_one_piece else size_of(data)) as advance:
         sheets = [read_sheet(data, form)] if in_one_piece else read_sheets(data, form, advance)
         tally = write_scored(score_sheets(model, sheets, threshold, explain=explain, bands=bands), output)
-    causes = "a key with no model, or every value missing" if keys else "every value missing"
-    causes = "excluded, or " * bool(getattr(model.options, "exclude", ())) + causes
+    causes = ", or ".join(
+        filter(
+            None, (model.options.passes_rows_over, "a key with no model" * bool(keys), "every value missing")
+        )
+    )
     common.say(
         f"scored {tally.rows:,} rows: {tally.anomalous:,} anomalous"
         + (f", {tally.unknown:,} unknown ({causes})" if tally.unknown else "")

@@ -11,6 +11,7 @@ import typer
 
 from anomaly_protocols import limits
 from anomaly_protocols.baseline import normal_classes
+from anomaly_protocols.data.keys import key_columns
 from anomaly_protocols.errors import ModelFileError, OptionError
 from anomaly_protocols.fleets.fleet import Fleet, is_scorer
 from anomaly_protocols.fleets.room import WhenFull
@@ -206,10 +207,13 @@ def _starting_model(
     default: str,
 ) -> Model[Any] | Fleet:
     """The checkpoint if there is one, which must agree with whatever else was asked for."""
-    if model_file is None:
+    model: Model[Any] | Fleet
+    if resumed is not None and not (name or spec or settings or model_file):
+        model = resumed
+    elif model_file is None:
         default = default if resumed is None else resumed.options.name
         fresh = api.stream(common.declared_detector(name, spec, settings, default=default)).snapshot()
-        model: Model[Any] | Fleet = api.for_each_key(fresh, by) if by else fresh
+        model = api.for_each_key(fresh, by) if by else fresh
     elif name or spec or settings:
         raise OptionError(
             "invalid_option", "a model's options are fixed; give --model or a detector, not both"
@@ -219,7 +223,7 @@ def _starting_model(
     if resumed is None:
         return model
     other_options = (name or spec or settings or model_file) and resumed.options != model.options
-    other_keys = model.key_columns not in ((), resumed.key_columns)
+    other_keys = (key_columns(by) if by else model.key_columns) not in ((), resumed.key_columns)
     if other_options or other_keys:
         raise OptionError(
             "invalid_option",

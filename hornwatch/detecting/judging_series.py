@@ -10,7 +10,7 @@ from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.data.times import Instants
 from anomaly_protocols.data.times.units import DAY, TIME
 from anomaly_protocols.errors import DataError, listing, warn
-from anomaly_protocols.exclusions import are_excluded, spans_of
+from anomaly_protocols.exclusions import are_excluded, require_rows_outside, spans_of
 from anomaly_protocols.frozen import Floats, read_only
 from anomaly_protocols.scores import HIGHEST_SCORE, score_from_raw, scores_within
 from detectors.incidents.merging import Event
@@ -42,6 +42,7 @@ def judge_series(
     detector.check_names(names)
     if detector.exclude:
         excluded = are_excluded(None if data.times is None else instants, detector.exclude, zone)
+        require_rows_outside(excluded[data.usable])
         data = replace(data, values=np.where(excluded[:, None], np.nan, data.values))
     values = np.column_stack(
         [

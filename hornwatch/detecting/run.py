@@ -147,7 +147,7 @@ def _pooled(rows: Rows, step: object, agg: str, columns: Sequence[str], notes: l
             f"{dataset.name} fills {len(rows.dataset)} whole buckets, and detect needs {choices.FEWEST_ROWS} or "
             "more; give a shorter step (--step)",
         )
-    return rows
+    return replace(rows, is_pooled=True)
 
 
 def _judge(
@@ -164,6 +164,8 @@ def _judge(
         o: value for o, value in options.items() if o != "time_zone" or o in type(detector).model_fields
     }
     detector = declare(detector, **options)
+    if isinstance(detector, Seasonal) and detector.exclude and rows.is_pooled:
+        detector = detector.replace(exclude=pooling.over_whole_buckets(detector.exclude, rows))
     dataset = without_counters(rows.dataset, detector, rows.groups.values(), notes)
     rows = replace(rows, dataset=require_columns(dataset, notes))
     if not detector.takes_categories:
@@ -212,6 +214,7 @@ def _judge_log(
     notes = [
         "The log's volume is judged too, by seasonal.",
         *notes,
+        *(["Only the volume leaves out the excluded windows."] if "exclude" in options else []),
         f"The scores and the model are those of the rows; for those of the volume, give --agg {pooling.COUNT}.",
     ]
     judgements = {Volume(key): _keyed(judgement, Volume(key)) for key, judgement in volume.judgements.items()}

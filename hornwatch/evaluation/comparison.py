@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict, astuple, dataclass
 from typing import Any
 
+import numpy as np
+
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import OptionError
@@ -134,15 +136,20 @@ def evaluate(
         time_order(dataset), truths[0], train_fraction, shuffle=shuffled, seed=seed, copies=splitter
     )
     train, truth = dataset.take(split.train), truths[0][split.test]
-    metrics = {}
+    metrics, unjudged = {}, ""
     with progress("evaluating", len(named)) as advance:
         for name, contender in named.items():
             model = contender if is_scorer(contender) else learn_from(declared[name], train)
-            metrics[name] = evaluate_scores(truth, score_after(model, dataset, split), model.threshold())
+            metrics[name] = evaluate_scores(
+                truth, scores := score_after(model, dataset, split), model.threshold()
+            )
+            if count := np.count_nonzero(np.isnan(scores)):
+                unjudged += f"; {name} gave no score to {count:,}, which count as no alarm"
             advance(1)
     which = "all" if not len(train) else "a random" if shuffled else "the last"
     return Evaluation(
-        metrics, f"judged on {which} {len(truth):,} of {len(dataset):,} rows; {truth.sum():,} anomalous"
+        metrics,
+        f"judged on {which} {len(truth):,} of {len(dataset):,} rows; {truth.sum():,} anomalous{unjudged}",
     )
 
 

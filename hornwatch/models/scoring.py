@@ -1,6 +1,7 @@
 """Scoring rows, whole or in pieces, and the columns that it adds to them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from anomaly_protocols.banded.detector import require_bands
 from anomaly_protocols.data.columns import as_array
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.new_frames import library_of
+from anomaly_protocols.data.tables import Table
+from anomaly_protocols.data.times import Instants
 from anomaly_protocols.errors import FirstWarning, OptionError, quoted
 from anomaly_protocols.fleets.fleet import Fleet, is_scorer
 from anomaly_protocols.frozen import Floats
@@ -92,6 +95,7 @@ def score(
     """
     if not is_scorer(model):
         raise OptionError("invalid_option", f"score needs a learned model first, not {quoted(model)}")
+    data = data.collect() if isinstance(data, pl.LazyFrame) else data
     scoring, dataset = (
         Scoring(model, threshold, explain=explain, bands=bands),
         as_dataset(data, infer_schema=False),
@@ -110,9 +114,21 @@ def score(
         for name, column in added.items():
             data = data.append_column(name, column.to_arrow())
         return data
-    if not isinstance(data, pl.DataFrame):
-        table = dataset.table
-        data = pl.DataFrame(
-            {name: as_array(table.column(name)).tolist() for name in table.names}, strict=False
-        )
-    return data.hstack(list(added.values()))
+    return _as_polars(data, dataset.table).hstack(list(added.values()))
+
+
+def _as_polars(data: Any, table: Table) -> pl.DataFrame:
+    """Named columns go to polars as they came, since a table keeps only what a model needs of their types."""
+    if isinstance(data, pl.DataFrame):
+        return data
+    is_named = isinstance(data, Mapping) or (isinstance(data, list) and data and isinstance(data[0], dict))
+    if is_named:
+        with suppress(
+            ValueError, TypeError, pl.exceptions.PolarsError
+        ):  # Such as times in units that it lacks.
+            return pl.DataFrame(data, strict=False, infer_schema_length=None)
+    columns = {name: as_array(table.column(name)) for name in table.names}
+    cells = {
+        name: (Instants.of(own) if own.dtype.kind == "M" else own).tolist() for name, own in columns.items()
+    }
+    return pl.DataFrame(cells, strict=False)

@@ -71,7 +71,8 @@ def watch(rows: Any, model: Model[Any] | Fleet, *, threshold: float | None = Non
 
     Args:
         rows: A frame or a list of rows; or an iterator of rows or of frames, which may be endless.
-        model: The model or fleet to start from. For one with no history, pass `hw.stream(...).snapshot()`.
+        model: The model or fleet to start from. For one with no history, pass
+            `hw.declare(name).stream(column).snapshot()`.
         threshold: The score from which a row is an anomaly. By default, the model's own.
 
     Returns:

@@ -53,8 +53,7 @@ class Watcher:
         self._owes_alarms = False
         self.threshold = model.threshold()
         self.unknown = 0
-        may_pass_over = model.options.family == "band" or getattr(model.options, "exclude", ())
-        self.unknown_cause = "not judged" if may_pass_over else "of keys with no model"
+        self.unknown_cause = "not judged" if model.options.passes_rows_over else "of keys with no model"
         self.values = 0
         self.judged = 0
         self.alarms = 0

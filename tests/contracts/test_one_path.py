@@ -130,3 +130,20 @@ def test_detect_takes_a_band_of_other_columns_and_needs_a_number(usual):
     assert np.flatnonzero(found.scores >= 0.5).tolist() == [1003]
     with refused("non_empty_features", "a column of numbers"):
         hw.learn(PAST[["time", "shop"]], usual)
+
+
+def test_watch_resumes_a_band_from_its_checkpoint_alone(usual, cli):
+    LATER.to_csv("later.csv", index=False)
+    hw.export_to_file(hw.learn(PAST, usual, spreads=10), "model.json")
+    first = cli("watch", "later.csv", "--model", "model.json", "--checkpoint", "state.json")
+    assert cli("watch", "later.csv", "--checkpoint", "state.json").out == first.out != ""
+    assert "2 unknown (no band, or" in cli("score", "model.json", "later.csv").err
+
+
+@pytest.mark.parametrize(
+    "form", [pl.DataFrame.lazy, pl.DataFrame.to_dicts, pl.DataFrame.to_dict, hw.Dataset.from_frame]
+)
+def test_score_keeps_the_zone_of_times(form):
+    rows = pl.DataFrame(LATER[["time", "sales"]][:3])
+    times = hw.score(hw.learn({"sales": [9, 11]}, "z_score"), form(rows))["time"]
+    assert (times.to_list(), times.dtype.time_zone) == (rows["time"].to_list(), "Europe/Berlin")

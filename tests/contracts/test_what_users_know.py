@@ -112,7 +112,16 @@ def test_detect_tells_only_what_lies_outside_the_windows(has_rows):
 
 def test_the_commands_take_them(cli):
     PAST.to_csv("past.csv", index=False)
-    flags = ["--side", "latency=upper,orders=lower", "--min-change", "orders=50", "--bounds", "latency=0.."]
+    flags = [
+        "--side",
+        "latency=upper",
+        "--side",
+        "orders=lower",
+        "--min-change",
+        "orders=50",
+        "--bounds",
+        "latency=0..",
+    ]
     flags += ["--exclude", "2026-01-12..2026-01-13", "--exclude", "2026-02-02..2026-02-03"]
     assert cli("learn", "past.csv", "--detector", "seasonal", "-o", "m.json", *flags).status == 0
     options = hw.load("m.json").options
@@ -132,6 +141,8 @@ def test_the_commands_take_them(cli):
         ({"min_change": {"latency": -1}}, "invalid_option", "greater than or equal to 0"),
         ({"min_change": -1}, "invalid_option", "min_change: input should be greater than or equal to 0"),
         ({"bounds": (5, 1)}, "invalid_option", "below the second"),
+        ({"bounds": (np.inf, 0)}, "invalid_option", "below the second"),
+        ({"exclude": [("2026-01-12", None)]}, "invalid_option", "both ends"),
         ({"bounds": 100}, "invalid_option", "(0, 100)"),
         ({"exclude": ("2026-01-12", "2026-01-13")}, "invalid_option", "give pairs"),
         ({"exclude": [("2026-01-13", "2026-01-12")]}, "invalid_option", "must end after"),
@@ -154,3 +165,32 @@ def test_exclude_needs_times():
     ):
         with refused("missing_time", "exclude needs times"):
             call()
+
+
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_a_bucket_that_a_window_touches_is_passed_over(zone):
+    rows = SHOP.assign(time=SHOP.time.dt.tz_localize(zone))
+    rows.loc[[422, 500], "orders"] = 9000
+    found = hw.detect(rows, step="6h", agg="sum", exclude=[("2026-01-22 13:00", "2026-01-22 16:00")])
+    assert [incident.start.day for incident in found.incidents] == [25]
+    with refused("non_empty_baseline_training_data", "exclude leaves no row"):
+        hw.detect(rows, exclude="2020-01-01..2030-01-01")
+
+
+def test_evaluate_says_how_many_rows_were_excluded():
+    data = hw.Dataset.from_frame(SHOP.assign(label=SHOP.index % 100 == 0), class_attribute="label")
+    assert "no score to 24," in hw.evaluate(data, "seasonal", exclude="2026-01-25..2026-01-26").method
+
+
+def test_bounds_may_come_from_numpy():
+    for bounds in (np.array([0, 5]), (np.int64(0), np.float32(5))):
+        assert hw.declare("seasonal", bounds=bounds).bounds == (0, 5)
+
+
+def test_a_flag_of_text_is_not_read_as_a_number(cli):
+    PAST.to_csv("past.csv", index=False)
+    assert (
+        cli("learn", "past.csv", "--detector", "seasonal", "--holidays", "20260122", "-o", "m.json").status
+        == 0
+    )
+    assert hw.load("m.json").holidays == "2026-01-22"

@@ -11,10 +11,11 @@ from anomaly_protocols.data.calendars import Calendar
 from anomaly_protocols.data.columns import as_coded
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.tables import table_from_columns
-from anomaly_protocols.data.times import Instants, Times
+from anomaly_protocols.data.times import Instants, Times, read_time
 from anomaly_protocols.data.times.instants import with_zone
-from anomaly_protocols.data.times.units import DAY, HOUR, MINUTE, WEEK
+from anomaly_protocols.data.times.units import DAY, HOUR, MINUTE, TIME, WEEK
 from anomaly_protocols.errors import DataError, OptionError, quoted, suggestion
+from anomaly_protocols.exclusions import Windows
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors.seasonal.detector import FEWEST_VALUES
 from hornwatch.detecting.preparing.rows import NOWHERE, Rows
@@ -45,6 +46,19 @@ def fitting_step(times: Times) -> str | None:
     steps = [name for name, size in _STEPS.items() if finest <= size <= span / FEWEST_VALUES]
     filled = [name for name in steps if len(times) * _STEPS[name] >= _EVENTS_A_BUCKET * span]
     return next(iter(filled or steps[::-1]), None)
+
+
+def over_whole_buckets(windows: Windows, rows: Rows) -> Windows:
+    """A bucket goes by its start, so a window that begins inside one must reach back to that."""
+    assert rows.times is not None
+    starts, zone = np.unique(rows.times.astype(TIME)).view(np.int64), rows.dataset.zone
+    end, widened = starts[-1] + np.diff(starts).max(initial=0), []
+    for first, stop in windows:
+        if starts[0] < (instant := read_time(first, zone)[0]) < end:
+            start = starts[np.searchsorted(starts, instant, side="right") - 1]
+            first = first if start == instant else f"{np.datetime64(int(start), 'us')}{'Z' * bool(zone)}"
+        widened.append((first, stop))
+    return tuple(widened)
 
 
 def pooled(rows: Rows, step: object, agg: str, notes: list[str]) -> Rows:

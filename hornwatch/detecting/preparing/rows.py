@@ -24,6 +24,7 @@ class Rows:
     groups: Groups
     homes: Integers
     baseline: Mask | None = None
+    is_pooled: bool = False
 
     @property
     def times(self) -> Times | None:
