@@ -15,6 +15,7 @@ from detectors.alarms.judge import frozen_reach, in_units
 from detectors.alarms.noise import entry, spread_slot
 from detectors.alarms.tolerances import Tolerances, tolerated
 from detectors.numerics.kernels import Kernel, State
+from detectors.seasonal.periods import MOST_PERIODS, follows_the_wall_clock
 
 # The band widens by this share of the growth that it has extended.
 GROWTH_DOUBT = 0.5
@@ -25,7 +26,7 @@ def clock_of(state: State, local: int) -> int:
     return clock
 
 
-def cycles_at(state: State, clock: int, is_holiday: bool) -> float:
+def cycles_at(state: State, instant: int, clock: int, is_holiday: bool) -> float:
     total = entry(state["day"], slot_of_day(clock, state["day_length"], state["day_slots"]))
     slot, each_day = slot_of_week(clock, state["week_slots"]), state["week_slots"] // 7
     if is_holiday and state["knows_holidays"] and each_day > 0:
@@ -35,6 +36,12 @@ def cycles_at(state: State, clock: int, is_holiday: bool) -> float:
     if state["has_dates"]:
         total += entry(state["month"], slot_of_month(clock))
         total += entry(state["year"], slot_of_year(clock, state["year_slots"]))
+    for at in range(MOST_PERIODS):
+        layout = state["period_layout"][at]
+        if (length := int(layout[0])) == 0:
+            break
+        time = clock if follows_the_wall_clock(length) else clock_of(state, instant)
+        total += entry(state["periods"], int(layout[2]) + slot_of_day(time, length, int(layout[1])))
     return total
 
 
@@ -71,7 +78,7 @@ def frozen_band(
 ) -> tuple[float, float, float]:
     clock = clock_of(state, local)
     growth = growth_until(state, instant)
-    middle = level_at(state, instant) + growth + state["gain"] * cycles_at(state, clock, is_holiday)
+    middle = level_at(state, instant) + growth + state["gain"] * cycles_at(state, instant, clock, is_holiday)
     below, above = frozen_reach(state, spread_slot(state, clock), GROWTH_DOUBT * abs(growth))
     if is_holiday:
         below, above = holiday_reach(state, clock, below, above)

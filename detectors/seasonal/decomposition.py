@@ -13,13 +13,14 @@ from anomaly_protocols.data.times.units import DAY, MINUTE, TIME, WEEK
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors.numerics.scales import Scale, candidate_scales, quantile
 from detectors.seasonal.levels import Growth, growth_of, robust_level, rough_level
+from detectors.seasonal.periods import Period, follows_the_wall_clock, laid_out
 from detectors.seasonal.tables import fit_table
 
 CYCLES = ("day", "week", "month", "year", "holiday")
 # How many of its latest rounds a cycle is learned from.
 _ROUNDS = {"day": 112, "week": 26, "month": 36, "year": 12, "holiday": 60}
 # A cycle is tried once the history lasts this many times as long.
-_TWO_ROUNDS = 1.8
+TWO_ROUNDS = 1.8
 # Neighbouring slots are pooled over half an hour of the day, and half a month of the year.
 _POOLED_TIME, _POOLED_DAYS = 30 * MINUTE, 15
 # Where rows are counted and have no period, the level spans this many.
@@ -46,6 +47,8 @@ class Timeline:
     slots: Slots
     # With this, the cycles are learned from these rows alone, but from all their rounds.
     trusted: Mask | None = None
+    # The lengths of the periods that the user named.
+    lengths: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, instants: Integers, local: Integers, holidays: Mask) -> "Timeline":
@@ -63,7 +66,9 @@ class Timeline:
 
     def __getitem__(self, rows: slice | Mask) -> "Timeline":
         trusted = None if self.trusted is None else self.trusted[rows]
-        return Timeline(self.instants[rows], self.local[rows], self.holidays[rows], self.slots, trusted)
+        return Timeline(
+            self.instants[rows], self.local[rows], self.holidays[rows], self.slots, trusted, self.lengths
+        )
 
     @property
     def counts_rows(self) -> bool:
@@ -74,8 +79,19 @@ class Timeline:
         """How long a stretch sets the level: whole cycles, and enough steps for a steady median."""
         step, length = self.slots.step, self.slots.day_length
         if self.counts_rows:
-            return length * max(2, _ROWS_OF_A_LEVEL // length)
-        return 24 * step if self.slots.year_slots <= cycles.MONTHS else max(2 * WEEK, 28 * step)
+            span = length * max(2, _ROWS_OF_A_LEVEL // length)
+        else:
+            span = 24 * step if self.slots.year_slots <= cycles.MONTHS else max(2 * WEEK, 28 * step)
+        return max(span, 2 * self.longest_period)
+
+    @property
+    def longest_period(self) -> int:
+        return max(self.lengths, default=0)
+
+    @property
+    def periods(self) -> dict[str, Period]:
+        """By the names of their tables."""
+        return {f"period {at}": each for at, each in enumerate(laid_out(self.lengths, self.slots.step))}
 
     def rows_in(self, duration: int) -> int:
         """How many rows so long a stretch usually holds."""
@@ -132,7 +148,7 @@ def _stages(timeline: Timeline) -> list[_Stage]:
         chosen = timeline.holidays if cycle == "holiday" else ordinary
         chosen = chosen if timeline.trusted is None else chosen & timeline.trusted
         if chosen.any():
-            kept = _ROUNDS["day" if isinstance(spread_to, np.ndarray) else cycle]
+            kept = _ROUNDS["day" if isinstance(spread_to, np.ndarray) or cycle not in CYCLES else cycle]
             if timeline.trusted is None:
                 chosen = chosen & (rounds > rounds[chosen].max() - kept)
             own = rounds[chosen]
@@ -142,7 +158,7 @@ def _stages(timeline: Timeline) -> list[_Stage]:
     def pooled(slots_a_day: int) -> int:
         return (slots_a_day * _POOLED_TIME // DAY) | 1
 
-    if sizes.day_slots > 1 and length >= _TWO_ROUNDS * sizes.day_length:
+    if sizes.day_slots > 1 and length >= TWO_ROUNDS * sizes.day_length:
         slots = cycles.slot_of_day(clock, sizes.day_length, sizes.day_slots)
         add("day", slots, sizes.day_slots, clock // sizes.day_length, pooled(sizes.day_slots))
     if sizes.week_slots > 1:
@@ -154,16 +170,26 @@ def _stages(timeline: Timeline) -> list[_Stage]:
             week = np.arange(sizes.week_slots)
             kinds = week % each_day + each_day * (week >= cycles.SATURDAY * each_day)
             add("week", kinds[slots], 2 * each_day, clock // DAY, spread_to=kinds)
-        if length >= _TWO_ROUNDS * WEEK:
+        if length >= TWO_ROUNDS * WEEK:
             add("week", slots, sizes.week_slots, cycles.week_number(clock))
         days = np.cumsum(timeline.holidays & (np.diff(clock // DAY, prepend=0) != 0))
         add("holiday", slots % each_day, each_day, days)
+    for name, period in timeline.periods.items():
+        if period.slots > 1 and length >= TWO_ROUNDS * period.length:
+            own = (
+                clock
+                if follows_the_wall_clock(period.length)
+                else timeline.instants + (clock - timeline.local)
+            )
+            add(
+                name, cycles.slot_of_day(own, period.length, period.slots), period.slots, own // period.length
+            )
     # Two incidents a month apart are too likely, so the month needs a third round.
-    if length >= (_TWO_ROUNDS + 1) * cycles.YEAR / cycles.MONTHS and sizes.month_slots + sizes.year_slots > 2:
+    if length >= (TWO_ROUNDS + 1) * cycles.YEAR / cycles.MONTHS and sizes.month_slots + sizes.year_slots > 2:
         year, month, _ = cycles.civil_date(clock // DAY)
         if sizes.month_slots > 1:
             add("month", cycles.slot_of_month(clock), sizes.month_slots, year * cycles.MONTHS + month)
-        if length >= _TWO_ROUNDS * cycles.YEAR:
+        if length >= TWO_ROUNDS * cycles.YEAR:
             smoothing = _POOLED_DAYS if sizes.year_slots == cycles.YEAR_DAYS else 1
             add("year", cycles.slot_of_year(clock, sizes.year_slots), sizes.year_slots, year, smoothing)
     return stages

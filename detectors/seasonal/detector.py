@@ -18,16 +18,17 @@ from anomaly_protocols.data.times.units import DAY, TIME, WEEK
 from anomaly_protocols.errors import DataError, OptionError, suggestion, warn
 from anomaly_protocols.frozen import Floats, Integers, Mask, require
 from anomaly_protocols.observations import Observed
-from anomaly_protocols.options import Search
+from anomaly_protocols.options import InOlderFiles, Search
 from detectors.alarms.tolerances import Tolerances, TolerantDetector
 from detectors.numerics.runs import equal_runs
 from detectors.registry import register
 from detectors.seasonal.bands import frozen_band, frozen_bands
-from detectors.seasonal.decomposition import Decomposition
+from detectors.seasonal.decomposition import CYCLES, TWO_ROUNDS, Decomposition
 from detectors.seasonal.fitting import fit_state
 from detectors.seasonal.holidays import Holidays, checked_holidays, day_numbers, holiday_dates
 from detectors.seasonal.online_kernel import Rows
 from detectors.seasonal.online_update import OnlineChannel, Outcome, Setting, new_channel, opening_after
+from detectors.seasonal.periods import Periods, check_clock, checked_periods, lengths_of
 from detectors.seasonal.state import Channel, Count, Fit, Total
 from detectors.seasonal.totals import increments
 
@@ -35,7 +36,7 @@ FEWEST_VALUES = 14
 
 _NOT_READY = (math.nan, -math.inf, math.inf)
 _CYCLE_NAMES = {"day": "time of day", "week": "day of week", "month": "day of month", "year": "time of year"}
-_FROZEN_ARRAYS = ("day", "week", "month", "year", "holiday", "knot_times", "knot_levels", "spreads", "limits")
+_FROZEN_ARRAYS = (*CYCLES, "periods", "period_layout", "knot_times", "knot_levels", "spreads", "limits")
 # A model is old after as long again as its history lasted, within these bounds.
 _YOUNGEST_OLD, _OLDEST_YOUNG, _OLDEST_YOUNG_STEPS = 8 * WEEK, cycles.YEAR, 24
 _STEPS_A_ROW = 25
@@ -64,21 +65,26 @@ class Seasonal(TolerantDetector):
         description="The share of normal values that may alarm; by default about one in 10,000 or fewer.",
     )
     holidays: Holidays = Field(default=None, description="Dates, or a country such as DE or US-CA.")
+    periods: Annotated[Periods, InOlderFiles(())] = Field(
+        default=(),
+        description="Cycles beside the calendar's, such as 5h or 14d; without times, numbers of rows.",
+    )
     counter: bool | tuple[str, ...] = Field(
         default=False,
         description="Whether the values are running totals, with resets; or which attributes are.",
     )
 
     _check_holidays = field_validator("holidays", mode="before")(staticmethod(checked_holidays))
+    _check_periods = field_validator("periods", mode="before")(staticmethod(checked_periods))
 
     def settings(
         self, names: Sequence[str], is_timed: bool, zone: str | None, dates: tuple[str, ...]
     ) -> list[Setting]:
         """One for each attribute. They differ only in their tolerances and rate."""
-        days, settings = day_numbers(dates), []
+        days, lengths, settings = day_numbers(dates), lengths_of(self.periods), []
         for own in map(self.tolerances_of, names):
             rate = self.false_alarm_rate and self.false_alarm_rate / (own.watches_upper + own.watches_lower)
-            settings.append(Setting(is_timed, zone, days, own, rate))
+            settings.append(Setting(is_timed, zone, days, own, rate, lengths))
         return settings
 
     @field_validator("counter", mode="before")
@@ -117,6 +123,7 @@ class Seasonal(TolerantDetector):
         self.check_names(names)
         rows = np.arange(len(baseline.values)) if baseline.rows is None else baseline.rows
         times = rows if baseline.times is None else baseline.times.astype(TIME, copy=False).view(np.int64)
+        check_clock(self.periods, baseline.times is not None)
         if self.holidays and baseline.times is None:
             raise DataError("missing_time", "holidays need times, and the data has none")
         order = np.argsort(times, kind="stable")
@@ -159,6 +166,10 @@ def _learn_channel(
             f"learn a weekly cycle, but {name!r} has {distinct}",
         )
     timeline = setting.timeline(times, values) if parts is None else parts.timeline
+    for length, slots, _ in timeline.periods.values():
+        if slots == 1 or times[-1] - times[0] + 2 * timeline.slots.step < TWO_ROUNDS * length:
+            period = describe_duration(length) if setting.is_timed else f"{length:,} rows"
+            warn(f"{name!r} cannot show the period of {period}, which takes two rounds of two steps or more")
     fit = Fit.of(fit_state(timeline, values, setting.rate, parts)[0])
     return Channel(fit=fit, opening=opening_after(timeline, values), total=total)
 
@@ -295,14 +306,19 @@ class SeasonalModel(BandModel[Seasonal]):
                 yield f"cycles of {attribute.name}", self._describe(channel.fit)
 
     def _describe(self, fit: Fit) -> str:
+        lengths = [int(length) for length in fit.array("period_layout")[:, 0] if length]
         if self.clock is None:
-            return f"{fit.shape.day_length} rows" if "day" in fit.arrays else "none"
-        found = ", ".join(words for cycle, words in _CYCLE_NAMES.items() if cycle in fit.arrays)
+            lengths = [fit.shape.day_length] * ("day" in fit.arrays) + lengths
+            return ", ".join(f"{length} rows" for length in dict.fromkeys(lengths)) or "none"
+        calendar = [words for cycle, words in _CYCLE_NAMES.items() if cycle in fit.arrays]
+        found = ", ".join([*calendar, *(f"every {describe_duration(length)}" for length in lengths)])
         return f"{found or 'none'}; at a step of {describe_duration(fit.shape.step)}"
 
 
 def _plain_state(fit: Fit) -> dict[str, Any]:
-    return vars(fit.shape) | vars(fit.course) | {name: fit.array(name).tolist() for name in _FROZEN_ARRAYS}
+    # Few models have periods, and a fleet need not hold their table as a list for each key.
+    names = (name for name in _FROZEN_ARRAYS if name != "periods" or name in fit.arrays)
+    return vars(fit.shape) | vars(fit.course) | {name: fit.array(name).tolist() for name in names}
 
 
 def _verdicts(outcomes: Sequence[Outcome]) -> Verdicts:
@@ -328,6 +344,8 @@ class SeasonalStream(BandStream[SeasonalModel]):
         # A cold stream knows its attributes only once data has come.
         self._model.options.check_names(self._model.diagnostics.attribute_names)
         known = np.logical_or.reduce(np.isfinite(values), axis=1)
+        if self._model.options.periods and known.any():
+            check_clock(self._model.options.periods, self._settings[0].is_timed)
         if not self._settings[0].is_timed:
             return self._take_counted(values, known)
         if instants is None or local is None:
@@ -343,6 +361,7 @@ class SeasonalStream(BandStream[SeasonalModel]):
             return super().take_together(streams, observed, edges)
         model = streams[0]._model
         model.options.check_names(model.diagnostics.attribute_names)
+        check_clock(model.options.periods, True)
         known = np.logical_or.reduce(np.isfinite(observed.values), axis=1)
         seen = np.append(0, np.cumsum(known)).tolist()
         instants, local, holidays = (

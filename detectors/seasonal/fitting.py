@@ -34,8 +34,12 @@ def fit_state(
     parts = parts or decompose(timeline, values)
     timeline, records = parts.timeline, bare_state(parts, values, rate)
     state = records[0]
+    periods = timeline.periods
     for cycle, table in parts.tables.items():
-        state[cycle][: len(table)] = table
+        own = state["periods"][periods[cycle].first :] if cycle in periods else state[cycle]
+        own[: len(table)] = table
+    for at, period in enumerate(period for name, period in periods.items() if name in parts.tables):
+        state["period_layout"][at] = period
     knots = np.linspace(0, len(values) - 1, state["knots"]).round().astype(np.int64)
     state["knot_times"][: len(knots)], state["knot_levels"][: len(knots)] = (
         timeline.instants[knots],

@@ -83,7 +83,7 @@ def expect(
     values = np.clip(values[rows], -SQUARE_CAP, SQUARE_CAP)
     timeline = replace(setting.timeline(instants[rows], values), trusted=learned)
     is_fine = not timeline.counts_rows and timeline.slots.step < HOUR
-    pieces = _pieces(timeline.instants) if is_fine and trusted is None else [slice(None)]
+    pieces = _pieces(timeline) if is_fine and trusted is None else [slice(None)]
     parts = decompose(timeline if len(pieces) == 1 else replace(timeline, trusted=None), values)
     if len(pieces) > 1:
         parts = _piecewise(parts, timeline, values, pieces)
@@ -96,8 +96,9 @@ def expect(
     return Expectation(channel, rows, values, parts, usual, evidence, trusted, len(pieces) > 1, state)
 
 
-def _pieces(instants: Integers) -> list[slice]:
-    count = max(1, min(int(instants[-1] - instants[0]) // _PIECE, len(instants) // 1000))
+def _pieces(timeline: Timeline) -> list[slice]:
+    instants, length = timeline.instants, max(_PIECE, 4 * timeline.longest_period)
+    count = max(1, min(int(instants[-1] - instants[0]) // length, len(instants) // 1000))
     edges = np.linspace(0, len(instants), count + 1).astype(np.int64)
     return [slice(start, stop) for start, stop in pairwise(edges.tolist())]
 

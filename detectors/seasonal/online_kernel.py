@@ -71,7 +71,10 @@ def judge_and_update(
             state["latest"] = state["before_latest"]
         is_new = is_finite and instant > state["latest"]
         value = min(max(value, -SQUARE_CAP), SQUARE_CAP) if is_finite else value
-        scaled, cycles = to_scale(state, value if is_finite else 0.0), cycles_at(state, clock, is_holiday)
+        scaled, cycles = (
+            to_scale(state, value if is_finite else 0.0),
+            cycles_at(state, instant, clock, is_holiday),
+        )
         slot = spread_slot(state, clock)
         if is_new:
             _move_to(state, instant)

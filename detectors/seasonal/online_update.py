@@ -1,6 +1,7 @@
 """One attribute of a running stream. It is fitted anew as its first values come in, and then only updated."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from detectors.numerics.scales import from_scale, to_scale
 from detectors.seasonal.decomposition import Timeline
 from detectors.seasonal.fitting import fit_state
 from detectors.seasonal.online_kernel import OUTSIDE, Results, Rows, judge_and_update
-from detectors.seasonal.state import MOST_OPENING_ROWS, Channel, Fit, Opening, Total
+from detectors.seasonal.state import MOST_OPENING_ROWS, ROUNDS_TO_AGREE, Channel, Fit, Opening, Total
 from detectors.seasonal.totals import arriving_increments, single_steps
 
 WARM_UP_ROWS = 28
@@ -34,6 +35,7 @@ class Setting(NamedTuple):
     holidays: Integers
     tolerances: Tolerances
     rate: float | None
+    periods: tuple[int, ...]
 
     def is_holiday(self, local: Integers) -> Mask:
         if len(self.holidays) == 0 or not self.is_timed:
@@ -47,15 +49,16 @@ class Setting(NamedTuple):
 
     def timeline(self, times: Integers, values: Floats) -> Timeline:
         if not self.is_timed:
-            return Timeline.of_rows(times, values)
+            return replace(Timeline.of_rows(times, values), lengths=self.periods)
         local = to_local(times.view(TIME), self.zone).view(np.int64)
-        return Timeline.of(times, local, self.is_holiday(local))
+        return replace(Timeline.of(times, local, self.is_holiday(local)), lengths=self.periods)
 
 
 def opening_after(timeline: Timeline, values: Floats) -> Opening | None:
     """The rows of a fit, if it is worth making again when there are more."""
     times, slots = timeline.instants, timeline.slots
-    is_long = not timeline.counts_rows and slots.day_slots > 1 and times[-1] - times[0] >= _ENOUGH_TIME
+    enough = max(_ENOUGH_TIME, ROUNDS_TO_AGREE * timeline.longest_period)
+    is_long = not timeline.counts_rows and slots.day_slots > 1 and times[-1] - times[0] >= enough
     if is_long or len(values) >= _ENOUGH_ROWS:
         return None
     return Opening.of(

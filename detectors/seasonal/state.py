@@ -14,6 +14,7 @@ from anomaly_protocols.data.times.units import DAY
 from anomaly_protocols.frozen import Floats, Frozen, require
 from detectors.alarms.noise import BLOCKS, MOST_BLOCK_ROWS, MOST_SPREAD_SLOTS
 from detectors.numerics.kernels import State
+from detectors.seasonal import periods
 
 KNOTS = 48
 # A cycle's table changes when this many rounds in a row agree that it is off.
@@ -111,6 +112,8 @@ ARRAYS: dict[str, tuple[str, tuple[int, ...]]] = {
     "month": ("<f4", (cycles.MONTH_SLOTS,)),
     "year": ("<f4", (cycles.YEAR_DAYS,)),
     "holiday": ("<f4", (cycles.MOST_WEEK_SLOTS // 7,)),
+    "periods": ("<f4", (periods.SLOTS,)),
+    "period_layout": ("<f8", (periods.MOST_PERIODS, len(periods.Period._fields))),
     "knot_times": ("<f8", (KNOTS,)),
     "knot_levels": ("<f4", (KNOTS,)),
     "limits": ("<f8", (2, 2)),
@@ -195,6 +198,8 @@ class Fit(Frozen):
             array = unpack(text, *ARRAYS[name])
             require((np.abs(array) <= SINGLE_STATE_CAP).all(), f"{name} is out of range")
             require(name not in _SIZES or (array >= 0).all(), f"{name} is negative")
+        if "period_layout" in self.arrays:
+            require(periods.is_valid_layout(self.array("period_layout")), "a period is out of range")
         shape = self.shape
         require((self.array("spreads")[:, : shape.spread_slots] > 0).all(), "a spread is zero")
         require(shape.power == 1 or shape.offset > 0, "a root or logarithm needs an offset")

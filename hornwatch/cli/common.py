@@ -71,6 +71,7 @@ _SEASONAL_FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "exclude": (list[str], "START..END", "A window that neither teaches nor alarms; repeatable."),
     "false_alarm_rate": (float, None, "The share of normal values that may alarm."),
     "holidays": (str, "COUNTRY|DATES", "A country such as DE or US-CA, or dates as a,b."),
+    "periods": (str, "DURATIONS", "Cycles beside the calendar's, such as 5h or 5h,14d."),
     "counter": (bool, None, "Whether the values are running totals, with resets."),
 }
 
@@ -78,7 +79,7 @@ _SEASONAL_FLAGS: dict[str, tuple[Any, str | None, str]] = {
 def _as_setting(option: str, value: Any) -> str:
     """A repeated tolerance adds its columns. Without columns, the last one counts."""
     if option not in _BY_COLUMN:
-        return json.dumps(value)
+        return str(value) if option == "periods" else json.dumps(value)
     if 0 < sum("=" in each for each in value) < len(value):
         raise OptionError("invalid_option", f"give {option} for all columns or by column, not both")
     return ",".join(value if "=" in value[0] else value[-1:])

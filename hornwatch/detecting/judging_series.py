@@ -18,6 +18,7 @@ from detectors.incidents.search import Search, Series
 from detectors.seasonal.decomposition import Decomposition
 from detectors.seasonal.detector import FEWEST_VALUES, Seasonal
 from detectors.seasonal.holidays import holiday_dates
+from detectors.seasonal.periods import check_clock
 from detectors.seasonal.totals import increments
 from hornwatch.detecting.event_wording import as_incident
 from hornwatch.detecting.incidents import MOST_NEAR_MISSES
@@ -40,6 +41,7 @@ def judge_series(
         instants = Instants(data.times, zone).in_zone(detector.time_zone).values.view(np.int64)
         zone = detector.time_zone
     detector.check_names(names)
+    check_clock(detector.periods, data.times is not None)
     if detector.exclude:
         excluded = are_excluded(None if data.times is None else instants, detector.exclude, zone)
         require_rows_outside(excluded[data.usable])

@@ -17,6 +17,7 @@ from detectors.alarms.noise import ABOVE, BELOW, SLOW
 from detectors.alarms.tolerances import Tolerances
 from detectors.numerics import scales
 from detectors.seasonal import bands
+from detectors.seasonal.periods import follows_the_wall_clock, lengths_of
 from detectors.seasonal.state import Fit
 from serialization.sql.exporting import register_sql
 from serialization.sql.query import Query
@@ -106,10 +107,13 @@ class _Channel:
     def band(self, instant: Sql, local: Sql, is_holiday: Term) -> tuple[Term, ...]:
         query = self._query
         nudges = [cycles.with_jitter_margin(0, fit.shape.step, fit.shape.day_slots) for fit in self._fits]
-        clock = Whole(query, query.let("clock", local + _CALENDAR_SHIFT + query.varying("nudge", nudges)))
+        nudge = query.varying("nudge", nudges)
+        clock = Whole(query, query.let("clock", local + _CALENDAR_SHIFT + nudge))
         ahead = query.let("ahead", query.greatest(0.0, query.double(instant - self["latest"])))
         growth = query.let("growth", self["slope"] * ahead / (1.0 + ahead / query.double(self["horizon"])))
         in_cycles, to_sunday = self._cycles(clock, is_holiday)
+        for length in lengths_of(query.options.periods):
+            in_cycles += self._period(length, (local if follows_the_wall_clock(length) else instant) + nudge)
         middle = query.let("middle", self._level(instant) + growth + self["gain"] * in_cycles)
         spread, doubt = self._spread(clock), bands.GROWTH_DOUBT * abs(growth)
         below, above = (
@@ -146,6 +150,21 @@ class _Channel:
                     query.let("slot", at)
                 )
         return query.let("cycles", total), query.let("to_sunday", week(sunday) - week(slot))
+
+    def _period(self, length: int, time: Term) -> Term:
+        """A member that did not find this period has a table of one slot, which holds 0."""
+
+        def own(fit: Fit, table: Any) -> Any:
+            layout = fit.array("period_layout").astype(np.int64).tolist()
+            return next(
+                (table[first : first + slots] for each, slots, first in layout if each == length), [0.0]
+            )
+
+        query = self._query
+        slots = query.varying("period_slots", [len(own(fit, fit.array("periods"))) for fit in self._fits])
+        # Whole periods make the time positive, and leave its slot alone.
+        shifted = Whole(query, time + -(-_CALENDAR_SHIFT // length) * length)
+        return self._table("periods", own)(query.let("slot", cycles.slot_of_day(shifted, length, slots).term))
 
     def _level(self, instant: Sql) -> Term:
         query = self._query

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import hornwatch as hw
+from detectors.seasonal.state import pack
 from hornwatch.serving.answers import answers_of
 from tests.support import gaussian, refused, reloaded
 
@@ -194,3 +195,75 @@ def test_a_flag_of_text_is_not_read_as_a_number(cli):
         == 0
     )
     assert hw.load("m.json").holidays == "2026-01-22"
+
+
+def with_job(times, is_due, seed=0):
+    noise = gaussian(len(times), 1, seed=seed)[:, 0]
+    return pd.DataFrame(
+        {"time": times, "load": 100 + 20 * np.sin(times.hour / 24 * 2 * np.pi) + noise + 60 * is_due}
+    )
+
+
+@pytest.mark.parametrize("periods", [["5h"], ["5h", "3d"]])
+def test_a_period_is_learned_beside_the_day(periods):
+    times = pd.date_range("2026-01-05", periods=24 * 40, freq="h")
+    hours = np.arange(len(times))
+    rows = with_job(times, (hours % 5 == 0) * 1 + (hours % 72 == 7) * (len(periods) - 1))
+    past, later = rows[:935], rows[935:].reset_index(drop=True)
+    assert set(predictions_everywhere(past, later, periods=periods)) == {"normal"}
+    assert predictions_everywhere(past, later[:1].assign(load=later.load[0] - 60), periods=periods) == [
+        "anomaly"
+    ]
+    assert predictions_everywhere(past, later[1:2].assign(load=later.load[1] + 60), periods=periods) == [
+        "anomaly"
+    ]
+    assert "every 5 h" in str(hw.learn(past, "seasonal", periods=periods))
+    assert not hw.stream(periods=periods).update_many(rows).is_anomaly[700:].any()
+
+
+@pytest.mark.parametrize("period", ["5h", "3d"])
+def test_only_whole_days_follow_the_clock_through_daylight_saving(period):
+    times = pd.date_range("2026-02-20", "2026-04-05", freq="h", tz="Europe/Berlin")
+    is_due = (
+        np.arange(len(times)) % 5 == 0 if period == "5h" else (times.day_of_year % 3 == 0) & (times.hour == 9)
+    )
+    rows = with_job(times, is_due)
+    model = hw.learn(rows[times < "2026-03-28"], "seasonal", periods=period)
+    assert model.score_many(rows[times > "2026-03-30"]).max() < 0.5
+
+
+def test_detect_finds_a_skipped_run_of_a_period(cli):
+    times = pd.date_range("2026-01-05", periods=24 * 30, freq="h")
+    rows = with_job(times, (np.arange(720) % 5 == 0) & (np.arange(720) != 500))
+    assert [each.start for each in hw.detect(rows, periods="5h").incidents] == [times[500]]
+    rows.to_csv("load.csv", index=False)
+    assert cli("detect", "load.csv", "--periods", "5h,3d").out.startswith("1 incident:")
+
+
+def test_without_times_a_period_is_a_number_of_rows():
+    values = gaussian(1400, 1)[:, 0] + 30 * (np.arange(1400) % 7 == 0) + 30 * (np.arange(1400) % 50 == 0)
+    assert hw.learn(values[:1200], "seasonal", periods=[7, 50]).score_many(values[1200:]).max() < 0.5
+    with refused("missing_time", "'5h' needs times"):
+        hw.stream(periods="5h").update(3)
+    with refused("invalid_dataset", "needs a unit"):
+        hw.learn(PAST, "seasonal", periods=7)
+
+
+def test_a_period_that_cannot_be_learned_is_told():
+    for period in ("30d", "10min"):
+        with pytest.warns(hw.HornwatchWarning, match="cannot show the period"):
+            hw.learn(PAST[["time", "orders"]], "seasonal", periods=period)
+    for periods in ("1mo", "soon", 1, 2.5, ["1d", "24h"], ["2h", "3h", "5h", "7h"]):
+        with refused("invalid_option", "periods"):
+            hw.declare("seasonal", periods=periods)
+
+
+def test_a_file_cannot_point_a_period_outside_its_table():
+    times = pd.date_range("2026-01-05", periods=200, freq="h")
+    clauses = hw.export_to_clauses(
+        hw.learn(with_job(times, np.arange(200) % 5 == 0), "seasonal", periods="5h")
+    )
+    arrays = clauses[0]["args"][0]["channels"][0]["fit"]["arrays"]
+    arrays["period_layout"] = pack(np.array([[1e9, 5, 1439], [0, 0, 0], [0, 0, 0]]), "<f8")
+    with refused("anomaly_detector", "a period is out of range"):
+        hw.load_clauses(clauses)

@@ -134,6 +134,19 @@ def _ticks(unit: Unit, times: NDArray[Any], local: NDArray[Any]) -> Integers:
     return local.astype("datetime64[D]" if unit == "day" else "datetime64[M]").astype(np.int64)
 
 
+def fixed_duration(text: str) -> int | None:
+    """In microseconds; None if it is no duration, or one of months.
+
+    >>> fixed_duration("2 seconds"), fixed_duration("1mo")
+    (2000000, None)
+    """
+    try:
+        unit, size = _parse_step(text, integer=False)
+    except OptionError:
+        return None
+    return {"microsecond": size, "day": size * DAY}.get(unit)
+
+
 def _parse_step(step: object, *, integer: bool) -> tuple[Unit, int]:
     if isinstance(step, datetime.timedelta | np.timedelta64):
         size = int(np.timedelta64(step) / np.timedelta64(1, "us"))
