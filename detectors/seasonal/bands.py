@@ -10,12 +10,12 @@ from anomaly_protocols.data.times.cycles import (
     slot_of_year,
     with_jitter_margin,
 )
-from anomaly_protocols.frozen import Floats, Integers, Mask
+from anomaly_protocols.frozen import Floats, Integers
 from detectors.alarms.judge import frozen_reach, in_units
 from detectors.alarms.noise import entry, spread_slot
 from detectors.alarms.tolerances import Tolerances, tolerated
 from detectors.numerics.kernels import Kernel, State
-from detectors.seasonal.periods import MOST_PERIODS, follows_the_wall_clock
+from detectors.seasonal.periods import follows_the_wall_clock
 
 # The band widens by this share of the growth that it has extended.
 GROWTH_DOUBT = 0.5
@@ -26,22 +26,27 @@ def clock_of(state: State, local: int) -> int:
     return clock
 
 
-def cycles_at(state: State, instant: int, clock: int, is_holiday: bool) -> float:
+def cycles_at(state: State, instant: int, clock: int, holiday: int) -> float:
     total = entry(state["day"], slot_of_day(clock, state["day_length"], state["day_slots"]))
     slot, each_day = slot_of_week(clock, state["week_slots"]), state["week_slots"] // 7
-    if is_holiday and state["knows_holidays"] and each_day > 0:
-        total += entry(state["holiday"], slot % each_day)
+    if holiday > 0 and state["knows_holidays"] and each_day > 0:
+        total += entry(state["holiday"], slot % each_day) + entry(state["named_holiday"], holiday)
         slot = SUNDAY * each_day + slot % each_day
     total += entry(state["week"], slot)
     if state["has_dates"]:
         total += entry(state["month"], slot_of_month(clock))
         total += entry(state["year"], slot_of_year(clock, state["year_slots"]))
-    for at in range(MOST_PERIODS):
-        layout = state["period_layout"][at]
-        if (length := int(layout[0])) == 0:
-            break
-        time = clock if follows_the_wall_clock(length) else clock_of(state, instant)
-        total += entry(state["periods"], int(layout[2]) + slot_of_day(time, length, int(layout[1])))
+    if state["period_layout"][0][0] > 0:
+        total += _periods_at(state, clock_of(state, instant), clock)
+    return total
+
+
+def _periods_at(state: State, elapsed: int, clock: int) -> float:
+    total = 0.0
+    for length, slots, first in state["period_layout"]:
+        if length > 0:
+            time = clock if follows_the_wall_clock(int(length)) else elapsed
+            total += entry(state["periods"], int(first) + slot_of_day(time, int(length), int(slots)))
     return total
 
 
@@ -74,13 +79,13 @@ def holiday_reach(state: State, clock: int, below: float, above: float) -> tuple
 
 
 def frozen_band(
-    state: State, tolerances: Tolerances, instant: int, local: int, is_holiday: bool
+    state: State, tolerances: Tolerances, instant: int, local: int, holiday: int
 ) -> tuple[float, float, float]:
     clock = clock_of(state, local)
     growth = growth_until(state, instant)
-    middle = level_at(state, instant) + growth + state["gain"] * cycles_at(state, instant, clock, is_holiday)
+    middle = level_at(state, instant) + growth + state["gain"] * cycles_at(state, instant, clock, holiday)
     below, above = frozen_reach(state, spread_slot(state, clock), GROWTH_DOUBT * abs(growth))
-    if is_holiday:
+    if holiday:
         below, above = holiday_reach(state, clock, below, above)
     expected, lower, upper = in_units(state, middle, below, above)
     return tolerated(tolerances, expected, lower, upper, state["never_negative"])
@@ -88,7 +93,12 @@ def frozen_band(
 
 @Kernel
 def frozen_bands(
-    records: State, tolerances: Tolerances, instants: Integers, local: Integers, holidays: Mask, bands: Floats
+    records: State,
+    tolerances: Tolerances,
+    instants: Integers,
+    local: Integers,
+    holidays: Integers,
+    bands: Floats,
 ) -> None:
     state = records[0]
     for at in range(len(instants)):

@@ -12,11 +12,14 @@ from anomaly_protocols.data.times.cycles import Slots
 from anomaly_protocols.data.times.units import DAY, MINUTE, TIME, WEEK
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors.numerics.scales import Scale, candidate_scales, quantile
+from detectors.seasonal.holidays import KINDS, UNNAMED
 from detectors.seasonal.levels import Growth, growth_of, robust_level, rough_level
 from detectors.seasonal.periods import Period, follows_the_wall_clock, laid_out
 from detectors.seasonal.tables import fit_table
 
 CYCLES = ("day", "week", "month", "year", "holiday")
+# The table of how each named holiday differs from the others.
+NAMED = "named_holiday"
 # How many of its latest rounds a cycle is learned from.
 _ROUNDS = {"day": 112, "week": 26, "month": 36, "year": 12, "holiday": 60}
 # A cycle is tried once the history lasts this many times as long.
@@ -39,11 +42,11 @@ _WANDERING_SIZE, _WANDERING_LIKENESS = 0.2, 0.3
 
 @dataclass(frozen=True)
 class Timeline:
-    """The times of a series' known values, in order: as instants, on the wall clock, and whether each is a holiday."""
+    """The times of a series' known values, in order: as instants, on the wall clock, and the kind of their day."""
 
     instants: Integers
     local: Integers
-    holidays: Mask
+    holidays: Integers
     slots: Slots
     # With this, the cycles are learned from these rows alone, but from all their rounds.
     trusted: Mask | None = None
@@ -51,7 +54,7 @@ class Timeline:
     lengths: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, instants: Integers, local: Integers, holidays: Mask) -> "Timeline":
+    def of(cls, instants: Integers, local: Integers, holidays: Integers) -> "Timeline":
         return cls(instants, local, holidays, Slots.for_step(usual_step(instants.view(TIME)) or DAY))
 
     @classmethod
@@ -62,7 +65,7 @@ class Timeline:
         even = np.interp(np.arange(rows[recent][0], rows[-1] + 1), rows[recent], clip_magnitude)
         longest = min(len(even) // 3, cycles.MOST_DAY_SLOTS)
         slots = Slots.for_rows(find_period(even, longest, least_rise=0.2))
-        return cls(rows, rows, np.zeros(len(rows), dtype=bool), slots)
+        return cls(rows, rows, np.zeros_like(rows), slots)
 
     def __getitem__(self, rows: slice | Mask) -> "Timeline":
         trusted = None if self.trusted is None else self.trusted[rows]
@@ -135,7 +138,7 @@ def _stages(timeline: Timeline) -> list[_Stage]:
     """Broad cycles come first, so that the finer ones need only learn how they differ."""
     sizes, clock, stages = timeline.slots, timeline.clock, []
     length = int(clock[-1] - clock[0]) + 2 * sizes.step
-    ordinary = ~timeline.holidays
+    ordinary = np.asarray(timeline.holidays == 0)
 
     def add(
         cycle: str,
@@ -145,7 +148,7 @@ def _stages(timeline: Timeline) -> list[_Stage]:
         smoothing: int = 1,
         spread_to: Integers | slice = slice(None),
     ) -> None:
-        chosen = timeline.holidays if cycle == "holiday" else ordinary
+        chosen = ~ordinary if cycle == "holiday" else slots > 0 if cycle == NAMED else ordinary
         chosen = chosen if timeline.trusted is None else chosen & timeline.trusted
         if chosen.any():
             kept = _ROUNDS["day" if isinstance(spread_to, np.ndarray) or cycle not in CYCLES else cycle]
@@ -172,8 +175,11 @@ def _stages(timeline: Timeline) -> list[_Stage]:
             add("week", kinds[slots], 2 * each_day, clock // DAY, spread_to=kinds)
         if length >= TWO_ROUNDS * WEEK:
             add("week", slots, sizes.week_slots, cycles.week_number(clock))
-        days = np.cumsum(timeline.holidays & (np.diff(clock // DAY, prepend=0) != 0))
+        days = np.cumsum(~ordinary & (np.diff(clock // DAY, prepend=0) != 0))
         add("holiday", slots % each_day, each_day, days)
+        if timeline.holidays.max() > UNNAMED:
+            kinds, earlier = _recurring(timeline.holidays, days)
+            add(NAMED, kinds, KINDS, earlier)
     for name, period in timeline.periods.items():
         if period.slots > 1 and length >= TWO_ROUNDS * period.length:
             own = (
@@ -193,6 +199,16 @@ def _stages(timeline: Timeline) -> list[_Stage]:
             smoothing = _POOLED_DAYS if sizes.year_slots == cycles.YEAR_DAYS else 1
             add("year", cycles.slot_of_year(clock, sizes.year_slots), sizes.year_slots, year, smoothing)
     return stages
+
+
+def _recurring(kinds: Integers, days: Integers) -> tuple[Integers, Integers]:
+    """The kinds of the named holidays that come more than once, else 0; and how often each had come before."""
+    recurring, earlier = np.zeros_like(kinds), np.zeros_like(kinds)
+    for kind in np.unique(kinds[kinds > UNNAMED]):
+        own = kinds == kind
+        if (rounds := np.unique(days[own], return_inverse=True)[1]).any():
+            recurring[own], earlier[own] = kind, rounds
+    return recurring, earlier
 
 
 class Decomposition(NamedTuple):
@@ -274,8 +290,12 @@ def _improved(
             # Holidays are few, so they also share one effect, however weak the evidence.
             shared = np.full(stage.slot_count, quantile(np.sort(rest), 0.5))
             tables["holiday"] = shared if table is None else table.effects
-            effects += tables["holiday"][stage.slots] * timeline.holidays
+            effects += tables["holiday"][stage.slots] * (timeline.holidays > 0)
         elif table is not None:
+            if (
+                stage.cycle == NAMED
+            ):  # Unlike neighbouring times, neighbouring kinds say nothing of each other.
+                table.effects[np.setdiff1d(np.arange(KINDS), stage.slots[stage.chosen])] = 0.0
             tables[stage.cycle] = tables.get(stage.cycle, 0.0) + table.effects[stage.spread_to]
             effects += table.effects[stage.slots]
             optimism[stage.chosen] += table.optimism

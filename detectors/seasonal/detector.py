@@ -23,9 +23,9 @@ from detectors.alarms.tolerances import Tolerances, TolerantDetector
 from detectors.numerics.runs import equal_runs
 from detectors.registry import register
 from detectors.seasonal.bands import frozen_band, frozen_bands
-from detectors.seasonal.decomposition import CYCLES, TWO_ROUNDS, Decomposition
+from detectors.seasonal.decomposition import CYCLES, NAMED, TWO_ROUNDS, Decomposition
 from detectors.seasonal.fitting import fit_state
-from detectors.seasonal.holidays import Holidays, checked_holidays, day_numbers, holiday_dates
+from detectors.seasonal.holidays import KINDS, UNNAMED, HolidayList, Holidays, checked_holidays, holiday_dates
 from detectors.seasonal.online_kernel import Rows
 from detectors.seasonal.online_update import OnlineChannel, Outcome, Setting, new_channel, opening_after
 from detectors.seasonal.periods import Periods, check_clock, checked_periods, lengths_of
@@ -36,7 +36,16 @@ FEWEST_VALUES = 14
 
 _NOT_READY = (math.nan, -math.inf, math.inf)
 _CYCLE_NAMES = {"day": "time of day", "week": "day of week", "month": "day of month", "year": "time of year"}
-_FROZEN_ARRAYS = (*CYCLES, "periods", "period_layout", "knot_times", "knot_levels", "spreads", "limits")
+_FROZEN_ARRAYS = (
+    *CYCLES,
+    NAMED,
+    "periods",
+    "period_layout",
+    "knot_times",
+    "knot_levels",
+    "spreads",
+    "limits",
+)
 # A model is old after as long again as its history lasted, within these bounds.
 _YOUNGEST_OLD, _OLDEST_YOUNG, _OLDEST_YOUNG_STEPS = 8 * WEEK, cycles.YEAR, 24
 _STEPS_A_ROW = 25
@@ -64,7 +73,9 @@ class Seasonal(TolerantDetector):
         le=0.5,
         description="The share of normal values that may alarm; by default about one in 10,000 or fewer.",
     )
-    holidays: Holidays = Field(default=None, description="Dates, or a country such as DE or US-CA.")
+    holidays: Holidays = Field(
+        default=None, description="Dates, lists of dates by name, or a country such as DE or US-CA."
+    )
     periods: Annotated[Periods, InOlderFiles(())] = Field(
         default=(),
         description="Cycles beside the calendar's, such as 5h or 14d; without times, numbers of rows.",
@@ -78,10 +89,10 @@ class Seasonal(TolerantDetector):
     _check_periods = field_validator("periods", mode="before")(staticmethod(checked_periods))
 
     def settings(
-        self, names: Sequence[str], is_timed: bool, zone: str | None, dates: tuple[str, ...]
+        self, names: Sequence[str], is_timed: bool, zone: str | None, dates: HolidayList
     ) -> list[Setting]:
         """One for each attribute. They differ only in their tolerances and rate."""
-        days, lengths, settings = day_numbers(dates), lengths_of(self.periods), []
+        days, lengths, settings = dates.as_arrays(), lengths_of(self.periods), []
         for own in map(self.tolerances_of, names):
             rate = self.false_alarm_rate and self.false_alarm_rate / (own.watches_upper + own.watches_lower)
             settings.append(Setting(is_timed, zone, days, own, rate, lengths))
@@ -113,7 +124,7 @@ class Seasonal(TolerantDetector):
             baseline,
             values_seen=0,
             rows=0,
-            holidays="" if isinstance(self.holidays, str) else " ".join(dates),
+            **_as_fields(HolidayList() if isinstance(self.holidays, str) else dates),
             channels=[new_channel()] * len(baseline.schema),
         )
 
@@ -135,7 +146,7 @@ class Seasonal(TolerantDetector):
             baseline,
             values_seen=int(np.isfinite(values).any(axis=1).sum()),
             rows=int(rows.max()) + 1,
-            holidays=" ".join(dates),
+            **_as_fields(dates),
             channels=[
                 _learn_channel(name, times, column, setting, is_total, (parts or {}).get(name))
                 for name, column, setting, is_total in zip(
@@ -143,6 +154,10 @@ class Seasonal(TolerantDetector):
                 )
             ],
         )
+
+
+def _as_fields(holidays: HolidayList) -> dict[str, Any]:
+    return {"holidays": " ".join(holidays.dates), "holiday_kinds": holidays.kinds}
 
 
 def _learn_channel(
@@ -180,21 +195,26 @@ class SeasonalModel(BandModel[Seasonal]):
 
     rows: Count
     holidays: str
+    holiday_kinds: tuple[Annotated[int, Field(ge=UNNAMED, lt=KINDS)], ...] = ()
     channels: tuple[Channel, ...]
 
     def check_state(self) -> None:
         require(
             len(self.channels) == len(self.attribute_schema), "there must be a channel for each attribute"
         )
-        require(
-            checked_holidays(self.holidays.split()) == tuple(self.holidays.split()), "holidays must be dates"
-        )
+        dates, kinds = self.holiday_list
+        require(checked_holidays(dates) == dates, "holidays must be dates")
+        require(len(kinds) in (0, len(dates)), "holiday_kinds must have one number a date")
+
+    @property
+    def holiday_list(self) -> HolidayList:
+        return HolidayList(tuple(self.holidays.split()), self.holiday_kinds)
 
     @cached_property
     def settings(self) -> list[Setting]:
         zone = None if self.clock is None else self.clock.zone
         return self.options.settings(
-            self.diagnostics.attribute_names, self.clock is not None, zone, tuple(self.holidays.split())
+            self.diagnostics.attribute_names, self.clock is not None, zone, self.holiday_list
         )
 
     @cached_property
@@ -202,21 +222,22 @@ class SeasonalModel(BandModel[Seasonal]):
         return [channel.fit for channel in self.channels if channel.fit is not None]
 
     @cached_property
-    def _plain(self) -> tuple[list[tuple[dict[str, Any] | None, Tolerances]], frozenset[int]]:
+    def _plain(self) -> tuple[list[tuple[dict[str, Any] | None, Tolerances]], dict[int, int]]:
         """The states as dictionaries and lists, which plain Python reads fastest."""
         states = [None if channel.fit is None else _plain_state(channel.fit) for channel in self.channels]
         tolerances = [setting.tolerances for setting in self.settings]
-        return list(zip(states, tolerances, strict=True)), frozenset(self.settings[0].holidays.tolist())
+        days, kinds = (each.tolist() for each in self.settings[0].holidays)
+        return list(zip(states, tolerances, strict=True)), dict(zip(days, kinds, strict=True))
 
     def band_at(self, instant: int | None, local: int | None) -> list[tuple[float, float, float]]:
         states, holidays = self._plain
         if instant is None and self.clock is not None:
             return super().band_at(None, None)
         if instant is None or local is None:
-            instant, local, holidays = self.rows, self.rows, frozenset()
-        is_holiday = local // DAY in holidays
+            instant, local, holidays = self.rows, self.rows, {}
+        holiday = holidays.get(local // DAY, 0)
         return [
-            frozen_band(state, tolerances, instant, local, is_holiday) if state else _NOT_READY
+            frozen_band(state, tolerances, instant, local, holiday) if state else _NOT_READY
             for state, tolerances in states
         ]
 
@@ -224,7 +245,7 @@ class SeasonalModel(BandModel[Seasonal]):
         if instants is None or local is None:
             return self.bands_after(0, count)
         bands = np.empty((len(self.channels), 3, count))
-        times = np.array(instants), np.array(local), self.settings[0].is_holiday(local)
+        times = np.array(instants), np.array(local), self.settings[0].kinds_of_days(local)
         for channel, setting, own in zip(self.channels, self.settings, bands, strict=True):
             if channel.fit is None:
                 own.T[:] = _NOT_READY
@@ -337,7 +358,7 @@ class SeasonalStream(BandStream[SeasonalModel]):
         self._channels = list(
             map(OnlineChannel, model.channels, model.options.are_totals(model.diagnostics.attribute_names))
         )
-        self._settings, self._holidays = model.settings, model.holidays
+        self._settings, self._holidays = model.settings, model.holiday_list
         self._seen, self._rows = model.values_seen, model.rows
 
     def take(self, values: Floats, instants: Integers | None, local: Integers | None) -> Verdicts:
@@ -367,15 +388,15 @@ class SeasonalStream(BandStream[SeasonalModel]):
         instants, local, holidays = (
             np.array(observed.instants),
             np.array(observed.local),
-            np.zeros_like(known),
+            np.zeros_like(observed.local),
         )
         columns = [Rows(values.copy(), instants, local, holidays) for values in observed.values.T]
         outcomes = [Outcome.blank(rows.values) for rows in columns]
         for stream, (start, stop) in zip(streams, pairwise(edges), strict=True):
             stream._seen += seen[stop] - seen[start]
-            if model.options.holidays or stream._holidays:
+            if model.options.holidays or stream._holidays.dates:
                 stream._find_holidays(local[start:stop], known[start:stop])
-                holidays[start:stop] = stream._settings[0].is_holiday(local[start:stop])
+                holidays[start:stop] = stream._settings[0].kinds_of_days(local[start:stop])
             for channel, rows, setting, outcome in zip(
                 stream._channels, columns, stream._settings, outcomes, strict=True
             ):
@@ -384,11 +405,14 @@ class SeasonalStream(BandStream[SeasonalModel]):
 
     def _find_holidays(self, local: Integers, known: Mask) -> None:
         """A country's dates wait for the first time."""
-        if not self._holidays and isinstance(country := self._model.options.holidays, str) and known.any():
+        if (
+            not self._holidays.dates
+            and isinstance(country := self._model.options.holidays, str)
+            and known.any()
+        ):
             first = int(local[np.argmax(known)])
-            dates = holiday_dates(country, first, first)
-            self._holidays = " ".join(dates)
-            self._settings = [each._replace(holidays=day_numbers(dates)) for each in self._settings]
+            self._holidays = holiday_dates(country, first, first)
+            self._settings = [each._replace(holidays=self._holidays.as_arrays()) for each in self._settings]
 
     def _take_counted(self, values: Floats, known: Mask) -> Verdicts:
         """An empty row keeps its place in a cycle. While there is none, it changes nothing."""
@@ -402,7 +426,7 @@ class SeasonalStream(BandStream[SeasonalModel]):
 
     def _take(self, values: Floats, known: Mask, instants: Integers, local: Integers) -> Verdicts:
         self._seen += int(np.count_nonzero(known))
-        holidays, outcomes = self._settings[0].is_holiday(local), list(map(Outcome.blank, values.T))
+        holidays, outcomes = self._settings[0].kinds_of_days(local), list(map(Outcome.blank, values.T))
         for channel, column, setting, outcome in zip(
             self._channels, values.T, self._settings, outcomes, strict=True
         ):
@@ -419,6 +443,6 @@ class SeasonalStream(BandStream[SeasonalModel]):
         return {
             "values_seen": self._seen,
             "rows": self._rows,
-            "holidays": self._holidays,
+            **_as_fields(self._holidays),
             "channels": channels,
         }

@@ -89,7 +89,7 @@ def expect(
         parts = _piecewise(parts, timeline, values, pieces)
     state = bare_state(parts, values, setting.rate)[0]
     forecast = Forecast(
-        parts.scale, parts.level, parts.held_out, timeline.clock, timeline.holidays, pieces, is_fine
+        parts.scale, parts.level, parts.held_out, timeline.clock, timeline.holidays > 0, pieces, is_fine
     )
     evidence = weigh(state, forecast, values, trusted, setting.tolerances, setting.rate)
     usual = parts.level + parts.held_out

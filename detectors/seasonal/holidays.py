@@ -2,9 +2,9 @@
 
 import datetime
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,17 +14,45 @@ from anomaly_protocols.errors import OptionError, quoted
 from anomaly_protocols.extras import require_extra
 from anomaly_protocols.frozen import Integers, require
 
-Holidays = str | tuple[str, ...] | None
+Holidays = str | tuple[str, ...] | dict[str, tuple[str, ...]] | None
+
+# A day's kind is 0 if it is ordinary, and this if it is a holiday with no name. Each name has a higher one.
+UNNAMED, KINDS = 1, 64
 
 # A model holds a country's holidays for this many years after its history.
 YEARS_AHEAD = 10
 _COUNTRY = re.compile(r"([A-Za-z]{2,3})(?:[-_]([A-Za-z0-9 ]{1,30}))?")
 
 
+class HolidayList(NamedTuple):
+    """ISO dates in order, and the kind of each. With no kinds, none has a name."""
+
+    dates: tuple[str, ...] = ()
+    kinds: tuple[int, ...] = ()
+
+    @classmethod
+    def of_names(cls, names: Mapping[str, str]) -> "HolidayList":
+        """From each date's name."""
+        dates = sorted(names)
+        kinds = dict(zip(dict.fromkeys(map(names.get, dates)), range(UNNAMED + 1, KINDS), strict=False))
+        return cls(tuple(dates), tuple(kinds.get(names[date], UNNAMED) for date in dates))
+
+    def as_arrays(self) -> tuple[Integers, Integers]:
+        """Days since 1970, and their kinds."""
+        days = np.array(self.dates, dtype="datetime64[D]").astype(np.int64)
+        return days, np.array(self.kinds or [UNNAMED] * len(days), dtype=np.int64)
+
+
 def checked_holidays(given: Any) -> Holidays:
-    """A country's code, or sorted ISO dates. Raises ValueError for anything else."""
+    """A country's code, sorted ISO dates, or such dates by name. Raises ValueError for anything else."""
     if given is None or (isinstance(given, str) and _COUNTRY.fullmatch(given)):
         return given
+    if type(given) is dict and all(isinstance(dates, list | tuple) for dates in given.values()):
+        return {str(name): _iso_dates(dates) for name, dates in given.items()}
+    return _iso_dates(given)
+
+
+def _iso_dates(given: Any) -> tuple[str, ...]:
     if isinstance(given, str | datetime.date):
         given = given.split(",") if isinstance(given, str) else [given]
     is_list = isinstance(given, Iterable) and not isinstance(given, bytes) and type(given) is not dict
@@ -39,16 +67,18 @@ def _iso_date(day: object) -> str:
         raise ValueError(f"{quoted(day)} is no date such as 2026-12-25, or country such as 'DE'") from None
 
 
-def holiday_dates(holidays: Holidays, first: int, last: int) -> tuple[str, ...]:
+def holiday_dates(holidays: Holidays, first: int, last: int) -> HolidayList:
     """The dates that a model of a history between these wall-clock times keeps."""
+    if isinstance(holidays, dict):
+        return HolidayList.of_names({date: name for name, dates in holidays.items() for date in dates})
     if not isinstance(holidays, str):
-        return holidays or ()
+        return HolidayList(holidays or ())
     first_year, last_year = (min(max(civil_date(time // DAY)[0], 1900), 2200) for time in (first, last))
     return _of_country(holidays, first_year, last_year + YEARS_AHEAD)
 
 
 @lru_cache(maxsize=32)
-def _of_country(code: str, first_year: int, last_year: int) -> tuple[str, ...]:
+def _of_country(code: str, first_year: int, last_year: int) -> HolidayList:
     require_extra("holidays", "holidays")
     import holidays
 
@@ -62,8 +92,4 @@ def _of_country(code: str, first_year: int, last_year: int) -> tuple[str, ...]:
             "invalid_option",
             f"holidays: there is no country or region {quoted(code)}; write it as 'DE' or 'US-CA'",
         ) from None
-    return tuple(sorted(day.isoformat() for day in found))
-
-
-def day_numbers(dates: Iterable[str]) -> Integers:
-    return np.array(list(dates), dtype="datetime64[D]").astype(np.int64)
+    return HolidayList.of_names({day.isoformat(): name for day, name in found.items()})

@@ -35,7 +35,7 @@ class Rows(NamedTuple):
     values: Floats
     instants: Integers
     local: Integers
-    holidays: Mask
+    holidays: Integers
 
 
 class Results(NamedTuple):
@@ -64,7 +64,7 @@ def judge_and_update(
     state = records[0]
     never_negative = state["never_negative"]
     for at in range(start, len(rows.values)):
-        value, instant, is_holiday = rows.values[at], rows.instants[at], rows.holidays[at]
+        value, instant, holiday = rows.values[at], rows.instants[at], rows.holidays[at]
         clock, is_finite = clock_of(state, rows.local[at]), math.isfinite(value)
         if is_finite and state["before_latest"] < instant < state["latest"] - state["span"]:
             # The latest time was a glitch, far in the future.
@@ -73,7 +73,7 @@ def judge_and_update(
         value = min(max(value, -SQUARE_CAP), SQUARE_CAP) if is_finite else value
         scaled, cycles = (
             to_scale(state, value if is_finite else 0.0),
-            cycles_at(state, instant, clock, is_holiday),
+            cycles_at(state, instant, clock, holiday),
         )
         slot = spread_slot(state, clock)
         if is_new:
@@ -82,7 +82,7 @@ def judge_and_update(
         base = level_at(state, instant) + growth_until(state, instant) + state["gain"] * cycles
         shared = state["recent"] * persistence(state) if instant > state["before_latest"] else 0.0
         below, above = running_reach(state, slot, shared)
-        if is_holiday:
+        if holiday:
             below, above = holiday_reach(state, clock, below, above)
         expected, lower, upper = in_units(state, base + shared, below, above)
         is_outside = value > upper or value < lower
@@ -95,7 +95,7 @@ def judge_and_update(
         if not is_new:
             continue
         results.taken[at], most = True, most - 1
-        if not is_holiday:
+        if not holiday:
             memory = min(state["learned"] + 1.0, 1.0 * BLOCKS * state["block_rows"])
             note_repeat(state, value, from_scale(state, base), scaled - base, memory)
             stuck = is_stuck(state)

@@ -32,15 +32,18 @@ class Setting(NamedTuple):
 
     is_timed: bool
     zone: str | None
-    holidays: Integers
+    # Their days since 1970, and their kinds.
+    holidays: tuple[Integers, Integers]
     tolerances: Tolerances
     rate: float | None
     periods: tuple[int, ...]
 
-    def is_holiday(self, local: Integers) -> Mask:
-        if len(self.holidays) == 0 or not self.is_timed:
-            return np.zeros(len(local), dtype=bool)
-        return np.isin(local // DAY, self.holidays)
+    def kinds_of_days(self, local: Integers) -> Integers:
+        days, kinds = self.holidays
+        if len(days) == 0 or not self.is_timed:
+            return np.zeros(len(local), dtype=np.int64)
+        nearest = np.minimum(np.searchsorted(days, local // DAY), len(days) - 1)
+        return np.where(days[nearest] == local // DAY, kinds[nearest], 0)
 
     def times_after(self, latest: int, step: int, skipped: Integers) -> tuple[Integers, Integers]:
         """For rows that come without a time: the next steps, as instants and on the wall clock."""
@@ -51,7 +54,7 @@ class Setting(NamedTuple):
         if not self.is_timed:
             return replace(Timeline.of_rows(times, values), lengths=self.periods)
         local = to_local(times.view(TIME), self.zone).view(np.int64)
-        return replace(Timeline.of(times, local, self.is_holiday(local)), lengths=self.periods)
+        return replace(Timeline.of(times, local, self.kinds_of_days(local)), lengths=self.periods)
 
 
 def opening_after(timeline: Timeline, values: Floats) -> Opening | None:

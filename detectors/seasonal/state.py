@@ -15,6 +15,7 @@ from anomaly_protocols.frozen import Floats, Frozen, require
 from detectors.alarms.noise import BLOCKS, MOST_BLOCK_ROWS, MOST_SPREAD_SLOTS
 from detectors.numerics.kernels import State
 from detectors.seasonal import periods
+from detectors.seasonal.holidays import KINDS
 
 KNOTS = 48
 # A cycle's table changes when this many rounds in a row agree that it is off.
@@ -112,6 +113,7 @@ ARRAYS: dict[str, tuple[str, tuple[int, ...]]] = {
     "month": ("<f4", (cycles.MONTH_SLOTS,)),
     "year": ("<f4", (cycles.YEAR_DAYS,)),
     "holiday": ("<f4", (cycles.MOST_WEEK_SLOTS // 7,)),
+    "named_holiday": ("<f4", (KINDS,)),
     "periods": ("<f4", (periods.SLOTS,)),
     "period_layout": ("<f8", (periods.MOST_PERIODS, len(periods.Period._fields))),
     "knot_times": ("<f8", (KNOTS,)),

@@ -74,7 +74,7 @@ def find_cycles(calendar: Calendar, positions: Integers, values: Floats) -> Cycl
         return None
     instants, ends = (calendar.times(steps).view(np.int64) for steps in (positions, positions + 1))
     local = calendar.local_times(positions).view(np.int64)
-    timeline = Timeline.of(instants, local, np.zeros(len(values), dtype=bool))
+    timeline = Timeline.of(instants, local, np.zeros_like(instants))
     moving = ~_is_flat(timeline, values)
     if moving.sum() < _FEWEST_POINTS:
         return None

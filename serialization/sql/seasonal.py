@@ -40,9 +40,9 @@ def seasonal(query: Query) -> Banded:
         raise OptionError("unsupported_export", "the model has no band yet; learn it from a longer history")
     history = min(fit.shape.earliest for fit in fits), max(fit.course.latest for fit in fits)
     instant, local = read_times(query, clock.column or TIME_COLUMN, clock.zone, history)
-    is_holiday = query.let("is_holiday", _is_holiday(query, local))
+    holiday = query.let("holiday", _kind_of_day(query, local))
     each = (
-        _Channel(query, own, setting.tolerances).band(instant, local, is_holiday) if any(own) else (None,) * 3
+        _Channel(query, own, setting.tolerances).band(instant, local, holiday) if any(own) else (None,) * 3
         for own, setting in zip(channels, query.members[0].settings, strict=True)
     )
     is_unjudged = local.is_null()
@@ -65,19 +65,18 @@ def _clock(query: Query) -> Clock:
     raise OptionError("unsupported_export", f"this seasonal model has no SQL form: {fault}")
 
 
-def _is_holiday(query: Query, local: Sql) -> Term:
+def _kind_of_day(query: Query, local: Sql) -> Term:
     """A fleet's models may hold different years of holidays, so each names its list."""
-    lists: dict[str, Any] = {}
-    for model in query.members:
-        if model.holidays not in lists:
-            lists[model.holidays] = len(lists), model.settings[0].holidays.tolist()
-    own = query.parameter("holidays", lambda model: lists[model.holidays][0])
-    day = (local + _CALENDAR_SHIFT) // DAY - _CALENDAR_SHIFT // DAY
-    found: Term = False
-    for number, days in lists.values():
-        if days:
-            found |= _equal(own, number) & query.template(f"({{0}} IN ({', '.join(map(str, days))}))", day)
-    return found
+    lists = {each: number for number, each in enumerate(dict.fromkeys(m.holiday_list for m in query.members))}
+    own = query.parameter("holidays", lambda model: lists[model.holiday_list])
+    day = query.let("day", (local + _CALENDAR_SHIFT) // DAY - _CALENDAR_SHIFT // DAY)
+    branches = []
+    for holidays, number in lists.items():
+        days, kinds = holidays.as_arrays()
+        for kind in np.unique(kinds).tolist():
+            listed = ", ".join(map(str, days[kinds == kind].tolist()))
+            branches.append((_equal(own, number) & query.template(f"({{0}} IN ({listed}))", day), kind))
+    return query.case(*branches, otherwise=0) if branches else 0
 
 
 def _equal(term: Term, value: float) -> Term:
@@ -104,14 +103,14 @@ class _Channel:
     def _table(self, name: str, part: Callable[[Fit, Any], Any] = lambda _, array: array) -> Any:
         return self._query.table(name, [part(fit, fit.array(name)) for fit in self._fits])
 
-    def band(self, instant: Sql, local: Sql, is_holiday: Term) -> tuple[Term, ...]:
+    def band(self, instant: Sql, local: Sql, holiday: Term) -> tuple[Term, ...]:
         query = self._query
         nudges = [cycles.with_jitter_margin(0, fit.shape.step, fit.shape.day_slots) for fit in self._fits]
         nudge = query.varying("nudge", nudges)
         clock = Whole(query, query.let("clock", local + _CALENDAR_SHIFT + nudge))
         ahead = query.let("ahead", query.greatest(0.0, query.double(instant - self["latest"])))
         growth = query.let("growth", self["slope"] * ahead / (1.0 + ahead / query.double(self["horizon"])))
-        in_cycles, to_sunday = self._cycles(clock, is_holiday)
+        in_cycles, to_sunday = self._cycles(clock, holiday)
         for length in lengths_of(query.options.periods):
             in_cycles += self._period(length, (local if follows_the_wall_clock(length) else instant) + nudge)
         middle = query.let("middle", self._level(instant) + growth + self["gain"] * in_cycles)
@@ -120,22 +119,23 @@ class _Channel:
             query.varying("limit", [fit.array("limits")[SLOW, side] for fit in self._fits]) * spread + doubt
             for side in (BELOW, ABOVE)
         )
-        is_new = is_holiday & (self["knows_holidays"] < 1) & (self["week_slots"] >= 7)
+        is_new = (holiday > 0) & (self["knows_holidays"] < 1) & (self["week_slots"] >= 7)
         below = query.case((is_new, math.inf), otherwise=below)
         above += query.case((is_new, query.greatest(0.0, self["gain"] * to_sunday)), otherwise=0.0)
         band = self._tolerated(*self._in_units(middle, below, above))
         parts = (query.case((self._is_ready, part)) for part in band)
         return tuple(map(query.let, Bands._fields, parts))
 
-    def _cycles(self, clock: Whole, is_holiday: Term) -> tuple[Term, Term]:
+    def _cycles(self, clock: Whole, holiday: Term) -> tuple[Term, Term]:
         """The sum of the cycles, and how much higher the week is at this time on a Sunday."""
         query, week = self._query, self._table("week")
         slot, each_day = cycles.slot_of_week(clock, self["week_slots"]).term, self["week_slots"] // 7
         in_day = slot % query.greatest(each_day, 1)
         sunday = cycles.SUNDAY * each_day + in_day
-        is_known = is_holiday & (self["knows_holidays"] > 0) & (each_day > 0)
+        is_known = (holiday > 0) & (self["knows_holidays"] > 0) & (each_day > 0)
         total = self._table("day")(cycles.slot_of_day(clock, self["day_length"], self["day_slots"]).term)
-        total += query.case((is_known, self._table("holiday")(in_day)), otherwise=0.0)
+        effect = self._table("holiday")(in_day) + self._table("named_holiday")(holiday)
+        total += query.case((is_known, effect), otherwise=0.0)
         total += week(query.case((is_known, sunday), otherwise=slot))
         if any(fit.shape.has_dates for fit in self._fits):
             by_day, by_month = (

@@ -205,7 +205,7 @@ def with_job(times, is_due, seed=0):
 
 
 @pytest.mark.parametrize("periods", [["5h"], ["5h", "3d"]])
-def test_a_period_is_learned_beside_the_day(periods):
+def test_a_period_is_learned_beside_the_day(periods, either_kernels):
     times = pd.date_range("2026-01-05", periods=24 * 40, freq="h")
     hours = np.arange(len(times))
     rows = with_job(times, (hours % 5 == 0) * 1 + (hours % 72 == 7) * (len(periods) - 1))
@@ -267,3 +267,26 @@ def test_a_file_cannot_point_a_period_outside_its_table():
     arrays["period_layout"] = pack(np.array([[1e9, 5, 1439], [0, 0, 0], [0, 0, 0]]), "<f8")
     with refused("anomaly_detector", "a period is out of range"):
         hw.load_clauses(clauses)
+
+
+@pytest.mark.parametrize("by_country", [True, False])
+def test_each_named_holiday_has_its_own_effect(by_country):
+    days = pd.date_range("2022-01-03", "2025-12-01", freq="D")
+    feast = (days.month == 11) & (days.day_of_week == 3) & (days.day >= 22) & (days.day <= 28)
+    rest = (days.month == 5) & (days.day_of_week == 0) & (days.day >= 25)
+    sales = (1000 + 30 * gaussian(len(days), 1)[:, 0]) * np.select([feast, rest], [2, 0.5], 1)
+    rows = pd.DataFrame({"time": days, "sales": sales})
+    holidays = "US" if by_country else {"feast": list(days[feast]), "rest": list(days[rest])}
+    past, later = rows[days.year < 2025], rows[(feast | rest) & (days.year == 2025)].reset_index(drop=True)
+    assert predictions_everywhere(past, later, holidays=holidays) == ["normal", "normal"]
+    assert predictions_everywhere(past, later.assign(sales=1000.0), holidays=holidays) == [
+        "anomaly",
+        "anomaly",
+    ]
+    assert hw.detect(rows, holidays=holidays).incidents == []
+    if not by_country:
+        unnamed = hw.learn(past, "seasonal", holidays=list(days[feast | rest]))
+        assert (
+            unnamed.score_many(later).max()
+            > hw.learn(past, "seasonal", holidays=holidays).score_many(later).max()
+        )
