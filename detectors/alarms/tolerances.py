@@ -66,6 +66,12 @@ class TolerantDetector(BandDetector):
             return {name: _pair(pair) for name, pair in given.items()}
         return None if given is None else _pair(given)
 
+    @field_validator(*_BY_ATTRIBUTE)
+    @classmethod
+    def _check_mapping(cls, given: Any) -> Any:
+        require(given != {}, "a mapping must name an attribute")
+        return given
+
     def check_names(self, names: Sequence[str]) -> None:
         """Refuse a tolerance for an attribute that there is not."""
         for option in _BY_ATTRIBUTE:
@@ -103,12 +109,14 @@ def tolerated(
     tolerances: Tolerances, expected: float, lower: float, upper: float, never_negative: bool
 ) -> tuple[float, float, float]:
     """The band as the user wants it. One that is expected beyond a bound moves back whole, and keeps its width."""
-    possible = min(max(expected, tolerances.lowest), tolerances.highest)
-    least = max(tolerances.min_change, tolerances.min_relative_change * abs(possible))
-    lower, upper = lower + (possible - expected), upper + (possible - expected)
-    floor = max(min(0.0, possible) if never_negative else -math.inf, tolerances.lowest)
+    watches_upper, watches_lower, min_change, min_relative_change, lowest, highest = tolerances
+    if expected < lowest or expected > highest:
+        possible = min(max(expected, lowest), highest)
+        expected, lower, upper = possible, lower + (possible - expected), upper + (possible - expected)
+    least = max(min_change, min_relative_change * abs(expected))
+    floor = 0.0 if never_negative and lowest < 0 <= expected else lowest
     return (
-        possible,
-        max(min(lower, possible - least), floor) if tolerances.watches_lower else -math.inf,
-        min(max(upper, possible + least), tolerances.highest) if tolerances.watches_upper else math.inf,
+        expected,
+        max(min(lower, expected - least), floor) if watches_lower else -math.inf,
+        min(max(upper, expected + least), highest) if watches_upper else math.inf,
     )

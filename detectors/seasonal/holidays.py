@@ -47,7 +47,7 @@ def checked_holidays(given: Any) -> Holidays:
     """A country's code, sorted ISO dates, or such dates by name. Raises ValueError for anything else."""
     if given is None or (isinstance(given, str) and _COUNTRY.fullmatch(given)):
         return given
-    if type(given) is dict and all(isinstance(dates, list | tuple) for dates in given.values()):
+    if type(given) is dict and given and all(isinstance(dates, list | tuple) for dates in given.values()):
         return {str(name): _iso_dates(dates) for name, dates in given.items()}
     return _iso_dates(given)
 
