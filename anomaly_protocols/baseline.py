@@ -11,7 +11,7 @@ from anomaly_protocols import remedies
 from anomaly_protocols.data.attributes import UNSEEN_CATEGORY, Attribute
 from anomaly_protocols.data.cells import Category, spelling_key
 from anomaly_protocols.data.columns import Coded
-from anomaly_protocols.data.dataset import Dataset
+from anomaly_protocols.data.dataset import Dataset, readable_times
 from anomaly_protocols.errors import DataError, listing, quoted
 from anomaly_protocols.frozen import Floats, Integers, Mask, read_only
 from anomaly_protocols.scores import Label
@@ -112,16 +112,10 @@ def select_baseline(dataset: Dataset, classes: Sequence[Category], policy: Polic
             "unknown_category",
             "has a value that is not among its declared categories; declare it or correct it",
         )
-    return Baseline(dataset.name, dataset.schema, read_only(values), rows, _times_of(dataset, rows))
-
-
-def _times_of(dataset: Dataset, rows: Integers | None) -> NDArray[np.datetime64] | None:
-    """Here times only give the rows an order. The detectors that need more check them, and name any fault."""
-    try:
-        times = dataset.times
-    except DataError:
-        return None
-    return times if times is None or rows is None else times[rows]
+    times = readable_times(dataset)
+    if times is not None and rows is not None:
+        times = times[rows]
+    return Baseline(dataset.name, dataset.schema, read_only(values), rows, times)
 
 
 def _baseline_rows(dataset: Dataset, classes: Sequence[Category], policy: Policy) -> Integers | None:

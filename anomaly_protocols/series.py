@@ -98,9 +98,8 @@ class SeriesModel(Model[SeriesDetectorT], Generic[SeriesDetectorT]):
     ) -> Explained:
         scores, times = np.full(len(seen.values), np.nan), checked_times(seen.dataset)
         for _, model, rows in members:
-            scores[rows] = model.judge(read_only(seen.values[rows]), None if times is None else times[rows])[
-                0
-            ]
+            own_times = None if times is None else times[rows]
+            scores[rows] = model.judge(read_only(seen.values[rows]), own_times)[0]
         return Explained.of_scores(scores, threshold)
 
     def _judge_data(self, data: Any) -> tuple[Floats, tuple[Floats, Floats, Floats]]:

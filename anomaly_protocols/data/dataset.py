@@ -405,6 +405,14 @@ def _weighted_names(schema: Sequence[Attribute]) -> frozenset[str]:
     return frozenset(attribute.name for attribute in schema if attribute.has_weight)
 
 
+def readable_times(dataset: Dataset) -> Times | None:
+    """For uses that can do without times. The detectors that need them check them, and name any fault."""
+    try:
+        return dataset.times
+    except DataError:
+        return None
+
+
 def without_attributes(dataset: Dataset, *names: str | None) -> Dataset:
     schema = tuple(attribute for attribute in dataset.schema if attribute.name not in names)
     return dataset if len(schema) == len(dataset.schema) else replace(dataset, schema=schema)

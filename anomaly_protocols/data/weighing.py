@@ -7,9 +7,8 @@ from typing import Any
 from anomaly_protocols import remedies
 from anomaly_protocols.data.attributes import UNWEIGHTED, Attribute
 from anomaly_protocols.data.columns import holds_times, infer_attribute
-from anomaly_protocols.data.dataset import Dataset, as_dataset
+from anomaly_protocols.data.dataset import Dataset, as_dataset, readable_times
 from anomaly_protocols.data.roles import Role, evident_roles, guess_roles
-from anomaly_protocols.data.times.units import Times
 from anomaly_protocols.errors import DataError, OptionError, listing, warn
 from anomaly_protocols.frozen import Integers
 
@@ -50,14 +49,7 @@ def undecided_roles(dataset: Dataset, groups: Collection[Integers] = ()) -> dict
         return {}
     if len(dataset.schema) == 1:
         return evident_roles(dataset.table, names)
-    return guess_roles(dataset.table, names, groups, _times(dataset))
-
-
-def _times(dataset: Dataset) -> Times | None:
-    try:
-        return dataset.times
-    except DataError:  # The detectors that need the times name their fault.
-        return None
+    return guess_roles(dataset.table, names, groups, readable_times(dataset))
 
 
 def without_weight(dataset: Dataset, roles: Mapping[str, Role]) -> Dataset:

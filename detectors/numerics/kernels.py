@@ -167,9 +167,8 @@ def _compile(function: Any) -> Any:
     from detectors.numerics.kernel_cache import with_cache
 
     for callee in set(kernel_costs.callees(function)) - _known_to_numba:
-        if hasattr(
-            callee, "register_with_numba"
-        ):  # It brings its own code: see `detectors.numerics.vectors`.
+        # Some bring their own code: see `detectors.numerics.vectors`.
+        if hasattr(callee, "register_with_numba"):
             callee.register_with_numba()
         else:
             register_jitable(error_model="numpy", forceinline=True)(callee)

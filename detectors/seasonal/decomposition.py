@@ -292,9 +292,8 @@ def _improved(
             tables["holiday"] = shared if table is None else table.effects
             effects += tables["holiday"][stage.slots] * (timeline.holidays > 0)
         elif table is not None:
-            if (
-                stage.cycle == NAMED
-            ):  # Unlike neighbouring times, neighbouring kinds say nothing of each other.
+            # Unlike neighbouring times, neighbouring kinds say nothing of each other.
+            if stage.cycle == NAMED:
                 table.effects[np.setdiff1d(np.arange(KINDS), stage.slots[stage.chosen])] = 0.0
             tables[stage.cycle] = tables.get(stage.cycle, 0.0) + table.effects[stage.spread_to]
             effects += table.effects[stage.slots]

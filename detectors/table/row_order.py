@@ -124,8 +124,10 @@ def _is_ordered(values: Floats, categorical: Mask, may_be_sorted: bool) -> bool:
     sides = _sides(values[tested], categorical)
     if not _resemble_earlier_rows(sides):
         return False
+    if not may_be_sorted:
+        return True
     keys, strata = _sorting(values, categorical)
-    if not may_be_sorted or not keys.any():
+    if not keys.any():
         return True
     # Sorting makes a row like all those near it, through the key. Time makes it more like the very nearest.
     lag = max(2, round(len(values) ** (1 / 3)))

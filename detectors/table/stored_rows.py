@@ -59,8 +59,9 @@ class StoringDetector(MultivariateDetector):
             baselines, stored, scalers, encodings, scaled, strict=True
         ):
             state = {"scalers": own, "rows": rows.values, "limit": 1.0}
-            model, held_out = self.fit_rows(replace(baseline, splitter=rows.split()), state, encoding, z)
-            fitted.append((model, encoding.with_surprise(held_out, z, rows.split())))
+            splitter = rows.split()
+            model, held_out = self.fit_rows(replace(baseline, splitter=splitter), state, encoding, z)
+            fitted.append((model, encoding.with_surprise(held_out, z, splitter)))
         return fitted
 
 

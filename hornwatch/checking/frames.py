@@ -7,9 +7,7 @@ import numpy as np
 from anomaly_protocols.fleets.learning import learn_fleet
 from anomaly_protocols.scorer import Memory
 from anomaly_protocols.scores import ALARM_LINE
-from hornwatch.checking.trial import SPIKE_ROW, Trial, expect, expect_same, reloaded
-
-_ROUNDING = 1e-12
+from hornwatch.checking.trial import ROUNDING, SPIKE_ROW, Trial, expect, expect_same, reloaded
 
 
 def times_and_categories_are_taken(trial: Trial) -> None:
@@ -28,7 +26,7 @@ def a_fleet_member_judges_as_it_would_alone(trial: Trial) -> None:
     scores = learn_fleet(trial.detector, history, "key").score_many(
         later | {"key": ["a"] * len(later["time"])}
     )
-    expect_same(scores, trial.frame_model.score_many(later), "a fleet gives other scores", _ROUNDING)
+    expect_same(scores, trial.frame_model.score_many(later), "a fleet gives other scores", ROUNDING)
 
 
 def a_row_has_one_band_alone_and_in_any_piece(trial: Trial) -> None:
@@ -40,8 +38,8 @@ def a_row_has_one_band_alone_and_in_any_piece(trial: Trial) -> None:
 
     pieces = [model.judge_rows(rows(cut), ALARM_LINE, memory=memory) for cut in (slice(7), slice(7, None))]
     scores = np.concatenate([piece.readings.score for piece in pieces])
-    expect_same(scores, whole.readings.score, "a row's score depends on its batch", _ROUNDING)
-    expect_same(model.score(rows(SPIKE_ROW)), scores[SPIKE_ROW], "a row scores differently alone", _ROUNDING)
+    expect_same(scores, whole.readings.score, "a row's score depends on its batch", ROUNDING)
+    expect_same(model.score(rows(SPIKE_ROW)), scores[SPIKE_ROW], "a row scores differently alone", ROUNDING)
     expect(SPIKE_ROW in whole.reasons, "an alarm has no reason")
 
 

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from hornwatch.checking.trial import Trial, expect, expect_refusal, expect_same
-
-_ROUNDING = 1e-12
+from hornwatch.checking.trial import ROUNDING, Trial, expect, expect_refusal, expect_same
 
 
 def a_row_scores_the_same_alone_and_in_any_batch(trial: Trial) -> None:
@@ -12,10 +10,10 @@ def a_row_scores_the_same_alone_and_in_any_batch(trial: Trial) -> None:
     for rows in (3 * trial.noise(8, seed=1), *trial.awkward_batches()):
         scores = model.score_many(rows)
         among_others = model.score_many(np.vstack([rows[::-1]] * 3))[: len(rows)]
-        expect_same(among_others, scores[::-1], "a row's score depends on its batch", _ROUNDING)
+        expect_same(among_others, scores[::-1], "a row's score depends on its batch", ROUNDING)
         known = ~np.isnan(rows).all(axis=1)
         alone = [model.score(row) for row in rows[known]]
-        expect_same(alone, scores[known], "a row scores differently alone", _ROUNDING)
+        expect_same(alone, scores[known], "a row scores differently alone", ROUNDING)
 
 
 def an_empty_row_is_never_a_silent_normal(trial: Trial) -> None:

@@ -19,6 +19,8 @@ SPIKE = 40.0
 SPIKE_ROW = 120
 # The longest warm-up that the checks allow a stream.
 WARM_UP = 1500
+# How far scores may differ when the same sums are taken in another order.
+ROUNDING = 1e-12
 AWKWARD = (
     np.nan,
     np.inf,

@@ -123,9 +123,8 @@ def _as_polars(data: Any, table: Table) -> pl.DataFrame:
         return data
     is_named = isinstance(data, Mapping) or (isinstance(data, list) and data and isinstance(data[0], dict))
     if is_named:
-        with suppress(
-            ValueError, TypeError, pl.exceptions.PolarsError
-        ):  # Such as times in units that it lacks.
+        # Polars refuses some data, such as times in units that it lacks.
+        with suppress(ValueError, TypeError, pl.exceptions.PolarsError):
             return pl.DataFrame(data, strict=False, infer_schema_length=None)
     columns = {name: as_array(table.column(name)) for name in table.names}
     cells = {

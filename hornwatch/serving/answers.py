@@ -103,9 +103,9 @@ def answers_of(model: Model[Any] | Fleet, threshold: float | None = None) -> Ans
     """It refuses a model that cannot judge a row on its own."""
     name, family = model.options.name, model.options.family
     watch = "run `hornwatch watch --model FILE`"
-    members: list[Any] = [each for each in model.every_model() if not each.is_cold]
     if family in ("table", "band"):
         return Answers(model, threshold)
+    members: list[Any] = [each for each in model.every_model() if not each.is_cold]
     if family == "series":
         fault = f"{name} judges a whole series at once; run `hornwatch score`, or learn seasonal to serve"
     elif not model.options.has_bands:
