@@ -16,6 +16,7 @@ import hornwatch as hw
 from benchmarks.jobs import run_job
 from benchmarks.public_data import hourly_rides, metric_files, nab_tables
 from benchmarks.series_quality import cross_validated
+from benchmarks.simulated_metrics import clean_series
 from hornwatch.evaluation import IncidentCounts, incident_counts
 
 STREAMS = {
@@ -121,21 +122,6 @@ def nab(folder: Path) -> None:
         print(f"  {name:14}", ", ".join(f"{figure:.1f}" for figure in figures))
 
 
-def clean_series(random: np.random.Generator, times: pd.DatetimeIndex) -> dict[str, np.ndarray]:
-    count, daily = len(times), 1000 + 600 * np.sin(2 * np.pi * (times.hour.to_numpy() - 8) / 24)
-    weekly = daily * np.where(times.day_of_week < 5, 1.0, 0.6)
-    return {
-        "Gaussian": daily + random.normal(0, 30, count),
-        "growing with the level": weekly * random.normal(1, 0.08, count),
-        "small counts": random.poisson(daily / 250),
-        "rare counts": random.poisson(0.05, count),
-        "lognormal, 0.5": random.lognormal(4, 0.5, count),
-        "lognormal, 1": random.lognormal(4, 1, count),
-        "Pareto(3)": 50 * (1 + random.pareto(3, count)),
-        "constant": np.full(count, 7.0),
-    }
-
-
 def false_incidents(alarms: np.ndarray) -> int:
     """Alarms are joined into incidents just as labels are."""
     return incident_counts(alarms, alarms).incidents
@@ -145,7 +131,7 @@ def clean() -> None:
     times = pd.date_range("2026-01-05", periods=HISTORY_HOURS + CLEAN_HOURS, freq="h")
     counts = defaultdict(list)
     for seed in range(SEEDS):
-        for noise, values in clean_series(np.random.default_rng(seed), times).items():
+        for noise, (_, values) in clean_series(np.random.default_rng(seed), times).items():
             table = pd.DataFrame({"time": times, "value": values})
             model, later = hw.learn(table[:HISTORY_HOURS], "seasonal"), table[HISTORY_HOURS:]
             frozen, running = alarms_of(model, later), model.stream().update_many(later).is_anomaly

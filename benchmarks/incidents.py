@@ -14,9 +14,10 @@ import numpy as np
 import pandas as pd
 
 import hornwatch as hw
-from benchmarks.alarms import FAMILY_LETTERS, clean_series, in_words, pooled
+from benchmarks.alarms import FAMILY_LETTERS, in_words, pooled
 from benchmarks.jobs import run_job
 from benchmarks.public_data import metric_files, nab_tables
+from benchmarks.simulated_metrics import clean_series
 from hornwatch.evaluation import incident_counts
 
 CLEAN_HOURS, SEEDS = 8 * 168, 10
@@ -81,7 +82,7 @@ def nab(folder: Path) -> None:
 def clean() -> None:
     times, files = pd.date_range("2026-01-05", periods=CLEAN_HOURS, freq="h"), defaultdict(int)
     for seed in range(SEEDS):
-        for noise, values in clean_series(np.random.default_rng(seed), times).items():
+        for noise, (_, values) in clean_series(np.random.default_rng(seed), times).items():
             files[noise] += bool(hw.detect(pd.DataFrame({"time": times, "value": values})).incidents)
     print(f"Of {SEEDS} clean files of 8 weeks of hours, those with an incident:")
     for noise, count in files.items():

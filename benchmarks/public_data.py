@@ -30,6 +30,14 @@ def metric_files(folder: Path) -> Iterator[tuple[str, pd.DataFrame, np.ndarray]]
         yield path.stem, table[["time", "value"]], table["label"].to_numpy(bool)
 
 
+def machine_files(folder: Path) -> Iterator[tuple[str, pd.DataFrame, np.ndarray, int]]:
+    """Name, `time` and the channels, labels, and how many rows are the baseline."""
+    for path in sorted(folder.glob("*.parquet")):
+        table = pd.read_parquet(path)
+        labels, baseline_rows = table["label"].to_numpy(bool), int(table["is_test"].argmax())
+        yield path.stem, table.drop(columns=["label", "is_test"]), labels, baseline_rows
+
+
 def hourly_rides(folder: Path) -> pd.DataFrame:
     """`time` and `rides`: the bicycles rented in each hour of 2012."""
     return pd.read_csv(folder / "rides-2012.csv", parse_dates=["time"])[["time", "rides"]]

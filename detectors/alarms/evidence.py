@@ -1,41 +1,47 @@
-"""A forecast's errors as ratios to how far normal values stray: a slow one, and a sudden one. 1 is the alarm line."""
+"""What the latest rows add to the judge's evidence, for a stream and for `detect` alike.
 
-from typing import NamedTuple
+They leave an offset that the next value is likely to share, and a lean towards the side that the last one was near.
+"""
 
-import numpy as np
-
-from anomaly_protocols.frozen import Floats
-from detectors.alarms.noise import ABOVE, BELOW, SLOW, SUDDEN, entry
+from detectors.alarms.judge import reach
+from detectors.alarms.noise import ABOVE, BELOW, OFFSET_ROWS, SLOW, SUDDEN, limit_at
 from detectors.numerics.kernels import State
 
-# An error of this many limits is gross.
-GROSS = 3.0
-# The recent offset is the median of this many rows before.
-RECENT_ROWS = 9
-# A value that is nearer to the level than this share of the recent offset has come back, and is no excursion.
+# A value that is nearer to the usual one than this share of the offset has come back, which is no alarm.
 _BACK = 0.5
 
 
-class Evidence(NamedTuple):
-    """Of a whole series, on its scale. `limits` is by kind (slow or sudden), then by side, then by row."""
-
-    residuals: Floats
-    offsets: Floats
-    limits: Floats
-
-    def ratios(self, kind: int, reference: Floats | float = 0.0, rows: slice = slice(None)) -> Floats:
-        """Signed distances from a reference, as shares of the limit on their side."""
-        residuals, limits = self.residuals[rows], self.limits[kind, :, rows]
-        distances = residuals - reference
-        ratios = distances / np.where(distances > 0, limits[ABOVE], limits[BELOW])
-        return np.where(np.abs(residuals) < np.abs(reference) * _BACK, 0.0, ratios)
+def narrowing(state: State, lean: float) -> float:
+    """After a value that was over halfway to a limit, a second on that side needs less to alarm."""
+    return float(1.0 - state["lean_weight"] * min(max(2.0 * lean - 1.0, 0.0), 1.0))
 
 
-def limit_at(state: State, kind: int, side: int, slot: int) -> float:
-    return float(state["limits"][kind, side] * entry(state["spreads"][kind], slot))
+def running_reach(
+    state: State, level: float, usual: float, offset: float, slot: int, margin: float
+) -> tuple[float, float]:
+    """Below and above `usual` + `offset`."""
+    middle, lean = usual + offset, state["lean"]
+    below = reach(state, level, middle, limit_at(state, SUDDEN, BELOW, slot), BELOW, margin * narrowing(state, -lean))
+    above = reach(state, level, middle, limit_at(state, SUDDEN, ABOVE, slot), ABOVE, margin * narrowing(state, lean))
+    if state["keeps_a_rate"]:
+        return below, above
+    return max(below, (1.0 + _BACK) * offset), max(above, -(1.0 + _BACK) * offset)
 
 
-def is_gross(state: State, slot: int, residual: float, offset: float) -> bool:
-    side = ABOVE if residual > offset else BELOW
-    sudden, slow = limit_at(state, SUDDEN, side, slot), limit_at(state, SLOW, side, slot)
-    return abs(residual - offset) > GROSS * sudden or abs(residual) > GROSS * slow
+def note_lean(state: State, value: float, expected: float, lower: float, upper: float) -> None:
+    """The value's signed share of the way to a limit that was not narrowed."""
+    sign, width = (1.0, upper - expected) if value > expected else (-1.0, expected - lower)
+    share = abs(value - expected) * narrowing(state, sign * state["lean"])
+    state["lean"] = sign * (share / width if share < width else 1.0 * (share > 0.0))
+
+
+def follow_offset(state: State, residual: float, slot: int, is_outside: bool, leniency: float) -> bool:
+    """Returns whether the value was followed.
+
+    An alarm that is far from the usual value is not, so an outage alarms while it lasts. Nor is a drift for ever.
+    """
+    limit = leniency * limit_at(state, SLOW, ABOVE if residual > 0 else BELOW, slot)
+    if abs(residual) > limit * (1.0 if is_outside else state["gross"]):
+        return False
+    state["recent"] += (residual - state["recent"]) / OFFSET_ROWS
+    return True

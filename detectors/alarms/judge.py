@@ -1,66 +1,68 @@
-"""From the evidence's limits to a band. A value's score is its place in that band."""
+"""The judge: how far from the expected value a normal one may lie. A value's score is its place in that band.
 
-import math
-from collections.abc import Iterator
+A distance is weighed by two ratios: to the noise at that hour, and to the room that the series' usual range leaves
+on that side. It alarms when their weighted geometric mean passes a margin. So a move must be both clear and large
+enough to be seen. Both ratios grow with the distance, which gives the band in closed form.
+"""
+
 from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.frozen import Floats
-from detectors.alarms.evidence import GROSS, limit_at
-from detectors.alarms.noise import ABOVE, BELOW, SLOW, SUDDEN, entry, persistence
+from detectors.alarms.noise import (
+    ABOVE, BELOW, BLOCKS, EXTREMES_A_LIMIT, FEWEST_BLOCK_ROWS, SLOW, limit_at,
+)
 from detectors.numerics.kernels import State
-from detectors.numerics.scales import from_scale
+from detectors.numerics.scales import from_scale, to_scale
 
 # The share of a table's entry, and of a value, that rounding may cost.
 TABLE_ROUNDING, VALUE_ROUNDING = 1e-5, 1e-12
-# Where neighbouring values stray together, whole days do too, as with the weather. The band widens by up to this.
-_PERSISTENCE = 1.1
-# A slow drift alarms at its own limit. With more rows than this to a block, where a series wanders for hundreds
-# of rows at a time, it must be gross.
-_FINE_BLOCK_ROWS = 24
-# A day's table and scale drawn from a few rounds are often off. The band starts twice as wide, and narrows to its
-# own width over this many rows: a week of hours.
-_YOUNG_ROWS = 168
+# Values within this share of each other look alike, so the band of a series with no noise is this wide.
+ALIKE = 0.05
 
 
-def widening(state: State) -> float:
-    """The factor on a frozen band's spread."""
-    share = 0.0 if state["keeps_a_rate"] else persistence(state)
-    return 1.0 + _PERSISTENCE * share * share
+def margin_of(state: State, margin: float) -> float:
+    """By the rows of a block, and wider while the blocks are few."""
+    doubt = 1.0 + EXTREMES_A_LIMIT / max(1, min(state["blocks"], BLOCKS))
+    return float(margin * doubt * (state["block_rows"] / FEWEST_BLOCK_ROWS) ** state["block_power"])
 
 
-def frozen_reach(state: State, slot: int, doubt: float) -> tuple[float, float]:
-    """How far below and above the expected value a normal one may lie, with no recent row in view."""
-    spread, limits = entry(state["spreads"][SLOW], slot) * widening(state), state["limits"][SLOW]
-    return limits[BELOW] * spread + doubt, limits[ABOVE] * spread + doubt
+def _weighed(state: State, noise: float, room: float, span: float) -> float:
+    """The distance at which the two ratios have a mean of 1."""
+    if noise <= 0.0:
+        return 0.0
+    room = min(max(room, state["range_share"] * span, state["least_room"] * noise), state["most_room"] * noise)
+    return float(noise * (room / noise) ** state["room_weight"])
 
 
-def running_reach(state: State, slot: int, offset: float) -> tuple[float, float]:
-    """The same after rows that leave this offset: the nearer of the sudden limit and the slow one."""
-    doubt = 1.0 + (max(0.0, 1.0 - state["learned"] / _YOUNG_ROWS) if state["day_slots"] > 1 else 0.0)
-    below = min(limit_at(state, SUDDEN, BELOW, slot), max(_drift_limit(state, slot, BELOW) + offset, 0.0))
-    above = min(limit_at(state, SUDDEN, ABOVE, slot), max(_drift_limit(state, slot, ABOVE) - offset, 0.0))
-    return doubt * below, doubt * above
+def reach(state: State, level: float, middle: float, noise: float, side: int, margin: float) -> float:
+    """How far to one side of `middle` a normal value may lie. All is on the scale, the `noise` limit too.
+
+    A fall is weighed on the scale, so that a collapse to nothing stands out. A rise is weighed in the series' own
+    units, so that a logarithm cannot blow the band up.
+    """
+    if state["keeps_a_rate"]:
+        return noise
+    top, bottom = max(level + state["range"][ABOVE], middle), min(level - state["range"][BELOW], middle)
+    if side == BELOW:
+        return margin * _weighed(state, noise, middle - bottom, top - bottom)
+    expected, high, low = from_scale(state, middle), from_scale(state, top), from_scale(state, bottom)
+    noise = min(from_scale(state, middle + noise) - expected, state["most_noise"] * (high - low))
+    return to_scale(state, expected + margin * _weighed(state, noise, high - expected, high - low)) - middle
 
 
-def _drift_limit(state: State, slot: int, side: int) -> float:
-    # The first two days may only be climbing a cycle that is not known yet.
-    if state["latest"] - state["earliest"] < 2 * state["day_length"]:
-        return math.inf
-    return float(
-        (GROSS if state["block_rows"] > _FINE_BLOCK_ROWS or state["keeps_a_rate"] else 1.0)
-        * state["limits"][SLOW, side]
-        * entry(state["spreads"][SLOW], slot)
+def frozen_reach(state: State, level: float, middle: float, slot: int) -> tuple[float, float]:
+    """Below and above, with no recent row in view."""
+    margin = margin_of(state, state["margin"])
+    return (
+        reach(state, level, middle, limit_at(state, SLOW, BELOW, slot), BELOW, margin),
+        reach(state, level, middle, limit_at(state, SLOW, ABOVE, slot), ABOVE, margin),
     )
 
 
-def whole_reaches(limits: Floats, line: float, offsets: Floats) -> Iterator[Floats]:
-    """The same for a whole series, from the usual value to the expected one, the lower limit and the upper."""
-    yield offsets
-    for side, sign in ((BELOW, -1), (ABOVE, 1)):
-        sudden, slow = sign * offsets + line * limits[SUDDEN, side], line * limits[SLOW, side]
-        yield sign * np.minimum(sudden, np.maximum(slow, sign * offsets))
+def quiet_share(state: State) -> float:
+    """The least reach, as a share of the expected value."""
+    return ALIKE if state["margin"] > 0 and state["limits"][SLOW][ABOVE] == 0 else 0.0
 
 
 def count_limits(state: State, expected: Any, rate: Any) -> tuple[Any, Any]:
@@ -77,6 +79,7 @@ def in_units(state: State, middle: float, below: float, above: float) -> tuple[f
     if state["never_negative"]:
         expected = max(expected, 0.0)
     least = max(VALUE_ROUNDING * (abs(expected) + state["offset"]), 1.5 * state["resolution"])
+    least = max(least, quiet_share(state) * abs(expected))
     lower = min(from_scale(state, middle - max(below, rounding)), expected - least)
     upper = max(from_scale(state, middle + max(above, rounding)), expected + least)
     if state["count_deviations"] > 0 and expected >= 0:

@@ -1,6 +1,6 @@
-"""How far normal values stray: the spread at each time of day, and limits from the extremes of blocks of rows.
+"""How far normal values stray, from the extremes of blocks of rows, and how that differs by the time of day.
 
-An incident spoils only the blocks that it touches, so a limit drawn from the middle ones does not grow with it.
+An incident spoils only the blocks that it touches, so what is drawn from the middle ones does not grow with it.
 Both the batch fit and the stream's kernel call these functions.
 """
 
@@ -30,22 +30,17 @@ ABOVE, BELOW = 0, 1
 # How many rows the recent offset averages over.
 OFFSET_ROWS = 7.0
 
-# A limit is this many median extremes, plus this many times their distance from the lower quartile.
-_MEDIANS, _TAIL = 2.2, 3.5
-# With few blocks it is wider by this over their number.
-_DOUBT = 3.0
-# Each side's limit is at least this share of the other's.
-_BALANCE = 0.6
 # No slot's spread is taken as less than this share of the overall one.
 _QUIETEST = 0.2
-# When two thirds of the latest blocks are louder than the usual one, the limit grows by this share of that.
-_LATEST_BLOCKS, _LOUD = 12, 0.9
-# A block this many limits out is an incident.
-_INCIDENT = 1.5
-# In a slot's spread, a residual counts as no more than this share of the limit.
-_SPREAD_CLIP = 0.35
 # Limits and spreads are renewed after this many blocks.
-_BLOCKS_A_RENEWAL = 4
+BLOCKS_A_RENEWAL = 4
+
+# The noise limit is this many usual extremes: 4.8 deviations of Gaussian noise at 6 rows a block, and 9 at 360.
+EXTREMES_A_LIMIT = 3.0
+# So many blocks make a habit. The latest ones show that the noise has grown, and fewer that move make a constant.
+HABIT_BLOCKS = 12
+# What a block keeps: its largest residual of each kind, and from this place on, how far it went above and below the level.
+HIGH = 2
 
 
 def entry(table: Floats, at: int) -> float:
@@ -67,36 +62,12 @@ def persistence(state: State) -> float:
     return float(min(max(state["recent_product"] / state["recent_square"], 0.0), 1.0))
 
 
-def limit_of(extremes: Floats, blocks: int) -> float:
-    """From the blocks' extremes on one side. For Gaussian noise: 4.2 deviations at 6 rows a block, 7 at 360."""
-    if len(extremes) == 0:
-        return 0.0
-    ordered, count, limit = np.sort(extremes), len(extremes), 0.0
-    # The second pass leaves out the blocks that the first found far beyond its limit.
-    for _ in range(2):
-        median, quartile = entry(ordered, count // 2), entry(ordered, count // 4)
-        limit = _MEDIANS * median + _TAIL * (median - quartile)
-        while count > 1 and entry(ordered, count - 1) > _INCIDENT * limit > 0.0:
-            count -= 1
-    usual = entry(ordered, len(ordered) // 2)
-    latest = np.empty(min(_LATEST_BLOCKS, len(extremes)))
-    for back in range(len(latest)):
-        latest[back] = extremes[(blocks - 1 - back) % len(extremes)]
-    louder = entry(np.sort(latest), len(latest) // 3) / usual if usual > 0 else 0.0
-    return float(limit * max(1.0, _LOUD * louder) * (1.0 + _DOUBT / len(extremes)))
+def limit_at(state: State, kind: int, side: int, slot: int) -> float:
+    return float(state["limits"][kind][side] * entry(state["spreads"][kind], slot))
 
 
 def evidence_of_a_row(state: State) -> float:
     return 1.0 if state["day_length"] != DAY else float(min(1.0, state["step"] / _INDEPENDENT_STEP))
-
-
-def renew_limits(state: State) -> None:
-    count = min(state["blocks"], BLOCKS)
-    for kind in (SLOW, SUDDEN):
-        above = limit_of(state["extremes"][kind, ABOVE, :count], state["blocks"])
-        below = limit_of(state["extremes"][kind, BELOW, :count], state["blocks"])
-        state["limits"][kind, ABOVE] = max(above, _BALANCE * below) * state["calibration"][kind, ABOVE]
-        state["limits"][kind, BELOW] = max(below, _BALANCE * above) * state["calibration"][kind, BELOW]
 
 
 def renew_spreads(state: State) -> None:
@@ -124,30 +95,58 @@ def renew_spreads(state: State) -> None:
                 spreads[at] = math.exp((log - mean) * real / (real + 1.0 / entry(evidence, at)))
 
 
-def note_noise(state: State, slot: int, slow: float, sudden: float) -> None:
+def fewest_lively(blocks: float) -> float:
+    """Of so many blocks, how many must move for the series to have a noise of its own."""
+    return max(1.0, min(1.0 * HABIT_BLOCKS, blocks / 2))
+
+
+def renew_limits(state: State, follows: bool) -> None:
+    """A stream `follows` noise that has grown, as soon as three quarters of the latest blocks show it."""
+    count, ring = min(state["blocks"], BLOCKS), state["block_extremes"]
+    if count < fewest_lively(state["learned"] // state["block_rows"]):
+        return
+    for kind in (SLOW, SUDDEN):
+        usual = entry(np.sort(ring[kind, :count]), count // 2)
+        if follows:
+            latest = np.empty(min(HABIT_BLOCKS, count))
+            for back in range(len(latest)):
+                latest[back] = ring[kind, (state["blocks"] - 1 - back) % BLOCKS]
+            usual = max(usual, entry(np.sort(latest), len(latest) // 4))
+        for side in (ABOVE, BELOW):
+            state["limits"][kind, side] = EXTREMES_A_LIMIT * usual * state["calibration"][kind, side]
+    for side in (ABOVE, BELOW):
+        state["range"][side] = max(entry(np.sort(ring[HIGH + side, :count]), 3 * count // 4), 0.0)
+
+
+def note_squares(state: State, slot: int, slow: float, sudden: float, clip: float) -> None:
+    """In a slot's spread, a residual counts as no more than `clip` limits."""
     share = evidence_of_a_row(state)
     evidence = min(entry(state["evidence"], slot) + share, SPREAD_MEMORY)
     state["evidence"][slot] = evidence
     for kind in (SLOW, SUDDEN):
         residual, spread = slow if kind == SLOW else sudden, entry(state["spreads"][kind], slot)
-        side = ABOVE if residual > 0 else BELOW
-        state["block"][kind, side] = max(state["block"][kind, side], abs(residual) / spread)
-        size, square = (
-            min(abs(residual), _SPREAD_CLIP * state["limits"][kind, side] * spread),
-            entry(state["squares"][kind], slot),
-        )
+        size = min(abs(residual), clip * state["limits"][kind, ABOVE if residual > 0 else BELOW] * spread)
+        square = entry(state["squares"][kind], slot)
         state["squares"][kind, slot] = (
             square + (min(size * size, SINGLE_SQUARE_CAP) - square) * share / evidence
         )
+
+
+def note_extremes(state: State, slot: int, slow: float, sudden: float, height: float) -> None:
+    """`height` is the value's distance above the level. A block in which the value stood still shows no noise."""
+    block, spreads = state["open_block"], state["spreads"]
+    sizes = abs(slow) / entry(spreads[SLOW], slot), abs(sudden) / entry(spreads[SUDDEN], slot), height, -height
+    for at in range(len(sizes)):
+        size = min(max(sizes[at], -SINGLE_SQUARE_CAP), SINGLE_SQUARE_CAP)
+        block[at] = size if state["rows_in_block"] == 0 else max(block[at], size)
     state["rows_in_block"] += 1
-    if state["rows_in_block"] >= state["block_rows"]:
-        for kind in (SLOW, SUDDEN):
-            for side in (ABOVE, BELOW):
-                state["extremes"][kind, side, state["blocks"] % BLOCKS] = min(
-                    state["block"][kind, side], SINGLE_SQUARE_CAP
-                )
-                state["block"][kind, side] = 0.0
-        state["blocks"], state["rows_in_block"] = state["blocks"] + 1, 0
-        if state["blocks"] % _BLOCKS_A_RENEWAL == 0:
+    if state["rows_in_block"] < state["block_rows"]:
+        return
+    state["rows_in_block"] = 0
+    if state["repeats"] + 1 < state["block_rows"]:
+        for at in range(len(sizes)):
+            state["block_extremes"][at, state["blocks"] % BLOCKS] = block[at]
+        state["blocks"] += 1
+        if state["blocks"] % BLOCKS_A_RENEWAL == 0:
             renew_spreads(state)
-            renew_limits(state)
+            renew_limits(state, True)

@@ -1,52 +1,61 @@
 """Learning a history's noise at once: each slot's spread, the blocks' extremes, and so the limits."""
 
-import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from anomaly_protocols.caps import SINGLE_SQUARE_CAP
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors.alarms import noise
-from detectors.alarms.noise import ABOVE, BELOW, BLOCKS, SLOW, SUDDEN
+from detectors.alarms.noise import ABOVE, BELOW, BLOCKS, EXTREMES_A_LIMIT, SLOW, SUDDEN
 from detectors.numerics.kernels import State
+from detectors.numerics.runs import equal_runs
 from detectors.numerics.scales import quantile
 from detectors.table.calibration import limit_for_rate
 
-# Up to this share of the history may be incidents.
-_INCIDENT_SHARE = 0.06
-# Residuals that lie this factor beyond all smaller ones are incidents, and no tail.
-_DETACHED = 1.5
-# A series that seldom moves is a constant, unless it rests at zero and leaves it at least this often.
-_FEWEST_BURSTS = 12
+
+class History(NamedTuple):
+    """Rows in order. All but the `values` and their times are on the scale."""
+
+    values: Floats
+    clock: Integers
+    # From the level alone; from the level and the cycles; and from those as a frozen band would have had them.
+    heights: Floats
+    residuals: Floats
+    forecast_errors: Floats
 
 
-def learn_noise(state: State, residuals: Floats, clock: Integers, moving: Mask, rate: float | None) -> None:
-    """`residuals` has a row of slow ones and a row of sudden ones. Only those of the `moving` rows count."""
-    slots = int(state["spread_slots"])
-    state["spreads"][:, :slots], state["calibration"], state["limits"] = 1.0, 1.0, 0.0
-    if not moving.any():
-        return
-    residuals, hours = residuals[:, moving], noise.spread_slot(state, clock[moving])
-    counts = np.bincount(hours, minlength=slots)
-    state["evidence"][:slots] = np.minimum(counts * noise.evidence_of_a_row(state), noise.SPREAD_MEMORY)
-    for kind in (SLOW, SUDDEN):
-        state["squares"][kind, :slots] = _mean_squares(residuals[kind], hours, counts)
-    noise.renew_spreads(state)
+class Blocks(NamedTuple):
+    """Those in which the value moved: the first row of each, and its four extremes in a column."""
+
+    starts: Integers
+    extremes: Floats
+
+
+def learn_noise(state: State, history: History, rate: float | None) -> Blocks:
+    """Leaves the noise of the latest blocks in the state."""
+    moving, hours = moving_rows(history.values), noise.spread_slot(state, history.clock)
+    residuals = np.array([history.forecast_errors, sudden_part(state, history.residuals, moving)])
+    state["spreads"][:, : state["spread_slots"]], state["calibration"] = 1.0, 1.0
+    if moving.any():
+        own, days = hours[moving], history.clock[moving] // state["day_length"]
+        counts = np.bincount(own, minlength=state["spread_slots"])
+        learn_spreads(state, [_mean_squares(each[moving], own, days, counts) for each in residuals], counts)
     even = residuals / state["spreads"][:, hours]
-    even = even[:, _attached(np.abs(even[SLOW]))]
-    _learn_extremes(state, even)
-    if rate is not None:
-        _calibrate(state, even, min(0.5, rate * len(moving) / even.shape[1]))
+    blocks = _blocks(history, even, int(state["block_rows"]))
+    latest = blocks.extremes[:, -BLOCKS:]
+    state["blocks"], state["block_extremes"][:, : latest.shape[1]] = latest.shape[1], latest
+    noise.renew_limits(state, False)
+    if rate is not None and moving.any():
+        calibrate(state, even[:, moving], min(0.5, rate / moving.mean()))
+        noise.renew_limits(state, False)
+    return blocks
 
 
 def moving_rows(values: Floats) -> Mask:
     """The rows that differ from the one before. Only they show the noise: a closed shop or a dead sensor has none."""
-    moving = np.diff(values, prepend=values[0]) != 0
-    if moving.mean() > 2 * _INCIDENT_SHARE:
-        return np.asarray(moving)
-    bursts = np.count_nonzero(moving[1:] & (values[:-1] == 0))
-    usual = quantile(np.sort(values), 0.5)
-    is_constant = np.mean(values == usual) >= 1 - 2 * _INCIDENT_SHARE
-    return np.asarray(moving & (not is_constant or (usual == 0 and bursts >= _FEWEST_BURSTS)))
+    return np.asarray(np.diff(values, prepend=values[0]) != 0)
 
 
 def sudden_part(state: State, residuals: Floats, moving: Mask) -> Floats:
@@ -62,43 +71,38 @@ def sudden_part(state: State, residuals: Floats, moving: Mask) -> Floats:
     return np.asarray(residuals - noise.persistence(state) * offsets[:-1])
 
 
-def _mean_squares(residuals: Floats, hours: Integers, counts: Integers) -> Floats:
-    """Each slot's mean square, without what is far beyond the residuals that come in one row of seven."""
+def learn_spreads(state: State, squares: Sequence[Floats], counts: Integers) -> None:
+    """From each slot's mean square of each kind, and its number of rows."""
+    state["evidence"][: len(counts)] = np.minimum(counts * noise.evidence_of_a_row(state), noise.SPREAD_MEMORY)
+    state["squares"][:, : len(counts)] = squares
+    noise.renew_spreads(state)
+
+
+def _mean_squares(residuals: Floats, hours: Integers, days: Integers, counts: Integers) -> Floats:
+    """Each slot's mean square, without what is far beyond its extreme of one day in four.
+
+    So a job that comes at about the same time each night widens its hours, and an incident does not.
+    """
     sizes = np.abs(residuals)
-    ordered = sizes[np.lexsort((sizes, hours))]
-    ranks = np.cumsum(counts) - counts + (0.85 * np.maximum(counts - 1, 0)).astype(np.int64)
-    usual = np.maximum(ordered[np.minimum(ranks, len(sizes) - 1)], quantile(np.sort(sizes), 0.5))
-    calm = sizes <= 3 * usual[hours]
-    return np.asarray(
-        np.bincount(hours, calm * sizes**2, len(counts))
-        / np.maximum(np.bincount(hours, calm, len(counts)), 1)
-    )
+    visits = equal_runs(days * len(counts) + hours)[0]
+    extremes, slots = np.maximum.reduceat(sizes, visits), hours[visits]
+    each = np.bincount(slots, minlength=len(counts))
+    ranks = np.minimum(np.cumsum(each) - each + 3 * np.maximum(each - 1, 0) // 4, len(visits) - 1)
+    usual = np.maximum(extremes[np.lexsort((extremes, slots))][ranks], quantile(np.sort(extremes), 0.5))
+    calm = sizes <= EXTREMES_A_LIMIT * usual[hours]
+    totals = np.bincount(hours, calm * sizes**2, len(counts))
+    return np.asarray(totals / np.maximum(np.bincount(hours, calm, len(counts)), 1))
 
 
-def _attached(sizes: Floats) -> Mask:
-    """All but the largest residuals, if a wide gap parts those from the rest."""
-    ordered = np.sort(sizes)
-    # Each incident's row has a neighbour that moved back, and the rows that did not move are not counted.
-    top = ordered[math.floor((1 - 2 * _INCIDENT_SHARE) * (len(sizes) - 1)) :]
-    gaps = np.flatnonzero((top[1:] > _DETACHED * top[:-1]) & (top[1:] > 4 * quantile(ordered, 0.75)))
-    return np.asarray(sizes <= (top[gaps[0]] if len(gaps) and top[0] > 0 else math.inf))
+def _blocks(history: History, even: Floats, size: int) -> Blocks:
+    count = len(history.values)
+    starts = np.arange(count % size if count >= size else 0, count, size)
+    extremes = [np.maximum.reduceat(each, starts) for each in (*np.abs(even), history.heights, -history.heights)]
+    lively = np.maximum.reduceat(history.values, starts) > np.minimum.reduceat(history.values, starts)
+    return Blocks(starts[lively], np.clip(extremes, -SINGLE_SQUARE_CAP, SINGLE_SQUARE_CAP)[:, lively])
 
 
-def _learn_extremes(state: State, even: Floats) -> None:
-    size = int(min(state["block_rows"], even.shape[1]))
-    count = even.shape[1] // size
-    blocks = even[:, -count * size :].reshape(2, count, size)
-    extremes = np.maximum(np.stack([blocks.max(axis=2), -blocks.min(axis=2)], axis=1), 0.0)
-    if count > BLOCKS:
-        # Evenly spaced ranks stand for them all, in their order of time.
-        ranks = np.linspace(0, count - 1, BLOCKS).round().astype(np.int64)
-        extremes = np.take_along_axis(extremes, np.sort(np.argsort(extremes)[..., ranks]), axis=2)
-    state["blocks"] = extremes.shape[2]
-    state["extremes"][..., : extremes.shape[2]] = extremes
-    noise.renew_limits(state)
-
-
-def _calibrate(state: State, even: Floats, rate: float) -> None:
+def calibrate(state: State, even: Floats, rate: float) -> None:
     """Factors that bring the limits to a rate. Rows far beyond the default limits are incidents, and do not count."""
     for kind in (SLOW, SUDDEN):
         for side, sign in ((ABOVE, 1), (BELOW, -1)):
@@ -106,4 +110,3 @@ def _calibrate(state: State, even: Floats, rate: float) -> None:
                 calm = even[kind, np.abs(even[kind]) <= 2 * state["limits"][kind].max()]
                 wanted = limit_for_rate(np.maximum(sign * calm, 0.0), rate)
                 state["calibration"][kind, side] = min(wanted / default, 1e3)
-    noise.renew_limits(state)

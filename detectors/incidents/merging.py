@@ -7,10 +7,7 @@ import numpy as np
 
 from anomaly_protocols.frozen import Integers
 from detectors.alarms.episodes import EpisodeMachine
-from detectors.incidents.spans import Span
-
-# Spans at most this many steps apart are one event.
-_LULL = 3
+from detectors.incidents.spans import LULL, Span
 
 
 class Event(NamedTuple):
@@ -39,7 +36,7 @@ class Event(NamedTuple):
 
 
 def merge(spans: Iterable[Span], instants: Integers, step: int) -> list[Event]:
-    events, machine = list[Event](), EpisodeMachine(_LULL * step)
+    events, machine = list[Event](), EpisodeMachine(LULL * step)
     timed = [(span.absent or (int(instants[span.first]), int(instants[span.last])), span) for span in spans]
     for (start, end), span in sorted(timed, key=lambda each: each[0]):
         if is_new := not events or _is_stuck_anew(events[-1], span):

@@ -7,7 +7,7 @@ from scipy.ndimage import median_filter
 
 from anomaly_protocols.frozen import Floats, Mask
 from detectors.alarms.episodes import episodes
-from detectors.alarms.noise import limit_of
+from detectors.alarms.noise import EXTREMES_A_LIMIT
 from detectors.incidents.spans import Span, rows_at
 from detectors.numerics.scales import quantile
 from detectors.seasonal.hindsight import Expectation
@@ -49,7 +49,7 @@ def find_relations(channels: Sequence[Expectation], line: float, trusted: Mask |
         smooth = np.abs(median_filter(errors, _SMOOTHING))
         size = max(4 * _SMOOTHING, channel.block_rows)
         extremes = np.maximum.reduceat(smooth[learned], np.arange(0, len(learned), size))
-        limit = max(limit_of(extremes, len(extremes)), 0.0 if trusted is None else extremes.max())
+        limit = max(EXTREMES_A_LIMIT * np.median(extremes), 0.0 if trusted is None else extremes.max())
         ratios = smooth / max(_MARGIN * limit, 1e-6)
         for first, stop in zip(*episodes(ratios >= line / 2, _SMOOTHING), strict=True):
             part = slice(first, stop)

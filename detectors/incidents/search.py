@@ -1,34 +1,35 @@
 """A series' incidents: each finder on each channel, around `seasonal`'s expected values, and their spans merged."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from anomaly_protocols.caps import SINGLE_CAP
 from anomaly_protocols.data.times import usual_step
 from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.verdicts import Bands
-from detectors.alarms.evidence import RECENT_ROWS
-from detectors.alarms.judge import whole_reaches
-from detectors.incidents.excursions import find_excursions
+from detectors.alarms import joint
+from detectors.alarms.episodes import episodes
+from detectors.incidents.excursions import excursion, find_excursions
 from detectors.incidents.merging import Event, merge
+from detectors.incidents.new_cycles import find_new_cycles
 from detectors.incidents.relations import find_relations
 from detectors.incidents.shapes import find_shapes, signal_period
 from detectors.incidents.shifts import find_shifts
 from detectors.incidents.silences import find_silences
-from detectors.incidents.spans import Kind, Span
+from detectors.incidents.spans import LULL, Span
 from detectors.incidents.stuck import find_stuck
-from detectors.seasonal.hindsight import Expectation, Setting, expect
+from detectors.seasonal.hindsight import Expectation, Judged, Setting, expect
 
-# More channels give more chances of a false alarm, so the limits widen by their number to this power.
-_LENIENCY = 0.1
 # Stuck rows are left out, and the rest fitted again, if they are more than this share.
 _SPOILING = 0.02
+
+# A channel's fit, and the same without long stuck runs.
+_Fit = tuple[Expectation, Expectation]
 
 
 class Series(NamedTuple):
@@ -54,8 +55,8 @@ class Search:
         return usual_step(self.series.instants.view(TIME)) or 1
 
     @cached_property
-    def _fits(self) -> list[tuple[Expectation, Expectation]]:
-        """For each channel with enough values: its fit, and the same without long stuck runs."""
+    def _fits(self) -> list[_Fit]:
+        """For each channel with enough values."""
         fits = []
         for channel, column in enumerate(self.series.values.T):
             known = np.isfinite(column)
@@ -71,40 +72,80 @@ class Search:
     def channels(self) -> list[Expectation]:
         return [channel for _, channel in self._fits]
 
-    @cached_property
-    def _leniency(self) -> float:
-        return float(max(1, sum(channel.moving.any() for channel in self.channels)) ** _LENIENCY)
-
     def _expect(self, channel: int, known: Mask) -> Expectation | None:
         values, instants, _, trusted = self.series
         return expect(
             channel, np.flatnonzero(known), values[:, channel], instants, trusted, self.settings[channel]
         )
 
+    @cached_property
+    def _leniency(self) -> float:
+        return joint.leniency_of(sum(bool(channel.moving.any()) for channel in self.channels))
+
+    def _judged(self, fit: _Fit, *, alone: bool) -> Judged:
+        """By the band in which a channel alarms `alone`, or else by the one that it would have without the others."""
+        (whole, own), (values, _, _, trusted) = fit, self.series
+        judge = partial(own.judge, values[:, own.channel], own.outlook(len(values), whole), leniency=self._leniency)
+        widening = 1.0
+        if trusted is not None and self.settings[own.channel].rate is None:
+            # A baseline is known to be normal, so its usual bursts are too.
+            widening = max(1.0, joint.usual_extreme(np.abs(judge().ratios), trusted, own.block_rows))
+        return judge(widening * (self._leniency if alone else 1.0))
+
+    @cached_property
+    def _alone(self) -> dict[int, Judged]:
+        return {fit[1].channel: self._judged(fit, alone=True) for fit in self._fits}
+
+    @cached_property
+    def _together(self) -> dict[int, Judged]:
+        """Empty if the channels are too few to be a machine."""
+        return {fit[1].channel: self._judged(fit, alone=False) for fit in self._fits if self._leniency > 1}
+
     def events(self, line: float) -> list[Event]:
-        spans = [span for at in range(len(self.settings)) for span in self._impossible(at, line)]
+        spans = self._joint_spans(line)
         for whole, channel in self._fits:
-            spans += self._spans_of(whole, channel, line * self._leniency)
-        related = find_relations(self.channels, line * self._leniency, self.series.trusted)
-        spans += _apart_from(list(related), spans)
-        spans = [span._replace(ratio=span.ratio / self._leniency) for span in spans]
+            spans += self._spans_of(whole, channel, line)
+        spans += _apart_from(self._alone_only(partial(find_relations, self.channels, trusted=self.series.trusted), line), spans)
         return merge(spans, self.series.instants, self.step)
 
+    def _alone_only(self, find: Callable[[float], Iterable[Span]], line: float) -> list[Span]:
+        """A finder's spans, where the more channels there are, the further out one must be."""
+        return [span._replace(ratio=span.ratio / self._leniency) for span in find(line * self._leniency)]
+
+    def _joint_spans(self, line: float) -> list[Span]:
+        if not self._together:
+            return []
+        each, values = (judged.ratios for judged in self._together.values()), self.series.values
+        ratios = joint.joint_ratios(each, self.series.trusted, max(channel.block_rows for channel in self.channels))
+        spans = []
+        for first, stop in zip(*episodes(ratios >= line, LULL), strict=True):
+            # The evidence lags behind the rows that gave it.
+            rows = slice(max(0, int(first) - joint.ROWS + 1), int(stop))
+            sizes = np.nan_to_num(np.abs([judged.ratios[rows] for judged in self._together.values()]))
+            bar = min(1.0, sizes.max())
+            for channel, own in zip(self.channels, sizes, strict=True):
+                if len(out := rows.start + np.flatnonzero(own >= bar)):
+                    at = channel.channel
+                    span = excursion(channel, values[:, at], self._together[at], slice(int(out[0]), int(out[-1]) + 1))
+                    spans.append(span._replace(ratio=float(ratios[rows].max()), weight=span.weight * min(1, span.ratio / sizes.max())))
+        return spans
+
     def _spans_of(self, whole: Expectation, channel: Expectation, line: float) -> Iterator[Span]:
-        setting = self.settings[channel.channel]
-        stuck = list(find_stuck(whole, line))
+        at, setting = channel.channel, self.settings[channel.channel]
+        stuck = self._alone_only(partial(find_stuck, whole), line)
         # Coming unstuck is no shift.
         ends = {span.last + 1 for span in stuck}
         shifts = [
-            span for span in find_shifts(channel, line) if ends.isdisjoint(range(span.first, span.last + 1))
+            span for span in self._alone_only(partial(find_shifts, channel), line) if ends.isdisjoint(range(span.first, span.last + 1))
         ]
-        moves = [*find_excursions(channel, line), *shifts]
+        moves = [*find_excursions(channel, self.series.values[:, at], self._alone[at], line), *shifts]
         # Zeros that are a dip in their own right are told as one; any other repeat is stuck, wherever it lies.
         zeros = [span for span in stuck if span.value == 0 and setting.tolerances.watches_lower]
         stuck = [span for span in stuck if span.value != 0]
         yield from (*stuck, *_apart_from(moves, stuck), *_apart_from(zeros, moves, by_half=True))
+        yield from self._alone_only(partial(find_new_cycles, channel), line)
         if period := signal_period(channel):
-            yield from _apart_from(list(find_shapes(channel, period, line)), moves + stuck)
+            yield from _apart_from(self._alone_only(partial(find_shapes, channel, period), line), moves + stuck)
         if setting.is_timed:
             silences = map(self._outside_windows, find_silences(whole, self.series.end, line))
             yield from (span for span in silences if span.ratio >= line)
@@ -118,53 +159,24 @@ class Search:
         )
         return silence._replace(ratio=share * silence.ratio, weight=share * silence.weight)
 
-    def _impossible(self, channel: int, line: float) -> Iterator[Span]:
-        """Values that are infinite, or beyond a bound on a side that is watched."""
-        own, values = self.settings[channel].tolerances, self.series.values[:, channel]
-        above, below = (values > own.highest) & own.watches_upper, (values < own.lowest) & own.watches_lower
-        if not len(rows := np.flatnonzero(above | below | np.isinf(values))):
-            return
-        usual = self.band(channel, [], 1.0).expected
-        for row, value, expected in zip(
-            rows.tolist(), values[rows].tolist(), usual[rows].tolist(), strict=True
-        ):
-            kind: Kind = "spike" if above[row] or value == math.inf else "dip"
-            reach = abs((own.highest if above[row] else own.lowest) - expected)
-            ratio = abs(value - expected) / reach if math.isfinite(value) and reach > 0 else math.inf
-            if ratio >= line:
-                weight = 10.0 if math.isinf(value) else 1.0
-                yield Span(kind, channel, row, row, row, value, expected, ratio * self._leniency, weight)
-
     def band(self, channel: int, events: Sequence[Event], line: float) -> Bands:
-        """The limits that the channel's values are scored by. Through an event, they go on as they were before it."""
-        band = np.full((3, len(self.series.values)), np.nan)
-        for whole, own in (fit for fit in self._fits if fit[1].channel == channel):
-            usual, offsets = own.usual.copy(), own.evidence.offsets.copy()
-            for span in (span for event in events for span in event.spans if span.channel == channel):
-                first, stop = np.searchsorted(own.rows, [span.first, span.last + 1])
-                if span.kind in ("spike", "dip") and math.isfinite(span.value):
-                    offsets[first : stop + RECENT_ROWS] = offsets[first]
-                elif span.kind == "shift":
-                    before = max(0, first - own.parts.timeline.level_rows // 4)
-                    usual[first:stop] += own.parts.level[before] - own.parts.level[first:stop]
-                    offsets[first:stop] = 0.0
-            rows, widening = np.arange(len(self.series.values)), line * self._leniency
-            pattern = _pattern(whole, own, rows)
-            usual -= pattern[own.rows]
-            for edge, reach in zip(band, whole_reaches(own.evidence.limits, widening, offsets), strict=True):
-                rest = usual + np.clip(reach, -SINGLE_CAP, SINGLE_CAP)
-                edge[:] = own.in_units(pattern + np.interp(rows, own.rows, rest))
-            tolerances = self.settings[channel].tolerances
-            np.clip(band, tolerances.lowest, tolerances.highest, out=band)
-            band[1] = band[1] if tolerances.watches_lower else -math.inf
-            band[2] = band[2] if tolerances.watches_upper else math.inf
-        return Bands(*band)
-
-
-def _pattern(whole: Expectation, own: Expectation, rows: Integers) -> Floats:
-    """Level and cycles at every row. Stuck rows are not in a channel's own fit, so the whole one gives theirs."""
-    level = np.interp(whole.rows, own.rows, whole.parts.level[np.searchsorted(whole.rows, own.rows)])
-    return np.interp(rows, whole.rows, own.parts.scale.apply(whole.in_units(level + whole.parts.cycles)))
+        """The limits that the channel's values are scored by. Through a shift, they go on as they were before it."""
+        own = next((each for each in self.channels if each.channel == channel), None)
+        if own is None:
+            return Bands(*np.full((3, len(self.series.values)), np.nan))
+        band, scale = np.array(self._alone[channel][:3]), own.parts.scale
+        for span in (span for event in events for span in event.spans if span.channel == channel):
+            rows = slice(span.first, span.last + 1)
+            if span.kind in ("spike", "dip") and self._together:
+                band[:, rows] = [edge[rows] for edge in self._together[channel][:3]]
+            elif span.kind == "shift" and own.trusted is None:
+                before = own.level[max(0, np.searchsorted(own.rows, span.first) - own.parts.timeline.level_rows // 4)]
+                cycles = np.interp(np.arange(rows.start, rows.stop), own.rows, own.parts.held_out)
+                moved = own.in_units(scale.apply(band[:, rows]) + before + cycles - scale.apply(band[0, rows]))
+                band[:, rows] = np.where(np.isinf(band[:, rows]), band[:, rows], moved)
+        if line != 1:
+            band[1:] = band[0] + line * (band[1:] - band[0])
+        return Bands(*np.where(np.isinf(band), band, np.clip(band, own.tolerances.lowest, own.tolerances.highest)))
 
 
 def _apart_from(spans: Sequence[Span], others: Sequence[Span], *, by_half: bool = False) -> list[Span]:

@@ -21,7 +21,7 @@ _ROWS_TO_LOOK_AT = 50_000
 
 def signal_period(channel: Expectation) -> int:
     """The length of a cycle that the fixed tables could not follow, or 0."""
-    residuals, timeline = channel.evidence.residuals[:_ROWS_TO_LOOK_AT], channel.parts.timeline
+    residuals, timeline = channel.residuals[:_ROWS_TO_LOOK_AT], channel.parts.timeline
     longest = min(len(residuals) // _FEWEST_CYCLES, _LONGEST_PERIOD)
     if not timeline.counts_rows:
         if timeline.slots.step >= MINUTE:

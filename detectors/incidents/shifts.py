@@ -1,5 +1,6 @@
 """Shifts: the level moves, and stays for longer than the level's own memory."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,20 +8,15 @@ from scipy.ndimage import median_filter
 
 from anomaly_protocols.frozen import Floats
 from detectors.alarms.episodes import episodes
-from detectors.alarms.noise import ABOVE, BELOW, SLOW
-from detectors.incidents.spans import Span, rows_at
+from detectors.incidents.spans import LULL, UNUSUAL, Span, rows_at
 from detectors.numerics.scales import quantile
 from detectors.numerics.statistics import MAD_OF_STANDARD_NORMAL
 from detectors.seasonal.hindsight import Expectation
 
-# A change of level must be this many deviations of such changes,
-_UNUSUAL = 5.0
-# and this share of a single value's limit.
-_VISIBLE = 0.6
 _FEWEST_ROWS = 5
 # The move lasts from this share of the way until the same share is left.
 _ON_THE_WAY = 0.25
-# A shift of this share of the metric that is later undone is odd for as long as it lasts.
+# A shift of this share of the metric that is later undone is odd for as long as it lasts, if single rows would alarm.
 _GREAT = 0.4
 
 
@@ -36,31 +32,30 @@ def find_shifts(channel: Expectation, line: float) -> Iterator[Span]:
     half, cuts = width // 2, np.arange(width, count - width // 2)
     before, after = medians[cuts - half - 1], medians[np.minimum(cuts + half, count - 1)]
     changes = after - before
-    reach = channel.evidence.limits[SLOW][np.where(changes > 0, ABOVE, BELOW), cuts]
-    reach = _VISIBLE * median_filter(reach, width)
-    ratios = _detrended(changes, width) / np.maximum(
-        _UNUSUAL * quantile(np.sort(np.abs(changes)), 0.5) / MAD_OF_STANDARD_NORMAL, reach
-    )
+    net, noise = _detrended(changes, width), UNUSUAL * quantile(np.sort(np.abs(changes)), 0.5) / MAD_OF_STANDARD_NORMAL
     taken = -1
-    edges = [episodes(sign * ratios >= line, half) for sign in (1, -1)]
+    edges = [episodes(sign * net > line * noise, half) for sign in (1, -1)]
     for start, stop in sorted(pair for each in edges for pair in zip(*each, strict=True)):
         peak = int(start + np.argmax(np.abs(changes[start:stop])))
         old, change = float(before[peak]), float(changes[peak])
+        size = float(np.abs(net[start:stop]).max())
+        ratio = channel.ratio_of_move(old + trend[cuts[peak]], math.copysign(size, change))
+        ratio = min(ratio, size / noise) if noise > 0 else ratio
         low = max(int(cuts[peak]) - width, 0)
         first, last = (low + row for row in _move((rest[low : cuts[peak] + width] - old) / change))
-        if first <= taken:
+        if first <= taken or ratio < line:
             continue
         back = np.flatnonzero((medians[last + half :] - old) / change < 2 * _ON_THE_WAY)
         until = last + half + int(back[0]) if len(back) else count
         expected = channel.in_units(old + trend[first:until] + parts.cycles[first:until])
         weight = channel.weight(channel.values[first:until], expected)
-        if len(back) and weight >= _GREAT * (until - first):
+        # The row to tell of is a typical one of the new level.
+        settled = slice(min(last, first + width) - first, min(until, last + width, first + 2 * width) - first)
+        if len(back) and weight >= _GREAT * (until - first) and ratio * channel.narrowest >= line:
             last, taken = until - 1, until + width
         else:
             weight *= min(1.0, width / (until - first))
-            taken = last
-        # The row to tell of is a typical one of the new level.
-        settled = slice(min(last, first + width) - first, min(until, last + width, first + 2 * width) - first)
+            last, taken = min(last, first + LULL), last
         shares = (rest[first:until][settled] - old) / change
         typical = settled.start + int(np.argmin(np.abs(shares - 1)))
         yield Span(
@@ -69,7 +64,7 @@ def find_shifts(channel: Expectation, line: float) -> Iterator[Span]:
             *rows_at(channel.rows, first, last, first),
             value=float(channel.values[first + typical]),
             expected=float(expected[typical]),
-            ratio=float(np.abs(ratios[start:stop]).max()),
+            ratio=ratio,
             weight=weight,
         )
 

@@ -5,6 +5,10 @@ from typing import Literal, NamedTuple, SupportsIndex
 from anomaly_protocols.frozen import Integers
 
 Kind = Literal["spike", "dip", "shift", "stuck", "silence", "shape", "relation", "row"]
+# Odd rows with at most this many steps between them are one incident.
+LULL = 7
+# A lasting change is one that is this many times as large as such changes usually are.
+UNUSUAL = 5.0
 # A span counts in full from this many limits out, so that what is barely odd ranks lower.
 _CERTAIN = 3.0
 

@@ -11,6 +11,7 @@ from anomaly_protocols.data.times.cycles import (
     with_jitter_margin,
 )
 from anomaly_protocols.frozen import Floats, Integers
+from detectors.alarms.first_rule.reaches import frozen_reach as first_frozen_reach
 from detectors.alarms.judge import frozen_reach, in_units
 from detectors.alarms.noise import entry, spread_slot
 from detectors.alarms.tolerances import Tolerances, tolerated
@@ -83,8 +84,16 @@ def frozen_band(
 ) -> tuple[float, float, float]:
     clock = clock_of(state, local)
     growth = growth_until(state, instant)
-    middle = level_at(state, instant) + growth + state["gain"] * cycles_at(state, instant, clock, holiday)
-    below, above = frozen_reach(state, spread_slot(state, clock), GROWTH_DOUBT * abs(growth))
+    level, slot = level_at(state, instant) + growth, spread_slot(state, clock)
+    middle = level + state["gain"] * cycles_at(state, instant, clock, holiday)
+    if state["margin"] > 0:
+        below, above = frozen_reach(state, level, middle, slot)
+        # The growth that is expected fades, but the real one may not.
+        faded = growth * float(instant - state["latest"]) / state["horizon"]
+        below, above = below + max(-faded, 0.0), above + max(faded, 0.0)
+    else:
+        below, above = first_frozen_reach(state, slot)
+    below, above = below + GROWTH_DOUBT * abs(growth), above + GROWTH_DOUBT * abs(growth)
     if holiday:
         below, above = holiday_reach(state, clock, below, above)
     expected, lower, upper = in_units(state, middle, below, above)

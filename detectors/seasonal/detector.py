@@ -13,20 +13,23 @@ from pydantic import Field, field_validator
 from anomaly_protocols.banded import BandModel, Bands, BandStream, Verdicts
 from anomaly_protocols.banded.model import NEEDS_PREVIOUS_ROW
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.clock import Clock
 from anomaly_protocols.data.times import cycles, describe_duration
 from anomaly_protocols.data.times.units import DAY, TIME, WEEK
 from anomaly_protocols.errors import DataError, OptionError, suggestion, warn
 from anomaly_protocols.frozen import Floats, Integers, Mask, require
 from anomaly_protocols.observations import Observed
 from anomaly_protocols.options import InOlderFiles, Search
+from detectors.alarms import weights
 from detectors.alarms.tolerances import Tolerances, TolerantDetector
+from detectors.alarms.weights import Judge
 from detectors.numerics.runs import equal_runs
 from detectors.registry import register
 from detectors.seasonal.bands import frozen_band, frozen_bands
 from detectors.seasonal.decomposition import CYCLES, NAMED, TWO_ROUNDS, Decomposition
 from detectors.seasonal.fitting import fit_state
 from detectors.seasonal.holidays import KINDS, UNNAMED, HolidayList, Holidays, checked_holidays, holiday_dates
-from detectors.seasonal.online_kernel import Rows
+from detectors.seasonal.online_steps import Rows
 from detectors.seasonal.online_update import OnlineChannel, Outcome, Setting, new_channel, opening_after
 from detectors.seasonal.periods import Periods, check_clock, checked_periods, lengths_of
 from detectors.seasonal.state import Channel, Count, Fit, Total
@@ -45,6 +48,7 @@ _FROZEN_ARRAYS = (
     "knot_levels",
     "spreads",
     "limits",
+    "range",
 )
 # A model is old after as long again as its history lasted, within these bounds.
 _YOUNGEST_OLD, _OLDEST_YOUNG, _OLDEST_YOUNG_STEPS = 8 * WEEK, cycles.YEAR, 24
@@ -89,13 +93,13 @@ class Seasonal(TolerantDetector):
     _check_periods = field_validator("periods", mode="before")(staticmethod(checked_periods))
 
     def settings(
-        self, names: Sequence[str], is_timed: bool, zone: str | None, dates: HolidayList
+        self, names: Sequence[str], is_timed: bool, zone: str | None, dates: HolidayList, judge: Judge | None
     ) -> list[Setting]:
         """One for each attribute. They differ only in their tolerances and rate."""
         days, lengths, settings = dates.as_arrays(), lengths_of(self.periods), []
         for own in map(self.tolerances_of, names):
             rate = self.false_alarm_rate and self.false_alarm_rate / (own.watches_upper + own.watches_lower)
-            settings.append(Setting(is_timed, zone, days, own, rate, lengths))
+            settings.append(Setting(is_timed, zone, days, own, rate, lengths, judge))
         return settings
 
     @field_validator("counter", mode="before")
@@ -124,6 +128,7 @@ class Seasonal(TolerantDetector):
             baseline,
             values_seen=0,
             rows=0,
+            judge=weights.JUDGE,
             **_as_fields(HolidayList() if isinstance(self.holidays, str) else dates),
             channels=[new_channel()] * len(baseline.schema),
         )
@@ -140,12 +145,13 @@ class Seasonal(TolerantDetector):
         order = np.argsort(times, kind="stable")
         times, values = times[order], baseline.values[order]
         dates = holiday_dates(self.holidays, int(times[0]) - DAY, int(times[-1]))
-        settings = self.settings(names, baseline.times is not None, baseline.zone, dates)
+        settings = self.settings(names, baseline.times is not None, baseline.zone, dates, weights.JUDGE)
         return SeasonalModel.learned(
             self,
             baseline,
             values_seen=int(np.isfinite(values).any(axis=1).sum()),
             rows=int(rows.max()) + 1,
+            judge=weights.JUDGE,
             **_as_fields(dates),
             channels=[
                 _learn_channel(name, times, column, setting, is_total, (parts or {}).get(name))
@@ -185,17 +191,21 @@ def _learn_channel(
         if slots == 1 or times[-1] - times[0] + 2 * timeline.slots.step < TWO_ROUNDS * length:
             period = describe_duration(length) if setting.is_timed else f"{length:,} rows"
             warn(f"{name!r} cannot show the period of {period}, which takes two rounds of two steps or more")
-    fit = Fit.of(fit_state(timeline, values, setting.rate, parts)[0])
+    fit = Fit.of(fit_state(timeline, values, setting.rate, setting.judge, parts)[0])
     return Channel(fit=fit, opening=opening_after(timeline, values), total=total)
 
 
 @register
 class SeasonalModel(BandModel[Seasonal]):
-    """A channel for each attribute. `rows` is the number of the next row, and `holidays` holds ISO dates."""
+    """A channel for each attribute. `rows` is the number of the next row, and `holidays` holds ISO dates.
+
+    A file with no `judge` follows `alarms.first_rule`.
+    """
 
     rows: Count
     holidays: str
     holiday_kinds: tuple[Annotated[int, Field(ge=UNNAMED, lt=KINDS)], ...] = ()
+    judge: Judge | None = None
     channels: tuple[Channel, ...]
 
     def check_state(self) -> None:
@@ -214,7 +224,7 @@ class SeasonalModel(BandModel[Seasonal]):
     def settings(self) -> list[Setting]:
         zone = None if self.clock is None else self.clock.zone
         return self.options.settings(
-            self.diagnostics.attribute_names, self.clock is not None, zone, self.holiday_list
+            self.diagnostics.attribute_names, self.clock is not None, zone, self.holiday_list, self.judge
         )
 
     @cached_property
@@ -224,7 +234,7 @@ class SeasonalModel(BandModel[Seasonal]):
     @cached_property
     def _plain(self) -> tuple[list[tuple[dict[str, Any] | None, Tolerances]], dict[int, int]]:
         """The states as dictionaries and lists, which plain Python reads fastest."""
-        states = [None if channel.fit is None else _plain_state(channel.fit) for channel in self.channels]
+        states = [None if channel.fit is None else _plain_state(channel.fit, self.judge) for channel in self.channels]
         tolerances = [setting.tolerances for setting in self.settings]
         days, kinds = (each.tolist() for each in self.settings[0].holidays)
         return list(zip(states, tolerances, strict=True)), dict(zip(days, kinds, strict=True))
@@ -251,7 +261,7 @@ class SeasonalModel(BandModel[Seasonal]):
                 own.T[:] = _NOT_READY
             else:
                 frozen_bands.sized(0, _STEPS_A_ROW * count)(
-                    channel.fit.record(), setting.tolerances, *times, own
+                    channel.fit.record(self.judge), setting.tolerances, *times, own
                 )
         return Bands(*bands.transpose(1, 2, 0))
 
@@ -259,7 +269,7 @@ class SeasonalModel(BandModel[Seasonal]):
         steps = skipped + np.arange(count)
         if self.clock is None:
             return self.bands_at(self.rows + steps, self.rows + steps, count)
-        latest = max(OnlineChannel(channel).latest for channel in self.channels)
+        latest = max(OnlineChannel(channel, self.judge).latest for channel in self.channels)
         return self.bands_at(*self.settings[0].times_after(*latest, steps), count)
 
     @property
@@ -317,6 +327,9 @@ class SeasonalModel(BandModel[Seasonal]):
         holiday = " (a holiday)" * (local // DAY in self._plain[1])
         return f"on {day}{f' {time:%H:%M}' * (shape.day_slots > 1)}{holiday}"
 
+    def restarted(self, names: Sequence[str], clock: Clock | None = None) -> BandModel[Any]:
+        return super().restarted(names, clock).replace(judge=self.judge)
+
     def stream(self) -> "SeasonalStream":
         return SeasonalStream(self)
 
@@ -336,10 +349,10 @@ class SeasonalModel(BandModel[Seasonal]):
         return f"{found or 'none'}; at a step of {describe_duration(fit.shape.step)}"
 
 
-def _plain_state(fit: Fit) -> dict[str, Any]:
+def _plain_state(fit: Fit, judge: Judge | None) -> dict[str, Any]:
     # Few models have periods, and a fleet need not hold their table as a list for each key.
     names = (name for name in _FROZEN_ARRAYS if name != "periods" or name in fit.arrays)
-    return vars(fit.shape) | vars(fit.course) | {name: fit.array(name).tolist() for name in names}
+    return fit.numbers(judge) | {name: fit.array(name).tolist() for name in names}
 
 
 def _verdicts(outcomes: Sequence[Outcome]) -> Verdicts:
@@ -355,9 +368,12 @@ def _verdicts(outcomes: Sequence[Outcome]) -> Verdicts:
 class SeasonalStream(BandStream[SeasonalModel]):
     def __init__(self, model: SeasonalModel) -> None:
         super().__init__(model)
-        self._channels = list(
-            map(OnlineChannel, model.channels, model.options.are_totals(model.diagnostics.attribute_names))
-        )
+        self._channels = [
+            OnlineChannel(channel, model.judge, is_total)
+            for channel, is_total in zip(
+                model.channels, model.options.are_totals(model.diagnostics.attribute_names), strict=True
+            )
+        ]
         self._settings, self._holidays = model.settings, model.holiday_list
         self._seen, self._rows = model.values_seen, model.rows
 

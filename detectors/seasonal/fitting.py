@@ -8,13 +8,15 @@ from anomaly_protocols.caps import SINGLE_SQUARE_CAP, SQUARE_CAP
 from anomaly_protocols.data.times.units import DAY
 from anomaly_protocols.frozen import Floats
 from detectors.alarms import noise, repeats
+from detectors.alarms.first_rule.learning import learn_noise as learn_first_noise
 from detectors.alarms.noise import BLOCKS
-from detectors.alarms.residual_scale import learn_noise, moving_rows, sudden_part
+from detectors.alarms.residual_scale import History, learn_noise
+from detectors.alarms.weights import Judge
 from detectors.numerics.runs import equal_runs
 from detectors.numerics.scales import is_never_negative, quantile
 from detectors.seasonal.decomposition import Decomposition, Timeline, decompose
 from detectors.seasonal.regimes import settling_rows
-from detectors.seasonal.state import KNOTS, Course, Shape, new_record
+from detectors.seasonal.state import KNOTS, Course, Shape, new_record, weights_of
 
 # Noise is learned from the latest rows that fill this many blocks.
 _BLOCKS_OF_HISTORY = 4 * BLOCKS
@@ -24,7 +26,7 @@ _COUNT_DEVIATIONS = 3.7
 
 @np.errstate(all="ignore")
 def fit_state(
-    timeline: Timeline, values: Floats, rate: float | None, parts: Decomposition | None = None
+    timeline: Timeline, values: Floats, rate: float | None, judge: Judge | None, parts: Decomposition | None = None
 ) -> np.ndarray:
     """A record for finite values in time order. `rate` is the share of normal rows that may alarm on each side.
 
@@ -32,7 +34,7 @@ def fit_state(
     """
     values = np.clip(values, -SQUARE_CAP, SQUARE_CAP)
     parts = parts or decompose(timeline, values)
-    timeline, records = parts.timeline, bare_state(parts, values, rate)
+    timeline, records = parts.timeline, bare_state(parts, values, rate, judge)
     state = records[0]
     periods = timeline.periods
     for cycle, table in parts.tables.items():
@@ -46,9 +48,8 @@ def fit_state(
         parts.level[knots],
     )
     recent = slice(-_BLOCKS_OF_HISTORY * state["block_rows"], None)
-    moving = moving_rows(values[recent])
-    residuals = [_forecast_errors(parts)[recent], sudden_part(state, parts.residuals[recent], moving)]
-    learn_noise(state, np.array(residuals), timeline.clock[recent], moving, rate)
+    whole = values, timeline.clock, parts.scaled - parts.level, parts.residuals, _forecast_errors(parts)
+    (learn_noise if judge else learn_first_noise)(state, History._make(each[recent] for each in whole), rate)
     expected = parts.scale.undo((parts.level + parts.cycles)[recent])
     each = repeats.surprises(state, values[recent], expected, parts.residuals[recent])
     runs = np.cumsum(np.diff(values[recent], prepend=np.nan) != 0)
@@ -58,9 +59,9 @@ def fit_state(
     return records
 
 
-def bare_state(parts: Decomposition, values: Floats, rate: float | None) -> np.ndarray:
+def bare_state(parts: Decomposition, values: Floats, rate: float | None, judge: Judge | None) -> np.ndarray:
     """A record with no tables and no noise yet."""
-    return new_record(vars(_shape(parts, values, rate)), vars(_course(parts, values)))
+    return new_record(vars(_shape(parts, values, rate)), vars(_course(parts, values)), weights_of(judge))
 
 
 def _shape(parts: Decomposition, values: Floats, rate: float | None) -> Shape:

@@ -9,21 +9,26 @@ import numpy as np
 from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.data.times.units import HOUR, WEEK
 from anomaly_protocols.frozen import Floats, Integers, Mask
+from anomaly_protocols.scores import score_within
 from detectors.alarms import repeats
-from detectors.alarms.evidence import Evidence
-from detectors.alarms.residual_scale import moving_rows
-from detectors.alarms.whole_series import Forecast, weigh
+from detectors.alarms.evidence import narrowing
+from detectors.alarms.judge import in_units, margin_of, reach
+from detectors.alarms.noise import ABOVE, BELOW, SLOW, spread_slot
+from detectors.alarms.residual_scale import History, learn_noise, moving_rows
+from detectors.alarms.tolerances import Tolerances, tolerated
+from detectors.alarms.whole_series import Judged, Outlook, Yardsticks, judge_whole, yardsticks_of
 from detectors.numerics.kernels import State
 from detectors.numerics.scales import quantile
+from detectors.seasonal.bands import GROWTH_DOUBT
 from detectors.seasonal.decomposition import Decomposition, Timeline, decompose, decompose_on
 from detectors.seasonal.detector import FEWEST_VALUES
 from detectors.seasonal.fitting import bare_state
-from detectors.seasonal.levels import robust_level
+from detectors.seasonal.levels import growth_of, robust_level
 from detectors.seasonal.online_update import Setting
 
-__all__ = ["Expectation", "Setting", "Timeline", "expect"]
+__all__ = ["Expectation", "Judged", "Outlook", "Setting", "Timeline", "expect"]
 
-# At steps under an hour the pattern and the noise drift, so they are learned a few weeks at a time.
+# At steps under an hour the pattern drifts, so it is learned a few weeks at a time.
 _PIECE = 4 * WEEK
 # No row counts as more than this many times the metric.
 _LARGEST_WEIGHT = 10.0
@@ -31,17 +36,61 @@ _LARGEST_WEIGHT = 10.0
 
 @dataclass(frozen=True)
 class Expectation:
-    """Arrays over the channel's known values, whose places in the series are `rows`. `usual` is on the scale."""
+    """Arrays over the channel's known values, whose places in the series are `rows`. `level` and `usual` are on the scale."""
 
     channel: int
     rows: Integers
     values: Floats
     parts: Decomposition
+    level: Floats
     usual: Floats
-    evidence: Evidence
     trusted: Mask | None
     is_piecewise: bool
-    _state: State
+    tolerances: Tolerances
+    yardsticks: Yardsticks
+    records: State
+
+    @property
+    def _state(self) -> State:
+        return self.records[0]
+
+    @property
+    def settling_rows(self) -> int:
+        return int(self._state["settling_rows"])
+
+    @property
+    def residuals(self) -> Floats:
+        return self.parts.scaled - self.usual
+
+    def outlook(self, count: int, whole: "Expectation") -> Outlook:
+        """For all `count` rows of the series. `whole` is a fit that has its stuck rows too, and gives their cycles."""
+        rows, timeline = np.arange(count), whole.parts.timeline
+        level = np.interp(rows, self.rows, self.level)
+        usual = np.interp(rows, self.rows, self.usual)
+        if whole is not self:
+            steady = np.interp(whole.rows, self.rows, whole.level[np.searchsorted(whole.rows, self.rows)])
+            pattern = self.parts.scale.apply(whole.in_units(steady + whole.parts.cycles))
+            pattern = np.interp(rows, whole.rows, pattern)
+            usual = pattern + np.interp(rows, self.rows, self.usual - pattern[self.rows])
+        near = np.minimum(np.searchsorted(whole.rows, rows), len(whole.rows) - 1)
+        return Outlook(level, usual, spread_slot(self._state, timeline.clock[near]), timeline.holidays[near] > 0)
+
+    def judge(self, values: Floats, outlook: Outlook, widening: float = 1.0, leniency: float = 1.0) -> Judged:
+        return judge_whole(self.records, self.tolerances, values, outlook, self.yardsticks, widening, leniency)
+
+    @property
+    def narrowest(self) -> float:
+        """The share of the band that is left to rows that all lean one way."""
+        return narrowing(self._state, 1.0)
+
+    def ratio_of_move(self, level: float, change: float) -> float:
+        """The judge's ratio for a move of the level."""
+        state = self._state
+        margin = margin_of(state, state["margin"]) * self.narrowest
+        below, above = (reach(state, level, level, state["limits"][SLOW, side], side, margin) for side in (BELOW, ABOVE))
+        band = tolerated(self.tolerances, *in_units(state, level, below, above), state["never_negative"])
+        score = score_within(float(self.in_units(np.array(level + change))), *band)
+        return score / (1 - score)
 
     @property
     def block_rows(self) -> int:
@@ -50,7 +99,7 @@ class Expectation:
     def surprises(self, repeat_rate: float) -> Floats:
         state = self._state.copy()
         state["repeat_rate"] = repeat_rate
-        return repeats.surprises(state, self.values, self.in_units(self.usual), self.evidence.residuals)
+        return repeats.surprises(state, self.values, self.in_units(self.usual), self.residuals)
 
     @cached_property
     def moving(self) -> Mask:
@@ -69,7 +118,7 @@ class Expectation:
 
     def weight(self, values: Floats, expected: Floats) -> float:
         shares = np.abs(values - expected) / np.maximum(np.abs(expected), self._size)
-        return float(np.minimum(shares, _LARGEST_WEIGHT).sum())
+        return float(np.nansum(np.minimum(shares, _LARGEST_WEIGHT)))
 
 
 def expect(
@@ -87,13 +136,28 @@ def expect(
     parts = decompose(timeline if len(pieces) == 1 else replace(timeline, trusted=None), values)
     if len(pieces) > 1:
         parts = _piecewise(parts, timeline, values, pieces)
-    state = bare_state(parts, values, setting.rate)[0]
-    forecast = Forecast(
-        parts.scale, parts.level, parts.held_out, timeline.clock, timeline.holidays > 0, pieces, is_fine
+    level = parts.level if trusted is None else _held_level(parts, trusted)
+    usual, records = level + parts.held_out, bare_state(parts, values, setting.rate, setting.judge)
+    residuals = (parts.scaled - usual)[learned]
+    history = History(values[learned], timeline.clock[learned], (parts.scaled - level)[learned], residuals, residuals)
+    records[0]["learned"] = len(residuals)
+    blocks = learn_noise(records[0], history, setting.rate)
+    blocks = blocks._replace(starts=rows[learned][blocks.starts])
+    yardsticks = yardsticks_of(records[0], blocks, trusted is not None or setting.rate is not None)
+    return Expectation(
+        channel, rows, values, parts, level, usual, trusted, len(pieces) > 1, setting.tolerances, yardsticks, records
     )
-    evidence = weigh(state, forecast, values, trusted, setting.tolerances, setting.rate)
-    usual = parts.level + parts.held_out
-    return Expectation(channel, rows, values, parts, usual, evidence, trusted, len(pieces) > 1, state)
+
+
+def _held_level(parts: Decomposition, trusted: Mask) -> Floats:
+    """Outside a known baseline, the level may go only where the baseline's went, or where its growth leads."""
+    elapsed, rest = parts.timeline.elapsed, (parts.scaled - parts.cycles)[trusted]
+    trend = growth_of(elapsed[trusted], rest).overall * elapsed
+    own = robust_level(rest, parts.timeline.level_rows, trend[trusted]) - trend[trusted]
+    doubt = GROWTH_DOUBT * np.abs(trend - np.clip(trend, trend[trusted].min(), trend[trusted].max()))
+    level = np.clip(parts.level - trend, own.min() - doubt, own.max() + doubt)
+    level[trusted] = own
+    return np.asarray(level + trend)
 
 
 def _pieces(timeline: Timeline) -> list[slice]:

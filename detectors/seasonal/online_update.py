@@ -11,10 +11,12 @@ from anomaly_protocols.data.times.units import DAY, TIME, WEEK
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.scores import score_of_non_finite
 from detectors.alarms.tolerances import Tolerances
+from detectors.alarms.weights import Judge
 from detectors.numerics.scales import from_scale, to_scale
+from detectors.seasonal import first_kernel, online_kernel
 from detectors.seasonal.decomposition import Timeline
 from detectors.seasonal.fitting import fit_state
-from detectors.seasonal.online_kernel import OUTSIDE, Results, Rows, judge_and_update
+from detectors.seasonal.online_steps import OUTSIDE, Results, Rows
 from detectors.seasonal.state import MOST_OPENING_ROWS, ROUNDS_TO_AGREE, Channel, Fit, Opening, Total
 from detectors.seasonal.totals import arriving_increments, single_steps
 
@@ -37,6 +39,8 @@ class Setting(NamedTuple):
     tolerances: Tolerances
     rate: float | None
     periods: tuple[int, ...]
+    # None for the first rule.
+    judge: Judge | None
 
     def kinds_of_days(self, local: Integers) -> Integers:
         days, kinds = self.holidays
@@ -93,9 +97,9 @@ class Outcome(NamedTuple):
 
 
 class OnlineChannel:
-    def __init__(self, channel: Channel, is_total: bool = False) -> None:
+    def __init__(self, channel: Channel, judge: Judge | None, is_total: bool = False) -> None:
         self._is_total = is_total
-        self._records = None if channel.fit is None else channel.fit.record()
+        self._records = None if channel.fit is None else channel.fit.record(judge)
         self._total = channel.total
         self._open(channel.opening)
 
@@ -135,7 +139,8 @@ class OnlineChannel:
             if self._records is None:
                 at = self._warm_up(part, at, most, results)
             else:
-                run = judge_and_update.sized(0, _STEPS_A_ROW * min(stop - at, most))
+                kernel = (online_kernel if setting.judge else first_kernel).judge_and_update
+                run = kernel.sized(0, _STEPS_A_ROW * min(stop - at, most))
                 at, fresh = run(
                     self._records, setting.tolerances, part, at, most, self._needs_rounds(), results
                 )
@@ -181,7 +186,7 @@ class OnlineChannel:
             kept = single_steps(self._times)
             self._times, self._values = self._times[kept], self._values[kept]
         timeline, earlier = setting.timeline(self._times, self._values), self._records
-        self._records = fit_state(timeline, self._values, setting.rate)
+        self._records = fit_state(timeline, self._values, setting.rate, setting.judge)
         if earlier is not None:
             _carry_over(earlier[0], self._records[0])
         self._open(opening_after(timeline, self._values))
@@ -199,7 +204,7 @@ class OnlineChannel:
 
 def _carry_over(earlier: np.void, state: np.void) -> None:
     """Alarms that are under way go on, and so does a change of regime that is too recent for a fit to see."""
-    for name in ("run", "held", "repeats", "surprise", "before_latest", "former_until", "changed_until"):
+    for name in ("run", "held", "lean", "repeats", "surprise", "before_latest", "former_until", "changed_until"):
         state[name] = earlier[name]
     state["former_level"] = to_scale(state, from_scale(earlier, earlier["former_level"]))
     if earlier["latest"] <= earlier["changed_until"]:

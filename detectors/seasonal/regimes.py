@@ -4,14 +4,16 @@ import math
 
 from anomaly_protocols.caps import SINGLE_SQUARE_CAP
 from anomaly_protocols.data.times.units import DAY, HOUR
-from detectors.alarms.noise import ABOVE, BELOW, BLOCKS, SLOW, SUDDEN, entry, renew_limits
+from detectors.alarms.noise import ABOVE, BELOW, BLOCKS, SLOW, SUDDEN, entry
 from detectors.numerics.kernels import State
 from detectors.numerics.scales import from_scale
 
 # The places in `run_moments`: the rows, and the sums of cycles c, values v and their products.
 _ROWS, _C, _V, _CC, _CV, _VV = range(6)
+# What a change of regime did: it moved the level; it also widened the extremes; or it could not describe the run.
+MOVED, WIDENED, OTHER_SERIES = range(3)
 # Noise this many times the old one makes another series, which is learned anew.
-_OTHER_SERIES = 10.0
+_OTHER_NOISE = 10.0
 # A limit is about this many deviations of the noise.
 _DEVIATIONS = 4.0
 _LARGEST_GAIN, _LARGEST_WIDENING = 100.0, 4.0
@@ -56,8 +58,8 @@ def note_run(state: State, is_alarm: bool, cycles: float, scaled: float) -> bool
     )
 
 
-def change_regime(state: State) -> bool:
-    """Fit the level, and the size of the cycles, to the run. Returns False if that cannot describe it."""
+def change_regime(state: State) -> int:
+    """Fit the level, and the size of the cycles, to the run."""
     moments = state["run_moments"]
     variance = max(0.0, moments[_CC] - moments[_C] * moments[_C])
     covariance = moments[_CV] - moments[_C] * moments[_V]
@@ -68,27 +70,27 @@ def change_regime(state: State) -> bool:
     growth = min(max(state["gain"] + growth, 0.0), _LARGEST_GAIN) - state["gain"]
     needed = _DEVIATIONS * math.sqrt(max(0.0, scatter - 2 * growth * covariance + growth * growth * variance))
     limit = max(state["limits"][SLOW, ABOVE], state["limits"][SLOW, BELOW])
-    if needed > _OTHER_SERIES * limit and needed > 1e-6 * abs(moments[_V]):
-        return False
+    if needed > _OTHER_NOISE * limit and needed > 1e-6 * abs(moments[_V]):
+        return OTHER_SERIES
     if state["latest"] > state["former_until"]:
         state["former_level"], state["former_gain"] = state["level"], state["gain"]
     before = abs(from_scale(state, state["level"]))
     state["level"] += moments[_V] - growth * moments[_C]
     state["gain"] += growth
     # Noise that has grown with the level widens the limits at once, but by no more than the level grew.
-    if needed > limit > 0 and before > 0:
+    widens = needed > limit > 0 and before > 0
+    if widens:
         factor = min(needed / limit, abs(from_scale(state, state["level"])) / before, _LARGEST_WIDENING)
         for kind in (SLOW, SUDDEN):
-            for side in (ABOVE, BELOW):
-                extremes = state["extremes"][kind, side]
+            # The first rule keeps extremes by side.
+            for extremes in (state["block_extremes"][kind], state["extremes"][kind, ABOVE], state["extremes"][kind, BELOW]):
                 for at in range(BLOCKS):
                     extremes[at] = min(entry(extremes, at) * max(1.0, factor), SINGLE_SQUARE_CAP)
-        renew_limits(state)
     _settle_into_regime(state)
     state["former_until"] = state["changed_until"]
     # A value that has stayed stuck for so long is the new normal too, until it moves.
     state["surprise"] = -SINGLE_SQUARE_CAP if state["repeats"] > 0 else 0.0
-    return True
+    return WIDENED if widens else MOVED
 
 
 def return_to_former(state: State, scaled: float, cycles: float, slot: int) -> None:

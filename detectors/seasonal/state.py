@@ -12,7 +12,8 @@ from anomaly_protocols.caps import SINGLE_STATE_CAP, SQUARE_CAP
 from anomaly_protocols.data.times import cycles
 from anomaly_protocols.data.times.units import DAY
 from anomaly_protocols.frozen import Floats, Frozen, require
-from detectors.alarms.noise import BLOCKS, MOST_BLOCK_ROWS, MOST_SPREAD_SLOTS
+from detectors.alarms.noise import BLOCKS, HIGH, MOST_BLOCK_ROWS, MOST_SPREAD_SLOTS
+from detectors.alarms.weights import Judge
 from detectors.numerics.kernels import State
 from detectors.seasonal import periods
 from detectors.seasonal.holidays import KINDS
@@ -69,11 +70,15 @@ class Course(Frozen):
     # The slope fades with time, and has added half of all that it ever will after `horizon`.
     slope: Number
     horizon: Duration
+    # All that the slope has added, which is no part of any cycle.
+    grown: Number = 0.0
     gain: Size = 1.0
     # The recent offset from the level, and the two moments that say how much of it the next value shares.
     recent: Number = 0.0
     recent_product: Number = 0.0
     recent_square: Size = 0.0
+    # The latest value's signed share of the way to a limit.
+    lean: float = Field(default=0.0, ge=-1, le=1)
     learned: Count
     blocks: Count
     rows_in_block: Count = 0
@@ -86,7 +91,7 @@ class Course(Frozen):
     weeks: Count = 0
     week_slot: Count = 0
     week_slot_rows: Count = 0
-    # A run of alarms. Nothing is learned while it is `held`.
+    # A run of alarms. Under the first rule, nothing is learned while it is `held`.
     run: Count = 0
     held: bool = False
     negatives: Size = 0.0
@@ -123,13 +128,17 @@ ARRAYS: dict[str, tuple[str, tuple[int, ...]]] = {
     "spreads": ("<f4", (2, MOST_SPREAD_SLOTS)),
     "squares": ("<f4", (2, MOST_SPREAD_SLOTS)),
     "evidence": ("<f4", (MOST_SPREAD_SLOTS,)),
+    "range": ("<f8", (2,)),
+    "block_extremes": ("<f4", (4, BLOCKS)),
+    "open_block": ("<f8", (4,)),
+    # The first rule has these two in the place of the three above.
     "extremes": ("<f4", (2, 2, BLOCKS)),
     "block": ("<f8", (2, 2)),
     "run_moments": ("<f8", (6,)),
     "past_days": ("<f4", (ROUNDS_TO_AGREE, cycles.MOST_DAY_SLOTS)),
     "past_weeks": ("<f4", (ROUNDS_TO_AGREE, cycles.MOST_WEEK_SLOTS)),
 }
-_SIZES = {"limits", "calibration", "spreads", "squares", "evidence", "extremes", "block"}
+_SIZES = {"limits", "calibration", "spreads", "squares", "evidence", "range", "extremes", "block"}
 
 
 def pack(array: np.ndarray, kind: str) -> str:
@@ -161,13 +170,18 @@ def _unpack_bytes(text: str, kind: str, count: int) -> np.ndarray:
 
 @cache
 def record_type() -> np.dtype[np.void]:
-    scalars = Shape.model_fields | Course.model_fields
+    scalars = Shape.model_fields | Course.model_fields | Judge.model_fields
     kinds: dict[Any, str] = {int: "i8", bool: "?"}
     return np.dtype(
         [(name, kinds.get(field.annotation, "f8")) for name, field in scalars.items()]
         + [(name, kind, shape) for name, (kind, shape) in ARRAYS.items()],
         align=True,
     )
+
+
+def weights_of(judge: Judge | None) -> dict[str, float]:
+    """With no judge they are zero, which tells a kernel to follow the first rule."""
+    return dict.fromkeys(Judge.model_fields, 0.0) if judge is None else vars(judge)
 
 
 def new_record(*parts: Mapping[str, Any]) -> np.ndarray:
@@ -202,6 +216,7 @@ class Fit(Frozen):
             require(name not in _SIZES or (array >= 0).all(), f"{name} is negative")
         if "period_layout" in self.arrays:
             require(periods.is_valid_layout(self.array("period_layout")), "a period is out of range")
+        require((self.array("block_extremes")[:HIGH] >= 0).all(), "block_extremes is negative")
         shape = self.shape
         require((self.array("spreads")[:, : shape.spread_slots] > 0).all(), "a spread is zero")
         require(shape.power == 1 or shape.offset > 0, "a root or logarithm needs an offset")
@@ -211,10 +226,12 @@ class Fit(Frozen):
     def array(self, name: str) -> np.ndarray:
         return unpack(self.arrays.get(name, ""), *ARRAYS[name])
 
-    def record(self) -> np.ndarray:
-        return new_record(
-            vars(self.shape), vars(self.course), {name: self.array(name) for name in self.arrays}
-        )
+    def numbers(self, judge: Judge | None) -> dict[str, Any]:
+        """A record's fields, but for the arrays."""
+        return vars(self.shape) | vars(self.course) | weights_of(judge)
+
+    def record(self, judge: Judge | None) -> np.ndarray:
+        return new_record(self.numbers(judge), {name: self.array(name) for name in self.arrays})
 
 
 class Opening(Frozen):

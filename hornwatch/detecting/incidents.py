@@ -1,8 +1,10 @@
 """Alarms gathered into incidents, each with its reason."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from anomaly_protocols.data.times import Instants
 from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.frozen import Floats, Mask
 from detectors.alarms.episodes import episodes
-from detectors.incidents.spans import Kind
+from detectors.incidents.spans import LULL, Kind
 from hornwatch.detecting.traces import Trace
 
 # Alarms with no more than this many calm points between them are one incident.
@@ -111,6 +113,21 @@ def row_incident(trace: Trace, row: int, parts: Sequence[Contribution]) -> Incid
         value=blamed[0].value,
         expected=blamed[0].expected,
     )
+
+
+def with_runs_joined(rows: Sequence[Incident]) -> Iterator[Incident]:
+    """A log's odd rows, in order. A long run of them that blames one attribute is one event."""
+    by_attribute = defaultdict[str, list[Incident]](list)
+    for row in rows:
+        by_attribute[row.attributes[0]].append(row)
+    for own in by_attribute.values():
+        places = np.array([row._span[0] for row in own])
+        edges = [0, *(1 + np.flatnonzero(np.diff(places) > LULL + 1)).tolist(), len(own)]
+        for run in (own[first:stop] for first, stop in pairwise(edges)):
+            worst, span = max(run, key=lambda row: row.peak_score), (run[0]._span[0], run[-1]._span[1])
+            reason = f"{len(run):,} rows, in the worst of which {worst.reason}"
+            joined = replace(worst, start=run[0].start, end=run[-1].end, reason=reason, _span=span)
+            yield from [joined] if len(run) > LULL else run
 
 
 def series_incidents(trace: Trace, weights: Floats) -> Iterator[Incident]:

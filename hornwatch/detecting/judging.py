@@ -20,7 +20,7 @@ from anomaly_protocols.stream import StreamDetector
 from detectors.seasonal.detector import Seasonal
 from detectors.table.base import TableDetector
 from hornwatch.detecting.choices import require_rows
-from hornwatch.detecting.incidents import MOST_NEAR_MISSES, highest_points, row_incident, series_incidents
+from hornwatch.detecting.incidents import MOST_NEAR_MISSES, highest_points, row_incident, series_incidents, with_runs_joined
 from hornwatch.detecting.judging_series import judge_series
 from hornwatch.detecting.ordered import Judgement, Ordered
 from hornwatch.detecting.screening import ordinary_rows
@@ -161,4 +161,6 @@ def _as_table(data: Ordered, detector: TableDetector, *, screen: bool) -> Judgem
         for row, parts in zip(told.tolist(), model.explain_many(data.dataset, told), strict=True)
         if parts and scores[row] > 0
     ]
-    return Judgement(model, trace, incidents) if len(alarms) else Judgement(model, trace, [], incidents)
+    if not len(alarms):
+        return Judgement(model, trace, [], incidents)
+    return Judgement(model, trace, incidents if data.times is None else list(with_runs_joined(incidents)))

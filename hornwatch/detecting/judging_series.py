@@ -13,6 +13,7 @@ from anomaly_protocols.errors import DataError, listing, warn
 from anomaly_protocols.exclusions import are_excluded, require_rows_outside, spans_of
 from anomaly_protocols.frozen import Floats, read_only
 from anomaly_protocols.scores import HIGHEST_SCORE, score_from_raw, scores_within
+from detectors.alarms import weights
 from detectors.incidents.merging import Event
 from detectors.incidents.search import Search, Series
 from detectors.seasonal.decomposition import Decomposition
@@ -61,7 +62,7 @@ def judge_series(
     series = Series(values, instants, int(instants[-1]) + overdue, data.usable if has_baseline else None)
     search = Search(
         series,
-        detector.settings(names, data.times is not None, zone, dates),
+        detector.settings(names, data.times is not None, zone, dates, weights.JUDGE),
         spans_of(detector.exclude, zone),
     )
     line = min(max(data.threshold, 0.01), HIGHEST_SCORE) / max(1 - data.threshold, 1 - HIGHEST_SCORE)
@@ -90,7 +91,7 @@ def _near_misses(search: Search, line: float) -> list[Event]:
 def _channels_and_scores(
     search: Search, names: Sequence[str], events: Sequence[Event], line: float
 ) -> tuple[list[Channel], Floats]:
-    """A row alarms exactly if it lies in an incident. The finders excuse a few outside the band, as in a recovery."""
+    """A row alarms exactly if it lies in an incident, as every row outside its band does."""
     values, instants = search.series.values, search.series.instants
     threshold, peaks = score_from_raw(line, 1.0), np.zeros(len(values))
     for event in events:

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from anomaly_protocols.banded import Bands
+from anomaly_protocols.caps import SQUARE_CAP, SUM_CAP
 from anomaly_protocols.clock import TIME_COLUMN, Clock
 from anomaly_protocols.data.times import cycles
 from anomaly_protocols.data.times.units import DAY
 from anomaly_protocols.errors import OptionError
 from anomaly_protocols.exclusions import spans_of
 from detectors.alarms import judge
+from detectors.alarms.first_rule.reaches import widening
 from detectors.alarms.noise import ABOVE, BELOW, SLOW
 from detectors.alarms.tolerances import Tolerances
 from detectors.numerics import scales
@@ -59,6 +61,8 @@ def _clock(query: Query) -> Clock:
         fault = "the model has no times, and a table's rows have no order; learn it with a time column"
     elif any(clock != clocks[0] for clock in clocks):
         fault = "the fleet's models differ in their time column or zone; learn them with one time_zone"
+    elif len({model.judge is None for model in query.members}) > 1:
+        fault = "the fleet's models are of different releases; learn them again together"
     else:
         clock: Clock = clocks[0]
         return clock
@@ -91,7 +95,7 @@ class _Channel:
         stand_in = next(fit for fit in fits if fit is not None)
         self._query, self._fits = query, [fit or stand_in for fit in fits]
         self._is_ready = query.varying("ready", [int(fit is not None) for fit in fits]) > 0
-        self._states = [vars(fit.shape) | vars(fit.course) for fit in self._fits]
+        self._states = [fit.numbers(model.judge) for fit, model in zip(self._fits, query.members, strict=True)]
         self._fields: dict[str, Term] = {}
 
     def __getitem__(self, field: str) -> Term:
@@ -99,6 +103,9 @@ class _Channel:
         if field not in self._fields:
             self._fields[field] = self._query.varying(field, [state[field] + 0 for state in self._states])
         return self._fields[field]
+
+    def _entry(self, name: str, *place: int) -> Term:
+        return self._query.varying(name, [fit.array(name)[place] for fit in self._fits])
 
     def _table(self, name: str, part: Callable[[Fit, Any], Any] = lambda _, array: array) -> Any:
         return self._query.table(name, [part(fit, fit.array(name)) for fit in self._fits])
@@ -113,12 +120,15 @@ class _Channel:
         in_cycles, to_sunday = self._cycles(clock, holiday)
         for length in lengths_of(query.options.periods):
             in_cycles += self._period(length, (local if follows_the_wall_clock(length) else instant) + nudge)
-        middle = query.let("middle", self._level(instant) + growth + self["gain"] * in_cycles)
-        spread, doubt = self._spread(clock), bands.GROWTH_DOUBT * abs(growth)
-        below, above = (
-            query.varying("limit", [fit.array("limits")[SLOW, side] for fit in self._fits]) * spread + doubt
-            for side in (BELOW, ABOVE)
-        )
+        level = query.let("level", self._level(instant) + growth)
+        middle, spread = query.let("middle", level + self["gain"] * in_cycles), self._spread(clock)
+        below, above = (query.let("noise", self._entry("limits", SLOW, side) * spread) for side in (BELOW, ABOVE))
+        if query.members[0].judge is not None:
+            if query.options.false_alarm_rate is None:
+                below, above = self._reaches(level, middle, below, above)
+            faded = query.let("faded", growth * ahead / query.double(self["horizon"]))
+            below, above = below + query.greatest(0.0 - faded, 0.0), above + query.greatest(faded, 0.0)
+        below, above = (each + bands.GROWTH_DOUBT * abs(growth) for each in (below, above))
         is_new = (holiday > 0) & (self["knows_holidays"] < 1) & (self["week_slots"] >= 7)
         below = query.case((is_new, math.inf), otherwise=below)
         above += query.case((is_new, query.greatest(0.0, self["gain"] * to_sunday)), otherwise=0.0)
@@ -190,9 +200,38 @@ class _Channel:
             otherwise=cycles.slot_of_day(clock, self["day_length"], slots).term,
         )
         spread = self._table("spreads", lambda _, array: array[SLOW])(slot)
-        return query.let(
-            "spread", spread * query.varying("widening", list(map(judge.widening, self._states)))
+        if query.members[0].judge is None:
+            spread *= query.varying("widening", list(map(widening, self._states)))
+        return query.let("spread", spread)
+
+    def _reaches(self, level: Term, middle: Term, below: Term, above: Term) -> tuple[Term, Term]:
+        """From the noise limit on each side."""
+        query = self._query
+        margin = query.varying("margin", [judge.margin_of(state, state["margin"]) for state in self._states])
+        top = query.let("top", query.greatest(level + self._entry("range", ABOVE), middle))
+        bottom = query.let("bottom", query.least(level - self._entry("range", BELOW), middle))
+        expected, high, low = (query.let("value", self._from_scale(each)) for each in (middle, top, bottom))
+        noise = query.least(self._from_scale(middle + above) - expected, self["most_noise"] * (high - low))
+        rise = margin * self._weighed(query.let("noise", noise), high - expected, high - low)
+        fall = margin * self._weighed(below, middle - bottom, top - bottom)
+        return query.let("below", fall), query.let("above", self._to_scale(expected + rise) - middle)
+
+    def _weighed(self, noise: Term, room: Term, span: Term) -> Term:
+        query = self._query
+        noise = query.let("noise", query.greatest(noise, 1 / SUM_CAP))
+        share = query.greatest(query.least(query.greatest(room, self["range_share"] * span), self["most_room"] * noise), self["least_room"] * noise) / noise
+        return noise * query.call("POWER", query.double(share), self["room_weight"])
+
+    def _to_scale(self, value: Term) -> Term:
+        query = self._query
+        value = query.let("value", query.least(value, SQUARE_CAP))
+        moved = query.let("moved", query.greatest(query.greatest(value, 0.0) + self["offset"], 1 / SQUARE_CAP))
+        bent = query.case(
+            (_equal(self["power"], scales.LINEAR), value),
+            (_equal(self["power"], scales.ROOT), query.sqrt(moved)),
+            otherwise=query.call("LN", moved),
         )
+        return (bent - self["centre"]) / self["unit"]
 
     def _from_scale(self, scaled: Term) -> Term:
         query = self._query
@@ -212,7 +251,8 @@ class _Channel:
         rounding = judge.TABLE_ROUNDING * abs(middle) + judge.VALUE_ROUNDING
         expected = query.let("expected", self._floored(self._from_scale(middle)))
         least = query.greatest(
-            judge.VALUE_ROUNDING * (abs(expected) + self["offset"]), 1.5 * self["resolution"]
+            judge.VALUE_ROUNDING * (abs(expected) + self["offset"]), 1.5 * self["resolution"],
+            query.varying("quiet", [judge.quiet_share(state | {"limits": fit.array("limits")}) for state, fit in zip(self._states, self._fits, strict=True)]) * abs(expected),
         )
         lower = query.least(self._from_scale(middle - query.greatest(below, rounding)), expected - least)
         upper = query.greatest(self._from_scale(middle + query.greatest(above, rounding)), expected + least)

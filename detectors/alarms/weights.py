@@ -1,0 +1,41 @@
+"""The judge's weights. `python -m benchmarks.judge fit` gives them, and a model keeps those that it was learned with."""
+
+from typing import NamedTuple
+
+from pydantic import Field
+
+from anomaly_protocols.frozen import Frozen
+
+
+class Judge(Frozen):
+    """The weights of the rule that turns a forecast into a band."""
+
+    # The room's share of the evidence; the noise has the rest.
+    room_weight: float = Field(ge=0, le=1)
+    # The room counts as at least this share of the usual range, and as between so many noise limits.
+    range_share: float = Field(ge=0, le=1)
+    least_room: float = Field(gt=0, le=1)
+    most_room: float = Field(gt=0, le=1e3)
+    # The noise limit counts as at most this many usual ranges.
+    most_noise: float = Field(gt=0, le=1e3)
+    # The mean ratio that alarms, and the same in a stream. It grows by a block's rows to this power.
+    margin: float = Field(gt=0, le=1e3)
+    stream_margin: float = Field(gt=0, le=1e3)
+    block_power: float = Field(ge=-1, le=1)
+    # By how much a value on a limit narrows the band on that side for the next.
+    lean_weight: float = Field(ge=0, lt=1)
+    # A value this many noise limits from the usual one is not followed.
+    gross: float = Field(gt=0, le=1e6)
+
+
+class Joint(NamedTuple):
+    """How `detect` judges many channels as one machine."""
+
+    # The joint evidence alarms at this many times its usual extreme.
+    margin: float
+    # A channel alarms alone if it is beyond its limit by the number of channels to this power.
+    lone_power: float
+
+
+JUDGE = Judge(room_weight=0.367, range_share=0.257, least_room=0.0799, most_room=1.27, most_noise=12.5, margin=1.39, stream_margin=1.3, block_power=-0.0516, lean_weight=0.368, gross=4.18)
+JOINT = Joint(margin=1.4, lone_power=0.8)
