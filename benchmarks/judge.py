@@ -50,7 +50,7 @@ ON_LOGARITHMS = np.isin(list(RANGES), ["least_room", "most_room", "most_noise", 
 STREAM_FACTORS = np.arange(0.8, 1.12, 0.05)
 # Candidates judge only the latest rows of a long series, to save time.
 FITTED_ROWS, SEEDS = 65_000, 2
-JOINTS = [Joint(*each) for each in product((1.2, 1.35, 1.5, 1.65), (0.5, 0.75, 1.0, 1.25))]
+JOINTS = [Joint(*each) for each in product((4, 8, 12), (1.2, 1.3, 1.4), (3.0, 6.0), (2.0, 4.0))]
 
 
 class Metric(NamedTuple):
@@ -178,7 +178,11 @@ def channels(folder: Path) -> None:
                 for job, count in {"stream": stream_counts, "detect": detect_counts}.items():
                     counts[job, metric.source][metric.family].append(count(metric))
         for (job, source), families in sorted(counts.items()):
-            print(f"{job}, {source}, its {part} left out:", in_words(list(map(pooled, families.values()))), flush=True)
+            print(
+                f"{job}, {source}, its {part} left out:",
+                in_words(list(map(pooled, families.values()))),
+                flush=True,
+            )
 
 
 def machine_metrics(folder: Path) -> Iterator[Metric]:
@@ -206,7 +210,10 @@ def machines(folder: Path) -> None:
         tried = np.array(list(pool.map(joint_counts, metrics)))
 
     def fitted(kept: Kept) -> Joint:
-        return Joint(*np.array(JOINTS)[best(quality(metrics, tried, kept), FEW)].mean(axis=0).round(2).tolist())
+        rows, *others = (
+            np.array(JOINTS)[best(quality(metrics, tried, kept), FEW)].mean(axis=0).round(2).tolist()
+        )
+        return Joint(round(rows), *others)
 
     print("Fitted on all:", fitted(lambda _: True), flush=True)
     for part in PARTS:
@@ -215,13 +222,20 @@ def machines(folder: Path) -> None:
             with patch.object(weights, "JOINT", fitted(without(part, metric))):
                 incidents = of_values(hw.detect(metric.table, baseline_until=metric.baseline_rows))
             times, later = metric.table["time"], slice(metric.baseline_rows, None)
-            counts[metric.source].append(incident_counts(metric.labels[later], inside(times, incidents)[later]))
+            counts[metric.source].append(
+                incident_counts(metric.labels[later], inside(times, incidents)[later])
+            )
             for first, stop, responsible in events.get(metric.family, ()):
-                own = [each for each in incidents if each.start <= times[stop - 1] and each.end >= times[first]]
+                own = [
+                    each for each in incidents if each.start <= times[stop - 1] and each.end >= times[first]
+                ]
                 is_responsible += [each.channels[0] in responsible for each in own[:1]]
         for source, each in counts.items():
             print(f"detect, {source}, its {part} left out:", in_words(each))
-        print(f"  a responsible channel is named first in {sum(is_responsible)} of {len(is_responsible)}", flush=True)
+        print(
+            f"  a responsible channel is named first in {sum(is_responsible)} of {len(is_responsible)}",
+            flush=True,
+        )
 
 
 def main() -> None:

@@ -21,8 +21,12 @@ def running_reach(
 ) -> tuple[float, float]:
     """Below and above `usual` + `offset`."""
     middle, lean = usual + offset, state["lean"]
-    below = reach(state, level, middle, limit_at(state, SUDDEN, BELOW, slot), BELOW, margin * narrowing(state, -lean))
-    above = reach(state, level, middle, limit_at(state, SUDDEN, ABOVE, slot), ABOVE, margin * narrowing(state, lean))
+    below = reach(
+        state, level, middle, limit_at(state, SUDDEN, BELOW, slot), BELOW, margin * narrowing(state, -lean)
+    )
+    above = reach(
+        state, level, middle, limit_at(state, SUDDEN, ABOVE, slot), ABOVE, margin * narrowing(state, lean)
+    )
     if state["keeps_a_rate"]:
         return below, above
     return max(below, (1.0 + _BACK) * offset), max(above, -(1.0 + _BACK) * offset)
@@ -35,13 +39,11 @@ def note_lean(state: State, value: float, expected: float, lower: float, upper: 
     state["lean"] = sign * (share / width if share < width else 1.0 * (share > 0.0))
 
 
-def follow_offset(state: State, residual: float, slot: int, is_outside: bool, leniency: float) -> bool:
-    """Returns whether the value was followed.
+def is_followed(state: State, residual: float, slot: int, is_outside: bool) -> bool:
+    """An alarm that is far from the usual value is not, so an outage alarms while it lasts. Nor is a drift for ever."""
+    limit = limit_at(state, SLOW, ABOVE if residual > 0 else BELOW, slot)
+    return bool(abs(residual) <= limit * (1.0 if is_outside else state["gross"]))
 
-    An alarm that is far from the usual value is not, so an outage alarms while it lasts. Nor is a drift for ever.
-    """
-    limit = leniency * limit_at(state, SLOW, ABOVE if residual > 0 else BELOW, slot)
-    if abs(residual) > limit * (1.0 if is_outside else state["gross"]):
-        return False
+
+def follow_offset(state: State, residual: float) -> None:
     state["recent"] += (residual - state["recent"]) / OFFSET_ROWS
-    return True

@@ -10,7 +10,14 @@ from typing import Any
 import numpy as np
 
 from detectors.alarms.noise import (
-    ABOVE, BELOW, BLOCKS, EXTREMES_A_LIMIT, FEWEST_BLOCK_ROWS, SLOW, limit_at,
+    ABOVE,
+    BELOW,
+    BLOCKS,
+    EXTREMES_A_LIMIT,
+    FEWEST_BLOCK_ROWS,
+    SLOW,
+    blocks_seen,
+    limit_at,
 )
 from detectors.numerics.kernels import State
 from detectors.numerics.scales import from_scale, to_scale
@@ -23,7 +30,7 @@ ALIKE = 0.05
 
 def margin_of(state: State, margin: float) -> float:
     """By the rows of a block, and wider while the blocks are few."""
-    doubt = 1.0 + EXTREMES_A_LIMIT / max(1, min(state["blocks"], BLOCKS))
+    doubt = 1.0 + EXTREMES_A_LIMIT / min(blocks_seen(state), 1.0 * BLOCKS)
     return float(margin * doubt * (state["block_rows"] / FEWEST_BLOCK_ROWS) ** state["block_power"])
 
 
@@ -31,7 +38,9 @@ def _weighed(state: State, noise: float, room: float, span: float) -> float:
     """The distance at which the two ratios have a mean of 1."""
     if noise <= 0.0:
         return 0.0
-    room = min(max(room, state["range_share"] * span, state["least_room"] * noise), state["most_room"] * noise)
+    room = min(
+        max(room, state["range_share"] * span, state["least_room"] * noise), state["most_room"] * noise
+    )
     return float(noise * (room / noise) ** state["room_weight"])
 
 

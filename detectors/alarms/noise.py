@@ -37,7 +37,7 @@ BLOCKS_A_RENEWAL = 4
 
 # The noise limit is this many usual extremes: 4.8 deviations of Gaussian noise at 6 rows a block, and 9 at 360.
 EXTREMES_A_LIMIT = 3.0
-# So many blocks make a habit. The latest ones show that the noise has grown, and fewer that move make a constant.
+# So many blocks make a habit. The latest ones show that the noise has grown.
 HABIT_BLOCKS = 12
 # What a block keeps: its largest residual of each kind, and from this place on, how far it went above and below the level.
 HIGH = 2
@@ -95,27 +95,31 @@ def renew_spreads(state: State) -> None:
                 spreads[at] = math.exp((log - mean) * real / (real + 1.0 / entry(evidence, at)))
 
 
-def fewest_lively(blocks: float) -> float:
-    """Of so many blocks, how many must move for the series to have a noise of its own."""
-    return max(1.0, min(1.0 * HABIT_BLOCKS, blocks / 2))
+def blocks_seen(state: State) -> float:
+    """Those in which the value stood still too."""
+    return float(max(1, state["learned"] // state["block_rows"]))
 
 
 def renew_limits(state: State, follows: bool) -> None:
     """A stream `follows` noise that has grown, as soon as three quarters of the latest blocks show it."""
     count, ring = min(state["blocks"], BLOCKS), state["block_extremes"]
-    if count < fewest_lively(state["learned"] // state["block_rows"]):
+    if count == 0:
         return
+    # In a series that hardly ever moves, the few moves are incidents, and count for less.
+    share = 1.0 if 2 * count >= blocks_seen(state) else min(1.0, (count - 1) / HABIT_BLOCKS)
     for kind in (SLOW, SUDDEN):
-        usual = entry(np.sort(ring[kind, :count]), count // 2)
+        usual = entry(np.sort(ring[kind, :count]), (count - 1) // 2)
         if follows:
             latest = np.empty(min(HABIT_BLOCKS, count))
             for back in range(len(latest)):
                 latest[back] = ring[kind, (state["blocks"] - 1 - back) % BLOCKS]
             usual = max(usual, entry(np.sort(latest), len(latest) // 4))
         for side in (ABOVE, BELOW):
-            state["limits"][kind, side] = EXTREMES_A_LIMIT * usual * state["calibration"][kind, side]
+            state["limits"][kind, side] = EXTREMES_A_LIMIT * share * usual * state["calibration"][kind, side]
     for side in (ABOVE, BELOW):
-        state["range"][side] = max(entry(np.sort(ring[HIGH + side, :count]), 3 * count // 4), 0.0)
+        state["range"][side] = share * max(
+            entry(np.sort(ring[HIGH + side, :count]), 3 * (count - 1) // 4), 0.0
+        )
 
 
 def note_squares(state: State, slot: int, slow: float, sudden: float, clip: float) -> None:
@@ -135,7 +139,12 @@ def note_squares(state: State, slot: int, slow: float, sudden: float, clip: floa
 def note_extremes(state: State, slot: int, slow: float, sudden: float, height: float) -> None:
     """`height` is the value's distance above the level. A block in which the value stood still shows no noise."""
     block, spreads = state["open_block"], state["spreads"]
-    sizes = abs(slow) / entry(spreads[SLOW], slot), abs(sudden) / entry(spreads[SUDDEN], slot), height, -height
+    sizes = (
+        abs(slow) / entry(spreads[SLOW], slot),
+        abs(sudden) / entry(spreads[SUDDEN], slot),
+        height,
+        -height,
+    )
     for at in range(len(sizes)):
         size = min(max(sizes[at], -SINGLE_SQUARE_CAP), SINGLE_SQUARE_CAP)
         block[at] = size if state["rows_in_block"] == 0 else max(block[at], size)

@@ -73,7 +73,9 @@ def sudden_part(state: State, residuals: Floats, moving: Mask) -> Floats:
 
 def learn_spreads(state: State, squares: Sequence[Floats], counts: Integers) -> None:
     """From each slot's mean square of each kind, and its number of rows."""
-    state["evidence"][: len(counts)] = np.minimum(counts * noise.evidence_of_a_row(state), noise.SPREAD_MEMORY)
+    state["evidence"][: len(counts)] = np.minimum(
+        counts * noise.evidence_of_a_row(state), noise.SPREAD_MEMORY
+    )
     state["squares"][:, : len(counts)] = squares
     noise.renew_spreads(state)
 
@@ -97,7 +99,9 @@ def _mean_squares(residuals: Floats, hours: Integers, days: Integers, counts: In
 def _blocks(history: History, even: Floats, size: int) -> Blocks:
     count = len(history.values)
     starts = np.arange(count % size if count >= size else 0, count, size)
-    extremes = [np.maximum.reduceat(each, starts) for each in (*np.abs(even), history.heights, -history.heights)]
+    extremes = [
+        np.maximum.reduceat(each, starts) for each in (*np.abs(even), history.heights, -history.heights)
+    ]
     lively = np.maximum.reduceat(history.values, starts) > np.minimum.reduceat(history.values, starts)
     return Blocks(starts[lively], np.clip(extremes, -SINGLE_SQUARE_CAP, SINGLE_SQUARE_CAP)[:, lively])
 

@@ -31,11 +31,25 @@ class Judge(Frozen):
 class Joint(NamedTuple):
     """How `detect` judges many channels as one machine."""
 
-    # The joint evidence alarms at this many times its usual extreme.
+    # The joint evidence is a mean over so many rows, and alarms at this many times its usual extreme.
+    rows: int
     margin: float
-    # A channel alarms alone if it is beyond its limit by the number of channels to this power.
-    lone_power: float
+    # In it, no channel counts as further out than this many limits.
+    most_ratio: float
+    # To alarm alone, a channel must go this many times as far as it ever did in a known baseline.
+    lone_margin: float
 
 
-JUDGE = Judge(room_weight=0.367, range_share=0.257, least_room=0.0799, most_room=1.27, most_noise=12.5, margin=1.39, stream_margin=1.3, block_power=-0.0516, lean_weight=0.368, gross=4.18)
-JOINT = Joint(margin=1.4, lone_power=0.8)
+JUDGE = Judge(
+    room_weight=0.367,
+    range_share=0.257,
+    least_room=0.0799,
+    most_room=1.27,
+    most_noise=12.5,
+    margin=1.39,
+    stream_margin=1.3,
+    block_power=-0.0516,
+    lean_weight=0.368,
+    gross=4.18,
+)
+JOINT = Joint(rows=8, margin=1.3, most_ratio=3.0, lone_margin=2.0)

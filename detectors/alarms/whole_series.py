@@ -9,9 +9,19 @@ from scipy.ndimage import percentile_filter
 from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.scores import score_of_non_finite, score_within
-from detectors.alarms.evidence import follow_offset, note_lean, running_reach
+from detectors.alarms.evidence import follow_offset, is_followed, note_lean, running_reach
 from detectors.alarms.judge import in_units, margin_of
-from detectors.alarms.noise import ABOVE, BELOW, BLOCKS, EXTREMES_A_LIMIT, HABIT_BLOCKS, HIGH, SLOW, SUDDEN, persistence
+from detectors.alarms.noise import (
+    ABOVE,
+    BELOW,
+    BLOCKS,
+    EXTREMES_A_LIMIT,
+    HABIT_BLOCKS,
+    HIGH,
+    SLOW,
+    SUDDEN,
+    persistence,
+)
 from detectors.alarms.residual_scale import Blocks
 from detectors.alarms.tolerances import Tolerances, tolerated
 from detectors.numerics.kernels import Kernel, State
@@ -51,7 +61,9 @@ def yardsticks_of(state: State, blocks: Blocks, is_fixed: bool) -> Yardsticks:
     """Those of the state itself if `is_fixed`, and otherwise those of the blocks round each one."""
     starts, extremes = blocks
     if is_fixed or len(starts) <= BLOCKS:
-        return Yardsticks(np.zeros(1, dtype=np.int64), state["limits"][None].copy(), state["range"][None].copy())
+        return Yardsticks(
+            np.zeros(1, dtype=np.int64), state["limits"][None].copy(), state["range"][None].copy()
+        )
     limits, ranges, each = np.empty((len(starts), 2, 2)), np.empty((len(starts), 2)), np.arange(len(starts))
     for kind in (SLOW, SUDDEN):
         around = percentile_filter(extremes[kind], 50, BLOCKS)
@@ -71,13 +83,13 @@ def judge_whole(
     outlook: Outlook,
     yardsticks: Yardsticks,
     widening: float,
-    leniency: float,
+    follows_all: bool,
 ) -> Judged:
-    """`widening` is a factor on the margin, and `leniency` one on how far out a value is still followed."""
+    """`widening` is a factor on the margin, and with `follows_all` even an outage becomes the recent offset."""
     judged, records = Judged(*np.empty((4, len(values)))), records.copy()
     records[0]["recent"] = 0.0
     _judge_rows.sized(0, _STEPS_A_ROW * len(values))(
-        records, tolerances, np.array(values), outlook, yardsticks, widening, leniency, judged
+        records, tolerances, np.array(values), outlook, yardsticks, widening, follows_all, judged
     )
     return judged
 
@@ -90,7 +102,7 @@ def _judge_rows(
     outlook: Outlook,
     yardsticks: Yardsticks,
     widening: float,
-    leniency: float,
+    follows_all: bool,
     judged: Judged,
 ) -> None:
     state, block = records[0], 0
@@ -105,7 +117,9 @@ def _judge_rows(
         value, usual, slot = values[at], outlook.usual[at], outlook.slots[at]
         offset = state["recent"] * persistence(state)
         below, above = running_reach(state, outlook.level[at], usual, offset, slot, margin)
-        expected, lower, upper = in_units(state, usual + offset, math.inf if outlook.holidays[at] else below, above)
+        expected, lower, upper = in_units(
+            state, usual + offset, math.inf if outlook.holidays[at] else below, above
+        )
         band = tolerated(tolerances, expected, lower, upper, state["never_negative"])
         judged.expected[at], judged.lower[at], judged.upper[at] = band
         score = score_of_non_finite(value)
@@ -114,5 +128,7 @@ def _judge_rows(
             score = score_within(value, band[0], band[1], band[2])
             if not outlook.holidays[at]:
                 note_lean(state, value, expected, lower, upper)
-                follow_offset(state, to_scale(state, value) - usual, slot, value > upper or value < lower, leniency)
+                residual = to_scale(state, value) - usual
+                if follows_all or is_followed(state, residual, slot, value > upper or value < lower):
+                    follow_offset(state, residual)
         judged.ratios[at] = math.copysign(score / (1.0 - score), value - band[0])

@@ -27,7 +27,10 @@ def find_new_cycles(channel: Expectation, line: float) -> Iterator[Span]:
     windows = np.lib.stride_tricks.sliding_window_view(sizes, 4 * _DAYS + 3)
     others = np.maximum(windows[:, : 2 * _DAYS].max(axis=1), windows[:, -2 * _DAYS :].max(axis=1))
     changed = windows[:, 2 * _DAYS : -2 * _DAYS]
-    ratios = np.median(changed, axis=1) / np.where(others > 0, UNUSUAL * others, np.inf)
+    # The day that differs may straddle three halves. A short incident differs too, but not in the middle one.
+    ratios = np.minimum(changed[:, 1], np.median(changed, axis=1)) / np.where(
+        others > 0, UNUSUAL * others, np.inf
+    )
     for at, stop in zip(*episodes(ratios >= line, 0), strict=True):
         day_rows = slice(starts[at + 2 * _DAYS], starts[at + 2 * _DAYS + 2] + rows // 2)
         first = day_rows.start + int(np.argmax(np.abs(changes[day_rows]) > UNUSUAL * others[at]))

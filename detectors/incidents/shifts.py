@@ -1,6 +1,7 @@
 """Shifts: the level moves, and stays for longer than the level's own memory."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator
 
 import numpy as np
@@ -32,7 +33,10 @@ def find_shifts(channel: Expectation, line: float) -> Iterator[Span]:
     half, cuts = width // 2, np.arange(width, count - width // 2)
     before, after = medians[cuts - half - 1], medians[np.minimum(cuts + half, count - 1)]
     changes = after - before
-    net, noise = _detrended(changes, width), UNUSUAL * quantile(np.sort(np.abs(changes)), 0.5) / MAD_OF_STANDARD_NORMAL
+    net, noise = (
+        _detrended(changes, width),
+        UNUSUAL * quantile(np.sort(np.abs(changes)), 0.5) / MAD_OF_STANDARD_NORMAL,
+    )
     taken = -1
     edges = [episodes(sign * net > line * noise, half) for sign in (1, -1)]
     for start, stop in sorted(pair for each in edges for pair in zip(*each, strict=True)):
@@ -67,6 +71,31 @@ def find_shifts(channel: Expectation, line: float) -> Iterator[Span]:
             ratio=ratio,
             weight=weight,
         )
+
+
+def find_departures(channel: Expectation, line: float) -> Iterator[Span]:
+    """Where the level first gets far from all that a known baseline had, however slowly."""
+    away = channel.parts.level - channel.level
+    for start, stop in np.transpose(episodes(away != 0, channel.parts.timeline.level_rows)).tolist():
+
+        def ratio_at(row: int) -> float:
+            return channel.ratio_of_move(channel.level[row], away[row])
+
+        peak = start + int(np.argmax(np.abs(away[start:stop])))
+        if ratio_at(peak) >= line:
+            first = start + bisect_left(range(start, peak), line, key=ratio_at)
+            value, expected = channel.in_units(channel.usual[peak] + np.array([away[peak], 0.0]))
+            yield Span(
+                "shift",
+                channel.channel,
+                *rows_at(channel.rows, first, min(first + LULL, stop - 1), first),
+                value=float(value),
+                expected=float(expected),
+                ratio=ratio_at(peak),
+                weight=channel.weight(
+                    channel.values[first:stop], channel.in_units(channel.usual[first:stop])
+                ),
+            )
 
 
 def _detrended(changes: Floats, width: int) -> Floats:

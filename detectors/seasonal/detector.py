@@ -234,7 +234,10 @@ class SeasonalModel(BandModel[Seasonal]):
     @cached_property
     def _plain(self) -> tuple[list[tuple[dict[str, Any] | None, Tolerances]], dict[int, int]]:
         """The states as dictionaries and lists, which plain Python reads fastest."""
-        states = [None if channel.fit is None else _plain_state(channel.fit, self.judge) for channel in self.channels]
+        states = [
+            None if channel.fit is None else _plain_state(channel.fit, self.judge)
+            for channel in self.channels
+        ]
         tolerances = [setting.tolerances for setting in self.settings]
         days, kinds = (each.tolist() for each in self.settings[0].holidays)
         return list(zip(states, tolerances, strict=True)), dict(zip(days, kinds, strict=True))

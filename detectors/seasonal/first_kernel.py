@@ -14,7 +14,15 @@ from detectors.numerics.kernels import Kernel, State
 from detectors.numerics.scales import to_scale
 from detectors.seasonal.bands import clock_of, cycles_at, growth_until, holiday_reach, level_at
 from detectors.seasonal.online_steps import (
-    Results, Rows, crosses_zero, is_in_order, judge_repeat, level_rows, memory_rows, move_to, score_row,
+    Results,
+    Rows,
+    crosses_zero,
+    is_in_order,
+    judge_repeat,
+    level_rows,
+    memory_rows,
+    move_to,
+    score_row,
 )
 from detectors.seasonal.regimes import OTHER_SERIES, WIDENED, change_regime, note_run, return_to_former
 from detectors.seasonal.rounds import note_round

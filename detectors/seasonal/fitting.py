@@ -26,7 +26,11 @@ _COUNT_DEVIATIONS = 3.7
 
 @np.errstate(all="ignore")
 def fit_state(
-    timeline: Timeline, values: Floats, rate: float | None, judge: Judge | None, parts: Decomposition | None = None
+    timeline: Timeline,
+    values: Floats,
+    rate: float | None,
+    judge: Judge | None,
+    parts: Decomposition | None = None,
 ) -> np.ndarray:
     """A record for finite values in time order. `rate` is the share of normal rows that may alarm on each side.
 

@@ -73,21 +73,33 @@ class Expectation:
             pattern = np.interp(rows, whole.rows, pattern)
             usual = pattern + np.interp(rows, self.rows, self.usual - pattern[self.rows])
         near = np.minimum(np.searchsorted(whole.rows, rows), len(whole.rows) - 1)
-        return Outlook(level, usual, spread_slot(self._state, timeline.clock[near]), timeline.holidays[near] > 0)
+        return Outlook(
+            level, usual, spread_slot(self._state, timeline.clock[near]), timeline.holidays[near] > 0
+        )
 
-    def judge(self, values: Floats, outlook: Outlook, widening: float = 1.0, leniency: float = 1.0) -> Judged:
-        return judge_whole(self.records, self.tolerances, values, outlook, self.yardsticks, widening, leniency)
+    def judge(
+        self, values: Floats, outlook: Outlook, widening: float = 1.0, *, follows_all: bool = False
+    ) -> Judged:
+        return judge_whole(
+            self.records, self.tolerances, values, outlook, self.yardsticks, widening, follows_all
+        )
 
     @property
     def narrowest(self) -> float:
         """The share of the band that is left to rows that all lean one way."""
         return narrowing(self._state, 1.0)
 
+    def following(self) -> "Expectation":
+        """The same, with a level that is not held to a baseline."""
+        return replace(self, level=self.parts.level, usual=self.parts.level + self.parts.held_out)
+
     def ratio_of_move(self, level: float, change: float) -> float:
         """The judge's ratio for a move of the level."""
         state = self._state
         margin = margin_of(state, state["margin"]) * self.narrowest
-        below, above = (reach(state, level, level, state["limits"][SLOW, side], side, margin) for side in (BELOW, ABOVE))
+        below, above = (
+            reach(state, level, level, state["limits"][SLOW, side], side, margin) for side in (BELOW, ABOVE)
+        )
         band = tolerated(self.tolerances, *in_units(state, level, below, above), state["never_negative"])
         score = score_within(float(self.in_units(np.array(level + change))), *band)
         return score / (1 - score)
@@ -139,13 +151,25 @@ def expect(
     level = parts.level if trusted is None else _held_level(parts, trusted)
     usual, records = level + parts.held_out, bare_state(parts, values, setting.rate, setting.judge)
     residuals = (parts.scaled - usual)[learned]
-    history = History(values[learned], timeline.clock[learned], (parts.scaled - level)[learned], residuals, residuals)
+    history = History(
+        values[learned], timeline.clock[learned], (parts.scaled - level)[learned], residuals, residuals
+    )
     records[0]["learned"] = len(residuals)
     blocks = learn_noise(records[0], history, setting.rate)
     blocks = blocks._replace(starts=rows[learned][blocks.starts])
     yardsticks = yardsticks_of(records[0], blocks, trusted is not None or setting.rate is not None)
     return Expectation(
-        channel, rows, values, parts, level, usual, trusted, len(pieces) > 1, setting.tolerances, yardsticks, records
+        channel,
+        rows,
+        values,
+        parts,
+        level,
+        usual,
+        trusted,
+        len(pieces) > 1,
+        setting.tolerances,
+        yardsticks,
+        records,
     )
 
 

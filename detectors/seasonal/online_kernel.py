@@ -4,7 +4,7 @@ import math
 
 from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.scores import ALARM_LINE
-from detectors.alarms.evidence import follow_offset, note_lean, running_reach
+from detectors.alarms.evidence import follow_offset, is_followed, note_lean, running_reach
 from detectors.alarms.judge import in_units, margin_of
 from detectors.alarms.noise import note_extremes, note_squares, persistence, renew_limits, spread_slot
 from detectors.alarms.repeats import is_suspect
@@ -13,7 +13,15 @@ from detectors.numerics.kernels import Kernel, State
 from detectors.numerics.scales import to_scale
 from detectors.seasonal.bands import clock_of, cycles_at, growth_until, holiday_reach, level_at
 from detectors.seasonal.online_steps import (
-    Results, Rows, crosses_zero, is_in_order, judge_repeat, level_rows, memory_rows, move_to, score_row,
+    Results,
+    Rows,
+    crosses_zero,
+    is_in_order,
+    judge_repeat,
+    level_rows,
+    memory_rows,
+    move_to,
+    score_row,
 )
 from detectors.seasonal.regimes import OTHER_SERIES, WIDENED, change_regime, note_run, return_to_former
 from detectors.seasonal.rounds import note_round
@@ -44,7 +52,9 @@ def judge_and_update(
         level = level_at(state, instant) + growth_until(state, instant)
         usual = level + state["gain"] * cycles
         offset = state["recent"] * persistence(state) if instant > state["before_latest"] else 0.0
-        below, above = running_reach(state, level, usual, offset, slot, margin_of(state, state["stream_margin"]))
+        below, above = running_reach(
+            state, level, usual, offset, slot, margin_of(state, state["stream_margin"])
+        )
         if holiday:
             below, above = holiday_reach(state, clock, below, above)
         expected, lower, upper = in_units(state, usual + offset, below, above)
@@ -76,10 +86,11 @@ def judge_and_update(
 
 def _learn(state: State, slot: int, residual: float, offset: float, height: float, is_odd: bool) -> None:
     note_extremes(state, slot, residual, residual - offset, height)
-    if is_suspect(state):
+    if is_suspect(state) or not is_followed(state, residual, slot, is_odd):
         return
     recent = state["recent"]
-    if not follow_offset(state, residual, slot, is_odd, 1.0) or is_odd:
+    follow_offset(state, residual)
+    if is_odd:
         return
     if state["repeats"] == 0:
         note_squares(state, slot, residual, residual - offset, 0.5)

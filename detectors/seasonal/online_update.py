@@ -204,7 +204,16 @@ class OnlineChannel:
 
 def _carry_over(earlier: np.void, state: np.void) -> None:
     """Alarms that are under way go on, and so does a change of regime that is too recent for a fit to see."""
-    for name in ("run", "held", "lean", "repeats", "surprise", "before_latest", "former_until", "changed_until"):
+    for name in (
+        "run",
+        "held",
+        "lean",
+        "repeats",
+        "surprise",
+        "before_latest",
+        "former_until",
+        "changed_until",
+    ):
         state[name] = earlier[name]
     state["former_level"] = to_scale(state, from_scale(earlier, earlier["former_level"]))
     if earlier["latest"] <= earlier["changed_until"]:

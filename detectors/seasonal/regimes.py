@@ -83,7 +83,11 @@ def change_regime(state: State) -> int:
         factor = min(needed / limit, abs(from_scale(state, state["level"])) / before, _LARGEST_WIDENING)
         for kind in (SLOW, SUDDEN):
             # The first rule keeps extremes by side.
-            for extremes in (state["block_extremes"][kind], state["extremes"][kind, ABOVE], state["extremes"][kind, BELOW]):
+            for extremes in (
+                state["block_extremes"][kind],
+                state["extremes"][kind, ABOVE],
+                state["extremes"][kind, BELOW],
+            ):
                 for at in range(BLOCKS):
                     extremes[at] = min(entry(extremes, at) * max(1.0, factor), SINGLE_SQUARE_CAP)
     _settle_into_regime(state)

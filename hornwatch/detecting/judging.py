@@ -20,7 +20,13 @@ from anomaly_protocols.stream import StreamDetector
 from detectors.seasonal.detector import Seasonal
 from detectors.table.base import TableDetector
 from hornwatch.detecting.choices import require_rows
-from hornwatch.detecting.incidents import MOST_NEAR_MISSES, highest_points, row_incident, series_incidents, with_runs_joined
+from hornwatch.detecting.incidents import (
+    MOST_NEAR_MISSES,
+    highest_points,
+    row_incident,
+    series_incidents,
+    with_runs_joined,
+)
 from hornwatch.detecting.judging_series import judge_series
 from hornwatch.detecting.ordered import Judgement, Ordered
 from hornwatch.detecting.screening import ordinary_rows

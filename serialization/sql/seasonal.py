@@ -95,7 +95,9 @@ class _Channel:
         stand_in = next(fit for fit in fits if fit is not None)
         self._query, self._fits = query, [fit or stand_in for fit in fits]
         self._is_ready = query.varying("ready", [int(fit is not None) for fit in fits]) > 0
-        self._states = [fit.numbers(model.judge) for fit, model in zip(self._fits, query.members, strict=True)]
+        self._states = [
+            fit.numbers(model.judge) for fit, model in zip(self._fits, query.members, strict=True)
+        ]
         self._fields: dict[str, Term] = {}
 
     def __getitem__(self, field: str) -> Term:
@@ -122,7 +124,9 @@ class _Channel:
             in_cycles += self._period(length, (local if follows_the_wall_clock(length) else instant) + nudge)
         level = query.let("level", self._level(instant) + growth)
         middle, spread = query.let("middle", level + self["gain"] * in_cycles), self._spread(clock)
-        below, above = (query.let("noise", self._entry("limits", SLOW, side) * spread) for side in (BELOW, ABOVE))
+        below, above = (
+            query.let("noise", self._entry("limits", SLOW, side) * spread) for side in (BELOW, ABOVE)
+        )
         if query.members[0].judge is not None:
             if query.options.false_alarm_rate is None:
                 below, above = self._reaches(level, middle, below, above)
@@ -219,13 +223,21 @@ class _Channel:
     def _weighed(self, noise: Term, room: Term, span: Term) -> Term:
         query = self._query
         noise = query.let("noise", query.greatest(noise, 1 / SUM_CAP))
-        share = query.greatest(query.least(query.greatest(room, self["range_share"] * span), self["most_room"] * noise), self["least_room"] * noise) / noise
+        share = (
+            query.greatest(
+                query.least(query.greatest(room, self["range_share"] * span), self["most_room"] * noise),
+                self["least_room"] * noise,
+            )
+            / noise
+        )
         return noise * query.call("POWER", query.double(share), self["room_weight"])
 
     def _to_scale(self, value: Term) -> Term:
         query = self._query
         value = query.let("value", query.least(value, SQUARE_CAP))
-        moved = query.let("moved", query.greatest(query.greatest(value, 0.0) + self["offset"], 1 / SQUARE_CAP))
+        moved = query.let(
+            "moved", query.greatest(query.greatest(value, 0.0) + self["offset"], 1 / SQUARE_CAP)
+        )
         bent = query.case(
             (_equal(self["power"], scales.LINEAR), value),
             (_equal(self["power"], scales.ROOT), query.sqrt(moved)),
@@ -251,8 +263,16 @@ class _Channel:
         rounding = judge.TABLE_ROUNDING * abs(middle) + judge.VALUE_ROUNDING
         expected = query.let("expected", self._floored(self._from_scale(middle)))
         least = query.greatest(
-            judge.VALUE_ROUNDING * (abs(expected) + self["offset"]), 1.5 * self["resolution"],
-            query.varying("quiet", [judge.quiet_share(state | {"limits": fit.array("limits")}) for state, fit in zip(self._states, self._fits, strict=True)]) * abs(expected),
+            judge.VALUE_ROUNDING * (abs(expected) + self["offset"]),
+            1.5 * self["resolution"],
+            query.varying(
+                "quiet",
+                [
+                    judge.quiet_share(state | {"limits": fit.array("limits")})
+                    for state, fit in zip(self._states, self._fits, strict=True)
+                ],
+            )
+            * abs(expected),
         )
         lower = query.least(self._from_scale(middle - query.greatest(below, rounding)), expected - least)
         upper = query.greatest(self._from_scale(middle + query.greatest(above, rounding)), expected + least)

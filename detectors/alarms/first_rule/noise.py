@@ -5,7 +5,15 @@ import numpy as np
 from anomaly_protocols.caps import SINGLE_SQUARE_CAP
 from anomaly_protocols.frozen import Floats
 from detectors.alarms.noise import (
-    ABOVE, BELOW, BLOCKS, BLOCKS_A_RENEWAL, SLOW, SUDDEN, entry, note_squares, renew_spreads,
+    ABOVE,
+    BELOW,
+    BLOCKS,
+    BLOCKS_A_RENEWAL,
+    SLOW,
+    SUDDEN,
+    entry,
+    note_squares,
+    renew_spreads,
 )
 from detectors.numerics.kernels import State
 
