@@ -48,14 +48,17 @@ def reach(state: State, level: float, middle: float, noise: float, side: int, ma
     """How far to one side of `middle` a normal value may lie. All is on the scale, the `noise` limit too.
 
     A fall is weighed on the scale, so that a collapse to nothing stands out. A rise is weighed in the series' own
-    units, so that a logarithm cannot blow the band up.
+    units, so that a logarithm cannot blow the band up. A series that keeps well clear of zero may never fall to it.
     """
     if state["keeps_a_rate"]:
         return noise
     top, bottom = max(level + state["range"][ABOVE], middle), min(level - state["range"][BELOW], middle)
-    if side == BELOW:
-        return margin * _weighed(state, noise, middle - bottom, top - bottom)
     expected, high, low = from_scale(state, middle), from_scale(state, top), from_scale(state, bottom)
+    if side == BELOW:
+        fall = margin * _weighed(state, noise, middle - bottom, top - bottom)
+        if state["never_negative"] and low > ALIKE * abs(high) and from_scale(state, middle - fall) <= 0.0:
+            return middle - to_scale(state, ALIKE * low * (low / expected))
+        return fall
     noise = min(from_scale(state, middle + noise) - expected, state["most_noise"] * (high - low))
     return to_scale(state, expected + margin * _weighed(state, noise, high - expected, high - low)) - middle
 

@@ -39,7 +39,7 @@ BLOCKS_A_RENEWAL = 4
 EXTREMES_A_LIMIT = 3.0
 # So many blocks make a habit. The latest ones show that the noise has grown.
 HABIT_BLOCKS = 12
-# What a block keeps: its largest residual of each kind, and from this place on, how far it went above and below the level.
+# A block keeps its largest residual of each kind and, from this place on, its height above and below the level.
 HIGH = 2
 
 

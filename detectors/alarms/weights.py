@@ -1,4 +1,4 @@
-"""The judge's weights. `python -m benchmarks.judge fit` gives them, and a model keeps those that it was learned with."""
+"""The judge's weights. `benchmarks/judge.py` fits them, and a model keeps those that it was learned with."""
 
 from typing import NamedTuple
 

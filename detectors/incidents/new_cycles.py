@@ -19,7 +19,9 @@ def find_new_cycles(channel: Expectation, line: float) -> Iterator[Span]:
     rows = timeline.rows_in(day)
     if timeline.slots.day_slots < LULL or rows < LULL or len(scaled) < 3 * _DAYS * rows:
         return
-    changes = scaled - np.interp(clock - day, np.maximum.accumulate(clock), scaled)
+    earlier = np.searchsorted(np.maximum.accumulate(clock), clock - day - timeline.slots.step // 2)
+    has_twin = np.abs(clock - day - clock[earlier]) <= timeline.slots.step
+    changes = np.where(has_twin, scaled - scaled[earlier], 0.0)
     # Stretches of half a day, less their middles, since a move of the level is a shift.
     starts = np.arange(rows, len(scaled) - rows // 2 + 1, rows // 2)
     halves = changes[starts[0] : starts[-1] + rows // 2].reshape(len(starts), -1)

@@ -86,7 +86,7 @@ class Search:
         return self._leniency > 1
 
     def _judge(self, fit: _Fit, widening: float = 1.0) -> Judged:
-        """In a machine, a channel follows whatever lasts. Otherwise one that has moved for good would drown the rest."""
+        """In a machine, a channel follows whatever lasts. One that has moved for good would drown the rest."""
         whole, own = fit
         if self._is_machine:
             whole, own = (own.following(),) * 2 if whole is own else (whole.following(), own.following())

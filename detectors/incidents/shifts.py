@@ -1,4 +1,4 @@
-"""Shifts: the level moves, and stays for longer than the level's own memory."""
+"""Shifts: the level moves, and stays for longer than the level's own memory. The way back is a recovery, and none."""
 
 import math
 from bisect import bisect_left
@@ -37,7 +37,8 @@ def find_shifts(channel: Expectation, line: float) -> Iterator[Span]:
         _detrended(changes, width),
         UNUSUAL * quantile(np.sort(np.abs(changes)), 0.5) / MAD_OF_STANDARD_NORMAL,
     )
-    taken = -1
+    # `home` is the level from which the series first moved away.
+    taken, home = -1, math.nan
     edges = [episodes(sign * net > line * noise, half) for sign in (1, -1)]
     for start, stop in sorted(pair for each in edges for pair in zip(*each, strict=True)):
         peak = int(start + np.argmax(np.abs(changes[start:stop])))
@@ -47,8 +48,9 @@ def find_shifts(channel: Expectation, line: float) -> Iterator[Span]:
         ratio = min(ratio, size / noise) if noise > 0 else ratio
         low = max(int(cuts[peak]) - width, 0)
         first, last = (low + row for row in _move((rest[low : cuts[peak] + width] - old) / change))
-        if first <= taken or ratio < line:
+        if first <= taken or ratio < line or abs(old + change - home) < abs(old - home):
             continue
+        home = old if math.isnan(home) else home
         back = np.flatnonzero((medians[last + half :] - old) / change < 2 * _ON_THE_WAY)
         until = last + half + int(back[0]) if len(back) else count
         expected = channel.in_units(old + trend[first:until] + parts.cycles[first:until])

@@ -36,7 +36,7 @@ _LARGEST_WEIGHT = 10.0
 
 @dataclass(frozen=True)
 class Expectation:
-    """Arrays over the channel's known values, whose places in the series are `rows`. `level` and `usual` are on the scale."""
+    """Arrays over the channel's known values, at these `rows` of the series. `level` and `usual` are on the scale."""
 
     channel: int
     rows: Integers

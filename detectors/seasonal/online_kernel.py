@@ -26,6 +26,9 @@ from detectors.seasonal.online_steps import (
 from detectors.seasonal.regimes import OTHER_SERIES, WIDENED, change_regime, note_run, return_to_former
 from detectors.seasonal.rounds import note_round
 
+# Until two days have passed, the values may only be climbing a cycle that is not known yet. The band is wider by this.
+_YOUNG = 3.0
+
 
 @Kernel
 def judge_and_update(
@@ -53,7 +56,7 @@ def judge_and_update(
         usual = level + state["gain"] * cycles
         offset = state["recent"] * persistence(state) if instant > state["before_latest"] else 0.0
         below, above = running_reach(
-            state, level, usual, offset, slot, margin_of(state, state["stream_margin"])
+            state, level, usual, offset, slot, _margin(state)
         )
         if holiday:
             below, above = holiday_reach(state, clock, below, above)
@@ -82,6 +85,12 @@ def judge_and_update(
         if most == 0:
             return at + 1, False
     return len(rows.values), False
+
+
+def _margin(state: State) -> float:
+    margin = margin_of(state, state["stream_margin"])
+    is_young = state["day_slots"] > 1 and state["latest"] - state["earliest"] < 2 * state["day_length"]
+    return _YOUNG * margin if is_young else margin
 
 
 def _learn(state: State, slot: int, residual: float, offset: float, height: float, is_odd: bool) -> None:
