@@ -32,7 +32,7 @@ from detectors.seasonal.holidays import HolidayList
 from hornwatch.evaluation import IncidentCounts, incident_counts
 
 # The fit is the mean of the BEST candidates; on a small grid, of the best FEW.
-CANDIDATES, BEST, FEW = 1024, 24, 3
+CANDIDATES, BEST, FEW = 1024, 100, 3
 PARTS = ("group", "source")
 # Each weight's range. The margin is drawn as the reach that it gives white noise, in noise limits.
 RANGES = {
@@ -47,7 +47,6 @@ RANGES = {
     "gross": (2, 10),
 }
 ON_LOGARITHMS = np.isin(list(RANGES), ["least_room", "most_room", "most_noise", "gross"])
-STREAM_FACTORS = np.arange(0.8, 1.12, 0.05)
 # Candidates judge only the latest rows of a long series, to save time.
 FITTED_ROWS, SEEDS = 65_000, 2
 JOINTS = [Joint(*each) for each in product((4, 8, 12), (1.2, 1.3, 1.4), (3.0, 6.0), (2.0, 4.0))]
@@ -107,7 +106,7 @@ def best(qualities: np.ndarray, count: int) -> np.ndarray:
     return np.argsort(-qualities, kind="stable")[:count]
 
 
-def judge_at(point: np.ndarray, stream_factor: float = 1.0) -> Judge:
+def judge_at(point: np.ndarray) -> Judge:
     """From a point of the unit cube."""
     low, high = np.array(list(RANGES.values())).T
     with np.errstate(all="ignore"):
@@ -115,7 +114,6 @@ def judge_at(point: np.ndarray, stream_factor: float = 1.0) -> Judge:
     fields = dict(zip(RANGES, numbers.tolist(), strict=True))
     # White noise has a room of about a third of its limit.
     fields["margin"] *= 3 ** fields["room_weight"]
-    fields["stream_margin"] = fields["margin"] * stream_factor
     return Judge(**{name: float(f"{value:.3g}") for name, value in fields.items()})
 
 
@@ -139,19 +137,9 @@ class Fitter:
         judges = list(map(judge_at, self._points))
         with ThreadPoolExecutor(2) as pool:
             self._counts = np.array(list(pool.map(lambda metric: running_counts(metric, judges), metrics)))
-        # A stream is too slow for that, and gets only a margin of its own, as a factor on the others'.
-        point, each = self._point(lambda _: True), []
-        for factor in STREAM_FACTORS:
-            with patch.object(weights, "JUDGE", judge_at(point, factor)):
-                each.append(list(map(stream_counts, metrics)))
-        self._stream_counts = np.array(each).transpose(1, 0, 2)
-
-    def _point(self, kept: Kept) -> np.ndarray:
-        return self._points[best(quality(self._metrics, self._counts, kept), BEST)].mean(axis=0)
 
     def judge(self, kept: Kept) -> Judge:
-        factors = STREAM_FACTORS[best(quality(self._metrics, self._stream_counts, kept), FEW)]
-        return judge_at(self._point(kept), factors.mean())
+        return judge_at(self._points[best(quality(self._metrics, self._counts, kept), BEST)].mean(axis=0))
 
 
 def stream_counts(metric: Metric) -> IncidentCounts:

@@ -7,8 +7,9 @@ import pandas as pd
 from scipy.signal import lfilter
 
 FAULTS = 6
-# A planted spike is this many times as far out as the furthest clean value.
-BEYOND_CLEAN = 2.5
+# A planted spike is this many times as far out as the furthest clean value. So that a person would see it in a
+# picture, it is also at least this share of the range of the week before.
+BEYOND_CLEAN, VISIBLE = 2.5, 0.5
 
 
 class Simulated(NamedTuple):
@@ -63,6 +64,7 @@ def with_faults(
             values[rows] = (series.values[rows] / 100).round(3)
         else:
             rows, size = slice(start, start + 1), errors[: start + stride].max() or usual[start]
-            values[rows] = np.ceil(usual[start] + BEYOND_CLEAN * size)
+            seen = np.ptp(series.values[start - 168 * rows_an_hour : start])
+            values[rows] = np.ceil(usual[start] + max(BEYOND_CLEAN * size, VISIBLE * seen))
         labels[rows] = True
     return values, labels

@@ -18,9 +18,8 @@ class Judge(Frozen):
     most_room: float = Field(gt=0, le=1e3)
     # The noise limit counts as at most this many usual ranges.
     most_noise: float = Field(gt=0, le=1e3)
-    # The mean ratio that alarms, and the same in a stream. It grows by a block's rows to this power.
+    # The mean ratio that alarms. It grows by a block's rows to this power.
     margin: float = Field(gt=0, le=1e3)
-    stream_margin: float = Field(gt=0, le=1e3)
     block_power: float = Field(ge=-1, le=1)
     # By how much a value on a limit narrows the band on that side for the next.
     lean_weight: float = Field(ge=0, lt=1)
@@ -47,7 +46,6 @@ JUDGE = Judge(
     most_room=1.27,
     most_noise=12.5,
     margin=1.39,
-    stream_margin=1.3,
     block_power=-0.0516,
     lean_weight=0.368,
     gross=4.18,

@@ -55,9 +55,7 @@ def judge_and_update(
         level = level_at(state, instant) + growth_until(state, instant)
         usual = level + state["gain"] * cycles
         offset = state["recent"] * persistence(state) if instant > state["before_latest"] else 0.0
-        below, above = running_reach(
-            state, level, usual, offset, slot, _margin(state)
-        )
+        below, above = running_reach(state, level, usual, offset, slot, _margin(state))
         if holiday:
             below, above = holiday_reach(state, clock, below, above)
         expected, lower, upper = in_units(state, usual + offset, below, above)
@@ -88,7 +86,7 @@ def judge_and_update(
 
 
 def _margin(state: State) -> float:
-    margin = margin_of(state, state["stream_margin"])
+    margin = margin_of(state, state["margin"])
     is_young = state["day_slots"] > 1 and state["latest"] - state["earliest"] < 2 * state["day_length"]
     return _YOUNG * margin if is_young else margin
 

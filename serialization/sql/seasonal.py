@@ -218,9 +218,19 @@ class _Channel:
         noise = query.least(self._from_scale(middle + above) - expected, self["most_noise"] * (high - low))
         rise = margin * self._weighed(query.let("noise", noise), high - expected, high - low)
         fall = margin * self._weighed(below, middle - bottom, top - bottom)
-        fall, least = query.let("fall", fall), judge.ALIKE * low * (low / query.greatest(expected, 1 / SUM_CAP))
-        reaches_zero = (self["never_negative"] > 0) & (low > judge.ALIKE * abs(high)) & (self._from_scale(middle - fall) <= 0.0)
-        fall = query.case((reaches_zero, middle - self._to_scale(query.case((reaches_zero, least), otherwise=0.0))), otherwise=fall)
+        fall, least = (
+            query.let("fall", fall),
+            judge.ALIKE * low * (low / query.greatest(expected, 1 / SUM_CAP)),
+        )
+        reaches_zero = (
+            (self["never_negative"] > 0)
+            & (low > judge.ALIKE * abs(high))
+            & (self._from_scale(middle - fall) <= 0.0)
+        )
+        fall = query.case(
+            (reaches_zero, middle - self._to_scale(query.case((reaches_zero, least), otherwise=0.0))),
+            otherwise=fall,
+        )
         return query.let("below", fall), query.let("above", self._to_scale(expected + rise) - middle)
 
     def _weighed(self, noise: Term, room: Term, span: Term) -> Term:
