@@ -1,9 +1,8 @@
-"""The incidents of `detect`, with no flag: python -m benchmarks.incidents metrics|servers|nab|clean|speed [FOLDER].
+"""The incidents of `detect`, with no flag: python -m benchmarks.incidents nab|clean|speed [FOLDER].
 
-FOLDER holds cloud/, web/, servers/ and nab/. By default it is the one that HORNWATCH_DATA names.
+FOLDER holds nab/. By default it is the one that HORNWATCH_DATA names.
 """
 
-import json
 import resource
 import time
 from collections import defaultdict
@@ -14,11 +13,9 @@ import numpy as np
 import pandas as pd
 
 import hornwatch as hw
-from benchmarks.alarms import FAMILY_LETTERS, in_words, pooled
 from benchmarks.jobs import run_job
-from benchmarks.public_data import metric_files, nab_tables
+from benchmarks.public_data import nab_tables
 from benchmarks.simulated_metrics import clean_series
-from hornwatch.evaluation import incident_counts
 
 CLEAN_HOURS, SEEDS = 8 * 168, 10
 
@@ -33,35 +30,6 @@ def inside(times: pd.Series, incidents: Iterable[hw.Incident]) -> np.ndarray:
     for incident in incidents:
         mask[times.searchsorted(incident.start) : times.searchsorted(incident.end, "right")] = True
     return mask
-
-
-def metrics(folder: Path) -> None:
-    for kind, letters in FAMILY_LETTERS.items():
-        counts = defaultdict(list)
-        for file, table, labels in metric_files(folder / kind):
-            alarms = inside(table["time"], of_values(hw.detect(table)))
-            counts[file[:letters]].append(incident_counts(labels, alarms))
-        print(f"{kind}: incident F1", in_words([pooled(counts[family]) for family in sorted(counts)]))
-
-
-def servers(folder: Path) -> None:
-    events, counts, is_responsible = json.loads((folder / "servers/events.json").read_text()), [], []
-    for path in sorted((folder / "servers").glob("*.parquet")):
-        table = pd.read_parquet(path)
-        start, times = int(table["is_test"].argmax()), table["time"]
-        incidents = of_values(hw.detect(table.drop(columns=["label", "is_test"]), baseline_until=start))
-        counts.append(
-            incident_counts(table["label"][start:].to_numpy(bool), inside(times, incidents)[start:])
-        )
-        for first, stop, channels in events[path.stem]:
-            if own := [
-                each for each in incidents if each.start <= times[stop - 1] and each.end >= times[first]
-            ]:
-                is_responsible.append(own[0].channels[0] in channels)
-    print("servers: incident F1", in_words(counts))
-    print(
-        f"the first channel is a responsible one in {sum(is_responsible)} of {len(is_responsible)} events found"
-    )
 
 
 def nab(folder: Path) -> None:
@@ -111,7 +79,7 @@ def speed() -> None:
 
 
 def main() -> None:
-    run_job(__doc__, {"metrics": metrics, "servers": servers, "nab": nab}, {"clean": clean, "speed": speed})
+    run_job(__doc__, {"nab": nab}, {"clean": clean, "speed": speed})
 
 
 if __name__ == "__main__":

@@ -8,7 +8,6 @@ import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
@@ -26,13 +25,14 @@ from benchmarks.public_data import machine_files, metric_files
 from benchmarks.simulated_metrics import clean_series, with_faults
 from detectors.alarms import weights
 from detectors.alarms.weights import Joint, Judge
-from detectors.incidents.search import Search, Series
+from detectors.incidents.channels import Series
+from detectors.incidents.search import Search
 from detectors.seasonal.detector import Seasonal
 from detectors.seasonal.holidays import HolidayList
 from hornwatch.evaluation import IncidentCounts, incident_counts
 
 # The fit is the mean of the BEST candidates; on a small grid, of the best FEW.
-CANDIDATES, BEST, FEW = 1024, 100, 3
+CANDIDATES, BEST, FEW = 1024, 100, 6
 PARTS = ("group", "source")
 # Each weight's range. The margin is drawn as the reach that it gives white noise, in noise limits.
 RANGES = {
@@ -49,7 +49,7 @@ RANGES = {
 ON_LOGARITHMS = np.isin(list(RANGES), ["least_room", "most_room", "most_noise", "gross"])
 # Candidates judge only the latest rows of a long series, to save time.
 FITTED_ROWS, SEEDS = 65_000, 2
-JOINTS = [Joint(*each) for each in product((4, 8, 12), (1.2, 1.3, 1.4), (3.0, 6.0), (2.0, 4.0))]
+JOINTS = [Joint(*each) for each in product((4, 6, 8), (1.2, 1.3, 1.4), (3.0, 6.0), (1.5, 3.0))]
 
 
 class Metric(NamedTuple):
@@ -120,7 +120,7 @@ def judge_at(point: np.ndarray) -> Judge:
 def running_counts(metric: Metric, judges: Sequence[Judge]) -> np.ndarray:
     """Of the rows outside the band, with the forecast made once."""
     metric = metric._replace(table=metric.table[-FITTED_ROWS:], labels=metric.labels[-FITTED_ROWS:])
-    (channel,), values = search_of(metric).channels, metric.table["value"].to_numpy(float)
+    (channel,), values = search_of(metric).expectations, metric.table["value"].to_numpy(float)
     outlook, counts = channel.outlook(len(values), channel), []
     for judge in judges:
         for name, weight in vars(judge).items():
@@ -181,10 +181,11 @@ def machine_metrics(folder: Path) -> Iterator[Metric]:
 
 def joint_counts(metric: Metric) -> list[IncidentCounts]:
     """For each of the `JOINTS`, with the forecasts made once."""
-    fitted, counts, later = search_of(metric), [], slice(metric.baseline_rows, None)
+    search, counts, later = search_of(metric), [], slice(metric.baseline_rows, None)
     for joint in JOINTS:
-        search, alarms = replace(fitted), np.zeros(len(metric.labels), dtype=bool)
-        vars(search)["_fits"] = fitted._fits
+        # Only the bands in which a channel alarms alone depend on these weights.
+        vars(search.channels).pop("alone", None)
+        alarms = np.zeros(len(metric.labels), dtype=bool)
         with patch.object(weights, "JOINT", joint):
             for event in search.events(1.0):
                 alarms[event.rows(search.series.instants)] = True

@@ -35,19 +35,19 @@ class Joint(NamedTuple):
     margin: float
     # In it, no channel counts as further out than this many limits.
     most_ratio: float
-    # To alarm alone, a channel must go this many times as far as it ever did in a known baseline.
-    lone_margin: float
+    # To alarm alone, a channel must also be off by this many times its whole range in a known baseline.
+    lone_ranges: float
 
 
 JUDGE = Judge(
-    room_weight=0.367,
-    range_share=0.257,
-    least_room=0.0799,
-    most_room=1.27,
-    most_noise=12.5,
-    margin=1.39,
-    block_power=-0.0516,
-    lean_weight=0.368,
-    gross=4.18,
+    room_weight=0.456,
+    range_share=0.295,
+    least_room=0.0707,
+    most_room=1.49,
+    most_noise=12.9,
+    margin=1.49,
+    block_power=-0.0529,
+    lean_weight=0.32,
+    gross=4.33,
 )
-JOINT = Joint(rows=8, margin=1.3, most_ratio=3.0, lone_margin=2.0)
+JOINT = Joint(rows=8, margin=1.3, most_ratio=3.0, lone_ranges=2.0)

@@ -33,10 +33,8 @@ def find_shifts(channel: Expectation, line: float) -> Iterator[Span]:
     half, cuts = width // 2, np.arange(width, count - width // 2)
     before, after = medians[cuts - half - 1], medians[np.minimum(cuts + half, count - 1)]
     changes = after - before
-    net, noise = (
-        _detrended(changes, width),
-        UNUSUAL * quantile(np.sort(np.abs(changes)), 0.5) / MAD_OF_STANDARD_NORMAL,
-    )
+    net = _detrended(changes, width)
+    noise = UNUSUAL * quantile(np.sort(np.abs(changes)), 0.5) / MAD_OF_STANDARD_NORMAL
     # `home` is the level from which the series first moved away.
     taken, home = -1, math.nan
     edges = [episodes(sign * net > line * noise, half) for sign in (1, -1)]

@@ -55,6 +55,10 @@ class Expectation:
         return self.records[0]
 
     @property
+    def keeps_a_rate(self) -> bool:
+        return bool(self._state["keeps_a_rate"])
+
+    @property
     def settling_rows(self) -> int:
         return int(self._state["settling_rows"])
 
@@ -67,7 +71,7 @@ class Expectation:
         rows, timeline = np.arange(count), whole.parts.timeline
         level = np.interp(rows, self.rows, self.level)
         usual = np.interp(rows, self.rows, self.usual)
-        if whole is not self:
+        if len(whole.rows) > len(self.rows):
             steady = np.interp(whole.rows, self.rows, whole.level[np.searchsorted(whole.rows, self.rows)])
             pattern = self.parts.scale.apply(whole.in_units(steady + whole.parts.cycles))
             pattern = np.interp(rows, whole.rows, pattern)

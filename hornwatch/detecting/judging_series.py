@@ -14,8 +14,9 @@ from anomaly_protocols.exclusions import are_excluded, require_rows_outside, spa
 from anomaly_protocols.frozen import Floats, read_only
 from anomaly_protocols.scores import HIGHEST_SCORE, score_from_raw, scores_within
 from detectors.alarms import weights
+from detectors.incidents.channels import Series
 from detectors.incidents.merging import Event
-from detectors.incidents.search import Search, Series
+from detectors.incidents.search import Search
 from detectors.seasonal.decomposition import Decomposition
 from detectors.seasonal.detector import FEWEST_VALUES, Seasonal
 from detectors.seasonal.holidays import holiday_dates
@@ -97,8 +98,9 @@ def _channels_and_scores(
     for event in events:
         peaks[event.rows(instants)] = score_from_raw(event.ratio, 1.0)
     channels, scores, calm = [], np.full(len(values), np.nan), peaks == 0
+    spans = [span for event in events for span in event.spans]
     for at, (name, column) in enumerate(zip(names, values.T, strict=True)):
-        expected, lower, upper = search.band(at, events, line)
+        expected, lower, upper = search.channels.band(at, spans, line)
         scores = np.fmax(
             scores,
             np.where(np.isnan(column), np.nan, np.nan_to_num(scores_within(column, expected, lower, upper))),
@@ -122,7 +124,7 @@ def _normal_part(
     data: Ordered, detector: Seasonal, search: Search, events: Sequence[Event], zone: str | None
 ) -> tuple[Baseline, dict[str, Decomposition]]:
     """The baseline without its incidents, and the fits that hold for it. A shift that lasts is the new normal."""
-    schema, judged = data.dataset.schema, [channel.channel for channel in search.channels]
+    schema, judged = data.dataset.schema, [channel.channel for channel in search.expectations]
     if not judged:
         raise DataError(
             "too_few_values",
@@ -136,7 +138,7 @@ def _normal_part(
         if not is_total[span.channel]:
             values[span.first : span.last + 1, span.channel] = np.nan
     parts = {}
-    for channel in search.channels:
+    for channel in search.expectations:
         at, fitted = channel.channel, len(channel.rows)
         kept = np.count_nonzero(np.isfinite(values[data.usable, at]))
         if kept < FEWEST_VALUES or (data.usable.all() and kept >= (1 - _HARMLESS) * fitted):

@@ -338,6 +338,16 @@ CASES = {
     "seasonal_min_relative_change": hourly(min_relative_change=0.3, side="lower"),
     "seasonal_rate": hourly(false_alarm_rate=0.02),
     "seasonal_channels": seasonal_channels,
+    # Those above are of the first rule, and these have a judge.
+    **{
+        f"seasonal_judged_{power}": case(seasonal_on_scale, power)
+        for power in ("linear", "root", "logarithm")
+    },
+    "seasonal_judged_trend": seasonal_trend,
+    "seasonal_judged_channels": seasonal_channels,
+    "seasonal_judged_rate": hourly(false_alarm_rate=0.02),
+    "checkpoint_seasonal_judged": case(checkpoint_seasonal, 4 * WEEK + 3 * DAY + 5),
+    "checkpoint_seasonal_judged_opening": case(checkpoint_seasonal, 200),
     "fleet_seasonal": fleet_seasonal,
     "fleet_table": fleet_table,
     "checkpoint_seasonal": case(checkpoint_seasonal, 4 * WEEK + 3 * DAY + 5),

@@ -193,7 +193,8 @@ def test_incidents_in_the_history_do_not_widen_the_band(step, fault):
         "outages": (np.add.outer(np.arange(11) * len(times) // 11 + 9, np.arange(count // 11)), 0),
         "one long": (np.arange(count) + len(times) // 2, 4000),
         "at the end": (np.arange(-count, 0), 0),
-        "scattered": (random(1).choice(len(times), count, replace=False), 5000),
+        # One every other day. Many more would be the series' habit.
+        "scattered": (random(1).choice(len(times), 28, replace=False), 5000),
         "glitch": (len(times) // 2, 1e300),
         "sentinel": (len(times) // 2, -99_999),
     }[fault]

@@ -90,6 +90,21 @@ def test_it_follows_growth(start):
     assert run(data, start)[0].is_anomaly.sum() <= 3
 
 
+def test_a_recovery_is_no_alarm_in_a_series_that_wanders():
+    noise = np.convolve(np.random.default_rng(0).normal(size=6000), 0.99 ** np.arange(600))[:6000]
+    data = metric(pd.date_range("2026-01-05", periods=6000, freq="5min"), 500 + noise)
+    data.loc[5000:5039, "value"] += np.linspace(0, 45, 40)
+    assert not hw.stream().update_many(data).is_anomaly[5040:5100].any()
+
+
+def test_noise_that_grows_for_good_alarms_and_is_then_learned():
+    times = hours(10 * WEEK)
+    noise = np.random.default_rng(0).normal(0, np.where(np.arange(len(times)) < 1000, 2, 7))
+    alarms = hw.stream().update_many(metric(times, 100 + noise)).is_anomaly
+    assert alarms[1000:1048].any()
+    assert alarms[1100:].mean() < 0.01
+
+
 def test_a_new_nightly_job_alarms_and_is_then_learned():
     data = wave("5min")
     job = ((data.time >= "2026-02-17") & (data.time.dt.hour == 3) & (data.time.dt.minute < 10)).to_numpy()

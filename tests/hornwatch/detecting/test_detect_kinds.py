@@ -127,7 +127,8 @@ def test_one_event_is_one_incident_with_the_worst_channel_first():
 def test_a_tiny_change_ranks_below_an_outage():
     times = hours(28)
     table = pd.DataFrame({"time": times, "rows": 2_000_000, "v": traffic(times)})
-    table.loc[200, "rows"] += 1
+    # The first is too small to be seen, even in a constant.
+    table.loc[[100, 200], "rows"] += [1, 200_000]
     table.loc[490:495, "v"] = 0
     assert [incident.attributes for incident in hw.detect(table).incidents] == [("v",), ("rows",)]
 
@@ -151,6 +152,87 @@ def test_the_least_change_asked_for_is_the_limit():
     values[[200, 400]] = 1095, 1105
     assert spans(found(times, values, min_change=100)) == [(times[400], times[400], "spike")]
     assert found(times, values, side="lower") == []
+
+
+@SEEDS
+def test_a_week_of_louder_noise_is_one_incident(seed):
+    times, noise = hours(42), np.random.default_rng(seed).normal(0, 2, 1008)
+    noise[600:768] *= 5
+    worst, *others = found(times, 50 + noise)
+    assert times[600] <= worst.start < worst.start + datetime.timedelta(days=4) < worst.end < times[768]
+    assert len(others) <= 1
+
+
+@SEEDS
+def test_a_day_that_takes_another_shape_is_told_once_at_the_change(seed):
+    times = pd.date_range("2026-01-05", periods=96 * 42, freq="15min")
+    rows = np.arange(len(times))
+    values = 100 + 30 * np.sin(2 * np.pi * rows / np.where(rows < 96 * 28, 24, 32))
+    incidents = found(times, values + np.random.default_rng(seed).normal(0, 2, len(rows)))
+    assert [each.start.date() for each in incidents if each.kind == "shape"] == [times[96 * 28].date()]
+
+
+@SEEDS
+def test_a_job_whose_start_jitters_is_an_incident_only_at_another_hour(seed):
+    rng, times = np.random.default_rng(seed), pd.date_range("2026-01-05", periods=288 * 28, freq="5min")
+    values, odd = rng.normal(10, 1, len(times)), 288 * 20 + 168
+    for start in (odd, *(288 * np.arange(28) + rng.integers(20, 29, 28))):
+        values[start : start + 6] += 60
+    assert spans(found(times, values)) == [(times[odd], times[odd + 5], "spike")]
+
+
+def test_the_way_back_from_a_shift_is_no_second_incident():
+    times = hours(84)
+    values = traffic(times)
+    values[600:1400] += 300
+    (shift,) = found(times, values)
+    assert times[597] <= shift.start <= times[603]
+
+
+def machine(count=12, rows=4032):
+    table = pd.DataFrame(np.random.default_rng(0).normal(100, 1, (rows, count))).add_prefix("s")
+    return table.assign(time=pd.date_range("2026-01-05", periods=rows, freq="5min"))
+
+
+@pytest.mark.parametrize("count", [1, 12])
+def test_later_rows_are_held_to_a_named_baseline(count):
+    table = machine(count, 17_280)
+    table.loc[8640:, "s0"] += np.linspace(0, 30, 8640)
+    assert hw.detect(table).incidents == []
+    (drift,) = hw.detect(table, baseline_until=8640).incidents
+    assert (drift.kind, drift.attributes) == ("shift", ("s0",))
+    assert drift.start > table.time[8640]
+    assert (drift.value, drift.expected) == pytest.approx((130, 100), abs=4)
+
+
+def test_growth_that_a_baseline_shows_is_no_drift():
+    times = hours(84)
+    assert found(times, traffic(times) + np.arange(len(times)), baseline_until=1008) == []
+
+
+@pytest.mark.parametrize("until", [None, 2000])
+def test_a_machine_alarms_when_its_channels_move_together_or_one_moves_far(until):
+    table = machine()
+    table.loc[2500, "s1"] += 10
+    table.loc[3000:3011, ["s2", "s3", "s4", "s5"]] += 4
+    table.loc[3500, "s6"] += 60
+    assert (
+        hw.detect(table[["time", "s1"]]).scores[2500] >= 0.5 > hw.detect(table[["time", "s2"]]).scores.max()
+    )
+    together, alone = sorted(hw.detect(table, baseline_until=until).incidents, key=lambda each: each.start)
+    assert table.time[2992] <= together.start <= together.end <= table.time[3019]
+    assert together.attributes[0] in ("s2", "s3", "s4", "s5")
+    assert (alone.start, alone.end, alone.attributes) == (table.time[3500], table.time[3500], ("s6",))
+
+
+def test_a_long_run_of_odd_rows_in_a_log_is_one_incident():
+    table = machine(4, 3000)
+    table["time"] = table.time[0] + pd.to_timedelta(
+        np.random.default_rng(0).exponential(60, 3000).cumsum(), "s"
+    )
+    table.loc[[500, 501, *range(2940, 3000)], "s0"] += 15
+    incidents = sorted(hw.detect(table).incidents, key=lambda each: each.start)
+    assert [each.reason.startswith("60 rows") for each in incidents] == [False, False, True]
 
 
 def clean_files(rng):

@@ -70,14 +70,16 @@ def test_rows_come_back_in_their_own_order_with_their_limits():
 
 def test_the_band_is_the_one_that_scored_each_calm_row():
     values = np.convolve(np.random.default_rng(4).normal(size=3000), 0.97 ** np.arange(200))[:3000]
-    # Back at the level all at once, which is outside the band and no alarm.
+    # Back at the level all at once, which is a recovery.
     back = 100 + np.argmax(np.abs(values[100:-100]))
-    values[back] = 0
+    values[back], values[2950] = 0, 100
     rows = hw.detect(values).rows_frame("pandas")
     calm = rows[rows.prediction == "normal"]
-    assert not calm.lower[back] <= calm.value[back] <= calm.upper[back]
-    scores = scores_within(*calm[["value", "expected", "lower", "upper"]].to_numpy().T)
-    np.testing.assert_allclose(calm.anomaly_score, np.minimum(scores, 0.5))
+    assert back in calm.index
+    assert 2950 not in calm.index
+    np.testing.assert_allclose(
+        calm.anomaly_score, scores_within(*calm[["value", "expected", "lower", "upper"]].to_numpy().T)
+    )
 
 
 @pytest.mark.parametrize("threshold", [0.3, 0.5, 0.7])
