@@ -17,6 +17,7 @@ from detectors.alarms.noise import (
     FEWEST_BLOCK_ROWS,
     SLOW,
     blocks_seen,
+    is_still,
     limit_at,
 )
 from detectors.numerics.kernels import State
@@ -24,7 +25,7 @@ from detectors.numerics.scales import from_scale, to_scale
 
 # The share of a table's entry, and of a value, that rounding may cost.
 TABLE_ROUNDING, VALUE_ROUNDING = 1e-5, 1e-12
-# Values within this share of each other look alike, so the band of a series with no noise is this wide.
+# Values within this share of each other look alike, so the band of a nearly constant series is at least this wide.
 ALIKE = 0.05
 
 
@@ -74,7 +75,7 @@ def frozen_reach(state: State, level: float, middle: float, slot: int) -> tuple[
 
 def quiet_share(state: State) -> float:
     """The least reach, as a share of the expected value."""
-    return ALIKE if state["margin"] > 0 and state["limits"][SLOW][ABOVE] == 0 else 0.0
+    return ALIKE if state["margin"] > 0 and is_still(state) else 0.0
 
 
 def count_limits(state: State, expected: Any, rate: Any) -> tuple[Any, Any]:

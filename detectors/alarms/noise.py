@@ -100,13 +100,17 @@ def blocks_seen(state: State) -> float:
     return float(max(1, state["learned"] // state["block_rows"]))
 
 
+def is_still(state: State) -> bool:
+    return bool(state["blocks"] <= HABIT_BLOCKS and 2 * state["blocks"] < blocks_seen(state))
+
+
 def renew_limits(state: State, follows: bool) -> None:
     """A stream `follows` noise that has grown, as soon as three quarters of the latest blocks show it."""
     count, ring = min(state["blocks"], BLOCKS), state["block_extremes"]
     if count == 0:
         return
-    # In a series that hardly ever moves, the few moves are incidents, and count for less.
-    share = 1.0 if 2 * count >= blocks_seen(state) else min(1.0, (count - 1) / HABIT_BLOCKS)
+    # The few moves of a nearly constant series are incidents, and count for less.
+    share = (count - 1) / HABIT_BLOCKS if is_still(state) else 1.0
     for kind in (SLOW, SUDDEN):
         usual = entry(np.sort(ring[kind, :count]), (count - 1) // 2)
         if follows:

@@ -50,4 +50,4 @@ JUDGE = Judge(
     lean_weight=0.32,
     gross=4.33,
 )
-JOINT = Joint(rows=8, margin=1.3, most_ratio=3.0, lone_ranges=2.0)
+JOINT = Joint(rows=7, margin=1.27, most_ratio=4.5, lone_ranges=3.0)

@@ -24,7 +24,7 @@ class Series(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """Of one channel: the fit of all its values, and its `own`, which leaves long stuck runs out."""
+    """A channel's fit of all its values, and its `own`, which leaves out stuck runs and knows new cycles."""
 
     whole: Expectation
     own: Expectation
@@ -98,4 +98,6 @@ def _as_before(channel: Expectation, band: Floats, rows: Sequence[int]) -> Float
         max(0, int(np.searchsorted(channel.rows, rows[0])) - parts.timeline.level_rows // 4)
     ]
     usual, scaled = before + np.interp(rows, channel.rows, parts.held_out), parts.scale.apply(band)
-    return np.where(np.isinf(band), band, channel.in_units(scaled + usual - scaled[0]))
+    return np.where(
+        np.isinf(band) | (band == 0) & (band < band[0]), band, channel.in_units(scaled + usual - scaled[0])
+    )

@@ -10,7 +10,7 @@ from detectors.incidents.spans import LULL, Kind, Span
 from detectors.seasonal.hindsight import Expectation, Judged
 
 # A long excursion flickers as it comes and goes, so those within this share of its length are part of it.
-_FRINGE = 0.25
+_FRINGE = 0.5
 
 
 def find_excursions(channel: Expectation, values: Floats, judged: Judged, line: float) -> Iterator[Span]:

@@ -49,17 +49,25 @@ class Search:
                     known[span.first : span.last + 1] = span.value == 0
                 known &= np.isfinite(column)
                 is_spoiled = known.sum() < (1 - _SPOILING) * len(whole.rows)
-                fits[channel] = Fit(whole, (self._expect(channel, known) if is_spoiled else None) or whole)
+                cuts = [span.first for span in find_new_cycles(whole, 1.0)]
+                own = self._expect(channel, known, cuts) if is_spoiled or cuts else None
+                fits[channel] = Fit(whole, own or whole)
         return Channels(self.series, fits)
 
     @property
     def expectations(self) -> list[Expectation]:
         return [fit.own for fit in self.channels.fits.values()]
 
-    def _expect(self, channel: int, known: Mask) -> Expectation | None:
+    def _expect(self, channel: int, known: Mask, cuts: Sequence[int] = ()) -> Expectation | None:
         values, instants, _, trusted = self.series
         return expect(
-            channel, np.flatnonzero(known), values[:, channel], instants, trusted, self.settings[channel]
+            channel,
+            np.flatnonzero(known),
+            values[:, channel],
+            instants,
+            trusted,
+            self.settings[channel],
+            cuts,
         )
 
     def events(self, line: float) -> list[Event]:
@@ -77,13 +85,8 @@ class Search:
     def _spans_of(self, whole: Expectation, channel: Expectation, line: float) -> Iterator[Span]:
         at, setting = channel.channel, self.settings[channel.channel]
         stuck = self._alone(partial(find_stuck, whole), line)
-        # Coming unstuck is no shift.
-        ends = {span.last + 1 for span in stuck}
-        shifts = [
-            span
-            for span in self._alone(partial(find_shifts, channel), line)
-            if ends.isdisjoint(range(span.first, span.last + 1))
-        ]
+        shifts = self._alone(partial(find_shifts, channel), line)
+        shifts = [shift for shift in shifts if not any(_comes_unstuck(shift, run) for run in stuck)]
         moves = [*find_excursions(channel, self.series.values[:, at], self.channels.alone[at], line), *shifts]
         # Zeros that are a dip in their own right are told as one; any other repeat is stuck, wherever it lies.
         zeros = [span for span in stuck if span.value == 0 and setting.tolerances.watches_lower]
@@ -106,6 +109,11 @@ class Search:
             stop - first
         )
         return silence._replace(ratio=share * silence.ratio, weight=share * silence.weight)
+
+
+def _comes_unstuck(shift: Span, run: Span) -> bool:
+    touches = shift.first <= run.last + 1 and shift.last >= run.first
+    return touches and abs(shift.expected - run.value) < abs(shift.value - run.value)
 
 
 def _apart_from(spans: Sequence[Span], others: Sequence[Span], *, by_half: bool = False) -> list[Span]:

@@ -1,5 +1,6 @@
 """What `seasonal` expects of one channel with the whole series in view. The finders read it through this alone."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -138,9 +139,18 @@ class Expectation:
 
 
 def expect(
-    channel: int, rows: Integers, values: Floats, instants: Integers, trusted: Mask | None, setting: Setting
+    channel: int,
+    rows: Integers,
+    values: Floats,
+    instants: Integers,
+    trusted: Mask | None,
+    setting: Setting,
+    cuts: Sequence[int] = (),
 ) -> Expectation | None:
-    """From these rows of a series, or None if they are too few. `trusted` marks those of a known baseline."""
+    """From these rows of a series, or None if they are too few. `trusted` marks those of a known baseline.
+
+    Without one, the cycles are learned anew from each of the rows `cuts`.
+    """
     trusted = None if trusted is None else trusted[rows]
     learned = np.ones(len(rows), dtype=bool) if trusted is None else trusted
     if learned.sum() < FEWEST_VALUES:
@@ -148,7 +158,10 @@ def expect(
     values = np.clip(values[rows], -SQUARE_CAP, SQUARE_CAP)
     timeline = replace(setting.timeline(instants[rows], values), trusted=learned)
     is_fine = not timeline.counts_rows and timeline.slots.step < HOUR
-    pieces = _pieces(timeline) if is_fine and trusted is None else [slice(None)]
+    edges = [0, *np.searchsorted(rows, cuts if trusted is None else ()).tolist(), len(rows)]
+    pieces = [slice(start, stop) for start, stop in pairwise(edges) if stop > start]
+    if is_fine and trusted is None:
+        pieces = [each for piece in pieces for each in _pieces(timeline, piece)]
     parts = decompose(timeline if len(pieces) == 1 else replace(timeline, trusted=None), values)
     if len(pieces) > 1:
         parts = _piecewise(parts, timeline, values, pieces)
@@ -188,10 +201,10 @@ def _held_level(parts: Decomposition, trusted: Mask) -> Floats:
     return np.asarray(level + trend)
 
 
-def _pieces(timeline: Timeline) -> list[slice]:
-    instants, length = timeline.instants, max(_PIECE, 4 * timeline.longest_period)
+def _pieces(timeline: Timeline, whole: slice) -> list[slice]:
+    instants, length = timeline.instants[whole], max(_PIECE, 4 * timeline.longest_period)
     count = max(1, min(int(instants[-1] - instants[0]) // length, len(instants) // 1000))
-    edges = np.linspace(0, len(instants), count + 1).astype(np.int64)
+    edges = whole.start + np.linspace(0, len(instants), count + 1).astype(np.int64)
     return [slice(start, stop) for start, stop in pairwise(edges.tolist())]
 
 

@@ -27,8 +27,8 @@ from hornwatch.detecting.incidents import MOST_NEAR_MISSES
 from hornwatch.detecting.ordered import Judgement, Ordered
 from hornwatch.detecting.traces import Channel
 
-# Near misses are sought from this share of the alarm line.
-_NEAR = 0.6
+# Near misses are sought from these shares of the alarm line, until there are some.
+_NEAR = (0.6, 0.36, 0.2)
 # A fit is robust to this share of incidents, so it need not be made again without them.
 _HARMLESS = 0.02
 
@@ -85,7 +85,7 @@ def judge_series(
 
 
 def _near_misses(search: Search, line: float) -> list[Event]:
-    near = search.events(_NEAR * min(line, 1.0)) or search.events(_NEAR**2 * min(line, 1.0))
+    near: list[Event] = next(filter(None, (search.events(share * min(line, 1.0)) for share in _NEAR)), [])
     return sorted(near, key=lambda event: -event.ratio)[:MOST_NEAR_MISSES]
 
 

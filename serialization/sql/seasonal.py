@@ -278,14 +278,7 @@ class _Channel:
         least = query.greatest(
             judge.VALUE_ROUNDING * (abs(expected) + self["offset"]),
             1.5 * self["resolution"],
-            query.varying(
-                "quiet",
-                [
-                    judge.quiet_share(state | {"limits": fit.array("limits")})
-                    for state, fit in zip(self._states, self._fits, strict=True)
-                ],
-            )
-            * abs(expected),
+            query.varying("quiet", list(map(judge.quiet_share, self._states))) * abs(expected),
         )
         lower = query.least(self._from_scale(middle - query.greatest(below, rounding)), expected - least)
         upper = query.greatest(self._from_scale(middle + query.greatest(above, rounding)), expected + least)

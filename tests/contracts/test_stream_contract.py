@@ -67,7 +67,9 @@ def test_single_uncompiled_updates_equal_a_compiled_batch(declaration):
 def test_a_learned_model_is_warm_and_judges_the_next_value(name):
     model = reloaded(hw.learn(pd.Series(50 + noise(2000), name="load"), name))
     reading = model.stream().update({"load": 99})
-    assert (reading.ready, reading.is_anomaly, reading.score) == (True, True, model.score(99))
+    # A frozen band allows for slow errors, and a running one for sudden errors, which here are nearly the same.
+    score = pytest.approx(model.score(99), abs=0.01 if model.options.has_bands else 0, rel=0)
+    assert (reading.ready, reading.is_anomaly, reading.score) == (True, True, score)
     assert reading.lower < reading.expected < reading.upper < 99
     assert model.explain(99) == model.stream().explain(99) == [("load", 99, reading.expected, 1)]
     assert model.score(99) < model.score(1e6) < 1

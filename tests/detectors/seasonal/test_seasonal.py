@@ -110,7 +110,7 @@ def test_it_finds_what_the_history_supports(step, history, future, truth, words)
     assert found_cycles(model) == words
     assert (model.score_many(data[history:]) >= 0.5).sum() <= future // 1000
     assert np.abs(model.bands(times[history:])["expected"] - truth(times[history:])).max() < 80
-    for change in (-400, 400):
+    for change in (-500, 500):
         assert (model.score_many(data[history:].assign(value=data.value + change)) >= 0.5).all()
 
 

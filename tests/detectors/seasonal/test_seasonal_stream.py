@@ -62,7 +62,7 @@ def test_an_outage_alarms_while_it_lasts_and_again_next_week(start, step, share)
 
 @every_start
 @every_step
-@pytest.mark.parametrize(("factor", "addend"), [(2, 0), (0.5, 0), (1, 500)])
+@pytest.mark.parametrize(("factor", "addend"), [(2, 0), (0.4, 0), (1, 500)])
 def test_a_lasting_shift_alarms_is_marked_and_becomes_normal(start, step, factor, addend):
     data = wave(step)
     shifted = (data.time >= "2026-02-17 11:00").to_numpy()

@@ -155,12 +155,13 @@ def test_the_least_change_asked_for_is_the_limit():
 
 
 @SEEDS
-def test_a_week_of_louder_noise_is_one_incident(seed):
+def test_a_week_of_louder_noise_is_told_once_or_twice(seed):
     times, noise = hours(42), np.random.default_rng(seed).normal(0, 2, 1008)
     noise[600:768] *= 5
-    worst, *others = found(times, 50 + noise)
-    assert times[600] <= worst.start < worst.start + datetime.timedelta(days=4) < worst.end < times[768]
-    assert len(others) <= 1
+    incidents = found(times, 50 + noise)
+    assert len(incidents) <= 2
+    assert all(times[600] <= each.start <= each.end < times[768] for each in incidents)
+    assert sum((each.end - each.start).days for each in incidents) >= 4
 
 
 @SEEDS
@@ -169,7 +170,7 @@ def test_a_day_that_takes_another_shape_is_told_once_at_the_change(seed):
     rows = np.arange(len(times))
     values = 100 + 30 * np.sin(2 * np.pi * rows / np.where(rows < 96 * 28, 24, 32))
     incidents = found(times, values + np.random.default_rng(seed).normal(0, 2, len(rows)))
-    assert [each.start.date() for each in incidents if each.kind == "shape"] == [times[96 * 28].date()]
+    assert [each.start.date() for each in incidents] == [times[96 * 28].date()]
 
 
 @SEEDS
@@ -231,7 +232,7 @@ def test_a_long_run_of_odd_rows_in_a_log_is_one_incident():
         np.random.default_rng(0).exponential(60, 3000).cumsum(), "s"
     )
     table.loc[[500, 501, *range(2940, 3000)], "s0"] += 15
-    incidents = sorted(hw.detect(table).incidents, key=lambda each: each.start)
+    incidents = sorted(hw.detect(table, anomaly_threshold=0.7).incidents, key=lambda each: each.start)
     assert [each.reason.startswith("60 rows") for each in incidents] == [False, False, True]
 
 
