@@ -113,6 +113,7 @@ class _ArrayField:
 
 
 Vector = Annotated[Floats, _ArrayField(1)]
+VectorWithGaps = Annotated[Floats, _ArrayField(1, gaps=True)]
 Matrix = Annotated[Floats, _ArrayField(2)]
 MatrixWithGaps = Annotated[Floats, _ArrayField(2, gaps=True)]
 IndexVector = Annotated[Integers, _ArrayField(1, integer=True)]

@@ -16,14 +16,14 @@ FIGURE: dict[str, Any] = {"figsize": (11, 4.5), "layout": "constrained"}
 _INCHES_A_PANEL = 2.5
 
 
-def new_panels(count: int) -> list[Any]:
+def new_panels(count: int, *, share_x: bool = True) -> list[Any]:
     """Axes above one another. They come from pyplot, so that a notebook shows them."""
     require_extra("plot", "matplotlib")
     from matplotlib import pyplot
 
     width, height = FIGURE["figsize"]
     figure = pyplot.figure(figsize=(width, max(height, count * _INCHES_A_PANEL)), layout=FIGURE["layout"])
-    return list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
+    return list(figure.subplots(count, sharex=share_x, squeeze=False)[:, 0])
 
 
 def concise_dates(axes: Any) -> None:

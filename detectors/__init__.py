@@ -7,6 +7,7 @@ from detectors.registry import BUILT_IN, detector_class
 _NAMES = {name.title().replace("_", ""): name for name in BUILT_IN}
 
 if TYPE_CHECKING:
+    from detectors.regression.detector import Regression as Regression
     from detectors.seasonal.detector import Seasonal as Seasonal
     from detectors.series.subsequence import Subsequence as Subsequence
     from detectors.series.trend import Trend as Trend

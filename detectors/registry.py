@@ -23,6 +23,7 @@ BUILT_IN = {
     "seasonal": "detectors.seasonal.detector",
     "spot": "detectors.stream.spot",
     "xtreme": "detectors.stream.xtreme",
+    "regression": "detectors.regression.detector",
     "auto": "detectors.table.auto",
     "cusum": "detectors.table.cusum",
     "ewma": "detectors.table.ewma",

@@ -18,7 +18,7 @@ from anomaly_protocols.stream import Stream, StreamDetector
 from detectors.registry import Declaration, declare, detector_class, usable_names
 from hornwatch.models.advice import warn_of_unused_cycle
 
-DEFAULT_DETECTOR = "auto"
+DEFAULT_DETECTOR, REGRESSION = "auto", "regression"
 _STREAM, _EARLIER_STREAM = "seasonal", "novelty"
 _KEY_BOUNDS = ("max_keys", "when_full", "expire_after")
 
@@ -59,7 +59,7 @@ def learn(
     Args:
         data: A dataset, or a bare array, series, frame or list of rows. Bare data is all taken as normal.
         detector: A name, a detector, or a mapping such as `{"detector": "ewma", "smoothing_factor": 0.3}`. By
-            default, `auto`.
+            default, `auto`; or with the option `target`, `regression`.
         by: The column or columns of a key. Each key then gets a model of its own.
         columns: The columns to learn from, whatever they look like. By default all, but ids, counters, free text
             and labels get no weight, with a warning.
@@ -75,7 +75,7 @@ def learn(
     >>> hw.learn([[1, 10], [2, 20], [3, 30]], "z_score").predict([2, 90])
     <Label.ANOMALY: 'anomaly'>
     """
-    declared = declare(DEFAULT_DETECTOR if detector is None else detector, **options)
+    declared = declare(default_detector(options) if detector is None else detector, **options)
     if by is None and unseen_keys is not None:
         raise OptionError("invalid_option", "unseen_keys has no effect without by (--by); drop it")
     chosen, ignored = (as_names(() if names is None else names) for names in (columns, ignore))
@@ -84,9 +84,13 @@ def learn(
     elif detector is None:
         data = as_dataset(data, keep_columns=True)
     model = declared.learn(data) if by is None else learn_fleet(declared, data, by, unseen_keys)
-    if detector is None:
+    if detector is None and not declared.has_bands:
         warn_of_unused_cycle(data, model.key_columns)
     return model
+
+
+def default_detector(options: Collection[str]) -> str:
+    return REGRESSION if "target" in options else DEFAULT_DETECTOR
 
 
 def default_for(options: Collection[str], default: str, earlier: str) -> str:

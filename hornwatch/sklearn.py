@@ -1,23 +1,19 @@
-"""Any table detector as a scikit-learn outlier detector. Needs the `sklearn` extra."""
+"""Any table detector as a scikit-learn outlier detector."""
 
 import math
 from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
+from sklearn.base import BaseEstimator, OutlierMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from anomaly_protocols.errors import OptionError
-from anomaly_protocols.extras import require_extra
 from anomaly_protocols.frozen import Floats, Integers
 from anomaly_protocols.scores import score_from_raw
 from detectors.registry import Declaration, declare
 from detectors.table.base import TableDetector
 from detectors.table.stored_rows import StoringModel
-
-require_extra("sklearn", "sklearn")
-
-from sklearn.base import BaseEstimator, OutlierMixin  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 # scikit-learn's checks expect a default to flag some of 300 clean rows, which a classical limit does not.
 _DEFAULT_RATE = 0.05

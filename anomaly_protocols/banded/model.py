@@ -10,7 +10,7 @@ from anomaly_protocols import remedies
 from anomaly_protocols.banded.detector import BandDetector
 from anomaly_protocols.banded.run import FrozenRun
 from anomaly_protocols.banded.stream import BandStream, FrozenStream
-from anomaly_protocols.banded.wording import explanations
+from anomaly_protocols.banded.wording import explanation
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.clock import TIME_COLUMN, AbsentTimeError, Clock, Timetable
 from anomaly_protocols.contributions import Contribution, in_words
@@ -26,7 +26,7 @@ from anomaly_protocols.frozen import Floats, Integers
 from anomaly_protocols.model import Member, RowVerdict
 from anomaly_protocols.observations import EVERY_ROW, Observations, Observed
 from anomaly_protocols.scorer import Memory
-from anomaly_protocols.scores import Label, label_of
+from anomaly_protocols.scores import HIGHEST_SCORE, Label, label_of
 from anomaly_protocols.stream import StreamModel
 from anomaly_protocols.verdicts import Bands, Explained, Part, Verdicts, score_in_band
 
@@ -76,6 +76,11 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
         """None if there are no inputs."""
         names, judged = self.diagnostics.attribute_names, self.judged_attributes
         return None if judged == names else list(map(names.index, judged))
+
+    @cached_property
+    def _input_columns(self) -> list[int]:
+        schema = enumerate(self.attribute_schema)
+        return [at for at, each in schema if each.has_weight and each.name not in self.judged_attributes]
 
     def judged_values(self, observed: Observed) -> Floats:
         """The columns of the `judged_attributes`."""
@@ -131,6 +136,10 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
     def when(self, local: int) -> str:
         """The part of a time that the bands depend on, as in "on Tuesday 08:00"."""
         return ""
+
+    def circumstances(self, values: Floats | None, local: int | None) -> Sequence[str]:
+        """For each judged attribute, what its band in this row depends on. By default, `when`."""
+        return ["" if local is None else self.when(local)] * len(self.judged_attributes)
 
     @property
     def ready(self) -> bool:
@@ -386,6 +395,9 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
         if self.options.family == "band":
             # A stream that is warming up scores 0. Here no band will come, so that would be a false all-clear.
             verdicts.score[~verdicts.ready & np.isfinite(values)] = np.nan
+        if self._input_columns:
+            is_infinite = np.isinf(observed.values[:, self._input_columns]).any(axis=1, keepdims=True)
+            verdicts.score[is_infinite & ~np.isnan(values)] = HIGHEST_SCORE
         return verdicts
 
     def judge_rows(
@@ -408,7 +420,11 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
             for key, model, rows in members:
                 observed = model._observed(seen).take(rows)
                 verdicts = memory.setdefault(key, FrozenRun(model)).verdicts(observed)
-                yield rows, verdicts, model.reasons(verdicts, observed.local, threshold) if explain else {}
+                yield (
+                    rows,
+                    verdicts,
+                    model.reasons(verdicts, observed.local, threshold, observed.values) if explain else {},
+                )
 
         with FirstWarning().only():
             return Explained.gathered(members[0][1].judged_attributes, len(seen.values), parts(), threshold)
@@ -422,10 +438,12 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
         scores: Floats = np.fmax.reduce(self.verdicts(observed).score, axis=1)
         return scores
 
-    def reasons(self, verdicts: Verdicts, local: Integers | None, threshold: float) -> dict[int, str]:
-        """The words for each row whose score reaches the threshold."""
+    def reasons(
+        self, verdicts: Verdicts, local: Integers | None, threshold: float, values: Floats | None = None
+    ) -> dict[int, str]:
+        """The words for each row whose score reaches the threshold. `values` are the rows with their inputs."""
         alarms = np.flatnonzero((verdicts.score >= threshold).any(axis=1)).tolist()
-        each = explanations(self.judged_attributes, verdicts, alarms, local, self.when)
+        each = self._explanations(verdicts, alarms, local, values)
         return dict(zip(alarms, map(in_words, each), strict=True))
 
     def explained(self, verdicts: Verdicts, local: Integers | None, threshold: float) -> Explained:
@@ -433,8 +451,16 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
         return Explained(self.judged_attributes, verdicts, verdicts.readings(threshold), reasons)
 
     def _explain_observed(self, observed: Observed, rows: Iterable[int]) -> list[list[Contribution]]:
-        names, verdicts = self.judged_attributes, self.verdicts(observed)
-        return [list(parts) for parts in explanations(names, verdicts, rows, observed.local, self.when)]
+        return list(self._explanations(self.verdicts(observed), rows, observed.local, observed.values))
+
+    def _explanations(
+        self, verdicts: Verdicts, rows: Iterable[int], local: Integers | None, values: Floats | None
+    ) -> Iterator[list[Contribution]]:
+        for row in rows:
+            when = self.circumstances(
+                None if values is None else values[row], None if local is None else int(local[row])
+            )
+            yield list(explanation(self.judged_attributes, verdicts, row, when))
 
     def score_encoded(self, values: Floats) -> Floats:
         return self.score_many(values)

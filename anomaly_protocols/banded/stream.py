@@ -159,7 +159,7 @@ class BandStream(Stream[BandModelT], Generic[BandModelT]):
         if not (explain and (verdicts.score >= threshold).any()):
             return verdicts, {}
         # Only a snapshot knows the cycles found so far, by which a reason words the time.
-        return verdicts, self.snapshot().reasons(verdicts, observed.local, threshold)
+        return verdicts, self.snapshot().reasons(verdicts, observed.local, threshold, observed.values)
 
     @classmethod
     def judge_together(

@@ -1,13 +1,12 @@
 """A value beside its band, in words."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from anomaly_protocols.contributions import MOST_CAUSES, Contribution, format_distinct
-from anomaly_protocols.frozen import Integers
 from anomaly_protocols.scores import ALARM_LINE
 from anomaly_protocols.verdicts import Finding, Verdicts
 
@@ -18,7 +17,7 @@ class BandContribution(Contribution):
     Attributes:
         lower: The band's lower limit.
         upper: Its upper limit.
-        when: The time in words, as in "on Tuesday 08:00".
+        when: What the band depends on, in words, as in "on Tuesday 08:00" or "with wind at 11.2".
         score: The attribute's own score.
         finding: Why it alarmed, if it did.
 
@@ -67,18 +66,10 @@ class BandContribution(Contribution):
         return f"{words}, expected {usual}{band}"
 
 
-def explanations(
-    names: Sequence[str],
-    verdicts: Verdicts,
-    rows: Iterable[int],
-    local: Integers | None,
-    when: Callable[[int], str],
-) -> list[list[BandContribution]]:
-    """For each of these rows, its known attributes, largest share first."""
-    return [_explain(names, verdicts, row, "" if local is None else when(int(local[row]))) for row in rows]
-
-
-def _explain(names: Sequence[str], verdicts: Verdicts, row: int, when: str) -> list[BandContribution]:
+def explanation(
+    names: Sequence[str], verdicts: Verdicts, row: int, when: Sequence[str]
+) -> list[BandContribution]:
+    """A row's known attributes, largest share first. `when` has the circumstances of each."""
     value, score, expected, lower, upper, _, _, finding = (field[row].tolist() for field in verdicts)
     known = np.flatnonzero(~np.isnan(verdicts.value[row]) & ~np.isnan(verdicts.score[row])).tolist()
     # The score rule undone: a weight is the distance from what was expected, over the band's reach on that side.
@@ -92,7 +83,7 @@ def _explain(names: Sequence[str], verdicts: Verdicts, row: int, when: str) -> l
             weights[at] / total if total else 0.0,
             lower=lower[at],
             upper=upper[at],
-            when=when,
+            when=when[at],
             score=score[at],
             finding=Finding(finding[at]),
         )

@@ -36,6 +36,19 @@ class Failure(NamedTuple):
     message: str
 
 
+def _shared_schema(models: list[Model[Any]]) -> tuple[Attribute, ...] | None:
+    """None if they differ. A band model may have no use for an input that the others have."""
+    shared = models[0].attribute_schema
+    for model in models:
+        if (own := model.attribute_schema) != shared:
+            if model.options.family != "band" or [a.name for a in own] != [a.name for a in shared]:
+                return None
+            if any(a != b and a.has_weight and b.has_weight for a, b in zip(own, shared, strict=True)):
+                return None
+            shared = tuple(a if a.has_weight else b for a, b in zip(own, shared, strict=True))
+    return shared
+
+
 class KeyedModels(Mapping[Key, Model[Any]]):
     """The part of a fleet that its stream needs too."""
 
@@ -55,7 +68,7 @@ class KeyedModels(Mapping[Key, Model[Any]]):
         everyone = [*models.values(), *([] if fallback is None else [fallback])]
         if fault := self._fault(models, everyone):
             raise OptionError("invalid_option", fault)
-        self._example = everyone[0]
+        self._example, self._schema = everyone[0], _shared_schema(everyone) or ()
 
     def _fault(self, keys: Mapping[Key, object], models: list[Model[Any]]) -> str | None:
         if not models or not all(isinstance(model, Model) for model in models):
@@ -65,11 +78,10 @@ class KeyedModels(Mapping[Key, Model[Any]]):
         if len(self._members) < len(keys) or any(len(text) != len(self._by) for text in self._members):
             return f"a fleet's keys must be distinct, with one value for each of {listing(self._by)}"
         first = models[0]
-        if not all(
-            (model.term, vars(model.options), model.attribute_schema)
-            == (first.term, vars(first.options), first.attribute_schema)
-            for model in models
-        ):
+        is_alike = all(
+            (model.term, vars(model.options)) == (first.term, vars(first.options)) for model in models
+        )
+        if not is_alike or _shared_schema(models) is None:
             return "a fleet's models must share their detector, options and attributes"
         if shared := set(self._by) & set(first.diagnostics.attribute_names):
             return f"{listing(shared)} cannot be both a key and an attribute"
@@ -100,7 +112,7 @@ class KeyedModels(Mapping[Key, Model[Any]]):
 
     @property
     def attribute_schema(self) -> tuple[Attribute, ...]:
-        return self._example.attribute_schema
+        return self._schema
 
     @cached_property
     def _spellings(self) -> KeySpellings:

@@ -11,7 +11,6 @@ import numpy as np
 from pydantic import Field
 
 from anomaly_protocols.baseline import Baseline
-from anomaly_protocols.extras import require_extra
 from anomaly_protocols.frozen import Floats, Matrix, Vector, require
 from anomaly_protocols.options import Search
 from detectors.registry import register
@@ -75,7 +74,6 @@ class OneClassSvm(MultivariateDetector):
         return unit
 
     def fit(self, baseline: Baseline) -> "OneClassSvmModel":
-        require_extra("sklearn", "sklearn")
         from sklearn.svm import OneClassSVM
 
         scalers, encoding, z = encoded_baseline(sampled(baseline, self.max_baseline_rows, self.seed))

@@ -20,9 +20,9 @@ _SAMPLED_FOR_COPIES = 50_000
 _FEWEST_ROWS = 2 * BLOCKS
 
 
-def with_splitter(baseline: Baseline, row_order: RowOrder) -> Baseline:
+def with_splitter(baseline: Baseline, row_order: RowOrder, *, joins_copies: bool = True) -> Baseline:
     """The baseline with its splitter. Rows that are split in time are put in that order."""
-    splitter = splitter_of(baseline, row_order)
+    splitter = splitter_of(baseline, row_order, joins_copies=joins_copies)
     split = replace(baseline, splitter=splitter)
     if not splitter.in_time:
         return split
@@ -41,11 +41,14 @@ def with_splitter(baseline: Baseline, row_order: RowOrder) -> Baseline:
     return split if is_sorted else split.take(np.argsort(splitter.parts, kind="stable"))
 
 
-def splitter_of(baseline: Baseline, row_order: RowOrder) -> Splitter:
+def splitter_of(baseline: Baseline, row_order: RowOrder, *, joins_copies: bool = True) -> Splitter:
     count, times = len(baseline.values), baseline.times
     order = np.arange(count) if times is None else np.argsort(times, kind="stable")
     values = baseline.values if times is None else baseline.values[order]
-    leaders, parts = _leaders(values), np.empty(count, dtype=np.int64)
+    leaders, parts = (
+        _leaders(values) if joins_copies else np.full(count, ALONE),
+        np.empty(count, dtype=np.int64),
+    )
     distinct = np.flatnonzero((leaders == ALONE) | (leaders == np.arange(count)))
     values = values if len(distinct) == count else values[distinct]
     categorical = np.array([not attribute.is_continuous for attribute in baseline.schema])

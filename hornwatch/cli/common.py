@@ -15,7 +15,7 @@ from anomaly_protocols.errors import OptionError
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.model import Model
 from detectors.registry import declare
-from hornwatch.api import DEFAULT_DETECTOR, for_each_key
+from hornwatch.api import default_detector, for_each_key
 from hornwatch.models.loading import load_scorer
 from hornwatch.reading.form import Form
 from hornwatch.reading.specs import read_spec
@@ -58,7 +58,7 @@ FailOnAnomaly = Annotated[bool, typer.Option("--fail-on-anomaly", help="Exit wit
 
 _BY_COLUMN = ("side", "min_change", "min_relative_change", "bounds")
 # Each is short for a --set of the option of its name.
-_SEASONAL_FLAGS: dict[str, tuple[Any, str | None, str]] = {
+_BAND_FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "time_zone": (str, "ZONE", "The zone whose clock the cycles follow, such as Europe/Berlin."),
     "side": (
         list[str],
@@ -73,11 +73,15 @@ _SEASONAL_FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "holidays": (str, "COUNTRY|DATES", "A country such as DE or US-CA, or dates as a,b."),
     "periods": (str, "DURATIONS", "Cycles beside the calendar's, such as 5h or 5h,14d."),
     "counter": (bool, None, "Whether the values are running totals, with resets."),
+    "target": (list[str], "COLUMN", "For regression, a column to judge by the others; repeatable, or a,b."),
+    "inputs": (list[str], "COLUMN", "The columns that may explain it; the time's stands for the calendar."),
 }
 
 
 def _as_setting(option: str, value: Any) -> str:
     """A repeated tolerance adds its columns. Without columns, the last one counts."""
+    if option in ("target", "inputs"):
+        return json.dumps(split_commas(value))
     if option not in _BY_COLUMN:
         return str(value) if option == "periods" else json.dumps(value)
     if 0 < sum("=" in each for each in value) < len(value):
@@ -85,18 +89,18 @@ def _as_setting(option: str, value: Any) -> str:
     return ",".join(value if "=" in value[0] else value[-1:])
 
 
-def takes_seasonal_flags(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Gives a command flags for the options of `seasonal`, which reach it among its `settings`."""
+def takes_band_flags(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Gives a command flags for the options of band detectors, which reach it among its `settings`."""
 
     @wraps(command)
     def with_settings(**arguments: Any) -> Any:
-        given = {option: value for option in _SEASONAL_FLAGS if (value := arguments.pop(option)) is not None}
+        given = {option: value for option in _BAND_FLAGS if (value := arguments.pop(option)) is not None}
         settings = [f"{option}={_as_setting(option, value)}" for option, value in given.items()]
         return command(**arguments | {"settings": [*(arguments["settings"] or ()), *settings]})
 
     flags = {
         option: Annotated[kind | None, typer.Option(metavar=metavar, help=text)]
-        for option, (kind, metavar, text) in _SEASONAL_FLAGS.items()
+        for option, (kind, metavar, text) in _BAND_FLAGS.items()
     }
     return _with_flags(with_settings, flags)
 
@@ -211,12 +215,12 @@ def declared_detector(
     settings: Sequence[str] | None,
     baseline: Sequence[str] | None = None,
     policy: str | None = None,
-    default: str = DEFAULT_DETECTOR,
+    default: str | None = None,
 ) -> Detector:
     """The detector that the flags declare, on top of a spec file if there is one."""
     options = option_flags(settings, baseline, policy)
     if spec is None:
-        return declare(name or default, **options)
+        return declare(name or default or default_detector(options), **options)
     declared = read_spec(spec)
     if name not in (None, declared.name):
         raise OptionError(

@@ -15,7 +15,7 @@ from hornwatch.reading.source import STANDARD_STREAM
 from serialization import export_to_file
 
 
-@common.takes_seasonal_flags
+@common.takes_band_flags
 def detect(
     data: common.DataFile,
     detector: common.DetectorName = None,

@@ -17,7 +17,7 @@ from serialization.clauses import DEFAULT_FUNCTOR
 from serialization.files import export_to_bytes
 
 
-@common.takes_seasonal_flags
+@common.takes_band_flags
 def learn(
     data: common.DataFile,
     detector: common.DetectorName = None,
@@ -57,7 +57,7 @@ def learn(
         columns=common.split_commas(column),
     )
     model: Model[Any] | Fleet = api.learn(dataset, declared, by=keys or None, unseen_keys=unseen_keys)
-    if detector is None and spec is None:
+    if detector is None and spec is None and not declared.has_bands:
         warn_of_unused_cycle(dataset, keys)
     content = export_to_bytes(model, functor)
     with open_output(output) as file:

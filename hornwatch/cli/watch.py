@@ -36,7 +36,7 @@ _VALUES_A_FRAME = 5
 _SAVED_FRAMES = 100
 
 
-@common.takes_seasonal_flags
+@common.takes_band_flags
 def watch(
     data: Annotated[
         str | None, typer.Argument(help="Numbers, CSV or JSON Lines. [default: standard input]")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from anomaly_protocols.contributions import in_words
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.keys import Groups, Key
 from anomaly_protocols.detector import Detector
@@ -29,6 +30,7 @@ from hornwatch.detecting.incidents import (
 )
 from hornwatch.detecting.judging_series import judge_series
 from hornwatch.detecting.ordered import Judgement, Ordered
+from hornwatch.detecting.preparing.spacing import is_evenly_spaced
 from hornwatch.detecting.screening import ordinary_rows
 from hornwatch.detecting.traces import Trace
 
@@ -105,7 +107,8 @@ def _as_stream(data: Ordered, detector: StreamDetector) -> Judgement:
     judged, verdicts, *_ = stream.judge_rows(data.dataset, data.threshold)
     # A band's inputs have no band, and so no panel.
     shown = replace(data.dataset, schema=tuple(each for each in baseline.schema if each.name in judged))
-    data, ready, scores = replace(data, dataset=shown, values=verdicts.value), verdicts.ready, verdicts.score
+    given, data = data, replace(data, dataset=shown, values=verdicts.value)
+    ready, scores = verdicts.ready, verdicts.score
     band = verdicts.expected, verdicts.lower, verdicts.upper
     if not ready.any():
         raise DataError(
@@ -114,7 +117,28 @@ def _as_stream(data: Ordered, detector: StreamDetector) -> Judgement:
             "give it more, or name no detector",
         )
     trace = data.trace(np.fmax.reduce(scores, axis=1), band[0], _limits_at(data.threshold, *band))
-    return _by_runs(stream.snapshot(), trace, scores)
+    judgement = _by_runs(stream.snapshot(), trace, scores)
+    return _in_its_own_words(judgement, given) if detector.family == "band" else judgement
+
+
+def _in_its_own_words(judgement: Judgement, data: Ordered) -> Judgement:
+    """A band's reasons name its inputs. Where rows do not come at a steady pace, each is an incident of its own."""
+    model, trace, incidents, near_misses = judgement
+    is_steady = data.times is not None and is_evenly_spaced(data.times)
+    if incidents and not is_steady:
+        alarms = np.flatnonzero(trace.scores >= trace.threshold).tolist()
+        explained = zip(alarms, model.explain_many(data.dataset, alarms), strict=True)
+        rows = [row_incident(trace, row, parts) for row, parts in explained]
+        return Judgement(model, trace, rows if data.times is None else list(with_runs_joined(rows)))
+    told = incidents or list(near_misses)
+    worst = [
+        first + int(np.nanargmax(trace.scores[first : last + 1])) for first, last in (i._span for i in told)
+    ]
+    told = [
+        replace(incident, reason=in_words(parts), value=parts[0].value, expected=parts[0].expected)
+        for incident, parts in zip(told, model.explain_many(data.dataset, worst), strict=True)
+    ]
+    return Judgement(model, trace, told) if incidents else Judgement(model, trace, [], told)
 
 
 def _limits_at(threshold: float, expected: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:

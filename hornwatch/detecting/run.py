@@ -14,6 +14,7 @@ from anomaly_protocols.errors import DataError, listing
 from anomaly_protocols.fleets.fleet import Fleet
 from detectors.registry import Declaration, declare
 from detectors.seasonal.detector import Seasonal
+from hornwatch.api import REGRESSION
 from hornwatch.detecting import choices
 from hornwatch.detecting.baselines import known_normal
 from hornwatch.detecting.detection import Detection
@@ -83,6 +84,7 @@ def detect(
     """
     pooling.check_aggregate(agg)
     keys, columns, notes = () if by is None else key_columns(by), as_names(columns or ()), list[str]()
+    detector = REGRESSION if detector is None and "target" in options else detector
     source, chosen = loading.load(data, keys, options), None if detector is None else declare(detector)
     dataset = loading.labelled(source, class_attribute, ignore)
     choices.require_rows(len(dataset), dataset.name)
@@ -100,6 +102,7 @@ def detect(
         notes,
         declared=source.declared,
         find_labels=baseline_until is None,
+        spared=_inputs_to_spare(chosen, asked),
     )
     if source.is_file and agg != pooling.COUNT:
         from hornwatch.reading.sheet import refuse_stray_words
@@ -123,7 +126,11 @@ def detect(
     require_columns(rows.dataset, notes)
     notes += hints.key_hints(likely_key, rows.dataset)
     if chosen is not None:
-        kind = "a table" if chosen.family == "table" else "a series"
+        kind = (
+            "a table"
+            if chosen.family == "table" or (chosen.family == "band" and shape != "series")
+            else "a series"
+        )
         parts = [_judge(rows, keys, chosen, options, kind, learned_from)]
     else:
         chosen, kind = choices.choose_detector(rows, shape, options)
@@ -132,6 +139,13 @@ def detect(
         else:
             parts = [_judge(rows, keys, chosen, options, kind, learned_from)]
     return _detection(dataset.name, data, keys, parts, notes)
+
+
+def _inputs_to_spare(chosen: Detector | None, asked: dict[str, Any]) -> tuple[str, ...] | None:
+    """For a band of other columns: those that are named. None for other detectors."""
+    if chosen is None or chosen.family != "band":
+        return None
+    return (*as_names(asked.get("target") or ()), *as_names(asked.get("inputs") or ()))
 
 
 def _pooled(rows: Rows, step: object, agg: str, columns: Sequence[str], notes: list[str]) -> Rows:
@@ -246,6 +260,12 @@ def _detection(
     misses = [] if incidents else [miss for judgement in judged.values() for miss in judgement.near_misses]
     misses.sort(key=lambda miss: -miss.peak_score)
     notes = [*(note for part in parts for note in part.notes), *notes]
+    if broken := next((incident for incident in incidents if incident.kind == "relation"), None):
+        target = broken.attributes[0]
+        notes.append(
+            f"To learn how {target!r} follows from the other columns, and watch that, "
+            f"use the detector {REGRESSION} with it as the target (--target)."
+        )
     return Detection(
         name, incidents, scores, parts[0].model, notes, traces, misses[:MOST_NEAR_MISSES], origin
     )

@@ -11,7 +11,6 @@ import numpy as np
 from anomaly_protocols.data.cells import Category, to_category
 from anomaly_protocols.data.columns import MISSING_CODE, Coded
 from anomaly_protocols.errors import OptionError, quoted
-from anomaly_protocols.extras import require_extra
 from anomaly_protocols.frozen import Floats
 
 Intervals = dict[Category, list[list[float]]]
@@ -24,7 +23,6 @@ _EVEN_RANGES = 5
 
 def gaussian_mixture(ordered: Floats) -> Any:
     """The default discretiser: the component of a Bayesian Gaussian mixture."""
-    require_extra("sklearn", "sklearn")
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.mixture import BayesianGaussianMixture
 

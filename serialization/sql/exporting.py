@@ -13,7 +13,7 @@ Formula = TypeVar("Formula", bound=Callable[[Any], Any])
 
 DEFAULT_TABLE, DEFAULT_DIALECT = "readings", "duckdb"
 
-_BUILT_IN = ("simple", "multivariate", "seasonal")
+_BUILT_IN = ("simple", "multivariate", "seasonal", "regression")
 _NEAREST_BY_NAME = {"one_class_svm": "mahalanobis", "auto": "mahalanobis"}
 _formulas: dict[str, Callable[[Any], Any]] = {}
 

@@ -15,7 +15,7 @@ from serialization.sql.terms import Sql, Term
 _MIDNIGHT = " 00:00:00"
 
 
-def category(query: Query, attribute: Attribute, value_of: Callable[[int], float]) -> Term:
+def category(query: Query, attribute: Attribute, value_of: Callable[[int], float | None]) -> Term:
     """`value_of` the cell's code: by its exact text, or else by its text in lower case and without spaces around."""
 
     def lookup(text: Sql, spellings: list[str], otherwise: Term) -> Term:

@@ -15,7 +15,7 @@ from serialization.sql.terms import Sql, Term
 
 
 class Banded(NamedTuple):
-    """What a band detector's formula gives. `bands` has each attribute's (expected, lower, upper).
+    """What a band detector's formula gives. `bands` has each judged attribute's (expected, lower, upper).
 
     `expected` is NULL while an attribute is not ready, and an absent limit is infinite.
     """
@@ -36,11 +36,22 @@ def added_columns(query: Query, formula: Callable[[Query], Any], threshold: floa
     is_empty, unjudged, limits = query.first_known(cells).is_null(), _without_model(query), {}
     if query.options.has_bands:
         unjudged.append((result.is_unjudged, None))
-        each = (_in_band(query, value, *band) for value, band in zip(query.values, result.bands, strict=True))
-        score = query.greatest(*each)
-        for attribute, band in zip(query.attributes, result.bands, strict=True):
+        names = query.members[0].judged_attributes
+        numbers = {
+            a.name: value for a, value in zip(query.attributes, query.values, strict=True) if a.is_continuous
+        }
+        values = [numbers.pop(name) for name in names]
+        score = query.greatest(
+            *(_in_band(query, value, *band) for value, band in zip(values, result.bands, strict=True))
+        )
+        if len(names) < len(query.attributes):
+            is_empty = query.first_known(values).is_null()
+            score = query.case(
+                *((abs(each).equals(math.inf), HIGHEST_SCORE) for each in numbers.values()), otherwise=score
+            )
+        for attribute, band in zip(names, result.bands, strict=True):
             for part, limit in zip(Bands._fields, band, strict=True):
-                name = band_column_name(part, attribute.name, is_alone=len(query.attributes) == 1)
+                name = band_column_name(part, attribute, is_alone=len(names) == 1)
                 finite = query.case((abs(query.double(query.sql(limit))) < math.inf, limit))
                 limits[name] = query.double(query.sql(query.case(*unjudged, otherwise=finite)))
     else:

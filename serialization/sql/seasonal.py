@@ -8,11 +8,10 @@ import numpy as np
 
 from anomaly_protocols.banded import Bands
 from anomaly_protocols.caps import SQUARE_CAP, SUM_CAP
-from anomaly_protocols.clock import TIME_COLUMN, Clock
+from anomaly_protocols.clock import Clock
 from anomaly_protocols.data.times import cycles
 from anomaly_protocols.data.times.units import DAY
 from anomaly_protocols.errors import OptionError
-from anomaly_protocols.exclusions import spans_of
 from detectors.alarms import judge
 from detectors.alarms.first_rule.reaches import widening
 from detectors.alarms.noise import ABOVE, BELOW, SLOW
@@ -21,16 +20,12 @@ from detectors.numerics import scales
 from detectors.seasonal import bands
 from detectors.seasonal.periods import follows_the_wall_clock, lengths_of
 from detectors.seasonal.state import Fit
+from serialization.sql.bands import CALENDAR_SHIFT, equal, floored, from_scale, is_unjudged, tolerated
 from serialization.sql.exporting import register_sql
 from serialization.sql.query import Query
 from serialization.sql.scoring import Banded
 from serialization.sql.terms import Sql, Term
 from serialization.sql.times import Whole, read_times
-
-# SQL rounds quotients towards zero. After 2,000 years the calendar repeats, and every time is positive.
-_CALENDAR_SHIFT = 5 * 146_097 * DAY
-# Below this, EXP is an error in PostgreSQL.
-_LEAST_EXPONENT = -650.0
 
 
 @register_sql("seasonal")
@@ -41,16 +36,13 @@ def seasonal(query: Query) -> Banded:
     if not fits:
         raise OptionError("unsupported_export", "the model has no band yet; learn it from a longer history")
     history = min(fit.shape.earliest for fit in fits), max(fit.course.latest for fit in fits)
-    instant, local = read_times(query, clock.column or TIME_COLUMN, clock.zone, history)
+    instant, local = read_times(query, clock, history)
     holiday = query.let("holiday", _kind_of_day(query, local))
     each = (
         _Channel(query, own, setting.tolerances).band(instant, local, holiday) if any(own) else (None,) * 3
         for own, setting in zip(channels, query.members[0].settings, strict=True)
     )
-    is_unjudged = local.is_null()
-    for first, stop in spans_of(query.options.exclude, clock.zone):
-        is_unjudged |= (instant >= first) & (instant < stop)
-    return Banded(is_unjudged, list(each))
+    return Banded(is_unjudged(query, clock, instant, local), list(each))
 
 
 def _clock(query: Query) -> Clock:
@@ -73,18 +65,14 @@ def _kind_of_day(query: Query, local: Sql) -> Term:
     """A fleet's models may hold different years of holidays, so each names its list."""
     lists = {each: number for number, each in enumerate(dict.fromkeys(m.holiday_list for m in query.members))}
     own = query.parameter("holidays", lambda model: lists[model.holiday_list])
-    day = query.let("day", (local + _CALENDAR_SHIFT) // DAY - _CALENDAR_SHIFT // DAY)
+    day = query.let("day", (local + CALENDAR_SHIFT) // DAY - CALENDAR_SHIFT // DAY)
     branches = []
     for holidays, number in lists.items():
         days, kinds = holidays.as_arrays()
         for kind in np.unique(kinds).tolist():
             listed = ", ".join(map(str, days[kinds == kind].tolist()))
-            branches.append((_equal(own, number) & query.template(f"({{0}} IN ({listed}))", day), kind))
+            branches.append((equal(own, number) & query.template(f"({{0}} IN ({listed}))", day), kind))
     return query.case(*branches, otherwise=0) if branches else 0
-
-
-def _equal(term: Term, value: float) -> Term:
-    return term.equals(value) if isinstance(term, Sql) else term == value
 
 
 class _Channel:
@@ -116,7 +104,7 @@ class _Channel:
         query = self._query
         nudges = [cycles.with_jitter_margin(0, fit.shape.step, fit.shape.day_slots) for fit in self._fits]
         nudge = query.varying("nudge", nudges)
-        clock = Whole(query, query.let("clock", local + _CALENDAR_SHIFT + nudge))
+        clock = Whole(query, query.let("clock", local + CALENDAR_SHIFT + nudge))
         ahead = query.let("ahead", query.greatest(0.0, query.double(instant - self["latest"])))
         growth = query.let("growth", self["slope"] * ahead / (1.0 + ahead / query.double(self["horizon"])))
         in_cycles, to_sunday = self._cycles(clock, holiday)
@@ -136,7 +124,9 @@ class _Channel:
         is_new = (holiday > 0) & (self["knows_holidays"] < 1) & (self["week_slots"] >= 7)
         below = query.case((is_new, math.inf), otherwise=below)
         above += query.case((is_new, query.greatest(0.0, self["gain"] * to_sunday)), otherwise=0.0)
-        band = self._tolerated(*self._in_units(middle, below, above))
+        band = tolerated(
+            query, self._tolerances, *self._in_units(middle, below, above), self["never_negative"]
+        )
         parts = (query.case((self._is_ready, part)) for part in band)
         return tuple(map(query.let, Bands._fields, parts))
 
@@ -156,7 +146,7 @@ class _Channel:
                 cycles.slot_of_year(clock, slots).term for slots in (cycles.YEAR_DAYS, cycles.MONTHS)
             )
             in_year = query.case(
-                (_equal(self["year_slots"], cycles.YEAR_DAYS), by_day),
+                (equal(self["year_slots"], cycles.YEAR_DAYS), by_day),
                 otherwise=by_month % self["year_slots"],
             )
             for name, at in (("month", cycles.slot_of_month(clock).term), ("year", in_year)):
@@ -177,7 +167,7 @@ class _Channel:
         query = self._query
         slots = query.varying("period_slots", [len(own(fit, fit.array("periods"))) for fit in self._fits])
         # Whole periods make the time positive, and leave its slot alone.
-        shifted = Whole(query, time + -(-_CALENDAR_SHIFT // length) * length)
+        shifted = Whole(query, time + -(-CALENDAR_SHIFT // length) * length)
         return self._table("periods", own)(query.let("slot", cycles.slot_of_day(shifted, length, slots).term))
 
     def _level(self, instant: Sql) -> Term:
@@ -200,7 +190,7 @@ class _Channel:
     def _spread(self, clock: Whole) -> Term:
         query, slots = self._query, self["spread_slots"]
         slot = query.case(
-            (_equal(self["day_slots"], 1), (cycles.weekday(clock) % slots).term),
+            (equal(self["day_slots"], 1), (cycles.weekday(clock) % slots).term),
             otherwise=cycles.slot_of_day(clock, self["day_length"], slots).term,
         )
         spread = self._table("spreads", lambda _, array: array[SLOW])(slot)
@@ -252,29 +242,19 @@ class _Channel:
             "moved", query.greatest(query.greatest(value, 0.0) + self["offset"], 1 / SQUARE_CAP)
         )
         bent = query.case(
-            (_equal(self["power"], scales.LINEAR), value),
-            (_equal(self["power"], scales.ROOT), query.sqrt(moved)),
+            (equal(self["power"], scales.LINEAR), value),
+            (equal(self["power"], scales.ROOT), query.sqrt(moved)),
             otherwise=query.call("LN", moved),
         )
         return (bent - self["centre"]) / self["unit"]
 
     def _from_scale(self, scaled: Term) -> Term:
-        query = self._query
-        bent = query.let("bent", scaled * self["unit"] + self["centre"])
-        root, exponent = query.greatest(bent, 0.0), query.least(bent, scales.LARGEST_EXPONENT)
-        return query.case(
-            (_equal(self["power"], scales.LINEAR), bent),
-            (_equal(self["power"], scales.ROOT), root * root - self["offset"]),
-            otherwise=query.call("EXP", query.greatest(exponent, _LEAST_EXPONENT)) - self["offset"],
-        )
-
-    def _floored(self, term: Term) -> Term:
-        return self._query.case((self["never_negative"] > 0, self._query.greatest(term, 0.0)), otherwise=term)
+        return from_scale(self._query, self, scaled)
 
     def _in_units(self, middle: Term, below: Term, above: Term) -> tuple[Term, Term, Term]:
         query = self._query
         rounding = judge.TABLE_ROUNDING * abs(middle) + judge.VALUE_ROUNDING
-        expected = query.let("expected", self._floored(self._from_scale(middle)))
+        expected = query.let("expected", floored(query, self._from_scale(middle), self["never_negative"]))
         least = query.greatest(
             judge.VALUE_ROUNDING * (abs(expected) + self["offset"]),
             1.5 * self["resolution"],
@@ -294,23 +274,4 @@ class _Channel:
             expected,
             query.let("lower", query.case((counts, query.least(lower, fewest)), otherwise=lower)),
             query.case((counts, query.greatest(upper, most)), otherwise=upper),
-        )
-
-    def _tolerated(self, expected: Term, lower: Term, upper: Term) -> tuple[Term, Term, Term]:
-        query, tolerances = self._query, self._tolerances
-
-        def bounded(term: Term) -> Term:
-            term = query.greatest(term, tolerances.lowest) if tolerances.lowest > -math.inf else term
-            return query.least(term, tolerances.highest) if tolerances.highest < math.inf else term
-
-        if (possible := bounded(expected)) is not expected:
-            possible = query.let("possible", possible)
-            lower, upper = lower + (possible - expected), upper + (possible - expected)
-        least = query.greatest(tolerances.min_change, tolerances.min_relative_change * abs(possible))
-        return (
-            possible,
-            bounded(self._floored(query.least(lower, possible - least)))
-            if tolerances.watches_lower
-            else -math.inf,
-            bounded(query.greatest(upper, possible + least)) if tolerances.watches_upper else math.inf,
         )

@@ -7,6 +7,7 @@ hour that a clock repeats.
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from anomaly_protocols.clock import TIME_COLUMN, Clock
 from anomaly_protocols.data.times.cycles import YEAR
 from anomaly_protocols.data.times.zones import offsets_between
 from serialization.sql.query import Query
@@ -16,9 +17,9 @@ _YEARS_BEFORE, _YEARS_AFTER = 10, 30
 _BRANCHES = 5
 
 
-def read_times(query: Query, column: str, zone: str | None, history: tuple[int, int]) -> tuple[Sql, Sql]:
+def read_times(query: Query, clock: Clock, history: tuple[int, int]) -> tuple[Sql, Sql]:
     """The instant and the wall clock. One is NULL for a time that lies decades from the history, if clocks change."""
-    engine, cell = query.engine, query.column(column)
+    engine, cell, zone = query.engine, query.column(clock.column or TIME_COLUMN), clock.zone
     wall = query.template(engine.wall_clock, cell)
     if zone is None:
         local = query.let("local", wall)

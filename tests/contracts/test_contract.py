@@ -61,7 +61,7 @@ def test_all_ways_to_declare_it_agree(name):
 
 def test_every_option_is_checked(name):
     for option in detector_class(name).model_fields:
-        for wrong in ("nonsense", float("nan"), {}):
+        for wrong in ([1.5] if option in ("target", "inputs") else "nonsense", float("nan"), {}):
             with refused("invalid_option", option):
                 hw.declare(name, **{option: wrong})
 

@@ -304,6 +304,19 @@ def fleet_table(random):
     return hw.learn(history, "auto", by="depot", unseen_keys="fallback"), rows
 
 
+def regression(random):
+    """A curve, a category and the time of day; the later rows have gaps, a new site, and winds never seen."""
+    table = metric(random, 3 * WEEK, zone="Europe/Berlin")
+    table["wind"], table["site"] = (
+        random.uniform(2, 12, len(table)).round(1),
+        random.choice(["hill", "bay"], len(table)),
+    )
+    table["value"] = (table["value"] * table["wind"] * np.where(table["site"] == "hill", 2, 1)).round(1)
+    rows = disturbed(random, table[-60:])
+    rows.loc[4, "value"], rows.loc[7, "site"] = 4000, "moor"
+    return hw.learn(table[:-60], "regression", target="value"), rows
+
+
 def case(build, *arguments, **options):
     return lambda random: build(random, *arguments, **options)
 
@@ -350,6 +363,7 @@ CASES = {
     "checkpoint_seasonal_judged_opening": case(checkpoint_seasonal, 200),
     "fleet_seasonal": fleet_seasonal,
     "fleet_table": fleet_table,
+    "regression_inputs": regression,
     "checkpoint_seasonal": case(checkpoint_seasonal, 4 * WEEK + 3 * DAY + 5),
     "checkpoint_seasonal_warm_up": case(checkpoint_seasonal, 10),
     "checkpoint_seasonal_opening": case(checkpoint_seasonal, 200),

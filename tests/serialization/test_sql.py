@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import hornwatch as hw
 from anomaly_protocols.errors import gathered_warnings
+from detectors.regression import fitting
 from serialization.sql.engines import engine_named
 from tests.serialization import sql_engines
 from tests.support import ROOT, code_in, correlated, gaussian, refused, run_python
@@ -313,3 +314,42 @@ def test_command(cli, tmp_path):
     assert cli(*flags, "-o", "q.sql").status == 0
     assert cli(*flags, "--threshold", "2", "-o", "q.sql").refused("invalid_option")
     assert (tmp_path / "q.sql").read_text() == wanted
+
+
+@cache
+def readings(count=600, seed=0):
+    random = np.random.default_rng(seed)
+    wind, site = random.uniform(2, 12, count), random.choice(["hill", "bay", ODD], count)
+    times = pl.datetime_range(datetime(2026, 3, 16), datetime(2026, 6, 1), "1h", time_zone="UTC", eager=True)[
+        :count
+    ]
+    power = (
+        wind**2
+        * np.where(site == "hill", 3, 1)
+        * (1 + (times.dt.hour().to_numpy() > 11))
+        * random.lognormal(0, 0.03, count)
+    )
+    return pl.DataFrame(
+        {"time": times, "wind": wind, "site": site, "power": power, "farm": np.arange(count) % 2}
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"time_zone": "Europe/Berlin", "exclude": (("2026-03-17", "2026-03-18"),), "bounds": (0, 800)},
+        {"by": "farm", "inputs": ("wind", "site"), "side": "lower", "min_change": 9},
+    ],
+    ids=["calendar", "fleet"],
+)
+def test_regression_gives_pythons_scores_and_bands(engine, options, monkeypatch):
+    monkeypatch.setattr(fitting, "FULL", fitting.FULL._replace(trees=12, learning_rate=0.4))
+    model, rows = hw.learn(readings(), "regression", target="power", **options), readings(120, 1).to_dicts()
+    odd = [("wind", each) for each in (None, math.nan, math.inf, 40.0, -1e200)]
+    odd += [("site", None), ("site", "moor"), ("power", None), ("power", -math.inf), ("power", 0.0)]
+    for row, (name, value) in zip(rows, odd, strict=False):
+        row[name] = value
+    rows = pl.DataFrame(rows)
+    result, scored = engine.agrees(model, rows)[60:], hw.score(model, rows, bands=True)[60:]
+    for limit in ("expected", "lower"):
+        np.testing.assert_allclose(numbers(result[limit]), numbers(scored[limit]), rtol=1e-9)

@@ -27,8 +27,12 @@ def with_roles(
     *,
     declared: bool,
     find_labels: bool,
+    spared: Collection[str] | None = None,
 ) -> Dataset:
-    """With the `chosen` columns or else all measurements as attributes, and with labels that can be recognised."""
+    """With the `chosen` columns or else all measurements as attributes, and with labels that can be recognised.
+
+    Where columns are inputs, nothing is guessed of those that are `spared`, and such as `is_holiday` stay too.
+    """
     table, known = dataset.table, {attribute.name: attribute for attribute in dataset.schema}
     time = None if dataset.instants is None else dataset.instants.name
     names = [name for name in (known if declared else table.names) if name != time]
@@ -36,7 +40,11 @@ def with_roles(
         raise OptionError(
             "invalid_option", f"{time!r} is the time, and cannot be judged; name another column"
         )
-    labels = label_columns(table, [name for name in names if name not in chosen]) if len(names) > 1 else []
+    labels = (
+        label_columns(table, [name for name in names if name not in (*chosen, *(spared or ()))])
+        if len(names) > 1
+        else []
+    )
     for name in labels if find_labels and dataset.classes is None else ():
         classes = as_coded(table.column(name))
         if in_classes(classes, normal_classes(classes.levels)).any():
@@ -51,6 +59,7 @@ def with_roles(
             name: cause
             for name in names
             if (cause := _reason_to_ignore(table, name, roles.get(name), is_alone=len(names) == 1))
+            and (spared is None or (name not in spared and not calendar_part(table, name)))
         }
         _note_left_out(dataset, causes, notes)
         names = [name for name in names if name not in causes]

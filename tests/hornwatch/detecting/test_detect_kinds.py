@@ -110,7 +110,9 @@ def test_sensors_that_stop_agreeing_are_a_relation():
     flow = rng.uniform(10, 20, len(times))
     pressure = 3 * flow + rng.normal(0, 0.2, len(times))
     pressure[900:930] = 90 - pressure[900:930]
-    (relation,) = hw.detect(pd.DataFrame({"time": times, "flow": flow, "pressure": pressure})).incidents
+    detection = hw.detect(pd.DataFrame({"time": times, "flow": flow, "pressure": pressure}))
+    (relation,) = detection.incidents
+    assert "use the detector regression" in detection.notes[-1]
     assert (relation.kind, set(relation.attributes)) == ("relation", {"flow", "pressure"})
     assert times[895] <= relation.start < relation.end <= times[935]
 

@@ -1,0 +1,1 @@
+"""`regression`: a band for a column, given the others. Learning needs scikit-learn, and scoring only the `kernel`."""
