@@ -6,8 +6,6 @@ FOLDER holds relations/. By default it is the one that HORNWATCH_DATA names.
 import resource
 import time
 from pathlib import Path
-from statistics import median
-from timeit import timeit
 from unittest.mock import patch
 
 import numpy as np
@@ -16,10 +14,9 @@ import pandas as pd
 import hornwatch as hw
 from benchmarks.alarms import alarms_of
 from benchmarks.jobs import run_job
+from benchmarks.timing import race
 from detectors.regression import fitting
 from serialization.files import export_to_bytes
-
-TURNS = 7
 
 
 def tell(model: hw.Model, cases: dict[str, pd.DataFrame]) -> None:
@@ -63,23 +60,16 @@ def speed() -> None:
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     names, (booster,) = [each.name for each in model.relations[0].inputs], laying_out.call_args.args
     print(
-        f"learning 1M rows, of whose 10 inputs {len(names)} are kept: {seconds:.0f} s, with the process at {peak:.0f} MB"
+        f"learning 1M rows, with {len(names)} of 10 inputs kept: {seconds:.0f} s, with the process at {peak:.0f} MB"
     )
     hw.compile_ahead(model)
     rows, row = table[:200_000], table.iloc[0].to_dict()
     features = np.ascontiguousarray(rows[names])
-    turns = [
-        (
-            timeit(lambda: model.score_many(rows), number=1),
-            timeit(lambda: booster.predict(features), number=1),
-        )
-        for _ in range(TURNS)
-    ]
-    ours, theirs = map(median, zip(*turns, strict=True))
+    ours, theirs = race(lambda: model.score_many(rows), lambda: booster.predict(features))
     print(
         f"scoring 200,000 rows: {ours * 1000:.0f} ms, {theirs / ours:.1f} times as fast as scikit-learn's predict"
     )
-    one = median(timeit(lambda: model.score(row), number=1000) for _ in range(TURNS))
+    (one,) = race(lambda: [model.score(row) for _ in range(1000)])
     print(f"one row: {one * 1000:.0f} µs; the file has {len(export_to_bytes(model)) / 1000:,.0f} kB")
 
 

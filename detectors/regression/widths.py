@@ -17,7 +17,9 @@ _STRETCHES, _ROWS_A_STRETCH = 25, 30
 # No level's spread is taken as less than this share of the middle one, since its own may be a tie.
 _QUIETEST = 0.5
 # The bulk's edge is at most this many median errors. It is 2.4 for Gaussian errors, and 3.3 for Laplace's.
-_MEDIANS = 4.0
+_MEDIANS = 3.0
+# An error of more spreads than this is a fault. Laplace's law gives one in 10,000.
+_FAULT = 4.0
 
 
 class Widths(NamedTuple):
@@ -36,7 +38,7 @@ class Widths(NamedTuple):
         # Normal errors are taken to have no heavier tail than Laplace's.
         heaviest = max(1.0, math.log(min(1.0, 2 * rate / len(signs))) / math.log(1 - BULK))
         # Faults still lift a first estimate a little, so it is made again without them.
-        calm = ~cls(*_spreads(expected, errors, is_listed), heaviest).are_faults(expected, errors)
+        calm = ~cls(*_spreads(expected, errors, is_listed), 1.0).are_faults(expected, errors)
         expected, errors = expected[calm], errors[calm]
         levels, spreads = _spreads(expected, errors, is_listed)
         spread = np.interp(expected, levels, spreads)
@@ -45,9 +47,8 @@ class Widths(NamedTuple):
         return cls(levels, spreads, min(limit_for_rate(sizes, rate), heaviest))
 
     def are_faults(self, expected: Floats, errors: Floats) -> Mask:
-        """Those that lie twice as far out as the limit."""
-        reach = np.interp(expected, self.levels, self.spreads) * self.limit
-        return np.asarray((np.abs(errors) > 2 * reach) & (reach > 0))
+        reach = np.interp(expected, self.levels, self.spreads) * _FAULT
+        return np.asarray((np.abs(errors) > reach) & (reach > 0))
 
 
 def _spreads(expected: Floats, errors: Floats, is_listed: bool) -> tuple[Floats, Floats]:
@@ -63,7 +64,7 @@ def _spreads(expected: Floats, errors: Floats, is_listed: bool) -> tuple[Floats,
 def _spread(sizes: Floats, is_listed: bool) -> float:
     """The bulk's edge in the middle stretch. Faults spoil only the stretches that they touch, and hardly the median.
 
-    Listed values are mostly hit exactly, so the median error says nothing of how far the others lie.
+    Listed values are mostly hit exactly, so their median error says nothing of how far the others lie.
     """
     count = min(max(len(sizes) // _ROWS_A_STRETCH, 1), _STRETCHES)
     edge = float(np.median([np.quantile(each, BULK) for each in np.array_split(sizes, count)]))

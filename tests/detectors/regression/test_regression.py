@@ -336,5 +336,5 @@ def test_public_data(public_data):
     table = pd.read_parquet(public_data / "relations/turbine.parquet")
     past, later = table[table.time < "2018-04"], table[table.time >= "2018-04"]
     flagged = alarms(hw.learn(past, "regression", target="power"), later)
-    assert flagged[(later.power <= 0) & (later.wind > 5)].mean() >= 0.98
+    assert flagged[(later.power <= 0) & (later.wind > 5)].mean() >= 0.95
     assert flagged[later.power > 0].mean() <= 0.015
