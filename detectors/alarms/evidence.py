@@ -3,8 +3,8 @@
 They leave an offset that the next value is likely to share, and a lean towards the side that the last one was near.
 """
 
-from detectors.alarms.judge import reach
-from detectors.alarms.noise import ABOVE, BELOW, OFFSET_ROWS, SLOW, SUDDEN, limit_at
+from detectors.alarms.judge import reaches
+from detectors.alarms.noise import ABOVE, BELOW, OFFSET_ROWS, SLOW, SUDDEN, entry, limit_at
 from detectors.numerics.kernels import State
 
 # A value that is nearer to the usual one than this share of the offset has come back, which is no alarm.
@@ -20,13 +20,9 @@ def running_reach(
     state: State, level: float, usual: float, offset: float, slot: int, margin: float
 ) -> tuple[float, float]:
     """Below and above `usual` + `offset`."""
-    middle, lean = usual + offset, state["lean"]
-    below = reach(
-        state, level, middle, limit_at(state, SUDDEN, BELOW, slot), BELOW, margin * narrowing(state, -lean)
-    )
-    above = reach(
-        state, level, middle, limit_at(state, SUDDEN, ABOVE, slot), ABOVE, margin * narrowing(state, lean)
-    )
+    margins = margin * narrowing(state, -state["lean"]), margin * narrowing(state, state["lean"])
+    spread = entry(state["spreads"][SUDDEN], slot)
+    below, above = reaches(state, level, usual + offset, SUDDEN, spread, margins[0], margins[1])
     if state["keeps_a_rate"]:
         return below, above
     return max(below, (1.0 + _BACK) * offset), max(above, -(1.0 + _BACK) * offset)

@@ -17,8 +17,8 @@ from detectors.alarms.noise import (
     FEWEST_BLOCK_ROWS,
     SLOW,
     blocks_seen,
+    entry,
     is_still,
-    limit_at,
 )
 from detectors.numerics.kernels import State
 from detectors.numerics.scales import from_scale, to_scale
@@ -29,10 +29,10 @@ TABLE_ROUNDING, VALUE_ROUNDING = 1e-5, 1e-12
 ALIKE = 0.05
 
 
-def margin_of(state: State, margin: float) -> float:
+def margin_of(state: State) -> float:
     """By the rows of a block, and wider while the blocks are few."""
     doubt = 1.0 + EXTREMES_A_LIMIT / min(blocks_seen(state), 1.0 * BLOCKS)
-    return float(margin * doubt * (state["block_rows"] / FEWEST_BLOCK_ROWS) ** state["block_power"])
+    return float(state["margin"] * doubt * (state["block_rows"] / FEWEST_BLOCK_ROWS) ** state["block_power"])
 
 
 def _weighed(state: State, noise: float, room: float, span: float) -> float:
@@ -45,32 +45,39 @@ def _weighed(state: State, noise: float, room: float, span: float) -> float:
     return float(noise * (room / noise) ** state["room_weight"])
 
 
-def reach(state: State, level: float, middle: float, noise: float, side: int, margin: float) -> float:
-    """How far to one side of `middle` a normal value may lie. All is on the scale, the `noise` limit too.
+def reaches(
+    state: State,
+    level: float,
+    middle: float,
+    kind: int,
+    spread: float,
+    margin_below: float,
+    margin_above: float,
+) -> tuple[float, float]:
+    """How far below and above `middle` a normal value may lie, on the scale, given this `kind` of noise.
 
     A fall is weighed on the scale, so that a collapse to nothing stands out. A rise is weighed in the series' own
     units, so that a logarithm cannot blow the band up. A series that keeps well clear of zero may never fall to it.
     """
+    limits, ranges = state["limits"][kind], state["range"]
     if state["keeps_a_rate"]:
-        return noise
-    top, bottom = max(level + state["range"][ABOVE], middle), min(level - state["range"][BELOW], middle)
+        return limits[BELOW] * spread, limits[ABOVE] * spread
+    top, bottom = max(level + ranges[ABOVE], middle), min(level - ranges[BELOW], middle)
     expected, high, low = from_scale(state, middle), from_scale(state, top), from_scale(state, bottom)
-    if side == BELOW:
-        fall = margin * _weighed(state, noise, middle - bottom, top - bottom)
-        if state["never_negative"] and low > ALIKE * abs(high) and from_scale(state, middle - fall) <= 0.0:
-            return middle - to_scale(state, ALIKE * low * (low / expected))
-        return fall
-    noise = min(from_scale(state, middle + noise) - expected, state["most_noise"] * (high - low))
-    return to_scale(state, expected + margin * _weighed(state, noise, high - expected, high - low)) - middle
+    fall = margin_below * _weighed(state, limits[BELOW] * spread, middle - bottom, top - bottom)
+    if state["never_negative"] and low > ALIKE * abs(high) and from_scale(state, middle - fall) <= 0.0:
+        fall = middle - to_scale(state, ALIKE * low * (low / expected))
+    noise = min(
+        from_scale(state, middle + limits[ABOVE] * spread) - expected, state["most_noise"] * (high - low)
+    )
+    rise = margin_above * _weighed(state, noise, high - expected, high - low)
+    return fall, to_scale(state, expected + rise) - middle
 
 
 def frozen_reach(state: State, level: float, middle: float, slot: int) -> tuple[float, float]:
-    """Below and above, with no recent row in view."""
-    margin = margin_of(state, state["margin"])
-    return (
-        reach(state, level, middle, limit_at(state, SLOW, BELOW, slot), BELOW, margin),
-        reach(state, level, middle, limit_at(state, SLOW, ABOVE, slot), ABOVE, margin),
-    )
+    """With no recent row in view."""
+    margin = margin_of(state)
+    return reaches(state, level, middle, SLOW, entry(state["spreads"][SLOW], slot), margin, margin)
 
 
 def quiet_share(state: State) -> float:

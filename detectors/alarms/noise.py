@@ -63,7 +63,7 @@ def persistence(state: State) -> float:
 
 
 def limit_at(state: State, kind: int, side: int, slot: int) -> float:
-    return float(state["limits"][kind][side] * entry(state["spreads"][kind], slot))
+    return float(state["limits"][kind, side] * entry(state["spreads"][kind], slot))
 
 
 def evidence_of_a_row(state: State) -> float:

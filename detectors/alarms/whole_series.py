@@ -106,7 +106,7 @@ def _judge_rows(
     judged: Judged,
 ) -> None:
     state, block = records[0], 0
-    margin = widening * margin_of(state, state["margin"])
+    margin = widening * margin_of(state)
     for at in range(len(values)):
         if block < len(yardsticks.starts) and (at == 0 or at >= yardsticks.starts[block]):
             for side in (ABOVE, BELOW):

@@ -13,8 +13,8 @@ from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.scores import score_within
 from detectors.alarms import repeats
 from detectors.alarms.evidence import narrowing
-from detectors.alarms.judge import in_units, margin_of, reach
-from detectors.alarms.noise import ABOVE, BELOW, SLOW, spread_slot
+from detectors.alarms.judge import in_units, margin_of, reaches
+from detectors.alarms.noise import SLOW, spread_slot
 from detectors.alarms.residual_scale import History, learn_noise, moving_rows
 from detectors.alarms.tolerances import Tolerances, tolerated
 from detectors.alarms.whole_series import Judged, Outlook, Yardsticks, judge_whole, yardsticks_of
@@ -101,10 +101,8 @@ class Expectation:
     def ratio_of_move(self, level: float, change: float) -> float:
         """The judge's ratio for a move of the level."""
         state = self._state
-        margin = margin_of(state, state["margin"]) * self.narrowest
-        below, above = (
-            reach(state, level, level, state["limits"][SLOW, side], side, margin) for side in (BELOW, ABOVE)
-        )
+        margin = margin_of(state) * self.narrowest
+        below, above = reaches(state, level, level, SLOW, 1.0, margin, margin)
         band = tolerated(self.tolerances, *in_units(state, level, below, above), state["never_negative"])
         score = score_within(float(self.in_units(np.array(level + change))), *band)
         return score / (1 - score)

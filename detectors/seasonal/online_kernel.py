@@ -86,7 +86,7 @@ def judge_and_update(
 
 
 def _margin(state: State) -> float:
-    margin = margin_of(state, state["margin"])
+    margin = margin_of(state)
     is_young = state["day_slots"] > 1 and state["latest"] - state["earliest"] < 2 * state["day_length"]
     return _YOUNG * margin if is_young else margin
 

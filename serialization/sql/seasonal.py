@@ -201,7 +201,7 @@ class _Channel:
     def _reaches(self, level: Term, middle: Term, below: Term, above: Term) -> tuple[Term, Term]:
         """From the noise limit on each side."""
         query = self._query
-        margin = query.varying("margin", [judge.margin_of(state, state["margin"]) for state in self._states])
+        margin = query.varying("margin", list(map(judge.margin_of, self._states)))
         top = query.let("top", query.greatest(level + self._entry("range", ABOVE), middle))
         bottom = query.let("bottom", query.least(level - self._entry("range", BELOW), middle))
         expected, high, low = (query.let("value", self._from_scale(each)) for each in (middle, top, bottom))

@@ -13,8 +13,8 @@ import hornwatch as hw
 from detectors.alarms import weights
 from detectors.alarms.evidence import running_reach
 from detectors.alarms.joint import joint_ratios
-from detectors.alarms.judge import reach
-from detectors.alarms.noise import ABOVE, BELOW
+from detectors.alarms.judge import reaches
+from detectors.alarms.noise import SLOW
 from serialization.files import export_to_bytes
 from tests.support import ROOT, daily_wave, hours, metric, refused, reloaded
 
@@ -34,14 +34,14 @@ def mean_ratio(distance, noise, room, span):
 @given(middle=st.floats(50, 200), noise=st.floats(0.01, 300), margin=st.floats(0.5, 3))
 def test_the_mean_ratio_is_the_margin_on_each_limit(middle, noise, margin):
     top, bottom = max(130, middle), min(90, middle)
-    above, below = (reach(STATE, 100.0, middle, noise, side, margin) for side in (ABOVE, BELOW))
+    below, above = reaches(STATE, 100.0, middle, SLOW, noise / 6, margin, margin)
     assert mean_ratio(above, noise, top - middle, top - bottom) == pytest.approx(margin)
     assert mean_ratio(below, noise, middle - bottom, top - bottom) == pytest.approx(margin)
 
 
 def test_a_rise_is_weighed_in_units_however_wild_the_logarithms_are():
     state = STATE | {"power": 0.0, "offset": 1.0, "range": [np.log(701), 0.0], "never_negative": True}
-    upper = np.expm1(reach(state, 0.0, 0.0, 20.0, ABOVE, 1.0))
+    upper = np.expm1(reaches(state, 0.0, 0.0, SLOW, 4.0, 1.0, 1.0)[1])
     assert upper == pytest.approx(7000**0.6 * 700**0.4)
 
 
