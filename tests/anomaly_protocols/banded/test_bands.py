@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hornwatch as hw
-from anomaly_protocols.banded.wording import explanations, format_distinct
+from anomaly_protocols.banded.wording import explanation, format_distinct
 from anomaly_protocols.contributions import in_words
 from anomaly_protocols.verdicts import score_in_band
 
@@ -36,7 +36,7 @@ def explained(values, expected, lower, upper, finding=None):
     if finding is not None:
         verdicts.finding[:] = finding
     names = ["rides", *"bcde"][: values.size]
-    return explanations(names, verdicts, [0], np.zeros(1, dtype=int), lambda _: "on Tuesday 08:00")[0]
+    return explanation(names, verdicts, 0, ["on Tuesday 08:00"] * len(names))
 
 
 @pytest.mark.parametrize(
