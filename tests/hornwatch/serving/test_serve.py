@@ -279,6 +279,19 @@ def test_seasonal_adds_its_band_and_tells_when_it_is_old(server):
     until(lambda: "the model is old" in server.log.read_text())
 
 
+def test_regression_adds_the_band_of_its_target(server):
+    model = hw.learn(PUMPS | {"heat": 2 * PUMPS["flow"] + 0.1 * NOISE[1]}, "regression", target="heat")
+    server.swap(model)
+    rows = [{"flow": 29, "heat": 62}, {"flow": 31, "heat": 62}]
+    wrong, right = answers = server.score(rows).json()
+    assert [answer["anomaly_score"] for answer in answers] == pytest.approx(model.score_many(rows), abs=1e-12)
+    assert (wrong["prediction"], right["prediction"]) == ("anomaly", "normal")
+    assert (wrong["expected"], right["expected"]) == pytest.approx((58, 62), abs=0.2)
+    assert wrong["reason"].startswith("heat is 62 with flow at 29, expected 5")
+    assert server.score(rows[0]).json() == wrong
+    assert server.follows_its_description(rows) == ["flow", "heat"]
+
+
 @pytest.mark.parametrize("detector", ["z_score", "seasonal"])
 def test_a_fleet_judges_each_row_by_its_key(server, detector):
     data = {"host": np.repeat(["a", "b"], len(HOURS)), "x": np.r_[LOAD, LOAD + 900], "y": NOISE.ravel()}

@@ -97,6 +97,16 @@ def test_learning_and_scoring_per_key(spark, name):
     )
 
 
+def test_regression_learns_and_scores_per_key(spark):
+    rows = EVENTS.with_columns(heat=3 * pl.col("cpu.load") + gaussian(1800, 1, seed=2)[:, 0])
+    options = {"by": "host", "target": "heat"}
+    fleet = hw.spark.learn(distributed(spark, rows), "regression", order_by="time", **options)
+    rows = rows.with_columns(pl.col("heat") + 20 * (pl.int_range(1800) % 100 == 0))
+    scored = gathered(hw.spark.score(distributed(spark, rows), fleet))
+    assert_scored_as(scored, fleet, rows)
+    assert scored["prediction"].gather_every(100).unique().to_list() == ["anomaly"]
+
+
 def test_one_series_is_scored_in_the_frames_order(spark):
     rows = EVENTS.filter(host="a")
     model = hw.learn(rows["cpu.load"], "adaptive_ewma")
