@@ -39,9 +39,9 @@ def learn_noise(state: State, history: History, rate: float | None) -> Blocks:
     residuals = np.array([history.forecast_errors, sudden_part(state, history.residuals, moving)])
     state["spreads"][:, : state["spread_slots"]], state["calibration"] = 1.0, 1.0
     if moving.any():
-        own, days = hours[moving], history.clock[moving] // state["day_length"]
-        counts = np.bincount(own, minlength=state["spread_slots"])
-        learn_spreads(state, [_mean_squares(each[moving], own, days, counts) for each in residuals], counts)
+        days = history.clock // state["day_length"]
+        counts = np.bincount(hours[moving], minlength=state["spread_slots"])
+        learn_spreads(state, [_mean_squares(each, moving, hours, days, counts) for each in residuals], counts)
     even = residuals / state["spreads"][:, hours]
     blocks = _blocks(history, even, int(state["block_rows"]))
     latest = blocks.extremes[:, -BLOCKS:]
@@ -80,18 +80,22 @@ def learn_spreads(state: State, squares: Sequence[Floats], counts: Integers) -> 
     noise.renew_spreads(state)
 
 
-def _mean_squares(residuals: Floats, hours: Integers, days: Integers, counts: Integers) -> Floats:
+def _mean_squares(
+    residuals: Floats, moving: Mask, hours: Integers, days: Integers, counts: Integers
+) -> Floats:
     """Each slot's mean square, without what is far beyond its extreme of one day in four.
 
-    So a job that comes at about the same time each night widens its hours, and an incident does not.
+    So a job that comes at about the same time each night widens its hours, and an incident does not. Days on which
+    the hour stood still count too, or the one spike of a closed shop's night would be that hour's habit.
     """
-    sizes = np.abs(residuals)
+    sizes = np.abs(residuals) * moving
     visits = equal_runs(days * len(counts) + hours)[0]
     extremes, slots = np.maximum.reduceat(sizes, visits), hours[visits]
     each = np.bincount(slots, minlength=len(counts))
     ranks = np.minimum(np.cumsum(each) - each + 3 * np.maximum(each - 1, 0) // 4, len(visits) - 1)
-    usual = np.maximum(extremes[np.lexsort((extremes, slots))][ranks], quantile(np.sort(extremes), 0.5))
-    calm = sizes <= EXTREMES_A_LIMIT * usual[hours]
+    middle = quantile(np.sort(extremes[np.logical_or.reduceat(moving, visits)]), 0.5)
+    usual = np.maximum(extremes[np.lexsort((extremes, slots))][ranks], middle)
+    calm = moving & (sizes <= EXTREMES_A_LIMIT * usual[hours])
     totals = np.bincount(hours, calm * sizes**2, len(counts))
     return np.asarray(totals / np.maximum(np.bincount(hours, calm, len(counts)), 1))
 

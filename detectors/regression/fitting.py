@@ -8,14 +8,16 @@ import numpy as np
 from anomaly_protocols.frozen import Floats, Integers
 from anomaly_protocols.splitter import BLOCKS, Fold, Splitter
 from detectors.numerics.scales import candidate_scales, is_never_negative
-from detectors.regression.forecast import BULK, Candidate, Forecast
+from detectors.regression.forecast import BULK, Candidate, Forecast, commonest
 from detectors.regression.selection import choose
 from detectors.regression.state import Input, Relation
 from detectors.regression.trees import FULL, ROUGH, laid_out, threads_for
-from detectors.regression.widths import Widths
+from detectors.regression.widths import ROWS_A_STRETCH, Widths
 
 # The band's width is learned from at most so many rows.
 _HELD_OUT_ROWS = 200_000
+# Places on the scale that agree to this many decimals are the same.
+_TIE_DECIMALS = 6
 
 
 def fit_relation(
@@ -32,8 +34,10 @@ def fit_relation(
         scale, inputs = choose(candidates, values, candidate_scales(ordered), _folds(splitter, ROUGH.rows))
         target, folds = scale.apply(values), _folds(splitter, _HELD_OUT_ROWS)
         rows, expected, is_sure = _held_out(inputs, target, folds)
-        errors = target[rows] - expected
-        sure = is_sure if 2 * is_sure.sum() >= len(rows) else slice(None)
+        errors = np.round(target[rows] - expected, _TIE_DECIMALS)
+        sure = is_sure | (2 * is_sure.sum() < len(rows))
+        moving = sure & (np.round(expected - commonest(target), _TIE_DECIMALS) != 0)
+        sure = moving if moving.sum() >= ROWS_A_STRETCH else sure
         widths = Widths.learn(expected[sure], errors[sure], rate, signs, _is_listed(ordered))
         # A median shrugs off a few faults, but a run of them would pull it along.
         calm = np.delete(np.arange(len(values)), rows[widths.are_faults(expected, errors) & is_sure])

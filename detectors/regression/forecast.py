@@ -10,6 +10,8 @@ from detectors.regression.trees import DECIMALS, Effort, grow
 
 # The size of errors is read at this quantile: above the ties of list prices, and below stray faults.
 BULK = 0.9
+# Trees tell categories apart by their effects, so this share of their means is added to order equal medians.
+_NUDGE = 1e-7
 
 
 class Candidate(NamedTuple):
@@ -56,6 +58,12 @@ class Forecast(NamedTuple):
         )
 
 
+def commonest(values: Floats) -> float:
+    """Where a target rests, if it does: at night, or when switched off. Such rows say nothing of its noise."""
+    distinct, counts = np.unique(values, return_counts=True)
+    return float(distinct[counts.argmax()])
+
+
 def _looked_up(effects: Floats, codes: Floats) -> Floats:
     return np.asarray(np.append(effects, np.nan)[np.nan_to_num(codes, nan=-1).astype(np.int64)])
 
@@ -80,4 +88,5 @@ def _effects(codes: Floats, rest: Floats, categories: int) -> Floats:
     within, whole = (float(np.quantile(each, BULK)) ** 2 for each in (errors, np.abs(rest)))
     between = max(whole - within, whole / len(rest))
     shares = counts * between / np.maximum(counts * between + within, 1e-300) if within > 0 else 1.0
-    return np.asarray(np.round(effects * shares, DECIMALS))
+    means = np.bincount(own, np.clip(rest - effects[own], -1, 1), categories) / np.maximum(counts, 1)
+    return np.asarray(np.round(effects * shares + _NUDGE * means, DECIMALS + 2))

@@ -8,7 +8,7 @@ from anomaly_protocols.frozen import Floats
 from anomaly_protocols.splitter import Fold
 from detectors.numerics.scales import Scale
 from detectors.regression.calendar import PARTS, TIME_OF_YEAR
-from detectors.regression.forecast import Candidate, Forecast
+from detectors.regression.forecast import Candidate, Forecast, commonest
 from detectors.regression.trees import ROUGH
 
 # An input stays if the error is larger by this share without it, and by so many standard errors over the folds,
@@ -85,6 +85,8 @@ def choose(
 
 def _log_likelihood(scale: Scale, trial: Trial, values: Floats) -> float:
     """For each row, under Laplace's law."""
-    errors = np.concatenate(trial.errors)
+    is_moving = values != commonest(values)
+    rows = is_moving if is_moving.any() else slice(None)
+    errors, values = np.concatenate(trial.errors)[rows], values[rows]
     size = np.minimum(errors, np.quantile(errors, _TAMEST)).mean()
     return float(scale.log_slope(values).mean() - np.log(max(size, 1e-300)))

@@ -16,6 +16,7 @@ _ONLY_MISSING = 4 * SQUARE_CAP
 _ROWS_WORTH_THREADS = 50_000
 # A leaf or an effect is on a scale whose usual range is 1, and keeps this many decimals.
 DECIMALS = 8
+_TIE_BREAK = 0.1 ** (DECIMALS + 1)
 
 
 class Effort(NamedTuple):
@@ -44,9 +45,12 @@ def threads_for(rows: int) -> AbstractContextManager[Any]:
 def grow(features: Floats, target: Floats, effort: Effort) -> Any:
     from sklearn.ensemble import HistGradientBoostingRegressor
 
+    random = np.random.default_rng(0)
     if len(target) > effort.rows:
-        chosen = np.random.default_rng(0).choice(len(target), effort.rows, replace=False)
+        chosen = random.choice(len(target), effort.rows, replace=False)
         features, target = features[chosen], target[chosen]
+    # scikit-learn counts a tie as lying above. If most values are the lowest, as at night, no split would ever help.
+    target = target + random.uniform(-_TIE_BREAK, _TIE_BREAK, len(target))
     return HistGradientBoostingRegressor(
         loss="absolute_error",
         max_iter=effort.trees,

@@ -13,7 +13,7 @@ from detectors.table.calibration import limit_for_rate
 # The spread is learned at up to so many levels, from at least so many rows each.
 _LEVELS, _ROWS_A_LEVEL = 12, 200
 # A level's rows are cut into up to so many stretches of time, of at least so many rows.
-_STRETCHES, _ROWS_A_STRETCH = 25, 30
+_STRETCHES, ROWS_A_STRETCH = 25, 30
 # No level's spread is taken as less than this share of the middle one, since its own may be a tie.
 _QUIETEST = 0.5
 # The bulk's edge is at most this many median errors. It is 2.4 for Gaussian errors, and 3.3 for Laplace's.
@@ -66,6 +66,6 @@ def _spread(sizes: Floats, is_listed: bool) -> float:
 
     Listed values are mostly hit exactly, so their median error says nothing of how far the others lie.
     """
-    count = min(max(len(sizes) // _ROWS_A_STRETCH, 1), _STRETCHES)
+    count = min(max(len(sizes) // ROWS_A_STRETCH, 1), _STRETCHES)
     edge = float(np.median([np.quantile(each, BULK) for each in np.array_split(sizes, count)]))
-    return edge if is_listed else min(edge, _MEDIANS * float(np.median(sizes)))
+    return edge if is_listed else min(edge, _MEDIANS * float(np.median(sizes)) or edge)

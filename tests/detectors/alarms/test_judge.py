@@ -156,3 +156,14 @@ def test_growth_is_no_alarm_frozen_or_running(growth, frozen_weeks):
     )
     data.loc[len(data) - 1, "value"] /= 2
     assert np.flatnonzero(hw.stream().update_many(data).is_anomaly[336:]).tolist() == [len(data) - 337]
+
+
+@pytest.mark.parametrize("step", ["10min", "h"])
+def test_one_spike_in_an_hour_that_is_always_still_does_not_become_its_habit(step):
+    times = pd.date_range("2026-01-05", "2026-03-02", freq=step)
+    visits = np.random.default_rng(0).poisson(40 * ((times.hour >= 9) & (times.hour < 18))).astype(float)
+    spike = pd.Timestamp("2026-02-20 02:00")
+    visits[times == spike] = 40
+    data = pd.DataFrame({"time": times, "visits": visits})
+    assert [each.start for each in hw.detect(data).incidents] == [spike]
+    assert hw.learn(data, "seasonal").predict({"time": "2026-03-03 02:00", "visits": 40}) == "anomaly"

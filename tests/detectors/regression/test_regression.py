@@ -338,3 +338,36 @@ def test_public_data(public_data):
     flagged = alarms(hw.learn(past, "regression", target="power"), later)
     assert flagged[(later.power <= 0) & (later.wind > 5)].mean() >= 0.95
     assert flagged[later.power > 0].mean() <= 0.015
+
+
+def pump(share_on, seed):
+    random = np.random.default_rng(seed)
+    speed = np.repeat(random.random(100) < share_on, 30) * random.uniform(800, 1500, 3000)
+    return pd.DataFrame({"speed": speed, "flow": speed * random.normal(0.1, 0.003, 3000)})
+
+
+@pytest.mark.parametrize("share_on", [0.08, 0.4, 0.7])
+def test_a_target_that_rests_at_zero_is_learned_from_the_rows_in_which_it_moves(share_on):
+    model, later = hw.learn(pump(share_on, 0), target="flow"), pump(share_on, 1)
+    running, resting = later[later["speed"] > 0], later[later["speed"] == 0]
+    assert np.mean(model.score_many(running) >= 0.5) < 0.03
+    assert (model.score_many(running.assign(flow=running["flow"] * 0.7)) >= 0.5).all()
+    assert (model.score_many(resting) < 0.5).all()
+    assert model.predict({"speed": 0, "flow": 50}) == "anomaly"
+
+
+def test_categories_with_the_same_median_are_still_told_apart():
+    rows = pump(0.3, 0).assign(pipe=np.tile(["wide", "narrow"], 1500))
+    rows["flow"] *= np.where(rows["pipe"] == "wide", 2, 1)
+    model = hw.learn(rows, target="flow")
+    said = [model.predict({"speed": 1000, "pipe": pipe, "flow": 200}) for pipe in ("wide", "narrow")]
+    assert said == ["normal", "anomaly"]
+
+
+def test_a_plain_band_round_a_median_of_zero_has_a_width():
+    random = np.random.default_rng(0)
+    rows = {"x": random.random(2000), "y": random.uniform(5, 10, 2000) * (random.random(2000) < 0.3)}
+    with pytest.warns(hw.HornwatchWarning, match="no input explains"):
+        model = hw.learn(rows, target="y")
+    assert np.mean(model.score_many(rows) >= 0.5) < 0.02
+    assert model.predict({"y": 1000}) == "anomaly"
