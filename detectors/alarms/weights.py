@@ -40,14 +40,14 @@ class Joint(NamedTuple):
 
 
 JUDGE = Judge(
-    room_weight=0.456,
-    range_share=0.295,
-    least_room=0.0707,
-    most_room=1.49,
-    most_noise=12.9,
+    room_weight=0.453,
+    range_share=0.292,
+    least_room=0.0701,
+    most_room=1.5,
+    most_noise=12.5,
     margin=1.49,
-    block_power=-0.0529,
-    lean_weight=0.32,
-    gross=4.33,
+    block_power=-0.0535,
+    lean_weight=0.326,
+    gross=4.35,
 )
 JOINT = Joint(rows=7, margin=1.27, most_ratio=4.5, lone_ranges=3.0)
