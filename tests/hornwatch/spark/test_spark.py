@@ -140,6 +140,8 @@ def test_mistakes_are_refused_on_the_driver(spark):
 @pytest.mark.parametrize("name", STREAM_DETECTORS)
 def test_streams_per_key_survive_a_restart(spark, tmp_path, name):
     rows = EVENTS.with_columns(serial=pl.when(pl.int_range(1800) % 7 > 0).then(2**60 + pl.int_range(1800)))
+    # In its first two days, `seasonal` alarms only for what is gross.
+    rows = rows.with_columns(pl.col("cpu.load") + 100 * (pl.int_range(1800) == 1500))
     options = {"warm_up": 300} if name == "spot" else {}
     source, sink, checkpoint = (str(tmp_path / part) for part in ("in", "out", "checkpoint"))
     for part in (rows[:1000], rows[1000:]):
