@@ -216,13 +216,14 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
         return score
 
     def judge_row(self, values: Floats, row: Any, time: Any = None) -> RowVerdict:
-        instant, local = self._time_of(row, time)
         if self._judges_rows_as_batches:
             verdicts = self.verdicts(observed := self.observe_row(values, row, time))
             if np.isnan(verdicts.score).all() and not np.isnan(observed.values).all():
                 raise DataError("non_empty_known_values", "no value of this row has a band to be judged by")
             limits = np.vstack([verdicts.expected, verdicts.lower, verdicts.upper]).T.tolist()
+            instant = None if observed.instants is None else int(observed.instants[0])
             return float(np.fmax.reduce(verdicts.score[0])), limits, instant
+        instant, local = self._time_of(row, time)
         worst, bands = 0.0, self.band_at(instant, local)
         for value, band in zip(values.tolist()[0], bands, strict=True):
             if value == value and (score := score_in_band(value, *band)) > worst:

@@ -28,6 +28,8 @@ from detectors.seasonal.rounds import note_round
 
 # Until two days have passed, the values may only be climbing a cycle that is not known yet. The band is wider by this.
 _YOUNG = 3.0
+# In a slot's spread, a residual counts as no more than this share of the limit.
+_SPREAD_CLIP = 0.5
 
 
 @Kernel
@@ -100,7 +102,7 @@ def _learn(state: State, slot: int, residual: float, offset: float, height: floa
     if is_odd:
         return
     if state["repeats"] == 0:
-        note_squares(state, slot, residual, residual - offset, 0.5)
+        note_squares(state, slot, residual, residual - offset, _SPREAD_CLIP)
     memory, rows = memory_rows(state), level_rows(state)
     state["recent_product"] += (residual * recent - state["recent_product"]) / memory
     state["recent_square"] += (recent * recent - state["recent_square"]) / memory
