@@ -72,6 +72,17 @@ class Detector(Options):
         """In words, why a row that has values may get no score; empty if it never does."""
         return ""
 
+    @property
+    def excluded_windows(self) -> tuple[tuple[str, str], ...]:
+        """Windows of time that neither teach nor alarm. Only a band detector has any."""
+        return ()
+
+    @property
+    def aimed_rate(self) -> float | None:
+        """The share of normal values that its limits let alarm; None for a classical limit."""
+        rate: float | None = getattr(self, "false_alarm_rate", None)
+        return rate
+
     def declaration(self) -> dict[str, Any]:
         """The name and the options that were given, as a spec file holds them."""
         return {"detector": self.name, **self.model_dump(mode="json", exclude_unset=True)}

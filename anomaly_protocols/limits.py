@@ -14,6 +14,8 @@ SPARSE_CELLS = 10_000_000
 CELLS_A_VALUE = 50
 CATEGORIES = 100_000
 KEYS = 100_000
+# For each receiver. Past it, the oldest are dropped.
+UNDELIVERED_EVENTS = 50_000
 
 
 def check_size(count: int, limit: int, owner: str, unit: str, remedy: str = "") -> None:

@@ -221,6 +221,11 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
         """If it `adopts_columns`, the model of these; otherwise itself."""
         return self
 
+    @property
+    def promised_rate(self) -> float | None:
+        """The share of normal rows that may alarm; None for a classical limit."""
+        return self.options.aimed_rate
+
     # How a model stands to time and to the rows before. Only band models differ.
 
     @property

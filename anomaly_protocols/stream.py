@@ -276,6 +276,18 @@ class Stream(ABC, Guarded, Generic[StreamModelT]):
         return self.snapshot().explain(value)
 
 
+def judge_each_as_next(
+    members: Iterable[tuple[Any, Rows]], seen: Observations, threshold: float, *, explain: bool
+) -> Explained:
+    """Stream models frozen, each with its rows: a value is judged as `score` does. One that is not warm judges none."""
+    readings, places = unknown_readings(len(seen.values)), np.arange(len(seen.values))
+    for model, rows in members:
+        for row in places[rows].tolist() if model is not None and model.ready else ():
+            for field, own in zip(readings, model.stream().update(seen.values.item(row, 0)), strict=True):
+                field[row] = own
+    return _explained(seen, readings, threshold, explain)
+
+
 def _explained(seen: Observations, readings: Readings, threshold: float, explain: bool) -> Explained:
     judged = Explained.of_readings(
         seen.names, seen.values, readings._replace(is_anomaly=readings.score >= threshold)

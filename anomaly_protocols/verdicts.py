@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from enum import IntEnum
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -171,6 +171,27 @@ class Explained(NamedTuple):
             reasons.update((int(rows[at]), text) for at, text in words.items())
         whole = whole or Verdicts.unknown(count, len(names))
         return cls(names, whole, whole.readings(threshold), dict(sorted(reasons.items())))
+
+    def after(self, first: int) -> Self:
+        """Those of the rows from this one on."""
+        return self._replace(
+            verdicts=Verdicts._make(field[first:] for field in self.verdicts),
+            readings=Readings._make(field[first:] for field in self.readings),
+            reasons={row - first: words for row, words in self.reasons.items() if row >= first},
+        )
+
+    def without(self, rows: NDArray[np.int64]) -> Self:
+        """With these rows as if no model had judged them."""
+        readings, verdicts = (
+            Readings._make(map(np.array, self.readings)),
+            Verdicts._make(map(np.array, self.verdicts)),
+        )
+        blanks = (*UNKNOWN_READING, *Verdicts.unknown(1, len(self.attributes)))
+        fields: list[Any] = [*readings, *verdicts]
+        for field, blank in zip(fields, blanks, strict=True):
+            field[rows] = blank
+        reasons = {row: words for row, words in self.reasons.items() if readings.is_anomaly[row]}
+        return self._replace(verdicts=verdicts, readings=readings, reasons=reasons)
 
     def alarms(self) -> list[int]:
         rows: list[int] = np.flatnonzero(self.readings.is_anomaly).tolist()

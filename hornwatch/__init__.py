@@ -68,7 +68,9 @@ _LAZY = {
     "hornwatch.trends.frame": ("MetricFrame",),
     "hornwatch.models.warming": ("compile_ahead",),
     "hornwatch.models.scoring": ("score",),
-    "hornwatch.watching.alarms": ("Alarm", "watch"),
+    "hornwatch.paging.events": ("Event",),
+    "hornwatch.watching.alarms": ("Alarm",),
+    "hornwatch.watching.in_python": ("watch",),
     "serialization.sql": ("export_to_sql", "register_sql"),
 }
 _LAZY_MODULES = ("simulate", "sklearn", "spark")
@@ -87,6 +89,7 @@ if TYPE_CHECKING:
     from hornwatch.evaluation.tuning import Tuning, tune
     from hornwatch.models.scoring import score
     from hornwatch.models.warming import compile_ahead
+    from hornwatch.paging.events import Event
     from hornwatch.prometheus.monitoring import Monitor
     from hornwatch.prometheus.pulling import pull
     from hornwatch.reading import read_dataset
@@ -94,7 +97,8 @@ if TYPE_CHECKING:
     from hornwatch.trends.findings import TrendFinding
     from hornwatch.trends.fitted import Trends
     from hornwatch.trends.frame import MetricFrame
-    from hornwatch.watching.alarms import Alarm, watch
+    from hornwatch.watching.alarms import Alarm
+    from hornwatch.watching.in_python import watch
     from serialization.sql import export_to_sql, register_sql
 else:
 
@@ -133,6 +137,7 @@ __all__ = [
     "Detection",
     "Detector",
     "Evaluation",
+    "Event",
     "Example",
     "Explained",
     "Finding",

@@ -4,7 +4,7 @@ import inspect
 
 _FIXTURES = {
     "public_data": {"public_data"},
-    "external": {"spark", "laid_out_pages", "real_prometheus", "postgres"},
+    "external": {"spark", "laid_out_pages", "real_prometheus", "real_alertmanager", "postgres"},
     "slow": {"compiled"},
 }
 _SLOW_WORDS = {"subprocess", "compiled", "compile_ahead", "compiling_ahead"}

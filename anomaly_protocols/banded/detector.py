@@ -13,7 +13,7 @@ from anomaly_protocols.data.timed import checked_instants, with_times
 from anomaly_protocols.data.times import check_zone
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError
-from anomaly_protocols.exclusions import Windows, are_excluded, require_rows_outside
+from anomaly_protocols.exclusions import are_excluded, require_rows_outside
 from anomaly_protocols.stream import StreamDetector
 
 if TYPE_CHECKING:
@@ -52,11 +52,6 @@ class BandDetector(StreamDetector):
     def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
         super().__pydantic_init_subclass__(**keywords)
         cls.family = "band" if cls.start is BandDetector.start else "stream"
-
-    @property
-    def excluded_windows(self) -> Windows:
-        """The windows of time that neither teach nor alarm."""
-        return ()
 
     @property
     def passes_rows_over(self) -> str:

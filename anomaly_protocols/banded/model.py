@@ -149,6 +149,12 @@ class BandModel(StreamModel[BandDetectorT], Generic[BandDetectorT]):
         return any(expected == expected for expected, _, _ in self.band_at(any_time, any_time))
 
     @property
+    def promised_rate(self) -> float | None:
+        """Each band has the rate of its own."""
+        rate = self.options.aimed_rate
+        return rate and min(1.0, rate * len(self.judged_attributes))
+
+    @property
     def time_reader(self) -> Clock | None:
         return self.clock
 

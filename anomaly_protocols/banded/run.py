@@ -12,19 +12,17 @@ from anomaly_protocols.verdicts import Verdicts
 class FrozenRun:
     """Gives each piece the verdicts that it would have in the whole. The model learns nothing."""
 
-    def __init__(self, model: Any) -> None:
-        self.model = model
-        self._rows = 0
-        self._carried: Observed | None = None
+    def __init__(self, model: Any, rows: int = 0, carried: Observed | None = None) -> None:
+        self.model, self.rows, self.carried = model, rows, carried
 
     def verdicts(self, piece: Observed) -> Verdicts:
         self.model.check_ages(piece.instants)
-        joined = piece if self._carried is None else _joined(self._carried, piece)
+        joined = piece if self.carried is None else _joined(self.carried, piece)
         repeated = len(joined.values) - len(piece.values)
-        verdicts = self.model.verdicts(joined, self._rows - repeated)
-        self._rows += len(piece.values)
+        verdicts = self.model.verdicts(joined, self.rows - repeated)
+        self.rows += len(piece.values)
         if self.model.needs_previous_row and len(joined.values):
-            self._carried = joined.take(_rows_to_carry(joined))
+            self.carried = joined.take(_rows_to_carry(joined))
         return Verdicts._make(field[repeated:] for field in verdicts) if repeated else verdicts
 
 

@@ -156,10 +156,12 @@ class BandStream(Stream[BandModelT], Generic[BandModelT]):
         self, observed: Observed, clock: Clock | None, names: tuple[str, ...], threshold: float, explain: bool
     ) -> tuple[Verdicts, dict[int, str]]:
         verdicts = self.take_observed(observed, clock, names)
-        if not (explain and (verdicts.score >= threshold).any()):
-            return verdicts, {}
+        has_alarm = explain and (verdicts.score >= threshold).any()
+        return verdicts, self._reasons(verdicts, observed, threshold) if has_alarm else {}
+
+    def _reasons(self, verdicts: Verdicts, observed: Observed, threshold: float) -> dict[int, str]:
         # Only a snapshot knows the cycles found so far, by which a reason words the time.
-        return verdicts, self.snapshot().reasons(verdicts, observed.local, threshold, observed.values)
+        return self.snapshot().reasons(verdicts, observed.local, threshold, observed.values)
 
     @classmethod
     def judge_together(
@@ -169,14 +171,20 @@ class BandStream(Stream[BandModelT], Generic[BandModelT]):
             # Streams that read times alike take their rows together.
             alike: dict[tuple[str | None, str | None], list[tuple[Any, Any, Observed]]] = {}
             for stream, rows, (observed, clock, names) in parts:
-                if explain or clock is None or stream.is_cold:
+                if clock is None or stream.is_cold:
                     verdicts, reasons = stream._judge(observed.take(rows), clock, names, threshold, explain)
                     yield rows, verdicts, reasons
                 else:
                     alike.setdefault((clock.column, clock.zone), []).append((stream, rows, observed))
             for streams, each, (observed, *_) in (zip(*group, strict=True) for group in alike.values()):
                 rows, edges = np.concatenate(each), [0, *accumulate(map(len, each))]
-                yield rows, cls.take_together(streams, observed.take(rows), edges), {}
+                verdicts, reasons = cls.take_together(streams, observed.take(rows), edges), {}
+                alarms = np.flatnonzero((verdicts.score >= threshold).any(axis=1) & explain)
+                for at in np.unique(np.searchsorted(edges, alarms, "right") - 1).tolist():
+                    own = Verdicts._make(field[edges[at] : edges[at + 1]] for field in verdicts)
+                    words = streams[at]._reasons(own, observed.take(each[at]), threshold)
+                    reasons |= {edges[at] + row: text for row, text in words.items()}
+                yield rows, verdicts, reasons
 
         return Explained.gathered(parts[0][0]._model.judged_attributes, len(seen.values), judged(), threshold)
 

@@ -66,13 +66,13 @@ class KeyedModels(Mapping[Key, Model[Any]]):
         self._failures = {key: failures[key] for key in sorted(failures, key=key_order)} if failures else {}
         limits.check_size(len(models), limits.KEYS, "the fleet", "keys")
         everyone = [*models.values(), *([] if fallback is None else [fallback])]
+        if not everyone or not all(isinstance(model, Model) for model in everyone):
+            raise OptionError("invalid_option", "a fleet holds one or more detectors' models")
+        self._example, self._schema = everyone[0], _shared_schema(everyone) or ()
         if fault := self._fault(models, everyone):
             raise OptionError("invalid_option", fault)
-        self._example, self._schema = everyone[0], _shared_schema(everyone) or ()
 
     def _fault(self, keys: Mapping[Key, object], models: list[Model[Any]]) -> str | None:
-        if not models or not all(isinstance(model, Model) for model in models):
-            return "a fleet holds one or more detectors' models"
         if self._unseen_keys not in (("unknown", "error") if self._fallback is None else ("fallback",)):
             return "unseen_keys is 'fallback' with a fallback model, and otherwise 'unknown' or 'error'"
         if len(self._members) < len(keys) or any(len(text) != len(self._by) for text in self._members):
@@ -81,7 +81,7 @@ class KeyedModels(Mapping[Key, Model[Any]]):
         is_alike = all(
             (model.term, vars(model.options)) == (first.term, vars(first.options)) for model in models
         )
-        if not is_alike or _shared_schema(models) is None:
+        if not is_alike or not self._schema:
             return "a fleet's models must share their detector, options and attributes"
         if shared := set(self._by) & set(first.diagnostics.attribute_names):
             return f"{listing(shared)} cannot be both a key and an attribute"
@@ -209,6 +209,10 @@ class KeyedModels(Mapping[Key, Model[Any]]):
     @property
     def judged_attributes(self) -> tuple[str, ...]:
         return self._example.judged_attributes
+
+    @property
+    def promised_rate(self) -> float | None:
+        return self._example.promised_rate
 
     @property
     def time_reader(self) -> Clock | None:

@@ -67,6 +67,11 @@ class FleetStream:
             )
 
     @property
+    def outline(self) -> "Fleet":
+        """The keys, options and attributes that it began with. One model stands for those of all keys."""
+        return cast("Fleet", self._fleet)
+
+    @property
     def losses(self) -> Counter[str]:
         """How many rows were `refused`, and how many keys `expired` and were `evicted`."""
         return self.room.losses.copy()

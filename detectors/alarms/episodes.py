@@ -28,6 +28,15 @@ class EpisodeMachine:
         self.current = int(firsts[-1]), int(reached[-1])
         return firsts[:-1], reached[ends]
 
+    def reach(self, stop: int) -> None:
+        """`extend`, by a stretch that is known to belong to the current episode, or else to be the first."""
+        start, reached = self.current or (stop, stop)
+        self.current = start, max(reached, stop)
+
+    def is_over(self, start: int) -> bool:
+        """Whether a stretch that starts here or later would end the current episode."""
+        return self.current is not None and start - self.current[1] > self.gap
+
 
 def episodes(alarms: Mask, gap: int) -> tuple[Integers, Integers]:
     """The starts and stops of all episodes. At most `gap` calm rows lie between two alarms of one."""

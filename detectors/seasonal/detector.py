@@ -53,6 +53,8 @@ _FROZEN_ARRAYS = (
 # A model is old after as long again as its history lasted, within these bounds.
 _YOUNGEST_OLD, _OLDEST_YOUNG, _OLDEST_YOUNG_STEPS = 8 * WEEK, cycles.YEAR, 24
 _STEPS_A_ROW = 25
+# What the judge lets through of clean hourly noise: about one false incident in a year.
+_USUAL_RATE = 1e-4
 # A gauge falls at about half of its steps, and a total that restarts each day at 6-hour steps at a quarter.
 _MOST_RESETS = 1 / 3
 
@@ -91,6 +93,10 @@ class Seasonal(TolerantDetector):
 
     _check_holidays = field_validator("holidays", mode="before")(staticmethod(checked_holidays))
     _check_periods = field_validator("periods", mode="before")(staticmethod(checked_periods))
+
+    @property
+    def aimed_rate(self) -> float:
+        return self.false_alarm_rate or _USUAL_RATE
 
     def settings(
         self, names: Sequence[str], is_timed: bool, zone: str | None, dates: HolidayList, judge: Judge | None

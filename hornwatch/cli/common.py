@@ -53,6 +53,13 @@ KeyColumns = Annotated[
     list[str] | None, typer.Option("--by", metavar="COLUMN", help="One model per key; repeatable, or a,b.")
 ]
 Functor = Annotated[str | None, typer.Option("--functor", help="The clause to use, if the file has several.")]
+Threshold = Annotated[float | None, typer.Option(help="The score from which a row is an anomaly.")]
+Alertmanager = Annotated[
+    str | None, typer.Option(metavar="URL", help="Deliver incidents to this Alertmanager.")
+]
+Webhook = Annotated[
+    str | None, typer.Option(metavar="URL", help="POST each event here as JSON; env:NAME reads a variable.")
+]
 Seed = Annotated[int, typer.Option("--seed", min=0, help="Fixes what is random.")]
 FailOnAnomaly = Annotated[bool, typer.Option("--fail-on-anomaly", help="Exit with status 1 if any is found.")]
 

@@ -12,11 +12,13 @@ def monitor(
     host: Annotated[str, typer.Option(help="Beyond loopback, set HORNWATCH_TOKEN.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65_535, help="0 takes any free port.")] = 9464,
     no_auth: Annotated[bool, typer.Option("--no-auth", help="Let anyone in, with no token.")] = False,
+    alertmanager: common.Alertmanager = None,
+    webhook: common.Webhook = None,
 ) -> None:
-    """Poll Prometheus, and serve each series' score and band for it to scrape."""
+    """Poll Prometheus, serve each series' score and band for it to scrape, and deliver incidents."""
     from hornwatch.prometheus.monitoring import Monitor
 
-    with Monitor(settings) as running:
+    with Monitor(settings, alertmanager=alertmanager, webhook=webhook) as running:
         running.serve(
             host, port, no_auth=no_auth, announce=lambda url: common.say(f"scores at {url}/metrics")
         )

@@ -17,7 +17,7 @@ def serve(
     host: Annotated[str, typer.Option(help="Beyond loopback, set HORNWATCH_TOKEN.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65_535, help="0 takes any free port.")] = 8000,
     no_auth: Annotated[bool, typer.Option("--no-auth", help="Let anyone in, with no token.")] = False,
-    threshold: Annotated[float | None, typer.Option(help="The score from which a row is an anomaly.")] = None,
+    threshold: common.Threshold = None,
     functor: common.Functor = None,
     max_rows: Annotated[int, typer.Option(min=1, help="The longest list.")] = serving.MOST_ROWS,
     max_body_bytes: Annotated[int, typer.Option(min=1, help="The largest body.")] = serving.MOST_BODY_BYTES,

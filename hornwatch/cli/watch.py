@@ -3,37 +3,41 @@
 import sys
 from collections.abc import Iterator
 from itertools import count, islice
-from pathlib import Path
 from threading import Event
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 from anomaly_protocols import limits
 from anomaly_protocols.baseline import normal_classes
-from anomaly_protocols.data.keys import key_columns
-from anomaly_protocols.errors import ModelFileError, OptionError
-from anomaly_protocols.fleets.fleet import Fleet, is_scorer
+from anomaly_protocols.errors import OptionError
 from anomaly_protocols.fleets.room import WhenFull
-from anomaly_protocols.model import Model
+from anomaly_protocols.scoring_columns import SCORE
+from anomaly_protocols.verdicts import Explained
 from hornwatch import api
 from hornwatch.cli import common
 from hornwatch.cli.simulate import Simulation, simulated
+from hornwatch.models.running import Run
+from hornwatch.paging.pager import paging_of
+from hornwatch.paging.rules import ALARM_AFTER, CLEAR_AFTER
 from hornwatch.reading.form import Form
-from hornwatch.reading.source import STANDARD_STREAM, name_of
+from hornwatch.reading.source import STANDARD_STREAM, is_live, name_of
 from hornwatch.watching.arrivals import arriving_lines
 from hornwatch.watching.batches import Batch, in_frames
 from hornwatch.watching.columns import Wanted
-from hornwatch.watching.consumed import Consumed
 from hornwatch.watching.live import LiveView
 from hornwatch.watching.parsing import LineParser
+from hornwatch.watching.starting import starting
 from hornwatch.watching.times import TimeReader
 from hornwatch.watching.watcher import Watcher, stop_requests
-from serialization.files import load_checkpoint
-from serialization.progress import Progress
 
 _VALUES_A_FRAME = 5
 _SAVED_FRAMES = 100
+
+
+def _length(meaning: str) -> Any:
+    return typer.Option(metavar="ROWS|DURATION", help=meaning)
 
 
 @common.takes_band_flags
@@ -45,6 +49,26 @@ def watch(
     spec: common.Spec = None,
     settings: common.Settings = None,
     model_file: Annotated[str | None, typer.Option("--model", help="Start from this learned model.")] = None,
+    frozen: Annotated[
+        bool, typer.Option("--frozen", help="Judge by the --model, and learn nothing.")
+    ] = False,
+    threshold: common.Threshold = None,
+    incidents: Annotated[
+        bool, typer.Option("--incidents", help="Write when an incident opens and closes, in place of alarms.")
+    ] = False,
+    alarm_after: Annotated[
+        str | None, _length(f"Open an incident after so many alarms in a row. [default: {ALARM_AFTER}]")
+    ] = None,
+    clear_after: Annotated[
+        str | None, _length(f"Close it after so many calm rows. [default: {CLEAR_AFTER}]")
+    ] = None,
+    silent_after: Annotated[str | None, _length("Open one for a key that has no value for longer.")] = None,
+    alertmanager: common.Alertmanager = None,
+    webhook: common.Webhook = None,
+    alert_labels: Annotated[
+        list[str] | None,
+        typer.Option("--alert-label", metavar="NAME=VALUE", help="A label for routing; repeatable."),
+    ] = None,
     columns: Annotated[
         list[str] | None, typer.Option("--column", help="A column to watch; repeatable, or a,b.")
     ] = None,
@@ -86,7 +110,7 @@ def watch(
     *,
     form: Form,
 ) -> int:
-    """Judge values as they arrive, and write each alarm at once as a JSON line."""
+    """Judge values as they arrive, and write each alarm or incident at once as a JSON line."""
     drawing = plot or save is not None
     if simulation is not None and data is not None:
         raise OptionError("invalid_option", "give a file or --simulate, not both")
@@ -96,33 +120,41 @@ def watch(
         frames = frames or _SAVED_FRAMES
     # The simulations have no times, and hold lone spikes a few steps apart.
     default = "adaptive_ewma" if simulation else api.default_stream(common.parse_settings(settings))
-    resumed, progress = _saved(checkpoint) if checkpoint and Path(checkpoint).exists() else (None, None)
-    model = _starting_model(
-        detector, spec, settings, model_file, common.split_commas(by), checkpoint, resumed, default
+    paging = paging_of(
+        incidents,
+        alarm_after=alarm_after,
+        clear_after=clear_after,
+        silent_after=silent_after,
+        alertmanager=alertmanager,
+        webhook=webhook,
+        alert_labels=(alert_labels and dict(each.partition("=")[::2] for each in alert_labels)) or None,
     )
+    start = starting(
+        (lambda name: common.declared_detector(detector, spec, settings, default=name or default)),
+        is_declared=bool(detector or spec or settings),
+        model_file=model_file,
+        by=common.split_commas(by),
+        checkpoint=checkpoint,
+        frozen=frozen,
+        skip_seen=skip_seen,
+    )
+    model, consumed = start.model, start.consumed
     if (keys := model.key_columns) and (drawing or simulation):
         raise OptionError("invalid_option", "the live view and the simulations are of one series; drop --by")
     given = {"max_keys": max_keys, "when_full": when_full, "expire_after": expire_after}
     if (bounds := {name: value for name, value in given.items() if value is not None}) and not keys:
         raise OptionError("invalid_option", "--max-keys, --when-full and --expire-after need --by")
-    if skip_seen and checkpoint is None and model_file is not None:
-        # The model then serves as a checkpoint that is only read.
-        resumed, progress = _saved(model_file)
-        resumed.stream()
-    consumed = Consumed() if resumed is None else Consumed.of(resumed, progress)
-    watcher = Watcher(model, checkpoint, interval, bounds, consumed, progress.idle if progress else ())
+    run, path = Run(model, threshold, frozen=start.is_frozen, bounds=bounds), data or STANDARD_STREAM
+    watcher = Watcher(start, run, paging, checkpoint, interval, simulation is None and is_live(path))
     normal = normal_classes(None, common.split_commas(baseline) or model.options.baseline_class_values)
-    clock, path = model.time_reader, data or STANDARD_STREAM
-    names = [attribute.name for attribute in model.attribute_schema]
-    time_name = None if clock is None else clock.column
-    wanted = Wanted(
-        columns or (), names, label, normal, keys, time_name, model.adopts_columns, model.attribute_schema
-    )
+    clock, schema = model.time_reader, [each for each in model.attribute_schema if each.has_weight]
+    names, time_name = [attribute.name for attribute in schema], None if clock is None else clock.column
+    wanted = Wanted(columns or (), names, label, normal, keys, time_name, model.adopts_columns, schema)
     parser = LineParser(common.say, name_of(path), form, wanted)
     batches = (
         _simulated_batches(simulation, seed) if simulation else parser.batches(arriving_lines(path, form))
     )
-    if clock is not None or model.is_cold:
+    if clock is not None or model.is_cold or paging is not None:
         batches = TimeReader(parser.skip, form.date_order, required=clock is not None).batches(batches)
     if skip_seen:
         batches = consumed.not_yet_seen(batches)
@@ -136,7 +168,11 @@ def watch(
             common.say(note)
         while view is not None and save is None and not view.closed and not stop.wait(0.05):
             view.keep_responsive()
-    if fail_on_anomaly and watcher.alarms:
+    if (pager := watcher.pager) is not None and not (stop.is_set() and checkpoint and not pager.lost):
+        pager.check_delivered(keeps_the_rest=checkpoint is not None)
+    if fail_on_anomaly and (
+        watcher.alarms if pager is None else pager.events or pager.incidents.open_events()
+    ):
         return common.ANOMALIES_FOUND
     # A stream that is ready, and was given nothing new, has nothing to hide.
     is_blind = not watcher.judged and (note is not None or watcher.values > 0 or parser.skipped > 0)
@@ -150,16 +186,10 @@ def _follow(batches: Iterator[Batch], watcher: Watcher, view: LiveView | None, s
         for batch in batches:
             if batch.values:
                 judged = watcher.take(batch)
+            else:
+                watcher.wait()
             if view is not None and batch.values:
-                readings = judged.verdicts.each(watcher.threshold)
-                view.show(
-                    judged.verdicts.value,
-                    readings,
-                    batch.truths,
-                    watcher.metrics,
-                    judged.attributes,
-                    batch.instants,
-                )
+                _show(view, judged, batch, watcher)
             elif view is not None:
                 view.keep_responsive()
             watcher.save(only_if_due=True)
@@ -167,17 +197,37 @@ def _follow(batches: Iterator[Batch], watcher: Watcher, view: LiveView | None, s
                 break
     finally:
         watcher.save()
+        if watcher.pager is not None:
+            watcher.pager.finish(stop)
+            watcher.save()
     if view is not None:
         view.finish()
 
 
+def _show(view: LiveView, judged: Explained, batch: Batch, watcher: Watcher) -> None:
+    line, (names, verdicts, readings, _) = watcher.run.threshold, judged
+    if names:
+        values, readings = verdicts.value, verdicts.each(line)
+    else:
+        # A table model judges a row as a whole, so its score is drawn beside the alarm line.
+        names, values, readings = (
+            (SCORE,),
+            readings.score,
+            readings._replace(upper=np.full(len(batch.values), line)),
+        )
+    view.show(values, readings, batch.truths, watcher.metrics, names, batch.instants)
+
+
 def _summary(watcher: Watcher, skipped: int) -> str:
-    losses = watcher.losses
+    losses, pager = watcher.run.losses, watcher.pager
     counts = {
         watcher.unknown_cause: max(0, watcher.unknown - losses["refused"]),
         "rows refused for lack of room": losses["refused"],
         "keys expired": losses["expired"],
         "keys evicted": losses["evicted"],
+        "incidents opened": pager.opened if pager else 0,
+        "still open": len(pager.incidents.open_events()) if pager else 0,
+        "events not delivered": pager.undelivered + pager.lost if pager else 0,
         "lines skipped": skipped,
         "rows seen before": watcher.consumed.passed_over,
         "of the checkpoint's rows not repeated": watcher.consumed.still_to_pass,
@@ -187,52 +237,6 @@ def _summary(watcher: Watcher, skipped: int) -> str:
         + "".join(f", {count:,} {what}" for what, count in counts.items() if count)
         + (f"; {watcher.metrics}" if watcher.metrics else "")
     )
-
-
-def _saved(path: str) -> tuple[Model[Any] | Fleet, Progress | None]:
-    model, progress = load_checkpoint(path)
-    if not is_scorer(model):
-        raise ModelFileError("anomaly_detector", f"{path} holds a {model}, not a stream")
-    return model, progress
-
-
-def _starting_model(
-    name: str | None,
-    spec: str | None,
-    settings: list[str] | None,
-    model_file: str | None,
-    by: list[str],
-    checkpoint: str | None,
-    resumed: Model[Any] | Fleet | None,
-    default: str,
-) -> Model[Any] | Fleet:
-    """The checkpoint if there is one, which must agree with whatever else was asked for."""
-    model: Model[Any] | Fleet
-    if resumed is not None and not (name or spec or settings or model_file):
-        model = resumed
-    elif model_file is None:
-        default = default if resumed is None else resumed.options.name
-        fresh = api.stream(common.declared_detector(name, spec, settings, default=default)).snapshot()
-        model = api.for_each_key(fresh, by) if by else fresh
-    elif name or spec or settings:
-        raise OptionError(
-            "invalid_option", "a model's options are fixed; give --model or a detector, not both"
-        )
-    else:
-        model = common.load_model(model_file, by=by)
-    if resumed is None:
-        return model
-    other_options = (name or spec or settings or model_file) and resumed.options != model.options
-    other_keys = (key_columns(by) if by else model.key_columns) not in ((), resumed.key_columns)
-    if other_options or other_keys:
-        raise OptionError(
-            "invalid_option",
-            f"{checkpoint} holds {resumed.options.name} with other options or keys than these; drop them, or remove it",
-        )
-    state: Any = resumed.stream().snapshot()
-    progress = f"for {len(state):,} keys" if state.key_columns else f"after {state.values_seen:,} values"
-    common.say(f"resuming {resumed.options.name} {progress}")
-    return resumed
 
 
 def _simulated_batches(kind: Simulation, seed: int) -> Iterator[Batch]:

@@ -14,7 +14,7 @@ from anomaly_protocols.contributions import Contribution, against, causes, in_wo
 from anomaly_protocols.data.times import Instants
 from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.frozen import Floats, Mask
-from detectors.alarms.episodes import episodes
+from detectors.alarms.episodes import EpisodeMachine, episodes
 from detectors.incidents.spans import LULL, Kind
 from hornwatch.detecting.traces import Trace
 
@@ -122,7 +122,8 @@ def with_runs_joined(rows: Sequence[Incident]) -> Iterator[Incident]:
         by_attribute[row.attributes[0]].append(row)
     for own in by_attribute.values():
         places = np.array([row._span[0] for row in own])
-        edges = [0, *(1 + np.flatnonzero(np.diff(places) > LULL + 1)).tolist(), len(own)]
+        stops = EpisodeMachine(LULL).extend(places, places + 1)[1]
+        edges = [0, *np.searchsorted(places, stops).tolist(), len(own)]
         for run in (own[first:stop] for first, stop in pairwise(edges)):
             worst, span = max(run, key=lambda row: row.peak_score), (run[0]._span[0], run[-1]._span[1])
             reason = f"{len(run):,} rows, in the worst of which {worst.reason}"

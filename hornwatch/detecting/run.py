@@ -178,8 +178,8 @@ def _judge(
         o: value for o, value in options.items() if o != "time_zone" or o in type(detector).model_fields
     }
     detector = declare(detector, **options)
-    if isinstance(detector, Seasonal) and detector.exclude and rows.is_pooled:
-        detector = detector.replace(exclude=pooling.over_whole_buckets(detector.exclude, rows))
+    if detector.excluded_windows and rows.is_pooled:
+        detector = detector.replace(exclude=pooling.over_whole_buckets(detector.excluded_windows, rows))
     dataset = without_counters(rows.dataset, detector, rows.groups.values(), notes)
     rows = replace(rows, dataset=require_columns(dataset, notes))
     if not detector.takes_categories:

@@ -13,7 +13,7 @@ from detectors.alarms.episodes import episodes
 from detectors.numerics.runs import runs
 
 # Marked rows with at most this many steps between them belong together, and an alarm may be as late.
-_LULL = 7
+LULL = 7
 # How many steps before an incident's labels an alarm may come.
 _EARLY = 2
 # A false alarm that goes on pages again after this many steps.
@@ -175,12 +175,12 @@ def incident_counts(labels: Any, alarms: Any) -> IncidentCounts:
     IncidentCounts(incidents=1, caught=1, false_pages=1)
     """
     truth, ranked = checked_pair(labels, alarms)
-    starts, stops = episodes(truth, _LULL)
-    opens, closes = np.maximum(starts - _EARLY, 0), np.minimum(stops + _LULL, len(truth))
+    starts, stops = episodes(truth, LULL)
+    opens, closes = np.maximum(starts - _EARLY, 0), np.minimum(stops + LULL, len(truth))
     alarmed, size = ranked > 0, len(truth) + 1
     before = np.concatenate([[0], np.cumsum(alarmed)])
     open_windows = np.cumsum(np.bincount(opens, minlength=size) - np.bincount(closes, minlength=size))[:-1]
-    first, beyond = episodes(alarmed & (open_windows == 0), _LULL)
+    first, beyond = episodes(alarmed & (open_windows == 0), LULL)
     pages = np.ceil((beyond - first) / _STEPS_A_PAGE).sum()
     return IncidentCounts(len(starts), int(np.count_nonzero(before[closes] > before[opens])), int(pages))
 

@@ -13,14 +13,14 @@ from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.new_frames import library_of
 from anomaly_protocols.data.tables import Table
 from anomaly_protocols.data.times import Instants
-from anomaly_protocols.errors import FirstWarning, OptionError, quoted
+from anomaly_protocols.errors import OptionError, quoted
 from anomaly_protocols.fleets.fleet import Fleet, is_scorer
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.model import Model
-from anomaly_protocols.scorer import Memory
 from anomaly_protocols.scores import Label, label_codes
 from anomaly_protocols.scoring_columns import PREDICTION, REASON, SCORE, band_column_name, check_free
 from anomaly_protocols.verdicts import Bands, Explained
+from hornwatch.models.running import Run
 
 _LABELS = pl.Series(PREDICTION, list(Label), dtype=pl.Enum([label.value for label in Label]))
 
@@ -33,23 +33,15 @@ class Scoring:
     ) -> None:
         if bands:
             require_bands(model.options)
-        self._model, self._threshold = model, model.threshold(threshold)
+        self._run = Run(model, threshold, frozen=model.options.has_bands)
         self._explain, self._bands = explain, bands
-        self._stream = (
-            model.stream() if model.options.family == "stream" and not model.options.has_bands else None
-        )
-        self._memory: Memory = {}
-        self._warning = FirstWarning()
 
     def judge(self, piece: Any) -> Explained:
-        if self._stream is not None:
-            return self._stream.judge_rows(piece, self._threshold, explain=self._explain)
-        with self._warning.only():
-            return self._model.judge_rows(piece, self._threshold, explain=self._explain, memory=self._memory)
+        return self._run.judge(piece, explain=self._explain)
 
     def columns(self, judged: Explained) -> Iterator[pl.Series]:
         scores = judged.readings.score
-        yield from verdict_columns(scores, self._threshold)
+        yield from verdict_columns(scores, self._run.threshold)
         for at, attribute in enumerate(judged.attributes if self._bands else ()):
             for part in Bands._fields:
                 name = band_column_name(part, attribute, is_alone=len(judged.attributes) == 1)

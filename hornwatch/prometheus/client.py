@@ -1,6 +1,7 @@
 """Range queries over Prometheus's HTTP API, cut into windows that it accepts."""
 
 import random
+import re
 import threading
 import time
 from collections.abc import Iterator
@@ -10,9 +11,8 @@ import orjson
 
 from anomaly_protocols import limits
 from anomaly_protocols.errors import DataError, OptionError, quoted, warn
-from anomaly_protocols.extras import require_extra
-from hornwatch.prometheus.access import PASSWORD_VARIABLE, TOKEN_VARIABLE, USER_VARIABLE, Access
-from hornwatch.prometheus.durations import Duration, milliseconds
+from hornwatch.access import Access
+from hornwatch.durations import Duration, milliseconds
 from hornwatch.reading.prometheus import series_in
 
 DEFAULT_TIMEOUT, DEFAULT_RETRIES = "60s", 4
@@ -50,17 +50,13 @@ class Client:
     """Setting `stopping`, from any thread, ends its work before the next request."""
 
     def __init__(self, url: str, timeout: Duration = DEFAULT_TIMEOUT, retries: int = DEFAULT_RETRIES) -> None:
-        require_extra("serve", "httpx")
-        import httpx
-
         if type(retries) is not int or not 0 <= retries <= 100:
             raise OptionError("invalid_option", f"retries must be from 0 to 100, not {quoted(retries)}")
-        self._access, self._retries = Access(url), retries
+        self._access, self._retries = Access(url, "prometheus"), retries
         self._seconds = milliseconds(timeout, "timeout") / 1000
-        self.address, self.stopping = self._access.address, threading.Event()
-        # A proxy that the environment names could not reach this machine's loopback.
-        direct = {"transport": httpx.HTTPTransport()} if self._access.is_local else dict[str, Any]()
-        self._http = httpx.Client(headers=self._access.headers, timeout=self._seconds, **direct)
+        path = re.sub(r"(/api/v1(/query(_range)?)?)?/*$", "", self._access.path, count=1)
+        self.address, self.stopping = self._access.origin + path, threading.Event()
+        self._http = self._access.client(self._seconds)
 
     def close(self) -> None:
         self._http.close()
@@ -151,7 +147,7 @@ class Client:
         if status in _PASSING_STATUSES:
             return _PassingError(f"status {status}" + (f" ({cause})" if cause else ""), retry_after)
         if status in (401, 403):
-            remedy = f"check {TOKEN_VARIABLE}, or {USER_VARIABLE} and {PASSWORD_VARIABLE}"
+            remedy = self._access.remedy
             return DataError("access_denied", f"{self.address} denies access (status {status}); {remedy}")
         if cause is None:
             what = (

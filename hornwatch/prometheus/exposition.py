@@ -2,13 +2,22 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 import polars as pl
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from anomaly_protocols.frozen import Floats
+from anomaly_protocols.verdicts import Bands, Explained
+from hornwatch.models.reloading import NEW_COLUMNS
+from hornwatch.models.running import Run
+from hornwatch.paging.receivers import Message, with_labels
+from hornwatch.prometheus.samples import Samples
+from hornwatch.prometheus.settings import METRIC_LABEL, QUERY_LABEL
+from hornwatch.reading.prometheus import KEY
+
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-QUERY_LABEL, METRIC_LABEL = "hornwatch_query", "hornwatch_metric"
 
 # The samples of one query as text, by their column in `_OF_SERIES`.
 Lines = dict[str, bytes]
@@ -19,12 +28,17 @@ _OF_SERIES = {
     "expected": ("hornwatch_expected", "The expected value. It is NaN while the series warms up."),
     "lower": ("hornwatch_lower", "The lower edge of the band."),
     "upper": ("hornwatch_upper", "The upper edge of the band."),
+    "incident": ("hornwatch_open_incident", "The peak score of an incident that is open."),
 }
 _GAUGES = {
     "up": ("up", "1 if the latest poll succeeded."),
     "series": ("series", "Series that are held."),
     "judged_until": ("judged_until_timestamp_seconds", "The latest time that was judged."),
     "poll_duration": ("poll_duration_seconds", "How long the latest poll took."),
+    "open": ("open_incidents", "Incidents that are open."),
+    "undelivered": ("undelivered_events", "Events that wait for a receiver."),
+    "file_broken": ("model_file_broken", "1 while the model's file cannot be used."),
+    NEW_COLUMNS: (f"model_file_{NEW_COLUMNS}", "1 while that is because it needs other columns."),
 }
 _COUNTERS = {
     "samples": ("samples", "Samples that were judged."),
@@ -33,31 +47,71 @@ _COUNTERS = {
     "refused": ("refused_samples", "Samples of new series that found no room."),
     "expired": ("expired_series", "Series that were dropped for being idle."),
     "evicted": ("evicted_series", "Series that were dropped to make room."),
+    "unknown": ("unknown_samples", "Samples that no model judged."),
+    "opened": ("incidents", "Incidents that have opened."),
+    "lost": ("lost_events", "Events that were refused, or found no room to wait."),
+    "failures": ("delivery_failures", "Requests that a receiver did not take."),
+    "reloads": ("model_reloads", "Replaced model files taken up."),
+    "failed_reloads": ("model_reload_failures", "Replaced model files refused."),
 }
+_ATTRIBUTE_LABEL = "hornwatch_attribute"
 _PLAIN_NAME = re.compile(r"[a-zA-Z_][a-zA-Z0-9_]*")
 
 
-def series_lines(query: str, labels: Sequence[Mapping[str, str]], judged: pl.DataFrame) -> Lines:
-    """Written here, and once a poll: prometheus-client would spell each series' labels five times at every scrape."""
-    texts = pl.Series([_label_text(query, own) for own in labels], dtype=pl.String)
-    lines = {}
-    for column, (name, _) in _OF_SERIES.items():
-        numbers = judged[column].cast(pl.String).replace({"inf": "+Inf", "-inf": "-Inf"}).fill_null("NaN")
-        lines[column] = "".join((name + texts + numbers + "\n").to_list()).encode()
+def latest_lines(query: str, run: Run, samples: Samples, judged: Explained) -> Lines:
+    """Of the series that are held, and have a sample at the last time."""
+    frame, labels, rows = samples.frame, [], []
+    first = int(frame["time"].dt.epoch("ms").search_sorted(samples.until))
+    for row, name in enumerate(frame[KEY][first:].to_list(), first):
+        if samples.is_held(name, run):
+            labels.append(with_labels(own_labels(samples.labels[name]), {QUERY_LABEL: query}))
+            rows.append(row)
+    columns = {"score": judged.readings.score[rows]}
+    names = [each.name for each in run.model.attribute_schema if each.has_weight]
+    lines: Lines = {} if len(names) == 1 else _series_lines(labels, columns)
+    for name in names:
+        columns = (columns if len(names) == 1 else {}) | {"value": frame[name].to_numpy()[rows]}
+        if name in judged.attributes:
+            at = judged.attributes.index(name)
+            columns |= {part: getattr(judged.verdicts, part)[rows, at] for part in Bands._fields}
+        own = (
+            labels
+            if len(names) == 1
+            else list(map(partial(with_labels, ours={_ATTRIBUTE_LABEL: name}), labels))
+        )
+        lines |= {part: lines.get(part, b"") + text for part, text in _series_lines(own, columns).items()}
     return lines
 
 
-def _label_text(query: str, own: Mapping[str, str]) -> str:
-    labels = dict(own)
-    for name, value in ((QUERY_LABEL, query), (METRIC_LABEL, labels.pop("__name__", ""))):
-        # A series' own label of that name steps aside, as in a scrape.
-        aside = name
-        while aside in labels:
-            aside = f"exported_{aside}"
-        if aside != name:
-            labels[aside] = labels.pop(name)
-        if value:
-            labels[name] = value
+def _series_lines(labels: Sequence[Mapping[str, str]], judged: Mapping[str, Floats]) -> Lines:
+    """Written here, and once a poll: prometheus-client would spell each series' labels five times at every scrape."""
+    texts = pl.Series(list(map(_label_text, labels)), dtype=pl.String)
+    lines = {}
+    for column, values in judged.items():
+        numbers = pl.Series(values).cast(pl.String).replace({"inf": "+Inf", "-inf": "-Inf"})
+        lines[column] = "".join((_OF_SERIES[column][0] + texts + numbers + "\n").to_list()).encode()
+    return lines
+
+
+def own_labels(labels: Mapping[str, str]) -> dict[str, str]:
+    """A series' labels as they go on, with its metric's name among them."""
+    others = {name: value for name, value in labels.items() if name != "__name__"}
+    return with_labels(others, {METRIC_LABEL: labels.get("__name__", "")})
+
+
+def incident_lines(messages: Sequence[Message]) -> bytes:
+    lines = (
+        _OF_SERIES["incident"][0]
+        + _label_text(
+            with_labels(each["labels"], {"hornwatch_incident": each["id"], "hornwatch_kind": each["kind"]})
+        )
+        + f"{each['peak_score']}\n"
+        for each in messages
+    )
+    return "".join(lines).encode()
+
+
+def _label_text(labels: Mapping[str, str]) -> str:
     pairs = (
         f"{name if _PLAIN_NAME.fullmatch(name) else _quoted(name)}={_quoted(value)}"
         for name, value in labels.items()
@@ -79,7 +133,7 @@ class _Health(CollectorRegistry):
             for field, (name, meaning) in table.items():
                 family = kind(f"hornwatch_monitor_{name}", meaning, labels=[QUERY_LABEL])
                 for query, health in self._by_query.items():
-                    family.add_metric([query], health[field])
+                    family.add_metric([query], health.get(field, 0))
                 yield family
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 from anomaly_protocols.errors import HornwatchError, gathered_warnings, quoted, warn
+from hornwatch.paging.events import Event
 from hornwatch.prometheus.client import Client
 from hornwatch.prometheus.settings import settings_of
 from hornwatch.serving import require_server
@@ -27,6 +28,8 @@ class Monitor:
 
     Args:
         settings: A TOML or JSON file, or the same as a mapping. It has the server's `url`, and `queries` by name.
+        alertmanager: The URL of an Alertmanager to deliver incidents to, in place of that in the settings.
+        webhook: A URL to POST each event to, likewise.
 
     >>> import tempfile
     >>> import hornwatch as hw
@@ -37,11 +40,17 @@ class Monitor:
     True
     """
 
-    def __init__(self, settings: FilePath | Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        settings: FilePath | Mapping[str, Any],
+        *,
+        alertmanager: str | None = None,
+        webhook: str | None = None,
+    ) -> None:
         require_server()
         from hornwatch.prometheus.tracking import Tracker
 
-        server, queries = settings_of(settings)
+        server, queries = settings_of(settings, alertmanager=alertmanager, webhook=webhook)
         self._client = Client(server.url, server.timeout, server.retries)
         self._trackers = [Tracker(query, self._client) for query in queries]
 
@@ -52,7 +61,14 @@ class Monitor:
         self.close()
 
     def close(self) -> None:
+        """Events that no receiver takes within two seconds are kept for the next start."""
+        for tracker in self._trackers:
+            tracker.close()
         self._client.close()
+
+    def incidents(self) -> dict[str, list[Event]]:
+        """The incidents that are open, by query."""
+        return {tracker.query.name: list(tracker.ledger.open_events) for tracker in self._trackers}
 
     def poll(self, now: float | None = None) -> bool:
         """Judge all that is due by `now`, in seconds since 1970; the first call learns. False if a query failed.
@@ -66,8 +82,8 @@ class Monitor:
         """Each series' latest score and band, and the monitor's own health, in Prometheus's text format."""
         from hornwatch.prometheus.exposition import metrics_text
 
-        health = {each.query.name: {**each.gauges, **each.counts} for each in self._trackers}
-        return metrics_text(health, [each.lines for each in self._trackers])
+        health = {each.query.name: each.health() for each in self._trackers}
+        return metrics_text(health, [each.lines | {"incident": each.ledger.lines} for each in self._trackers])
 
     def serve(
         self,
@@ -100,7 +116,8 @@ class Monitor:
             latest = query.latest_step(time.time())
             try:
                 with gathered_warnings():
-                    next(self._client.windows(query.expression, range(latest, latest + 1, query.step)))
+                    for expression in query.expressions.values():
+                        next(self._client.windows(expression, range(latest, latest + 1, query.step)))
             except HornwatchError as error:
                 if error.kind == "unreachable_server":
                     return
@@ -151,6 +168,13 @@ class Monitor:
         def health(_: object) -> Response:
             """Whether a restart would help, which it does not while Prometheus is away."""
             is_alive = all(thread.is_alive() for thread in threads)
-            return JSONResponse({"status": "ok" if is_alive else "failed"}, 200 if is_alive else 503)
+            files = {each.query.name: each.file.status for each in self._trackers if each.file is not None}
+            content = {"status": "ok" if is_alive else "failed"} | ({"model_files": files} if files else {})
+            return JSONResponse(content, 200 if is_alive else 503)
 
-        return Starlette(routes=[Route("/metrics", metrics), Route("/health", health)])
+        def incidents(_: object) -> Response:
+            return JSONResponse([message for each in self._trackers for message in each.ledger.open_messages])
+
+        return Starlette(
+            routes=[Route("/metrics", metrics), Route("/health", health), Route("/incidents", incidents)]
+        )

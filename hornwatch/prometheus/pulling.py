@@ -10,8 +10,8 @@ import polars as pl
 from anomaly_protocols.data.times import read_time
 from anomaly_protocols.errors import DataError, OptionError, quoted, warn
 from anomaly_protocols.progress import progress
+from hornwatch.durations import Duration, milliseconds
 from hornwatch.prometheus.client import DEFAULT_RETRIES, DEFAULT_TIMEOUT, Client
-from hornwatch.prometheus.durations import Duration, milliseconds
 from hornwatch.reading.prometheus import KEY, long_frame
 
 

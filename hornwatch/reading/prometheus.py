@@ -1,6 +1,7 @@
 """The JSON of Prometheus's query API as a long table: a row for each sample."""
 
 import json
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 KEY = "series"
 COLUMNS = ("time", KEY, "value")
 
+_PAIR = re.compile(r"""([^=]+)=("(?:[^"\\\x00-\x1f]|\\["\\bfnrt]|\\u[0-9a-f]{4})*")[,}]""")
 _SAMPLES = {"values", "value", "histograms", "histogram"}
 
 
@@ -52,6 +54,17 @@ def series_name(labels: dict[str, Any]) -> str:
     pairs = [f"{k}={json.dumps(v, ensure_ascii=False)}" for k, v in sorted(labels.items()) if k != "__name__"]
     metric = str(labels.get("__name__", ""))
     return f"{metric}{{{','.join(pairs)}}}" if pairs or not metric else metric
+
+
+def labels_in(name: str) -> dict[str, str]:
+    """The inverse of `series_name`.
+
+    >>> labels_in('up{job="a,b"}')
+    {'__name__': 'up', 'job': 'a,b'}
+    """
+    metric, _, pairs = name.partition("{")
+    labels = {label: json.loads(text) for label, text in _PAIR.findall(pairs)}
+    return {"__name__": metric} | labels if metric else labels
 
 
 def long_frame(series: list[dict[str, Any]], name: str) -> "pl.DataFrame":

@@ -3,6 +3,7 @@
 import io
 import os
 import select
+import stat
 import sys
 import zlib
 from collections.abc import Iterable, Iterator
@@ -34,6 +35,14 @@ def unreadable(name: object, cause: object) -> DataError:
 
 def size_of(path: FilePath) -> int | None:
     return Path(path).stat().st_size if path != STANDARD_STREAM and Path(path).is_file() else None
+
+
+def is_live(path: FilePath) -> bool:
+    """Whether the input may still be being written: a pipe or a terminal, and no file."""
+    try:
+        return not stat.S_ISREG(os.stat(sys.stdin.fileno() if path == STANDARD_STREAM else path).st_mode)  # noqa: PTH116
+    except (OSError, ValueError):
+        return False
 
 
 def blocks_of(path: FilePath, advance: Advance | None = None, *, live: bool = False) -> Iterator[bytes]:

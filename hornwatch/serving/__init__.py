@@ -29,6 +29,6 @@ def create_app(
     """The ASGI app of `hornwatch serve`, with its model loaded and warm. It follows the file while it runs."""
     require_server()
     from hornwatch.serving.app import Service
-    from hornwatch.serving.reloading import WatchedFile
+    from hornwatch.serving.served import ServedFile
 
-    return Service(WatchedFile(Path(model_file), functor, threshold), max_rows, max_body_bytes).app()
+    return Service(ServedFile(Path(model_file), functor, threshold), max_rows, max_body_bytes).app()

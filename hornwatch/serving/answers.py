@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from anomaly_protocols.clock import TIME_COLUMN
-from anomaly_protocols.contributions import in_words
+from anomaly_protocols.contributions import causes, in_words
 from anomaly_protocols.data.rows import RowEncoder
 from anomaly_protocols.errors import DataError, OptionError, gathered_warnings
 from anomaly_protocols.fleets.fleet import Fleet
@@ -22,6 +22,12 @@ Answer = dict[str, Any]
 
 # Plain text is quicker to look up and to write than an enum's members.
 _NORMAL, _ANOMALY = Label.NORMAL.value, Label.ANOMALY.value
+
+
+class Alarmed(dict[str, Any]):
+    """An answer that also knows, for the metrics, which attribute is most to blame."""
+
+    attribute: str
 
 
 class Answers:
@@ -84,7 +90,10 @@ class Answers:
 
     def _answer(self, member: Model[Any], row: Row, score: float) -> Answer:
         if score >= self.threshold:
-            return {SCORE: score, PREDICTION: _ANOMALY, REASON: in_words(member.explain(row))}
+            parts = member.explain(row)
+            answer = Alarmed({SCORE: score, PREDICTION: _ANOMALY, REASON: in_words(parts)})
+            answer.attribute = causes(parts)[0].attribute if parts else ""
+            return answer
         return {SCORE: score, PREDICTION: _NORMAL if score == score else Label.UNKNOWN}
 
     def age_warning(self) -> str | None:

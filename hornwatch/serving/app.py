@@ -18,11 +18,12 @@ from starlette.types import Message, Receive, Scope, Send
 
 from anomaly_protocols.errors import DataError, HornwatchError, OptionError
 from anomaly_protocols.scoring_columns import PREDICTION
+from hornwatch.serving.answers import Alarmed
 from hornwatch.serving.bodies import parse
 from hornwatch.serving.describing import openapi, summary
 from hornwatch.serving.metrics import Metrics
 from hornwatch.serving.refusals import JSON, refusal
-from hornwatch.serving.reloading import WatchedFile
+from hornwatch.serving.served import ServedFile
 
 _POLL_SECONDS = 0.25
 # One object of up to this size is scored on the event loop, since handing it to a thread would cost more.
@@ -33,11 +34,14 @@ _BATCH_THREADS = 2
 _BODIES_HELD = 32
 _CONTENT_TYPE = (b"content-type", JSON.encode())
 
+# The content, and its counts by prediction and by the attribute that is blamed.
+_Scored = tuple[bytes, Counter[str], Counter[str]]
+
 
 class Service:
     """As an ASGI app itself, it is `/score`, which goes without request and response objects to save time."""
 
-    def __init__(self, file: WatchedFile, max_rows: int, max_body_bytes: int) -> None:
+    def __init__(self, file: ServedFile, max_rows: int, max_body_bytes: int) -> None:
         if min(max_rows, max_body_bytes) < 1:
             raise OptionError("invalid_option", "max_rows and max_body_bytes must be at least 1")
         self._file, self._max_rows, self._max_body_bytes = file, max_rows, max_body_bytes
@@ -80,13 +84,17 @@ class Service:
             message = await receive()
             body = message.get("body", b"")
             if not message.get("more_body") and self._is_light(body):
-                answer = self._file.served.answers.one(parse(body, self._max_rows))
+                answer = self._file.loaded.ready.one(parse(body, self._max_rows))
                 content = orjson.dumps(answer)
                 metrics.predictions[answer[PREDICTION]] += 1
+                if type(answer) is Alarmed:
+                    metrics.blame(answer.attribute, 1)
             else:
-                content, predictions = await self._in_pieces(message, receive)
+                content, predictions, blamed = await self._in_pieces(message, receive)
                 for label, count in predictions.items():
                     metrics.predictions[label] += count
+                for attribute, count in blamed.items():
+                    metrics.blame(attribute, count)
         except HornwatchError as error:
             return await self._refuse(error)(scope, receive, send)
         except ClientDisconnect:
@@ -99,7 +107,7 @@ class Service:
     def _is_light(self, body: bytes | bytearray) -> bool:
         return len(body) <= self._inline_bytes and body[:1] == b"{"
 
-    async def _in_pieces(self, message: Message, receive: Receive) -> tuple[bytes, Counter[str]]:
+    async def _in_pieces(self, message: Message, receive: Receive) -> _Scored:
         """The answer to any body, however large, and however it arrives."""
         body = bytearray()
         try:
@@ -125,20 +133,25 @@ class Service:
             "body_too_large", f"the body is over {self._max_body_bytes:,} bytes; send fewer rows at a time"
         )
 
-    def _score(self, body: bytearray) -> tuple[bytes, Counter[str]]:
-        document, answers = parse(body, self._max_rows), self._file.served.answers
+    def _score(self, body: bytearray) -> _Scored:
+        document, answers = parse(body, self._max_rows), self._file.loaded.ready
         is_list = type(document) is list
         scored = answers.many(document) if is_list else [answers.one(document)]
-        return orjson.dumps(scored if is_list else scored[0]), Counter(each[PREDICTION] for each in scored)
+        blamed = Counter(each.attribute for each in scored if type(each) is Alarmed)
+        return (
+            orjson.dumps(scored if is_list else scored[0]),
+            Counter(each[PREDICTION] for each in scored),
+            blamed,
+        )
 
     async def _health(self, _: Request) -> Response:
-        return _json({"status": "ok", "model_file": "ok" if self._file.fault is None else "broken"})
+        return _json({"status": "ok", "model_file": self._file.status})
 
     async def _model(self, _: Request) -> Response:
         return _json(summary(self._file))
 
     async def _openapi(self, _: Request) -> Response:
-        return _json(openapi(self._file.served.answers, self._max_rows))
+        return _json(openapi(self._file.loaded.ready, self._max_rows))
 
     async def _scrape(self, _: Request) -> Response:
         return Response(generate_latest(self._metrics), media_type=CONTENT_TYPE_PLAIN_0_0_4)

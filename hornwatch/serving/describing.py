@@ -9,7 +9,7 @@ from anomaly_protocols.scores import ALARM_LINE, Label
 from anomaly_protocols.scoring_columns import PREDICTION, REASON, SCORE
 from hornwatch.serving.answers import Answers
 from hornwatch.serving.refusals import JSON
-from hornwatch.serving.reloading import WatchedFile
+from hornwatch.serving.served import ServedFile
 
 Json = dict[str, Any]
 
@@ -19,13 +19,12 @@ _SCALAR = {"type": ["string", "number", "boolean", "null"]}
 
 
 def promised_rate(answers: Answers) -> float | None:
-    """The model's `false_alarm_rate`, which holds only at the usual alarm line."""
-    rate: float | None = getattr(answers.model.options, "false_alarm_rate", None)
-    return rate if answers.threshold == ALARM_LINE else None
+    """The promise holds only at the usual alarm line."""
+    return answers.model.promised_rate if answers.threshold == ALARM_LINE else None
 
 
-def summary(file: WatchedFile) -> Json:
-    (answers, written), fault = file.served, file.fault
+def summary(file: ServedFile) -> Json:
+    (answers, written), fault = file.loaded, file.fault
     model = answers.model
     if isinstance(model, Fleet):
         own = {"by": model.by, "key_count": len(model), "unseen_keys": model.unseen_keys}

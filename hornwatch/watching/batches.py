@@ -17,6 +17,7 @@ class Batch:
     """Values with their line numbers; with several `names`, each is a list.
 
     `times` are as written, and `instants` as read. They, `truths` and `keys` are empty where the input has none.
+    A row's `categories` are by position, and stand as 0 or NaN among its values.
     """
 
     lines: list[int] = field(default_factory=list)
@@ -24,6 +25,7 @@ class Batch:
     times: list[Any] = field(default_factory=list)
     truths: list[bool] = field(default_factory=list)
     keys: list[Key] = field(default_factory=list)
+    categories: list[dict[int, Any]] = field(default_factory=list)
     names: tuple[str, ...] = (LONE_COLUMN,)
     time_name: str | None = None
     instants: Instants | None = None

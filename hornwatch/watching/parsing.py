@@ -120,7 +120,7 @@ class LineParser:
         try:
             value = (
                 self._number(row[places[0]], places[0])
-                if len(places) == 1
+                if len(places) == 1 and not self._categories
                 else [self._cell(row[at], at, position) for position, at in enumerate(places)]
             )
             label = None if label_place is None else str(row[label_place])
@@ -138,6 +138,10 @@ class LineParser:
             batch.keys.append(key)
         if label is not None:
             batch.truths.append(self._is_anomalous(label))
+        if self._categories:
+            batch.categories.append(
+                {at: self._category(row[places[at]], at) for at in self._categories if at < len(places)}
+            )
         batch.values.append(value)
         batch.lines.append(line)
 
@@ -150,10 +154,17 @@ class LineParser:
         return key
 
     def _cell(self, cell: Any, place: Any, position: int) -> float:
-        """A category is passed on as its code."""
-        if (attribute := self._categories.get(position)) is None:
+        if position not in self._categories:
             return self._number(cell, place)
-        return attribute.encode(cell.strip() or None if isinstance(cell, str) else cell)
+        return math.nan if self._category(cell, position) is None else 0.0
+
+    def _category(self, cell: Any, position: int) -> Any:
+        if not isinstance(cell, str):
+            return cell
+        is_missing = (
+            is_missing_text(cell := cell.strip()) and cell not in self._categories[position].categories
+        )
+        return None if is_missing else cell
 
     def _number(self, cell: Any, place: Any) -> float:
         if not isinstance(cell, str):

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from anomaly_protocols.data.times import Instants
-from anomaly_protocols.data.times.reading import times_from_cells, times_from_clocks
+from anomaly_protocols.data.times.reading import plain_iso_times, times_from_cells, times_from_clocks
 from anomaly_protocols.data.times.spellings import DateOrder
 from anomaly_protocols.errors import DataError, quoted, warn
 from hornwatch.watching.batches import Batch
@@ -55,6 +55,8 @@ class TimeReader:
 
     def _read(self, batch: Batch) -> Instants:
         cells = batch.times
+        if (plain := plain_iso_times(cells)) is not None:
+            return Instants.of(plain, batch.time_name)
         if not any(isinstance(cell, str) and _DAY_AND_MONTH.match(cell) for cell in cells):
             return Instants.of(times_from_cells(cells, batch.time_name), batch.time_name)
         from anomaly_protocols.data.times.text import clocks_and_offsets, evident_order, text_column

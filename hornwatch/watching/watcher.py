@@ -1,75 +1,86 @@
-"""Feeding a stream, writing its alarms, and keeping its checkpoint."""
+"""Feeding a model, writing its alarms or events, and keeping its checkpoint."""
 
 import math
 import signal
 import threading
 import time
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import orjson
 
-from anomaly_protocols.data.attributes import UNSEEN_CATEGORY, Attribute
+from anomaly_protocols.data.dataset import Dataset, as_dataset
 from anomaly_protocols.data.keys import parts_of
 from anomaly_protocols.data.tables import check_width
+from anomaly_protocols.data.times import Instants
+from anomaly_protocols.data.times.units import SECOND, TIME
 from anomaly_protocols.errors import DataError, listing
-from anomaly_protocols.fleets.fleet import Fleet
-from anomaly_protocols.fleets.room import Room
-from anomaly_protocols.fleets.stream import FleetStream
 from anomaly_protocols.frozen import Floats
-from anomaly_protocols.model import Model
 from anomaly_protocols.verdicts import Explained
 from hornwatch.evaluation.metrics import RunningMetrics
-from hornwatch.watching.alarms import alarms_in
+from hornwatch.models.running import Run
+from hornwatch.paging.causes import judge_for_causes
+from hornwatch.paging.events import Event, as_json
+from hornwatch.paging.pager import Pager, Paging
+from hornwatch.watching.alarms import Alarm, alarms_in
 from hornwatch.watching.batches import Batch
-from hornwatch.watching.consumed import Consumed
 from hornwatch.watching.outlet import Outlet
+from hornwatch.watching.starting import Start
 from serialization.files import save_checkpoint
 from serialization.progress import IdleKey, KeyRows, Progress
 
+# Events bring a checkpoint forward, but only so far that saving takes this share of the time.
+_SAVING_SHARE = 0.05
+_SECONDS_BETWEEN_LOOKS = 0.25
+
 
 class Watcher:
-    """A batch's alarms are written before any checkpoint that includes it, so none can be lost.
+    """A batch's lines are written before any checkpoint that includes it, so none can be lost.
 
-    `bounds` are the arguments of a fleet's stream, and `consumed` and `idle` come from the checkpoint.
+    An event is delivered only after a checkpoint includes it, so no restart can forget an incident that has paged.
+    With `is_live`, the rows arrive as they happen.
     """
 
     def __init__(
         self,
-        model: Model[Any] | Fleet,
+        start: Start,
+        run: Run,
+        paging: Paging | None,
         checkpoint: str | None,
         interval: float,
-        bounds: Mapping[str, Any],
-        consumed: Consumed,
-        idle: Iterable[IdleKey] = (),
+        is_live: bool,
     ) -> None:
-        self._model, self.stream, self._bounds = model, model.stream(**bounds), bounds
-        if self._room is not None:
-            self._room.resume({each.key: each.seconds for each in idle})
-        self.consumed, self._outlet = consumed, Outlet()
+        self.run, self._file, self.consumed, self._outlet = run, start.file, start.consumed, Outlet()
+        self._schema = [each for each in run.model.attribute_schema if each.has_weight]
+        progress = start.progress or Progress(consumed=())
+        run.resume(progress.frozen or ())
+        if run.room is not None:
+            run.room.resume({each.key: each.seconds for each in progress.idle})
+        self._paging_state, self._is_live = progress.paging, is_live
+        self.pager = None if paging is None else Pager(run, paging, progress.paging)
         self._owes_alarms = False
-        self.threshold = model.threshold()
-        self.unknown = 0
-        self.unknown_cause = "not judged" if model.options.passes_rows_over else "of keys with no model"
-        self.values = 0
-        self.judged = 0
-        self.alarms = 0
+        self.unknown_cause = "not judged" if run.model.options.passes_rows_over else "of keys with no model"
+        self.unknown = self.values = self.judged = self.alarms = 0
         self.metrics: RunningMetrics | None = None
         self._checkpoint, self._interval = checkpoint, interval
-        self._saved_values, self._saved_at = -1, -math.inf
+        self._saved, self._saved_at, self._saving_took = (-1, 0, 0), -math.inf, 0.0
+        self._looked_at = time.monotonic()
 
     def take(self, batch: Batch) -> Explained:
-        values = batch.matrix()
+        values, times = batch.matrix(), self._times_of(batch)
+        self._look_at_file()
         self._owes_alarms = True
         try:
-            judged = self._judge(batch, values)
+            rows = self._rows(batch, values)
+            judged = judge_for_causes(self.run, rows, batch.instants)
         except DataError:
             # A stream takes in none of the rows that it refuses.
             self._owes_alarms = False
             raise
+        if judged.attributes and not self.run.model.options.has_bands:
+            judged = _renamed(judged, batch.names[0])
         readings, is_known = judged.readings, ~np.isnan(values).all(axis=1)
         self.unknown += int(np.count_nonzero(np.isnan(readings.score) & is_known))
         self.values += len(batch.values)
@@ -78,27 +89,63 @@ class Watcher:
         if batch.truths:
             self.metrics = self.metrics or RunningMetrics()
             self.metrics.update(batch.truths, readings.is_anomaly)
-        self._outlet.write(b"".join(_alarm_lines(batch, judged)))
+        if self.pager is None:
+            self._write(_alarm_line(batch, alarm) for alarm in alarms_in(self.run, rows, judged))
+        else:
+            self._tell(self.pager, self.pager.incidents.take(rows, judged, times, time.time()))
         self.consumed.add(batch)
         self._owes_alarms = False
         return judged
 
-    def _judge(self, batch: Batch, values: Floats) -> Explained:
-        if self.values == 0 and self._model.adopts_columns:
-            self._model = self._model.with_columns(batch.names)
-            self.stream = self._model.stream(**self._bounds)
-        schema = self._model.attribute_schema
-        check_width(len(batch.names), [attribute.name for attribute in schema])
-        keys = zip(self._model.key_columns, zip(*map(parts_of, batch.keys), strict=True), strict=True)
-        columns = dict(keys) | {
-            each.name: _cells(each, own) for each, own in zip(schema, values.T, strict=True)
+    def wait(self) -> None:
+        """The input is quiet."""
+        self._look_at_file()
+        if self.pager is not None and self._is_live:
+            self._owes_alarms = True
+            self._tell(self.pager, self.pager.incidents.wait(time.time()))
+            self._owes_alarms = False
+
+    def _times_of(self, batch: Batch) -> Instants | None:
+        """If a duration needs times and a live feed has none, a row's time is that of its arrival."""
+        times = batch.instants
+        if self.pager is not None:
+            if times is None and self._is_live and self.pager.incidents.rules.durations:
+                times = Instants(np.full(len(batch.values), round(time.time() * SECOND)).view(TIME), "UTC")
+            self.pager.incidents.check_times(times)
+        return times
+
+    def _look_at_file(self) -> None:
+        if self._file is None or time.monotonic() - self._looked_at < _SECONDS_BETWEEN_LOOKS:
+            return
+        self._looked_at = time.monotonic()
+        if self._file.refresh():
+            self.run.take_up(self._file.loaded.ready)
+            if self.pager is not None:
+                self.pager.incidents.follow(is_replacement=True)
+
+    def _rows(self, batch: Batch, values: Floats) -> Dataset:
+        if self.values == 0 and self.run.model.adopts_columns:
+            self.run.adopt(batch.names)
+            self._schema = list(self.run.model.attribute_schema)
+        check_width(len(batch.names), [attribute.name for attribute in self._schema])
+        keys = zip(self.run.model.key_columns, zip(*map(parts_of, batch.keys), strict=True), strict=True)
+        columns = dict[str, Any](keys) | {
+            each.name: values[:, at] if each.is_continuous else [row[at] for row in batch.categories]
+            for at, each in enumerate(self._schema)
         }
-        judged = self.stream.judge_rows(columns, self.threshold, explain=True, times=batch.instants)
-        return judged if self._model.options.has_bands else _renamed(judged, *batch.names)
+        return as_dataset(columns, infer_schema=False)
+
+    def _tell(self, pager: Pager, events: list[Event]) -> None:
+        self._write(map(as_json, pager.post(events)))
+
+    def _write(self, lines: Iterable[dict[str, Any]]) -> None:
+        self._outlet.write(b"".join(orjson.dumps(line, option=orjson.OPT_APPEND_NEWLINE) for line in lines))
 
     def warm_up_note(self) -> str | None:
         """What to say in place of an all-clear, if the stream is not ready as it stands."""
-        state = self.stream.snapshot()
+        if self.run.is_frozen:
+            return None
+        state = self.run.snapshot()
         models: Any = state.models_by_key()
         if not (warming := [key for key, model in models.items() if not model.ready]) and models:
             return None
@@ -108,32 +155,37 @@ class Watcher:
         )
 
     def save(self, *, only_if_due: bool = False) -> None:
-        due = not only_if_due or time.monotonic() - self._saved_at >= self._interval
-        if self._checkpoint is None or self._owes_alarms or not due or self.values == self._saved_values:
+        if self._owes_alarms:
             return
-        # After a failure the system may forget the unwritten pages, and call a second attempt a success.
-        self._owes_alarms = True
-        self._outlet.sync()
-        self._owes_alarms = False
-        save_checkpoint(self.stream.snapshot(), self._progress(), self._checkpoint)
-        self._saved_values, self._saved_at = self.values, time.monotonic()
-
-    @property
-    def _room(self) -> Room | None:
-        return self.stream.room if isinstance(self.stream, FleetStream) else None
-
-    @property
-    def losses(self) -> Counter[str]:
-        return Counter() if self._room is None else self._room.losses
+        pager, started = self.pager, time.monotonic()
+        state = (self.values, 0, 0) if pager is None else (self.values, pager.events, pager.undelivered)
+        interval = self._interval
+        if state[1] != self._saved[1]:
+            interval = min(interval, self._saving_took / _SAVING_SHARE)
+        is_due = not only_if_due or started - self._saved_at >= interval
+        if self._checkpoint is not None and is_due and state != self._saved:
+            # After a failure the system may forget the unwritten pages, and call a second attempt a success.
+            self._owes_alarms = True
+            self._outlet.sync()
+            self._owes_alarms = False
+            save_checkpoint(self.run.snapshot(), self._progress(), self._checkpoint)
+            self._saved, self._saved_at = state, time.monotonic()
+            self._saving_took = self._saved_at - started
+        if pager is not None:
+            if self._checkpoint is None or state[1] == self._saved[1]:
+                pager.release()
+            pager.tell()
 
     def _progress(self) -> Progress | None:
-        if self.consumed.is_estimate:
+        if self.consumed.is_estimate and self.pager is None:
             return None
-        room = self._room
+        room = self.run.room
         idle = room.idle_seconds() if room is not None and room.drops_keys else {}
         return Progress(
             consumed=tuple(KeyRows(key=key, rows=rows) for key, rows in self.consumed.rows.items()),
             idle=tuple(IdleKey(key=key, seconds=round(seconds, 3)) for key, seconds in idle.items()),
+            frozen=self.run.places() if self.run.is_frozen else None,
+            paging=self._paging_state if self.pager is None else self.pager.state(),
         )
 
 
@@ -145,22 +197,14 @@ def _renamed(judged: Explained, column: str) -> Explained:
     )
 
 
-def _cells(attribute: Attribute, values: Floats) -> Any:
-    """Codes are categories again. An unseen one becomes a text that no category has."""
-    if attribute.is_continuous:
-        return values
-    return ["\0" if code == UNSEEN_CATEGORY else attribute.decode(code) for code in values.tolist()]
-
-
-def _alarm_lines(batch: Batch, judged: Explained) -> Iterator[bytes]:
+def _alarm_line(batch: Batch, alarm: Alarm) -> dict[str, Any]:
     """JSON has no infinity: an absent limit is null, and an infinite value is text."""
-    for alarm in alarms_in(judged):
-        line: dict[str, Any] = {"line": batch.lines[alarm.row]}
-        line |= {"time": batch.times[alarm.row]} if batch.times else {}
-        line |= {"key": batch.keys[alarm.row]} if batch.keys else {}
-        line |= {name: cell for name, cell in alarm._asdict().items() if name not in ("row", "time", "key")}
-        line["value"] = alarm.value if math.isfinite(alarm.value) else str(alarm.value)
-        yield orjson.dumps(line, option=orjson.OPT_APPEND_NEWLINE)
+    line: dict[str, Any] = {"line": batch.lines[alarm.row]}
+    line |= {"time": batch.times[alarm.row]} if batch.times else {}
+    line |= {"key": batch.keys[alarm.row]} if batch.keys else {}
+    line |= {name: cell for name, cell in alarm._asdict().items() if name not in ("row", "time", "key")}
+    is_infinite = isinstance(alarm.value, float) and not math.isfinite(alarm.value)
+    return line | ({"value": str(alarm.value)} if is_infinite else {})
 
 
 @contextmanager

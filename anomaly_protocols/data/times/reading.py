@@ -1,6 +1,7 @@
 """Whatever stands for a time, read as one: alone and quickly, or many at a time."""
 
 import datetime
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,6 +18,8 @@ from anomaly_protocols.errors import DataError, quoted
 PlaceOf = Callable[[int], str]
 
 _EPOCH_DAY = datetime.date(1970, 1, 1).toordinal()
+_ISO = r"[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]{1,6})?+)?+"
+_OFFSET = r"(Z|[-+][0-9]{2}:[0-9]{2}|)"
 _UNREAD = (NO_TIME, None)
 
 
@@ -92,8 +95,27 @@ def _own_zone(cells: Sequence[Any]) -> str | None:
     return names.pop() if len(names) == 1 else None
 
 
+def plain_iso_times(cells: Sequence[Any]) -> Times | None:
+    """`times_from_cells`, several times faster, if all are ISO text with the same offset or none."""
+    if len(cells) < 2 or type(cells[0]) is not str or not (first := re.fullmatch(_ISO + _OFFSET, cells[0])):
+        return None
+    offset = first[1]
+    try:
+        text = "\n".join([*cells, ""])
+        if text.count("\n") > len(cells) or not re.fullmatch(f"(?:{_ISO}{re.escape(offset)}\n)++", text):
+            return None
+        clocks = np.array(text.split(offset + "\n")[:-1], dtype=TIME).view(np.int64)
+    except (TypeError, ValueError):
+        return None
+    clock, own = _clock_and_offset(cells[0])
+    offsets = np.full(len(cells), own, dtype=np.float64)
+    return None if clock == NO_TIME else times_from_clocks(clocks, offsets, is_text=True)
+
+
 def times_from_cells(cells: Sequence[Any], name: str | None = None) -> Times:
     """A column with its zone; NaT where a cell is no time. Among times with an offset, one without is in UTC."""
+    if (plain := plain_iso_times(cells)) is not None:
+        return plain
     read = list(map(_clock_and_offset, cells))
     clocks = np.array([clock for clock, _ in read], dtype=np.int64)
     offsets = np.array([offset for _, offset in read], dtype=np.float64)

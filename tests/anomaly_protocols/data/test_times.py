@@ -19,7 +19,15 @@ from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.keys import without_keys
 from anomaly_protocols.data.tables import Table
 from anomaly_protocols.data.timed import as_instants, checked_instants, with_times
-from anomaly_protocols.data.times import check_zone, read_time, to_local, to_utc, usual_step
+from anomaly_protocols.data.times import (
+    Instants,
+    check_zone,
+    read_time,
+    reading,
+    to_local,
+    to_utc,
+    usual_step,
+)
 
 BERLIN = "Europe/Berlin"
 # Three local days, of which the second has 23 hours.
@@ -290,3 +298,15 @@ except ValueError as error:
     environment = os.environ | {"PYTHONTZPATH": ""}
     done = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
     assert printed in done.stdout, done.stderr
+
+
+@pytest.mark.parametrize("offset", ["", "Z", "+05:30", "+25:00"])
+@pytest.mark.parametrize(
+    "odd", ["2026-03-01T00:00:01.25", "2026-02-30 00:00", "2026-03-01 24:00", "2026-03-01 00:00:60"]
+)
+def test_uniform_iso_text_is_read_as_any_other(monkeypatch, odd, offset):
+    cells = [text + offset for text in ("2026-03-01 08:00", odd, "1969-12-31T23:59:59")]
+    quick = Instants.of(reading.times_from_cells(cells))
+    monkeypatch.setattr(reading, "plain_iso_times", lambda _: None)
+    slow = Instants.of(reading.times_from_cells(cells))
+    assert (quick.zone, quick.values.tolist()) == (slow.zone, slow.values.tolist())

@@ -22,7 +22,7 @@ class _Handler(BaseHTTPRequestHandler):
         if len(times) > self.server.most_points:
             return failure(422, "query processing would load too many samples into memory in query execution")
         result = []
-        for labels, value_at in self.server.series:
+        for labels, value_at in self.server.series_of.get(form["query"], self.server.series):
             if values := [[time, str(value)] for time in times if (value := value_at(time)) is not None]:
                 result.append({"metric": labels, "values": values})
         data = {"resultType": "matrix", "result": result}
@@ -54,6 +54,8 @@ def mock_prometheus(series):
     with ThreadingHTTPServer(("127.0.0.1", 0), _Handler) as mock:
         mock.url = f"http://127.0.0.1:{mock.server_port}"
         mock.series, mock.faults, mock.requests, mock.warnings, mock.most_points = series, [], [], [], 11_000
+        # For queries that have series of their own.
+        mock.series_of = {}
         threading.Thread(target=mock.serve_forever, args=[0.01], daemon=True).start()
         try:
             yield mock

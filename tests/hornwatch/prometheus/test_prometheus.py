@@ -1,6 +1,7 @@
 """`pull` and `monitor`, against a mock for failures and against the example's real Prometheus."""
 
 import base64
+import json
 import math
 import random
 import re
@@ -17,18 +18,19 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import hornwatch as hw
 from examples.prometheus import demo
-from hornwatch.prometheus import access, client
+from hornwatch.prometheus import client
 from tests.hornwatch.prometheus.prometheus_mock import answer, failure, mock_prometheus
-from tests.support import ROOT, refused, run_example
+from tests.support import ROOT, refused, run_example, traffic
 
 NOW, HOUR = 1_780_000_200, 3600
+TOKEN, USER, PASSWORD = (f"HORNWATCH_PROMETHEUS_{part}" for part in ("TOKEN", "USER", "PASSWORD"))
 EXAMPLE = ROOT / "examples/prometheus"
 
 
 @pytest.fixture
 def mock(monkeypatch):
     monkeypatch.setattr(client, "FIRST_PAUSE", 0.01)
-    for name in (access.TOKEN_VARIABLE, access.USER_VARIABLE, access.PASSWORD_VARIABLE):
+    for name in (TOKEN, USER, PASSWORD):
         monkeypatch.delenv(name, raising=False)
     with mock_prometheus([({"__name__": "clock", "host": "a"}, float)]) as server:
         yield server
@@ -78,7 +80,7 @@ def trickle(handler):
     [
         (failure(400, "parse error"), 1, "failed_query", "parse error"),
         (failure(503, "not ready"), 2, "unreachable_server", "(not ready), after 2 attempts"),
-        (answer(401, b""), 1, "access_denied", access.TOKEN_VARIABLE),
+        (answer(401, b""), 1, "access_denied", TOKEN),
         (answer(200, b"<html>"), 1, "failed_query", "check the URL"),
         (answer(200, {"status": "success", "data": 1}), 1, "failed_query", "check the URL"),
         (answer(302, b"", {"location": "/login"}), 1, "failed_query", "redirect"),
@@ -115,10 +117,10 @@ def test_credentials_are_sent_and_never_shown(mock, cli, monkeypatch, caplog, wa
     if way == "url":
         url = url.replace("//", "//ann:s3%2Fcret@")
     elif way == "variables":
-        monkeypatch.setenv(access.USER_VARIABLE, "ann")
-        monkeypatch.setenv(access.PASSWORD_VARIABLE, "s3/cret")
+        monkeypatch.setenv(USER, "ann")
+        monkeypatch.setenv(PASSWORD, "s3/cret")
     else:
-        monkeypatch.setenv(access.TOKEN_VARIABLE, "s3/cret\n")
+        monkeypatch.setenv(TOKEN, "s3/cret\n")
         sent = "Bearer s3/cret"
     mock.faults = [failure(400, f"{sent} and s3/cret are wrong")]
     with caplog.at_level("INFO"):
@@ -306,8 +308,8 @@ def test_keys_that_are_judged_together_score_as_each_alone(options):
 @pytest.fixture(scope="module")
 def real_prometheus():
     """The example at work: its Prometheus's URL, when the outage began, and its process."""
-    if not (shutil.which("prometheus") and shutil.which("promtool")):
-        pytest.skip("install Prometheus, with promtool")
+    if not (shutil.which("prometheus") and shutil.which("promtool") and demo.ALERTMANAGER):
+        pytest.skip("install Prometheus, with promtool, and Alertmanager")
     with demo.running(sys.executable, EXAMPLE / "demo.py", stdout=subprocess.PIPE, text=True) as process:
         url = process.stdout.readline().split()[1]
         yield url, int(re.search(r"\d+", process.stdout.readline())[0]), process
@@ -344,19 +346,54 @@ def test_what_a_real_prometheus_answers(real_prometheus):
 
 def test_promtool_accepts_the_example(real_prometheus):
     done = subprocess.run(["promtool", "check", "config", EXAMPLE / "prometheus.yml"], capture_output=True)
-    assert (done.returncode, b"3 rules found" in done.stdout) == (0, True)
+    assert (done.returncode, b"5 rules found" in done.stdout) == (0, True)
 
 
-def test_a_planted_outage_ends_as_a_firing_alert(real_prometheus):
-    url, _, process = real_prometheus
-    deadline = time.monotonic() + 300
-    demo.wait_for(lambda: demo.firing(url) or time.monotonic() > deadline, process)
-    (alert,) = demo.firing(url)
+def test_the_staleness_alert_fires_for_a_default_seasonal_model_only_once_it_is_stale(
+    real_prometheus, tmp_path
+):
+    promised = hw.learn(traffic(), "seasonal").promised_rate
+
+    def case(alarms_a_minute, alerts):
+        series = {"rows_total": "0+100x2000", "alarms_total": f"0+{alarms_a_minute}x2000"}
+        series["model_false_alarm_rate"] = f"{promised}+0x2000"
+        return {
+            "input_series": [
+                {"series": f"hornwatch_{name}", "values": values} for name, values in series.items()
+            ],
+            "alert_rule_test": [
+                {"eval_time": "30h", "alertname": "HornwatchModelIsStale", "exp_alerts": alerts}
+            ],
+            "interval": "1m",
+        }
+
+    tests = {
+        "rule_files": [str(EXAMPLE / "rules.yml")],
+        "evaluation_interval": "10m",
+        "tests": [case(2, []), case(20, [{}])],
+    }
+    (tmp_path / "tests.yml").write_text(json.dumps(tests))
+    subprocess.run(["promtool", "test", "rules", tmp_path / "tests.yml"], check=True)
     assert (
-        alert.items() >= {"alertname": "Anomaly", "job": "shop", "instance": "web", "region": "south"}.items()
+        re.search(r"expr: (rate.*)", (EXAMPLE / "rules.yml").read_text())[1]
+        in (ROOT / "docs/production.md").read_text()
     )
-    assert "south" in process.stdout.readline()
+
+
+def test_a_planted_outage_ends_as_a_notification(real_prometheus):
+    process = real_prometheus[2]
+    words, labels = re.fullmatch(r"Notified: (.*) (\{.*)\n", process.stdout.readline()).groups()
+    assert "expected" in words
+    due = {
+        "alertname": "HornwatchIncident",
+        "job": "shop",
+        "region": "south",
+        "team": "shop",
+        "hornwatch_kind": "dip",
+    }
+    assert json.loads(labels).items() >= due.items()
     scores = demo.get(re.search(r"http\S+/metrics", process.stdout.readline())[0]).content
+    assert scores.count(b"\nhornwatch_open_incident{") == 1
     subprocess.run(["promtool", "check", "metrics"], input=scores, check=True)
 
 

@@ -1,14 +1,13 @@
 """`hornwatch serve`, in a process of its own on loopback, and the parts of it that need no socket."""
 
 import json
-import math
 import os
 import socket
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from http.client import HTTPResponse
 from threading import Event, Thread
 
@@ -24,7 +23,7 @@ from detectors.numerics import kernels
 from hornwatch.serving import create_app
 from hornwatch.serving.answers import Answers, answers_of
 from hornwatch.serving.listening import listen, required_token
-from hornwatch.serving.reloading import WatchedFile
+from hornwatch.serving.served import ServedFile
 from tests.support import ROOT, run_python
 
 TOKEN = "open-sesame"
@@ -92,9 +91,9 @@ class Server:
 
 
 @contextmanager
-def started(folder, *flags, token=""):
+def started(folder, *flags, token="", model=MODEL):
     path, log = folder / "model.json", folder / "log"
-    hw.export_to_file(MODEL, path)
+    hw.export_to_file(model, path)
     command = [sys.executable, "-m", "hornwatch", "serve", path, "--port", "0", *flags]
     environment = os.environ | {"HORNWATCH_TOKEN": token, "HORNWATCH_KERNELS": "uncompiled"}
     with (
@@ -123,6 +122,13 @@ def server(shared):
     yield shared
     if not shared.path.exists() or shared.path.stat().st_ctime_ns != written:
         shared.swap(MODEL)
+
+
+@pytest.fixture
+def serving(tmp_path):
+    """Starts a server of the test's own, for a model with other columns."""
+    with ExitStack() as stack:
+        yield lambda model: stack.enter_context(started(tmp_path, model=model))
 
 
 def test_an_object_gives_an_object_and_an_alarm_its_reason(server):
@@ -249,6 +255,8 @@ def test_metrics_and_summary(server):
     after = server.metrics()
     counted = "rows_total", "alarms_total", "unknown_rows_total", "request_duration_seconds_count"
     assert [after[f"hornwatch_{name}"] - before[f"hornwatch_{name}"] for name in counted] == [5, 3, 1, 2]
+    blamed = [f"hornwatch_attribute_alarms_total {name}" for name in PUMPS]
+    assert [after[name] - before[name] for name in blamed] == [3, 0]
     assert all(name.startswith("hornwatch_") for name in after)
     summary = server.client.get("/model").json()
     assert after["hornwatch_model_false_alarm_rate"] == summary["false_alarm_rate"] == 0.01
@@ -257,9 +265,9 @@ def test_metrics_and_summary(server):
     until(lambda: 86_400 <= server.metrics()["hornwatch_model_age_seconds"] < 87_000)
 
 
-def test_seasonal_adds_its_band_and_tells_when_it_is_old(server):
+def test_seasonal_adds_its_band_and_tells_when_it_is_old(serving):
     model = hw.learn({"at": HOURS, "load": LOAD}, "seasonal", side="upper", time_zone="Europe/Berlin")
-    server.swap(model)
+    server = serving(model)
     rows = [{"at": f"2026-02-03T{hour}:00+01:00", "load": 100} for hour in ("03", "12")]
     night, noon = answers = server.score(rows).json()
     assert [answer["anomaly_score"] for answer in answers] == pytest.approx(model.score_many(rows), abs=1e-12)
@@ -272,16 +280,16 @@ def test_seasonal_adds_its_band_and_tells_when_it_is_old(server):
         assert kind_of(server.score({"load": 1} | time_given)) == (422, "missing_time")
     for unreadable in "soon", True, 1e300:
         assert kind_of(server.score({"load": 1, "at": unreadable})) == (422, "unparsable_time")
-    assert math.isnan(server.metrics()["hornwatch_model_false_alarm_rate"])
+    assert server.metrics()["hornwatch_model_false_alarm_rate"] == 1e-4
     assert server.metrics()["hornwatch_model_outdated"] == 0
     server.score({"time": "2028-01-01", "load": 20})
     assert server.metrics()["hornwatch_model_outdated"] == 1
     until(lambda: "the model is old" in server.log.read_text())
 
 
-def test_regression_adds_the_band_of_its_target(server):
+def test_regression_adds_the_band_of_its_target(serving):
     model = hw.learn(PUMPS | {"heat": 2 * PUMPS["flow"] + 0.1 * NOISE[1]}, "regression", target="heat")
-    server.swap(model)
+    server = serving(model)
     rows = [{"flow": 29, "heat": 62}, {"flow": 31, "heat": 62}]
     wrong, right = answers = server.score(rows).json()
     assert [answer["anomaly_score"] for answer in answers] == pytest.approx(model.score_many(rows), abs=1e-12)
@@ -293,12 +301,12 @@ def test_regression_adds_the_band_of_its_target(server):
 
 
 @pytest.mark.parametrize("detector", ["z_score", "seasonal"])
-def test_a_fleet_judges_each_row_by_its_key(server, detector):
+def test_a_fleet_judges_each_row_by_its_key(serving, detector):
     data = {"host": np.repeat(["a", "b"], len(HOURS)), "x": np.r_[LOAD, LOAD + 900], "y": NOISE.ravel()}
     fleet = hw.learn(
         data | ({"time": np.tile(HOURS, 2)} if detector == "seasonal" else {}), detector, by="host"
     )
-    server.swap(fleet)
+    server = serving(fleet)
     rows = [{"host": host, "time": "2026-02-03 12:00", "x": 1000, "y": 0} for host in "bacb"]
     answers = server.score(rows).json()
     assert [answer["prediction"] for answer in answers] == ["normal", "anomaly", "unknown", "normal"]
@@ -332,7 +340,7 @@ def test_a_broken_file_is_reported_and_the_old_model_stays(server):
 
     for kind, spoil in {
         "anomaly_detector": lambda: server.path.write_text('{"format": "hornw'),
-        "needs_stream": lambda: hw.export_to_file(hw.learn(LOAD, "xtreme"), server.path),
+        "needs_stream": lambda: hw.export_to_file(hw.learn({"flow": LOAD}, "xtreme"), server.path),
         "unreadable_file": server.path.unlink,
     }.items():
         spoil()
@@ -341,6 +349,36 @@ def test_a_broken_file_is_reported_and_the_old_model_stays(server):
     assert server.client.get("/health").json() == {"status": "ok", "model_file": "broken"}
     server.swap(OTHER)
     assert (fault(), server.metrics()["hornwatch_model_file_broken"]) == (None, 0)
+
+
+@pytest.mark.parametrize(
+    ("history", "options", "name"),
+    [
+        ({"load": LOAD}, {}, "load"),
+        ({"host": ["a"] * len(LOAD)}, {"by": "host"}, "host"),
+        ({"time": HOURS}, {"detector": "seasonal"}, "time"),
+    ],
+)
+def test_a_model_that_needs_new_columns_is_refused(server, history, options, name):
+    before = server.metrics()["hornwatch_model_reload_failures_total"]
+    hw.export_to_file(hw.learn(PUMPS | history, **{"detector": "z_score"} | options), server.path)
+    until(lambda: server.metrics()["hornwatch_model_reload_failures_total"] > before)
+    assert server.client.get("/health").json() == {"status": "ok", "model_file": "needs_new_columns"}
+    assert f"needs {name!r}, which" in server.client.get("/model").json()["reload_error"]["message"]
+    assert server.metrics()["hornwatch_model_file_needs_new_columns"] == 1
+    assert server.score(ODD).json()["anomaly_score"] == MODEL.score(ODD)
+
+
+def test_alarms_are_counted_for_a_bounded_number_of_attributes(serving):
+    names = [f"x{at}" for at in range(130)]
+    server = serving(hw.learn(dict.fromkeys(names, NOISE[0]), "z_score"))
+    server.score([dict.fromkeys(names, 0) | {name: 900} for name in names])
+    counts = {name: count for name, count in server.metrics().items() if "attribute_alarms" in name}
+    assert (len(counts), counts["hornwatch_attribute_alarms_total (others)"], sum(counts.values())) == (
+        101,
+        30,
+        130,
+    )
 
 
 def test_sigterm_finishes_what_is_under_way(tmp_path):
@@ -396,12 +434,12 @@ def test_batches_block_neither_health_nor_rows_and_their_queue_is_bounded(tmp_pa
 NOTHING_LEFT_TO_COMPILE = """
 import gc, sys
 from detectors.numerics.kernels import Kernel
-from hornwatch.serving.reloading import WatchedFile
+from hornwatch.serving.served import ServedFile
 from pathlib import Path
 
 kernels = lambda: [each for each in gc.get_objects() if isinstance(each, Kernel)]
 compiled = lambda: sum(len(each._compiled.signatures) for each in kernels() if each._compiled)
-answers = WatchedFile(Path(sys.argv[1]), None, None).served.answers
+answers = ServedFile(Path(sys.argv[1]), None, None).loaded.ready
 warm = compiled()
 answers.many([{"flow": 30, "heat": 70}] * 2000 + [{"flow": None, "heat": 9}])
 answers.one({"flow": 2, "heat": 70})
@@ -420,12 +458,12 @@ def test_a_swap_waits_for_no_compilation(tmp_path, monkeypatch):
     released, warmed = Event(), []
     hw.export_to_file(MODEL, path := tmp_path / "model.json")
     monkeypatch.setattr(Answers, "warm", lambda self: None)
-    file = WatchedFile(path, None, None)
+    file = ServedFile(path, None, None)
     monkeypatch.setattr(Answers, "warm", lambda self: warmed.append(released.wait(20)))
     for model in OTHER, MODEL:
         hw.export_to_file(model, path)
         file.refresh()
-        assert (file.served.answers.model, warmed) == (model, [])
+        assert (file.loaded.ready.model, warmed) == (model, [])
     released.set()
     file._warmer.shutdown()
     assert warmed == [True, True]

@@ -1,0 +1,1 @@
+"""Live incidents: alarms joined into events, and those delivered to whoever is on call."""

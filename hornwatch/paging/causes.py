@@ -1,0 +1,56 @@
+"""What is wrong with a row that alarmed, whichever kind of model judged it."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from anomaly_protocols.contributions import MOST_CAUSES, causes, in_words
+from anomaly_protocols.scores import ALARM_LINE
+from anomaly_protocols.verdicts import Explained, Finding
+from hornwatch.models.running import Run
+
+
+class Cause(NamedTuple):
+    """`value` and `expected` are those of the first attribute."""
+
+    kind: str
+    attributes: tuple[str, ...]
+    reason: str
+    value: Any
+    expected: Any
+
+
+def judge_for_causes(run: Run, data: Any, times: Any = None) -> Explained:
+    """A table's rows are dear to explain, so that waits until `causes_of` is asked for one."""
+    return run.judge(data, explain=run.model.options.family != "table", times=times)
+
+
+def causes_of(run: Run, data: Any, judged: Explained, rows: Sequence[int]) -> list[Cause]:
+    if judged.attributes or not rows:
+        return [_by_verdicts(judged, row, run.threshold) for row in rows]
+    found = []
+    for parts in run.model.explain_many(data, rows):
+        blamed = causes(parts)
+        names = tuple(part.attribute for part in blamed)
+        found.append(Cause("row", names, in_words(parts), blamed[0].value, blamed[0].expected))
+    return found
+
+
+def _by_verdicts(judged: Explained, row: int, threshold: float) -> Cause:
+    verdicts = judged.verdicts
+    scores = verdicts.score[row].tolist()
+    alarming = sorted(
+        (at for at, score in enumerate(scores) if score >= threshold), key=lambda at: -scores[at]
+    )
+    value, _, expected, lower, upper, _, _, finding = (field[row, alarming[0]].item() for field in verdicts)
+    is_shape = lower <= value <= upper and scores[alarming[0]] >= ALARM_LINE and finding != Finding.ZEROS
+    kind = (
+        "stuck"
+        if finding == Finding.STUCK
+        else "shape"
+        if is_shape
+        else "dip"
+        if value < expected
+        else "spike"
+    )
+    names = tuple(judged.attributes[at] for at in alarming[:MOST_CAUSES])
+    return Cause(kind, names, judged.reasons[row], value, expected)

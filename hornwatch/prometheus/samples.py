@@ -1,0 +1,106 @@
+"""A query's samples as a model's rows. Several expressions are joined on their labels."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from anomaly_protocols.data.keys import key_of, key_text
+from anomaly_protocols.data.tables import LONE_COLUMN
+from anomaly_protocols.errors import DataError, OptionError, listing, quoted, warn
+from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.model import Model
+from hornwatch.models.running import Run, check_live
+from hornwatch.prometheus.client import Client, Series
+from hornwatch.prometheus.settings import Query
+from hornwatch.reading.prometheus import KEY, long_frame, series_name
+
+
+class Samples(NamedTuple):
+    """The rows up to the time `until`, in the order of their times. `labels` are by the name of their series."""
+
+    until: int
+    frame: pl.DataFrame
+    labels: dict[str, dict[str, str]]
+
+    def is_held(self, name: str, run: Run) -> bool:
+        """Whether the run judges this series."""
+        fleet: Any = run.model
+        key = key_of([name if label == KEY else self.labels[name].get(label) for label in fleet.by], fleet.by)
+        return key is not None and run.holds(key_text(fleet.own_key(key)))
+
+
+def as_fleet(model: Model[Any] | Fleet, query: Query) -> Fleet:
+    """A file's model, if the query can feed it. A single one serves every series."""
+    options = model.options
+    is_frozen = query.frozen or options.family != "stream"
+    check_live(model, frozen=is_frozen)
+    needed = [each for each in model.attribute_schema if each.has_weight]
+    names = [each.name for each in needed]
+    if categories := [each.name for each in needed if not each.is_continuous]:
+        raise OptionError(
+            "invalid_option", f"the model needs the categories {listing(categories)}, but samples are numbers"
+        )
+    if len(names) > 1 if None in query.expressions else not query.expressions.keys() >= set(names):
+        raise OptionError(
+            "invalid_option", f"the model needs {listing(names)}; give query as a table of one for each"
+        )
+    if is_frozen and options.family == "stream" and options.has_bands and model.time_reader is None:
+        raise OptionError(
+            "invalid_option", "this model counts rows, so it cannot run frozen; learn it with times"
+        )
+    fleet = model if isinstance(model, Fleet) else Fleet({}, KEY, unseen_keys="fallback", fallback=model)
+    if len(fleet) > query.max_series:
+        raise OptionError("invalid_option", f"the model has {len(fleet):,} keys; raise max_series")
+    # One series with no model must not stop the others.
+    return fleet.replace(unseen_keys="unknown") if fleet.unseen_keys == "error" else fleet
+
+
+def samples_in(client: Client, query: Query, times: range, fleet: Model[Any] | Fleet) -> Iterator[Samples]:
+    lone = next((each.name for each in fleet.attribute_schema if each.has_weight), LONE_COLUMN)
+    (first, expression), *others = query.expressions.items()
+    for window in client.windows(expression, times):
+        columns = {first or lone: window.series}
+        for name, other in others:
+            columns[name or lone] = [
+                one for part in client.windows(other, window.times) for one in part.series
+            ]
+        yield _joined(window.times[-1], columns, fleet.key_columns, client.address)
+
+
+def _joined(until: int, columns: Mapping[str, list[Series]], by: Sequence[str], address: str) -> Samples:
+    labels, frames, owners = dict[str, dict[str, str]](), [], []
+    for name, series in columns.items():
+        if len(columns) > 1:
+            series = [one | {"metric": _without_name(one["metric"])} for one in series]
+        own = {series_name(one["metric"]): one["metric"] for one in series}
+        labels |= own
+        owners.append(own.keys())
+        if series:
+            frames.append(long_frame(series, address).rename({LONE_COLUMN: name}))
+            if len(columns) > 1 and frames[-1].select("time", KEY).is_duplicated().any():
+                raise DataError(
+                    "failed_query", f"series for {quoted(name)} differ only in their metric's name"
+                )
+    if not frames:
+        return Samples(until, pl.DataFrame(), labels)
+    if not any(all(name in own for own in owners) for name in labels):
+        warn(
+            f"no series has all of {listing(columns)}; give their queries the same labels, as with sum by (host)"
+        )
+    frame = frames[0]
+    for other in frames[1:]:
+        frame = frame.join(other, on=["time", KEY], how="full", coalesce=True, maintain_order="left_right")
+    absent = {name: pl.lit(None, pl.Float64) for name in columns if name not in frame.columns}
+    keys = {
+        label: frame[KEY].replace_strict(
+            {name: own.get(label) for name, own in labels.items()}, return_dtype=pl.String
+        )
+        for label in by
+        if label != KEY
+    }
+    return Samples(until, frame.with_columns(**absent, **keys).sort("time", maintain_order=True), labels)
+
+
+def _without_name(labels: Mapping[str, str]) -> dict[str, str]:
+    return {name: value for name, value in labels.items() if name != "__name__"}
