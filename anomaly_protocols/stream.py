@@ -293,7 +293,11 @@ def _explained(seen: Observations, readings: Readings, threshold: float, explain
         seen.names, seen.values, readings._replace(is_anomaly=readings.score >= threshold)
     )
     for row in judged.alarms() if explain else ():
-        usual = readings.expected[row].item()
-        part = Contribution(seen.names[0], seen.values[row, 0].item(), usual if usual == usual else None, 1.0)
-        judged.reasons[row] = in_words([part])
+        judged.reasons[row] = plain_reason(judged, row)
     return judged
+
+
+def plain_reason(judged: Explained, row: int) -> str:
+    """For a stream of one attribute."""
+    usual, value = judged.readings.expected.item(row), judged.verdicts.value.item(row, 0)
+    return in_words([Contribution(judged.attributes[0], value, usual if usual == usual else None, 1.0)])

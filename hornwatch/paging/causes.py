@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from anomaly_protocols.contributions import MOST_CAUSES, causes, in_words
 from anomaly_protocols.scores import ALARM_LINE
+from anomaly_protocols.stream import plain_reason
 from anomaly_protocols.verdicts import Explained, Finding
 from hornwatch.models.running import Run
 
@@ -20,8 +21,13 @@ class Cause(NamedTuple):
 
 
 def judge_for_causes(run: Run, data: Any, times: Any = None) -> Explained:
-    """A table's rows are dear to explain, so that waits until `causes_of` is asked for one."""
-    return run.judge(data, explain=run.model.options.family != "table", times=times)
+    """Words are dear, so they wait until a row's are asked for. Only a band's cannot, as they need its state."""
+    return run.judge(data, explain=run.model.options.has_bands, times=times)
+
+
+def reason_of(judged: Explained, row: int) -> str:
+    """For an alarm that has verdicts on attributes."""
+    return judged.reasons.get(row) or plain_reason(judged, row)
 
 
 def causes_of(run: Run, data: Any, judged: Explained, rows: Sequence[int]) -> list[Cause]:
@@ -53,4 +59,4 @@ def _by_verdicts(judged: Explained, row: int, threshold: float) -> Cause:
         else "spike"
     )
     names = tuple(judged.attributes[at] for at in alarming[:MOST_CAUSES])
-    return Cause(kind, names, judged.reasons[row], value, expected)
+    return Cause(kind, names, reason_of(judged, row), value, expected)

@@ -9,7 +9,7 @@ import numpy as np
 from anomaly_protocols.data.keys import Key
 from anomaly_protocols.verdicts import Explained
 from hornwatch.models.running import Run
-from hornwatch.paging.causes import causes_of
+from hornwatch.paging.causes import causes_of, reason_of
 
 
 class Alarm(NamedTuple):
@@ -62,13 +62,13 @@ def alarms_in(run: Run, data: Any, judged: Explained) -> Iterator[Alarm]:
 def _by_attribute(judged: Explained) -> Iterator[Alarm]:
     verdicts, readings, worst = judged.verdicts, judged.readings, judged.verdicts.worst()
     for row in np.flatnonzero(readings.is_anomaly | readings.regime_change).tolist():
-        at = int(worst[row] if row in judged.reasons else verdicts.regime_change[row].argmax())
+        at = int(worst[row] if readings.is_anomaly[row] else verdicts.regime_change[row].argmax())
         name, (value, score, expected, lower, upper) = (
             judged.attributes[at],
             (f[row, at].item() for f in verdicts[:5]),
         )
         reason, has_moved = (
-            judged.reasons.get(row, f"{name} has moved to a new level"),
+            reason_of(judged, row) if readings.is_anomaly[row] else f"{name} has moved to a new level",
             readings.regime_change[row],
         )
         yield Alarm(row, None, None, name, value, score, expected, lower, upper, bool(has_moved), reason)

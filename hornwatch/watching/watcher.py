@@ -80,7 +80,8 @@ class Watcher:
             self._owes_alarms = False
             raise
         if judged.attributes and not self.run.model.options.has_bands:
-            judged = _renamed(judged, batch.names[0])
+            # A stream of one attribute is told by the column that it watches.
+            judged = judged._replace(attributes=batch.names)
         readings, is_known = judged.readings, ~np.isnan(values).all(axis=1)
         self.unknown += int(np.count_nonzero(np.isnan(readings.score) & is_known))
         self.values += len(batch.values)
@@ -187,14 +188,6 @@ class Watcher:
             frozen=self.run.places() if self.run.is_frozen else None,
             paging=self._paging_state if self.pager is None else self.pager.state(),
         )
-
-
-def _renamed(judged: Explained, column: str) -> Explained:
-    """A stream of one attribute is told by the column that it watches."""
-    cut = len(judged.attributes[0])
-    return judged._replace(
-        attributes=(column,), reasons={row: column + text[cut:] for row, text in judged.reasons.items()}
-    )
 
 
 def _alarm_line(batch: Batch, alarm: Alarm) -> dict[str, Any]:

@@ -174,6 +174,10 @@ def test_a_bucket_that_a_window_touches_is_passed_over(zone):
     rows.loc[[422, 500], "orders"] = 9000
     found = hw.detect(rows, step="6h", agg="sum", exclude=[("2026-01-22 13:00", "2026-01-22 16:00")])
     assert [incident.start.day for incident in found.incidents] == [25]
+    options = {"step": "6h", "agg": "sum", "exclude": [("2026-01-22 13:00", "2026-01-22 16:00")]}
+    assert (
+        hw.detect(rows, detector="regression", **options).model.options.exclude == found.model.options.exclude
+    )
     with refused("non_empty_baseline_training_data", "exclude leaves no row"):
         hw.detect(rows, exclude="2020-01-01..2030-01-01")
 
