@@ -34,6 +34,7 @@ class Baseline:
         zone: The zone in which the times came. Only band detectors are given it.
         time_name: The name of their column.
         splitter: Which rows may judge which, when a limit is learned from them.
+        given_zone: The zone in which the times came, for any detector.
 
     >>> import hornwatch as hw
     >>> hw.declare("z_score").select_baseline({"heat": [19, None]}).values.tolist()
@@ -48,6 +49,7 @@ class Baseline:
     zone: str | None = None
     time_name: str | None = None
     splitter: Splitter | None = None
+    given_zone: str | None = None
 
     def take(self, rows: Integers | Mask | slice) -> "Baseline":
         """Some of the rows, which keep their places and times."""
@@ -113,9 +115,22 @@ def select_baseline(dataset: Dataset, classes: Sequence[Category], policy: Polic
             "has a value that is not among its declared categories; declare it or correct it",
         )
     times = readable_times(dataset)
+    # Text that names days gives those days, and no instants.
+    is_in_utc = (
+        times is not None
+        and dataset.instants is not None
+        and (times[:1] == dataset.instants.values[:1]).all()
+    )
     if times is not None and rows is not None:
         times = times[rows]
-    return Baseline(dataset.name, dataset.schema, read_only(values), rows, times)
+    return Baseline(
+        dataset.name,
+        dataset.schema,
+        read_only(values),
+        rows,
+        times,
+        given_zone=dataset.zone if is_in_utc else None,
+    )
 
 
 def _baseline_rows(dataset: Dataset, classes: Sequence[Category], policy: Policy) -> Integers | None:

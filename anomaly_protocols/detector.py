@@ -20,6 +20,7 @@ from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.data.cells import Category, is_number, spelling_key, to_category
 from anomaly_protocols.data.dataset import Dataset, as_dataset
 from anomaly_protocols.data.roles import Role
+from anomaly_protocols.describing import described
 from anomaly_protocols.errors import DataError, listing
 from anomaly_protocols.frozen import Integers, require
 from anomaly_protocols.options import Options
@@ -97,10 +98,11 @@ class Detector(Options):
         >>> hw.detectors.ZScore(z_limit=2).learn([9, 11]).score(12)
         0.5
         """
-        return self.learn_baseline(self.select_baseline(data))
+        baseline = self.select_baseline(data)
+        return described(self.learn_baseline(baseline), baseline)
 
     def learn_baseline(self, baseline: Baseline) -> "Model[Any]":
-        """All of `learn` that follows `select_baseline`."""
+        """All of `learn` that follows `select_baseline`, but for the summary of the baseline."""
         return self.fit(baseline)
 
     def learn_stack(self, baselines: Sequence[Baseline]) -> Mapping[int, "Model[Any]"]:

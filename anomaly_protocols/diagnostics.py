@@ -6,6 +6,7 @@ from pydantic import Field, field_validator
 
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.frozen import Frozen
+from anomaly_protocols.summary import Summary
 
 DetectorT = TypeVar("DetectorT", bound=Detector)
 
@@ -19,6 +20,10 @@ class Diagnostics(Frozen, Generic[DetectorT]):
     feature_count: int
     example_count: int = Field(ge=0, lt=2**63)
     options: DetectorT
+    # Older files have none of these, and nor has a stream that began with no history.
+    baseline: Summary | None = Field(default=None, exclude_if=lambda summary: summary is None)
+    promised_rate: float | None = Field(default=None, gt=0, le=1, exclude_if=lambda rate: rate is None)
+    metadata: dict[str, Any] = Field(default={}, exclude_if=lambda metadata: not metadata)
 
     @field_validator("options", mode="before")
     @classmethod

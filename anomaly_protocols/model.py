@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from copy import deepcopy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, Self
 
@@ -10,6 +11,7 @@ from pydantic import Field, model_validator
 
 from anomaly_protocols import limits
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.blind_spots import stored_blind_spots
 from anomaly_protocols.clock import Clock
 from anomaly_protocols.contributions import Contribution
 from anomaly_protocols.data.attributes import Attribute
@@ -42,6 +44,7 @@ from anomaly_protocols.verdicts import Explained
 if TYPE_CHECKING:
     from anomaly_protocols.stream import Stream
 
+_MOST_DESCRIBED = 20
 # In a file, a model goes by its detector's name and this.
 TERM_SUFFIX = "_detector"
 
@@ -137,6 +140,8 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
             "always_filled must have one flag an attribute",
         )
         require(len(names) == 1 or not options.takes_one_attribute, f"{options.name} takes one attribute")
+        if diagnostics.baseline is not None:
+            diagnostics.baseline.check_fits(schema)
         self.check_state()
         return self
 
@@ -201,6 +206,16 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
     def options(self) -> DetectorT:
         """The declaration that this model was learned from."""
         return self.diagnostics.options
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """A copy of the mapping that `learn` was given.
+
+        >>> import hornwatch as hw
+        >>> hw.learn([9, 11], "z_score", metadata={"owner": "billing"}).metadata
+        {'owner': 'billing'}
+        """
+        return deepcopy(self.diagnostics.metadata)
 
     # A model answers these as a fleet does, so that no caller needs to ask which it holds.
 
@@ -409,8 +424,25 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
     def summary(self) -> Iterator[tuple[str, str]]:
         """The (heading, text) lines that `print` shows."""
         yield "learned from", f"{self.diagnostics.example_count:,} examples of {self.training_dataset!r}"
+        if (summary := self.diagnostics.baseline) is not None and summary.period is not None:
+            yield "period", " to ".join(summary.period)
+        yield from self.purpose_lines()
         yield from self.attribute_lines()
+        spots = {spot.attribute: spot for spot in stored_blind_spots(self, _MOST_DESCRIBED)}
+        for at, attribute in enumerate(self.attribute_schema[:_MOST_DESCRIBED] if summary else ()):
+            if summary is not None and attribute.has_weight:
+                words = [
+                    *summary.in_words(at, attribute),
+                    *([str(spots[attribute.name])] if attribute.name in spots else []),
+                ]
+                yield f"  {attribute.name}", "; ".join(words)
         yield from self.option_lines()
+
+    def purpose_lines(self) -> Iterator[tuple[str, str]]:
+        if (rate := self.promised_rate) is not None:
+            yield "promised rate", f"{100 * rate:.3g}% of normal rows may alarm"
+        if self.diagnostics.metadata:
+            yield "metadata", quoted(self.diagnostics.metadata, 500)
 
     def attribute_lines(self) -> Iterator[tuple[str, str]]:
         yield "attributes", listing(self.diagnostics.attribute_names)

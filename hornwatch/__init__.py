@@ -19,6 +19,7 @@ from anomaly_protocols.banded import (
     Verdicts,
 )
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.blind_spots import BlindSpot
 from anomaly_protocols.contributions import Contribution
 from anomaly_protocols.data.dataset import Dataset, DatasetProtocol, Example
 from anomaly_protocols.detector import Detector
@@ -50,6 +51,9 @@ from serialization.terms import register_term
 # What scoring does not need is imported on first use, which keeps a cold start short.
 _LAZY = {
     "anomaly_protocols.stepping": ("State", "Step", "StepModel"),
+    "hornwatch.auditing.findings": ("Drift",),
+    "hornwatch.auditing.result": ("Audit", "Comparison"),
+    "hornwatch.auditing.run": ("audit",),
     "hornwatch.causes.finding": ("Cause", "find_causes"),
     "hornwatch.checking": ("check_detector",),
     "hornwatch.detecting.detection": ("Detection",),
@@ -78,6 +82,9 @@ _LAZY_MODULES = ("simulate", "sklearn", "spark")
 if TYPE_CHECKING:
     from anomaly_protocols.stepping import State, Step, StepModel
     from hornwatch import simulate
+    from hornwatch.auditing.findings import Drift
+    from hornwatch.auditing.result import Audit, Comparison
+    from hornwatch.auditing.run import audit
     from hornwatch.causes.finding import Cause, find_causes
     from hornwatch.checking import check_detector
     from hornwatch.detecting.detection import Detection
@@ -121,14 +128,17 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Alarm",
+    "Audit",
     "BandContribution",
     "BandDetector",
     "BandModel",
     "BandStream",
     "Bands",
     "Baseline",
+    "BlindSpot",
     "Cause",
     "Clock",
+    "Comparison",
     "ContractError",
     "Contribution",
     "DataError",
@@ -136,6 +146,7 @@ __all__ = [
     "DatasetProtocol",
     "Detection",
     "Detector",
+    "Drift",
     "Evaluation",
     "Event",
     "Example",
@@ -177,6 +188,7 @@ __all__ = [
     "Tuning",
     "Vector",
     "Verdicts",
+    "audit",
     "check_detector",
     "compile_ahead",
     "declare",

@@ -1,12 +1,13 @@
 """Learning and streaming by name or by declaration."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, overload
 
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.keys import By, key_columns
 from anomaly_protocols.data.tables import as_names
 from anomaly_protocols.data.weighing import with_columns
+from anomaly_protocols.describing import checked_metadata, with_metadata
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import OptionError, listing
 from anomaly_protocols.fleets.fleet import Fleet
@@ -31,6 +32,7 @@ def learn(
     by: None = None,
     columns: str | Sequence[str] = (),
     ignore: str | Sequence[str] = (),
+    metadata: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Model[Any]: ...
 @overload
@@ -41,6 +43,7 @@ def learn(
     by: By,
     columns: str | Sequence[str] = (),
     ignore: str | Sequence[str] = (),
+    metadata: Mapping[str, Any] | None = None,
     unseen_keys: UnseenKeys | None = None,
     **options: Any,
 ) -> Fleet: ...
@@ -51,6 +54,7 @@ def learn(
     by: By | None = None,
     columns: str | Sequence[str] = (),
     ignore: str | Sequence[str] = (),
+    metadata: Mapping[str, Any] | None = None,
     unseen_keys: UnseenKeys | None = None,
     **options: Any,
 ) -> Model[Any] | Fleet:
@@ -64,6 +68,7 @@ def learn(
         columns: The columns to learn from, whatever they look like. By default all, but ids, counters, free text
             and labels get no weight, with a warning.
         ignore: Columns to leave out.
+        metadata: JSON values of your own, such as an owner or a date, to keep in the model and its file.
         unseen_keys: With `by`, what becomes of a key that has no model: its rows are "unknown", are an "error", or
             go to a "fallback" model. By default, "fallback" for a stream detector and otherwise "unknown".
         **options: The detector's options. `help(hw.detectors.ZScore)` lists those of `z_score`, and so on.
@@ -76,6 +81,10 @@ def learn(
     <Label.ANOMALY: 'anomaly'>
     """
     declared = declare(default_detector(options) if detector is None else detector, **options)
+    if metadata is not None and "metadata" in type(declared).model_fields:
+        # A detector from outside may have had an option of this name first.
+        declared, metadata = declared.replace(metadata=metadata), None
+    kept = None if metadata is None else checked_metadata(metadata)
     if by is None and unseen_keys is not None:
         raise OptionError("invalid_option", "unseen_keys has no effect without by (--by); drop it")
     chosen, ignored = (as_names(() if names is None else names) for names in (columns, ignore))
@@ -86,7 +95,12 @@ def learn(
     model = declared.learn(data) if by is None else learn_fleet(declared, data, by, unseen_keys)
     if detector is None and not declared.has_bands:
         warn_of_unused_cycle(data, model.key_columns)
-    return model
+    if not kept:
+        return model
+    if not isinstance(model, Fleet):
+        return with_metadata(model, kept)
+    members = {key: with_metadata(each, kept) for key, each in model.items()}
+    return model.replace(models=members, fallback=model.fallback and with_metadata(model.fallback, kept))
 
 
 def default_detector(options: Collection[str]) -> str:

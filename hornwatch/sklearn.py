@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from anomaly_protocols.describing import described
 from anomaly_protocols.errors import OptionError
 from anomaly_protocols.frozen import Floats, Integers
 from anomaly_protocols.scores import score_from_raw
@@ -97,7 +98,9 @@ class OutlierDetector(OutlierMixin, BaseEstimator):  # type: ignore[misc]
         2
         """
         declared = self._declared()
-        self.model_, held_out = declared.calibrated(declared.select_baseline(self._checked(X, reset=True)))
+        baseline = declared.select_baseline(self._checked(X, reset=True))
+        model, held_out = declared.calibrated(baseline)
+        self.model_ = described(model, baseline)
         # An outlier's decision is below 0, whereas a score at the threshold is already an anomaly.
         self.offset_ = -math.nextafter(self.model_.threshold(), -1)
         # A stored row is its own nearest neighbour, and `fit_predict` would never find anything.

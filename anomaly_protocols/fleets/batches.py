@@ -64,7 +64,7 @@ def baselines_of(detector: Detector, dataset: Dataset, batch: Batch) -> dict[Key
                 continue
             kept = None if whole.rows is None or len(values) == len(rows) else whole.rows[own] - starts[at]
             times = None if whole.times is None else whole.times[own]
-            baseline = Baseline(whole.name, whole.schema, values, kept, times)
+            baseline = Baseline(whole.name, whole.schema, values, kept, times, given_zone=whole.given_zone)
             try:
                 detector.check_baseline(baseline)
             except DataError:

@@ -225,10 +225,25 @@ class Fleet(KeyedModels, Scorer):
 
         return fleet_bands(self, times)
 
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """A copy of the mapping that `learn` was given, which each key's model holds.
+
+        >>> import hornwatch as hw
+        >>> hw.learn({"host": ["a", "a"], "load": [9, 11]}, "z_score", by="host", metadata={"v": 2}).metadata
+        {'v': 2}
+        """
+        return self._example.metadata
+
     def _summary(self) -> list[tuple[str, str]]:
         lines = [("keys", listing(self)), ("unseen keys", self.unseen_keys)]
         lines += [("not learned", listing(self._failures))] if self._failures else []
-        lines += [*self._example.attribute_lines(), *self.option_lines()]
+        summaries = (model.diagnostics.baseline for model in self.values())
+        if periods := [each.period for each in summaries if each is not None and each.period is not None]:
+            lines.append(
+                ("period", f"{min(first for first, _ in periods)} to {max(last for _, last in periods)}")
+            )
+        lines += [*self._example.purpose_lines(), *self._example.attribute_lines(), *self.option_lines()]
         return lines
 
     def __str__(self) -> str:

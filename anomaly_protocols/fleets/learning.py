@@ -12,6 +12,7 @@ from anomaly_protocols.collector import collector_paused
 from anomaly_protocols.data.dataset import Dataset, as_dataset
 from anomaly_protocols.data.keys import By, Groups, Key, group_rows, key_columns, key_order, without_keys
 from anomaly_protocols.data.timed import with_times
+from anomaly_protocols.describing import described_alike
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError, gathered_warnings, listing, quoted, warn
 from anomaly_protocols.fleets.batches import (
@@ -82,6 +83,9 @@ class Outcomes:
                     elif key not in self.models:
                         self.attempt(key, partial(detector.learn_baseline, baselines[key]))
                     advance(1)
+                keys = [key for key in baselines if key in self.models]
+                models = described_alike([self.models[key] for key in keys], [baselines[key] for key in keys])
+                self.models.update(zip(keys, models, strict=True))
 
     def fleet(
         self, by: tuple[str, ...], policy: UnseenKeys, pooled: Callable[[], Model[Any]] | None = None

@@ -26,6 +26,7 @@ _READING_DATA = {
     "learn": ("learn", "learn"),
     "score": ("score", "score"),
     "watch": ("watch", "watch"),
+    "audit": ("audit", "audit"),
     "evaluate": ("evaluate", "evaluate"),
     "tune": ("evaluate", "tune"),
     "trends": ("trends", "trends"),

@@ -157,6 +157,12 @@ def split_commas(items: Sequence[str] | None) -> list[str]:
     return [part.strip() for item in items or () for part in item.split(",")]
 
 
+def named_texts(pairs: Sequence[str] | None, flag: str) -> dict[str, str] | None:
+    if wrong := [pair for pair in pairs or () if pair.find("=") < 1]:
+        raise OptionError("invalid_option", f"{flag} takes NAME=VALUE, as in team=shop, not {wrong[0]!r}")
+    return dict(pair.split("=", 1) for pair in pairs) if pairs else None
+
+
 def _parse_value(text: str) -> Any:
     """A number, boolean, null or list where it reads as JSON; otherwise the text itself."""
     spelled = {"none": "null", "true": "true", "false": "false"}.get(text.lower(), text)

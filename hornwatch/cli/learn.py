@@ -35,6 +35,10 @@ def learn(
     unseen_keys: Annotated[
         UnseenKeys | None, typer.Option(help="What scoring does with a key that has no model.")
     ] = None,
+    metadata: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="Text to keep in the model's file; repeatable."),
+    ] = None,
     functor: Annotated[str, typer.Option(help="The name of the model's clause.")] = DEFAULT_FUNCTOR,
     output: common.Output = STANDARD_STREAM,
     *,
@@ -49,6 +53,7 @@ def learn(
         raise OptionError(
             "invalid_option", "--baseline and --policy need --label, the column with the classes"
         )
+    notes = common.named_texts(metadata, "--metadata")
     keys = common.split_commas(by)
     dataset = read_sheet(data, form.with_keys(keys)).dataset(
         label,
@@ -56,7 +61,9 @@ def learn(
         times_matter=declared.family == "series" or declared.has_bands,
         columns=common.split_commas(column),
     )
-    model: Model[Any] | Fleet = api.learn(dataset, declared, by=keys or None, unseen_keys=unseen_keys)
+    model: Model[Any] | Fleet = api.learn(
+        dataset, declared, by=keys or None, unseen_keys=unseen_keys, metadata=notes
+    )
     if detector is None and spec is None and not declared.has_bands:
         warn_of_unused_cycle(dataset, keys)
     content = export_to_bytes(model, functor)

@@ -127,7 +127,7 @@ def watch(
         silent_after=silent_after,
         alertmanager=alertmanager,
         webhook=webhook,
-        alert_labels=(alert_labels and dict(each.partition("=")[::2] for each in alert_labels)) or None,
+        alert_labels=common.named_texts(alert_labels, "--alert-label"),
     )
     start = starting(
         (lambda name: common.declared_detector(detector, spec, settings, default=name or default)),

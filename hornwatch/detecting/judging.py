@@ -9,6 +9,7 @@ import numpy as np
 from anomaly_protocols.contributions import in_words
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.keys import Groups, Key
+from anomaly_protocols.describing import described
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.fleets.fleet import Fleet
@@ -103,7 +104,11 @@ def _common_end(times: Times, groups: Groups) -> np.datetime64 | None:
 def _as_stream(data: Ordered, detector: StreamDetector) -> Judgement:
     baseline = detector.select_baseline(data.dataset.take(np.flatnonzero(data.usable)))
     names = [attribute.name for attribute in baseline.schema]
-    stream = detector.fit(baseline).stream() if detector.family == "band" else detector.stream(names)
+    stream = (
+        described(detector.fit(baseline), baseline).stream()
+        if detector.family == "band"
+        else detector.stream(names)
+    )
     judged, verdicts, *_ = stream.judge_rows(data.dataset, data.threshold)
     # A band's inputs have no band, and so no panel.
     shown = replace(data.dataset, schema=tuple(each for each in baseline.schema if each.name in judged))

@@ -9,6 +9,7 @@ import numpy as np
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.data.times import Instants
 from anomaly_protocols.data.times.units import DAY, TIME
+from anomaly_protocols.describing import described
 from anomaly_protocols.errors import DataError, listing, warn
 from anomaly_protocols.exclusions import are_excluded, require_rows_outside, spans_of
 from anomaly_protocols.frozen import Floats, read_only
@@ -81,7 +82,7 @@ def judge_series(
     baseline, parts = _normal_part(data, detector, search, events, zone)
     # The search holds as much memory as the fit is about to need.
     del search
-    return Judgement(detector.fit(baseline, parts), trace, incidents, misses)
+    return Judgement(described(detector.fit(baseline, parts), baseline), trace, incidents, misses)
 
 
 def _near_misses(search: Search, line: float) -> list[Event]:

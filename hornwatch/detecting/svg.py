@@ -40,6 +40,7 @@ def chart(
     height: int,
     *,
     linked: bool = False,
+    with_scores: bool = True,
 ) -> str:
     """A panel for each channel and one for the scores, with incidents by rank, `linked` to their close-ups."""
     places = trace.places[part]
@@ -62,12 +63,13 @@ def chart(
             *panel.values(drawn.values, joined=trace.is_series),
         ]
         top = panel.bottom
-    panel = _Panel(top, _SCORE_HEIGHT, 0.0, 1.0, x_of)
-    shapes += [
-        *panel.frame("score", 2),
-        *panel.band(Band(ends, np.full(2, trace.threshold), np.ones(2)), "alarm"),
-    ]
-    shapes += panel.values(outline(places, trace.scores[part], _WIDTH), joined=trace.is_series)
+    if with_scores:
+        panel = _Panel(top, _SCORE_HEIGHT, 0.0, 1.0, x_of)
+        shapes += [
+            *panel.frame("score", 2),
+            *panel.band(Band(ends, np.full(2, trace.threshold), np.ones(2)), "alarm"),
+        ]
+        shapes += panel.values(outline(places, trace.scores[part], _WIDTH), joined=trace.is_series)
     behind = []
     for rank, span in spans.items():
         involved = [panels[name] for name in marks[rank].attributes if name in panels]

@@ -2,14 +2,17 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from anomaly_protocols.banded.run import FrozenRun
+from anomaly_protocols.clock import Timetable
 from anomaly_protocols.data.dataset import Dataset, as_dataset
 from anomaly_protocols.data.keys import Groups, group_rows, key_text, without_keys
-from anomaly_protocols.errors import FirstWarning, OptionError
+from anomaly_protocols.data.times import Instants
+from anomaly_protocols.errors import DataError, FirstWarning, OptionError
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.fleets.room import KeyText, Room
 from anomaly_protocols.fleets.stream import FleetStream
@@ -34,6 +37,19 @@ def check_live(model: Model[Any] | Fleet, *, frozen: bool) -> None:
             "invalid_option",
             f"this {name} model has too little history to run frozen; learn it from more, or run it as a stream",
         )
+
+
+def times_of(dataset: Dataset, model: Model[Any] | Fleet) -> Instants | None:
+    """As they were given, whether or not the model reads them."""
+    timetable = Timetable(
+        dataset.table,
+        None,
+        [*(each.name for each in model.attribute_schema if each.has_weight), *model.key_columns],
+    )
+    with suppress(DataError):
+        clock = model.time_reader
+        return timetable.as_given(clock) if clock else timetable.own()
+    return None
 
 
 class Run:

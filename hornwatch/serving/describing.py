@@ -36,6 +36,7 @@ def summary(file: ServedFile) -> Json:
         "time": answers.time_field,
         **own,
         "options": model.options.model_dump(mode="json"),
+        "metadata": model.metadata,
         "threshold": answers.threshold,
         "false_alarm_rate": promised_rate(answers),
         "written": datetime.datetime.fromtimestamp(written, datetime.UTC),

@@ -2,17 +2,14 @@
 
 import time
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
 from typing import Any
 
-from anomaly_protocols.clock import Timetable
 from anomaly_protocols.data.dataset import Dataset, as_dataset
 from anomaly_protocols.data.keys import group_rows
-from anomaly_protocols.data.times import Instants
-from anomaly_protocols.errors import DataError, OptionError, quoted
+from anomaly_protocols.errors import OptionError, quoted
 from anomaly_protocols.fleets.fleet import Fleet, is_scorer
 from anomaly_protocols.model import Model
-from hornwatch.models.running import Run, check_live
+from hornwatch.models.running import Run, check_live, times_of
 from hornwatch.paging.causes import judge_for_causes
 from hornwatch.paging.events import Event
 from hornwatch.paging.pager import Pager, Paging, paging_of
@@ -112,16 +109,3 @@ def _events(run: Run, paging: Paging, datasets: Iterable[Dataset]) -> Iterator[E
         pager.finish()
     pager.tell()
     pager.check_delivered()
-
-
-def times_of(dataset: Dataset, model: Model[Any] | Fleet) -> Instants | None:
-    """As they were given, whether or not the model reads them."""
-    timetable = Timetable(
-        dataset.table,
-        None,
-        [*(each.name for each in model.attribute_schema if each.has_weight), *model.key_columns],
-    )
-    with suppress(DataError):
-        clock = model.time_reader
-        return timetable.as_given(clock) if clock else timetable.own()
-    return None

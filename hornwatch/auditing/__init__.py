@@ -1,0 +1,1 @@
+"""`audit`: reading later rows, wording what was found, and its page."""
