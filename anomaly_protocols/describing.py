@@ -60,8 +60,10 @@ def _sample(model: Any, baseline: Baseline) -> tuple[Floats, dict[str, Any]]:
         rows = np.argsort(times, kind="stable")[rows]
     values = read_only(baseline.values[rows])
     columns, own = values.T.copy(), dict[str, Any](period=_period(baseline), alarm_rate=None)
+    # A model may have found no use for a column, and then keeps nothing of it.
+    columns[[not attribute.has_weight for attribute in model.attribute_schema]] = np.nan
     if mixes := {
-        a.name: mix_of(baseline.values[:, at]) for at, a in enumerate(baseline.schema) if a.categories
+        a.name: mix_of(baseline.values[:, at]) for at, a in enumerate(model.attribute_schema) if a.categories
     }:
         own["mixes"] = mixes
     # A detector that cannot score says so when it is asked to.

@@ -1,6 +1,6 @@
 """What a model records about how it was learned."""
 
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 from pydantic import Field, field_validator
 
@@ -13,6 +13,9 @@ DetectorT = TypeVar("DetectorT", bound=Detector)
 
 class Diagnostics(Frozen, Generic[DetectorT]):
     """`example_count` counts rows after the baseline policy; `options` holds every effective option."""
+
+    # All that a detector from outside could have made changeable.
+    outside_fields: ClassVar[tuple[str, ...]] = ("options",)
 
     model: str
     training_dataset: str

@@ -92,7 +92,7 @@ def detached(value: Value) -> Value:
 def _changeable_fields(value: BaseModel) -> list[str]:
     # Kept as a cached property would be, since a big model is scored many times.
     if "_changeable" not in vars(value):
-        fields = type(value).model_fields
+        fields = getattr(value, "outside_fields", type(value).model_fields)
         vars(value)["_changeable"] = [name for name in fields if _is_changeable(getattr(value, name))]
     names: list[str] = vars(value)["_changeable"]
     return names

@@ -31,7 +31,9 @@ CHANGES = {
 def simulated_rows(count: int, memory: float, seed: int) -> pd.DataFrame:
     """Five numbers with this correlation between neighbours, of which `c` is skewed; a category; and times."""
     random = np.random.default_rng(seed)
-    noise = lfilter([np.sqrt(1 - memory**2)], [1, -memory], random.normal(size=(count + 1000, 5)), axis=0)[1000:]
+    noise = lfilter([np.sqrt(1 - memory**2)], [1, -memory], random.normal(size=(count + 1000, 5)), axis=0)[
+        1000:
+    ]
     rows = pd.DataFrame(50 + noise, columns=list("abcde")).assign(c=np.exp(noise[:, 2] / 2))
     times = pd.date_range("2026-01-05", periods=count, freq="5min")
     return rows.assign(shop=pd.Categorical(random.choice(list("xyz"), count), [*"xyz", "new"]), time=times)
@@ -55,12 +57,19 @@ def simulated() -> None:
             model, later = hw.learn(past, detector, **options), rows[BASELINE_ROWS:]
             for count in (1000, longest):
                 right[f"holds on {count:,}"] += hw.audit(model, later[:count]).verdict == "holds"
-                right[f"and with incidents, {count:,}"] += hw.audit(model, with_incidents(later[:count])).verdict == "holds"
+                right[f"and with incidents, {count:,}"] += (
+                    hw.audit(model, with_incidents(later[:count])).verdict == "holds"
+                )
             used = {each.name for each in model.attribute_schema if each.has_weight}
             for title, (name, changed) in CHANGES.items():
                 if name in used and (detector != "regression" or name == "a"):
-                    right[title] += [each.attribute for each in hw.audit(model, changed(later[:1000])).drift[:1]] == [name]
-        print(f"{detector}, AR({memory}), of {SEEDS}: " + "; ".join(f"{title} {count}" for title, count in right.items()))
+                    right[title] += [
+                        each.attribute for each in hw.audit(model, changed(later[:1000])).drift[:1]
+                    ] == [name]
+        print(
+            f"{detector}, AR({memory}), of {SEEDS}: "
+            + "; ".join(f"{title} {count}" for title, count in right.items())
+        )
 
 
 def real(folder: Path) -> None:
@@ -72,10 +81,15 @@ def real(folder: Path) -> None:
         counts = Counter[tuple[bool, bool, bool]]()
         for _, table, labels, baseline_rows in machine_files(folder / "services"):
             model, later = hw.learn(table[:baseline_rows], detector), table[baseline_rows:]
-            report, rate = hw.audit(model, later), np.mean(model.score_many(later)[~labels[baseline_rows:]] >= 0.5)
+            report, rate = (
+                hw.audit(model, later),
+                np.mean(model.score_many(later)[~labels[baseline_rows:]] >= 0.5),
+            )
             by_rate = report.alarm_rate_interval[0] > 5 * report.promised_rate + 0.05
             counts[bool(rate > 0.05), report.verdict == "drifted", bool(by_rate)] += 1
-        print(f"services, {detector}: (over 5% of false alarms, drifted, by the rate alone): {dict(sorted(counts.items()))}")
+        print(
+            f"services, {detector}: (over 5% false, drifted, by the rate alone): {dict(sorted(counts.items()))}"
+        )
 
 
 def cost() -> None:
@@ -83,11 +97,15 @@ def cost() -> None:
     past, later = rows[:BASELINE_ROWS], rows[BASELINE_ROWS:]
     command = "from hornwatch.cli import main; main({!r}.split())"
     with tempfile.TemporaryDirectory() as folder:
-        later.round(3).to_csv(f"{folder}/1.csv", index=False)
-        pd.concat([later.round(3)] * 4).to_csv(f"{folder}/4.csv", index=False)
+        later.to_csv(f"{folder}/1.csv", index=False, float_format="%.3f")
+        pd.concat([later] * 4).to_csv(f"{folder}/4.csv", index=False, float_format="%.3f")
         for detector in ("z_score", "mahalanobis", "seasonal"):
             hw.export_to_file(model := hw.learn(past, detector), f"{folder}/m.json")
-            compare(f"{detector}, audit against hw.score", lambda m=model: hw.audit(m, later), lambda m=model: hw.score(m, later))
+            compare(
+                f"{detector}, audit against hw.score",
+                lambda m=model: hw.audit(m, later),
+                lambda m=model: hw.score(m, later),
+            )
             jobs = "score m.json 1.csv -o out.csv", "audit m.json 1.csv", "audit m.json 4.csv"
             costs = in_new_process(*map(command.format, jobs), folder=folder, rounds=3)
             print("  " + "; ".join(f"{job}: {each}" for job, each in zip(jobs, costs, strict=True)))

@@ -47,7 +47,7 @@ class Access:
                 "with any / ? # or @ in a password percent-encoded",
             )
         self.origin, self.path = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}", parts.path
-        self.parameters = tuple(parse_qsl(parts.query))
+        self.query, self.parameters = parts.query, tuple(parse_qsl(parts.query))
         self._is_local = _is_loopback(parts.hostname or "")
         user = unquote(parts.username or "") or os.environ.get(user_variable, "")
         password = unquote(parts.password or "") or os.environ.get(password_variable, "")
@@ -61,6 +61,9 @@ class Access:
         self._headers = {"Authorization": authorization} if authorization else {}
         secrets = {token, basic, password or user, *(value for _, value in self.parameters)} - {""}
         secrets |= {part for part in parts.path.split("/") if part and has_secret_path}
+        # Another program may repeat a parameter as it was written, and one may have no name.
+        secrets |= {each.split("=", 1)[-1] for each in parts.query.split("&")} - {""}
+        secrets |= set(map(unquote, secrets))
         self._secrets = sorted(secrets, key=len, reverse=True)
 
     def client(self, timeout: float) -> "httpx.Client":

@@ -80,7 +80,11 @@ def changes_of(
         yield _of_share("new", mix.new, new, least)
     for code, share in zip(mix.common, mix.shares, strict=True):
         # Beside those that it knew, since new ones are told already.
-        now = np.count_nonzero(known == code) / max(1, np.count_nonzero(known >= 0)) * (1 - min(new, mix.new))
+        now = (
+            int(np.count_nonzero(known == code))
+            / max(1, int(np.count_nonzero(known >= 0)))
+            * (1 - min(new, mix.new))
+        )
         if new < 1:
             yield _of_share("mix", share, now, max(_MATTERS, chance))._replace(category=code)
 

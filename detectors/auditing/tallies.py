@@ -73,7 +73,7 @@ class Blocks:
 
 
 class Sample:
-    """At most so many rows, spread over all that came. Each is a list of numbers, of which the first is its position."""
+    """At most so many rows, spread over all that came. A row's first number is its position."""
 
     def __init__(self, most: int) -> None:
         self._most, self._halvings, self.count = most, 0, 0

@@ -52,6 +52,8 @@ class Found(NamedTuple):
     changes: list[tuple[Drift, bool]]
     allowed: float | None
     breaks_rate: bool
+    # The numbers whose rows are so alike that a shift of one deviation would pass for chance.
+    slow: tuple[str, ...] = ()
 
 
 def percent(share: float) -> str:
@@ -82,15 +84,24 @@ def found_in(reading: Reading, kept: Kept) -> Found:
     verdict: Verdict = (
         "drifted" if is_drifted else "holds" if kept.normal.judged >= FEWEST_ROWS else "too_few_rows"
     )
-    return Found(kept, verdict, changes, allowed, breaks_rate)
+    evidence, memories = _evidence(reading, kept, model), () if summary is None else summary.memory
+    slow = tuple(
+        attribute.name
+        for attribute, memory in zip(model.attribute_schema, memories, strict=False)
+        if attribute.is_continuous and evidence.chance(memory, len(kept.sample.rows)) > 1
+    )
+    return Found(kept, verdict, changes, allowed, breaks_rate, slow)
+
+
+def _evidence(reading: Reading, kept: Kept, model: Model[Any]) -> Evidence:
+    looks = 2 * len(model.attribute_schema) * len(reading.keys)
+    return Evidence(model.diagnostics.example_count, kept.normal.rows, looks)
 
 
 def _changes(reading: Reading, kept: Kept, model: Model[Any]) -> Iterator[tuple[Drift, bool]]:
     summary, sample, schema = model.diagnostics.baseline, kept.sample.rows, model.attribute_schema
     assert summary is not None
-    evidence = Evidence(
-        model.diagnostics.example_count, kept.normal.rows, 2 * len(schema) * len(reading.keys)
-    )
+    evidence = _evidence(reading, kept, model)
     for at, attribute in enumerate(schema):
         if not attribute.has_weight:
             continue
@@ -135,7 +146,8 @@ def _of_band(change: Change, attribute: Attribute, reading: Reading, band: Float
     )
     offset, usual = float(np.median(value - expected)), float(np.median(expected))
     _, amount, level = format_distinct(0.0, abs(offset), usual)
-    return f"{attribute.name} runs {amount} {'below' if offset < 0 else 'above'} what is expected, which is about {level}"
+    side = "below" if offset < 0 else "above"
+    return f"{attribute.name} runs {amount} {side} what is expected, which is about {level}"
 
 
 def blind_spots_of(reading: Reading, kept: Kept) -> list[BlindSpot]:

@@ -48,7 +48,7 @@ class Reading:
         if options.family != "table" and not options.has_bands:
             raise OptionError(
                 "invalid_option",
-                f"{options.name} judges a value by those around it, so it cannot go stale; audit takes a table or band model",
+                f"{options.name} judges a value by those around it, so it has no audit; give a table or band model",
             )
         check_live(model, frozen=True)
         if isinstance(model, Fleet) and model.unseen_keys == "error":
@@ -65,7 +65,8 @@ class Reading:
         self.metrics: RunningMetrics | None = None
         self.strangers, self.stranger_rows = list[Key | None](), 0
         self.new_categories: dict[str, Counter[str]] = {}
-        self.is_timed, self.zone, self.warnings = True, None, dict[str, None]()
+        self.is_timed, self.warnings = True, dict[str, None]()
+        self.zone: str | None = None
 
     def take(self, dataset: Dataset) -> tuple[Mask, Groups]:
         """Returns the alarms, and each key's rows."""
@@ -116,7 +117,8 @@ class Reading:
         truth = is_labelled & ~in_classes(dataset.classes, self._normal_labels)
         self.metrics = self.metrics or RunningMetrics()
         self.metrics.update(truth[is_labelled], alarms[is_labelled])
-        return ~truth
+        counted: Mask = ~truth
+        return counted
 
     def _places(self, dataset: Dataset) -> Integers:
         times = times_of(dataset, self.model) if self.is_timed else None

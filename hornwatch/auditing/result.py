@@ -59,8 +59,13 @@ class Comparison(NamedTuple):
 class Audit:
     """Whether a frozen model still holds, as `audit` tells it. Print it for a summary.
 
-    Attributes:
+    Args:
         name: The name of the later data.
+        reading: What `audit` kept of the rows.
+        library: The frame library to answer in.
+        against: The comparison with another model, if one was given.
+
+    Attributes:
         verdict: "holds", "drifted" or "too_few_rows".
         verdicts: For a fleet, the same for each key.
         rows: How many rows there were.
@@ -70,7 +75,6 @@ class Audit:
         incidents: How many runs of alarms there are, key by key.
         drift: The attributes that have changed, largest first. For a fleet, each in its worst key.
         metrics: With labels, the alarms' precision, recall and F1.
-        against: The comparison with another model, if one was given.
         notes: What could not be checked.
 
     >>> import numpy as np
@@ -116,7 +120,7 @@ class Audit:
                 keys.setdefault(drift.attribute, []).append((drift, found.kept.key))
         for own in keys.values():
             drift, key = max(own, key=lambda each: each[0].size)
-            others = f", and it has drifted in {len(own) - 1:,} more" * (len(own) > 1)
+            others = f", and it has drifted for {len(own) - 1:,} more of the keys" * (len(own) > 1)
             yield (
                 drift if key is None else drift._replace(reason=f"for {quoted(key)}, {drift.reason}{others}")
             )
@@ -130,8 +134,13 @@ class Audit:
     def _notes(self) -> Iterator[str]:
         reading = self._reading
         if any(reading.member(each.kept.key).diagnostics.baseline is None for each in self._found):
-            rate = "; only its alarm rate was" if self.promised_rate else ", and it promises no rate"
-            yield f"the model holds no summary of its baseline, so drift by attribute was not checked{rate}; learn it again"
+            yield "the model holds no summary of its baseline, so no attribute was checked for drift; learn it again"
+            if self.promised_rate is None:
+                yield "nor does it promise a rate, so it holds unless most rows alarm"
+        if slow := dict.fromkeys(
+            name for each in self._found if each.verdict == "holds" for name in each.slow
+        ):
+            yield f"{listing(slow, 5)} move so slowly that these rows cannot show a shift of one deviation"
         if few := [key for key, verdict in self.verdicts.items() if verdict == "too_few_rows"]:
             yield f"{len(few):,} keys have fewer than {FEWEST_ROWS} judged rows, and so no verdict: {listing(few, 5)}"
         elif self.verdict == "too_few_rows":
@@ -191,7 +200,7 @@ class Audit:
         ]
         rows.sort(key=lambda row: (not row[4], -row[2]))
         kinds = {"attribute": str, "size": float, "reason": str, "drifted": bool}
-        columns = {
+        columns: dict[str, Any] = {
             name: np.array([row[at] for row in rows], dtype=kind)
             for at, (name, kind) in enumerate(kinds.items(), 1)
         }
@@ -278,11 +287,13 @@ class Audit:
     @property
     def headline(self) -> str:
         words = {
-            "holds": "still holds",
-            "drifted": "has drifted",
-            "too_few_rows": "has too few rows for a verdict",
+            "holds": "still fits",
+            "drifted": "no longer fits",
+            "too_few_rows": "needs more than",
         }
-        return f"{self.verdict}: the {self._reading.model.options.name} model {words[self.verdict]} on {self.name}"
+        return (
+            f"{self.verdict}: the {self._reading.model.options.name} model {words[self.verdict]} {self.name}"
+        )
 
     def rate_line(self) -> str:
         if not self._reading.normal.judged:
@@ -292,7 +303,8 @@ class Audit:
             "none is promised" if self.promised_rate is None else f"{percent(self.promised_rate)} is promised"
         )
         rows = f"{self._reading.normal.judged:,} {'normal ' * (self.metrics is not None)}rows"
-        return f"{percent(self.alarm_rate)} of {rows} ({low} to {high}), where {promise}; {self.incidents:,} incident{'s' * (self.incidents != 1)}"
+        incidents = f"{self.incidents:,} incident" + "s" * (self.incidents != 1)
+        return f"{percent(self.alarm_rate)} of {rows} ({low} to {high}), where {promise}; {incidents}"
 
     def lines(self, most_drifts: int = _MOST_PRINTED) -> Iterator[tuple[str, str]]:
         yield "alarms", self.rate_line()
@@ -329,10 +341,8 @@ class Audit:
             )
         if (against := self.against) is not None:
             yield "the other model", f"{against.other.verdict}; alarms for {against.other.rate_line()}"
-            yield (
-                "",
-                f"it gains {against.rows_gained:,} rows and {against.incidents_gained:,} incidents, and loses {against.rows_lost:,} and {against.incidents_lost:,}",
-            )
+            yield "", f"it gains {against.rows_gained:,} rows and {against.incidents_gained:,} incidents"
+            yield "", f"it loses {against.rows_lost:,} rows and {against.incidents_lost:,} incidents"
             if against.other.metrics is not None:
                 yield "", f"by the labels, {against.other.metrics}"
         yield from (("note", note) for note in self.notes)

@@ -34,6 +34,10 @@ def evaluate(
         float | None, typer.Option(help="The share to learn from. [default: 0.4]")
     ] = None,
     shuffle: Annotated[bool | None, typer.Option(help="Split at random, or in order.")] = None,
+    frozen: Annotated[
+        bool, typer.Option("--frozen", help="Run a stream's model frozen, as it is served.")
+    ] = False,
+    by: common.KeyColumns = None,
     seed: common.Seed = 0,
     output: common.Output = STANDARD_STREAM,
     *,
@@ -52,9 +56,17 @@ def evaluate(
         **{spec: common.declared_detector(None, spec, settings, baseline) for spec in specs or ()},
         **{path: common.load_model(path) for path in models or ()},
     }
+    keys = common.split_commas(by)
+    form = form.with_keys(keys)
     dataset = read_dataset(data, class_attribute=label, ignore=common.split_commas(ignore), **dict(form))
     evaluation = comparison.evaluate(
-        dataset, contenders, train_fraction=train_fraction, shuffle=shuffle, seed=seed
+        dataset,
+        contenders,
+        train_fraction=train_fraction,
+        shuffle=shuffle,
+        seed=seed,
+        frozen=frozen,
+        by=keys or None,
     )
     if output == STANDARD_STREAM:
         print(evaluation)

@@ -1,19 +1,24 @@
 """Several detectors side by side, on the same labelled rows."""
 
+import math
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import asdict, astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.data.dataset import as_dataset
+from anomaly_protocols.data.dataset import Dataset, as_dataset, without_attributes
+from anomaly_protocols.data.keys import By, group_rows, key_columns
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import OptionError
-from anomaly_protocols.fleets.fleet import is_scorer
+from anomaly_protocols.fleets.fleet import Fleet, is_scorer
+from anomaly_protocols.fleets.learning import learn_fleet
+from anomaly_protocols.model import Model
 from anomaly_protocols.progress import progress
 from anomaly_protocols.scorer import Scorer
 from detectors.registry import Declaration, declare
-from hornwatch.evaluation.metrics import Metrics, evaluate_scores
+from hornwatch.api import for_each_key
+from hornwatch.evaluation.metrics import Metrics, checked_pair, measured
 from hornwatch.evaluation.splits import (
     Split,
     as_read_by,
@@ -53,7 +58,7 @@ class Evaluation(Mapping[str, Metrics]):
     >>> import hornwatch as hw
     >>> data = hw.Dataset.from_array([9, 10, 11, 10, 30] * 20, [0, 0, 0, 0, 1] * 20)
     >>> hw.evaluate(data, "z_score").method
-    'judged on a random 60 of 100 rows; 12 anomalous'
+    'judged on a random 60 of 100 rows; 12 anomalous; the rows have no order, so there are no incidents'
     """
 
     metrics: dict[str, Metrics]
@@ -74,7 +79,10 @@ class Evaluation(Mapping[str, Metrics]):
 
     def __repr__(self) -> str:
         rows: list[tuple[str, ...]] = [("detector", *_HEADINGS)]
-        rows += [(name, *(f"{figure:.3f}" for figure in astuple(metrics))) for name, metrics in self.items()]
+        rows += [
+            (name, *(f"{figure:.3f}" if figure == figure else "-" for figure in astuple(metrics)))
+            for name, metrics in self.items()
+        ]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
         return "\n".join([*lines, self.method])
@@ -87,6 +95,8 @@ def evaluate(
     train_fraction: float | None = None,
     shuffle: bool | None = None,
     seed: int = 0,
+    frozen: bool = False,
+    by: By | None = None,
     **options: Any,
 ) -> Evaluation:
     """Learn each detector on part of the labelled data, and judge it on the rest.
@@ -98,6 +108,9 @@ def evaluate(
         shuffle: Whether to split the rows at random. By default they are split in order if the data has times, or
             `row_order` finds one, or a detector is not a table detector.
         seed: Fixes the random split.
+        frozen: Whether a stream detector's model learns nothing from the rows that it is judged on, as when it is
+            served. By default it runs as a stream.
+        by: The column or columns of a key. Each key gets a model, and its own incidents. By default, a fleet's.
         **options: Options for every one of the detectors.
 
     Returns:
@@ -118,7 +131,9 @@ def evaluate(
         name: contender.options if isinstance(contender, Scorer) else declare(contender, **options)
         for name, contender in named.items()
     }
-    dataset = as_read_by(declared.values(), dataset)
+    fleets = [each.key_columns for each in named.values() if is_scorer(each) and each.key_columns]
+    keys = tuple(map(dataset.table.require_column, next(iter(fleets), ()) if by is None else key_columns(by)))
+    dataset = as_read_by(declared.values(), without_attributes(dataset, *keys) if by is not None else dataset)
     dataset = with_roles_for(
         [declared[n] for n, each in named.items() if not isinstance(each, Scorer)], dataset
     )
@@ -130,27 +145,36 @@ def evaluate(
         )
     if train_fraction is None:
         train_fraction = 0.0 if all(isinstance(contender, Scorer) for contender in named.values()) else 0.4
-    splitter = splitter_for(dataset, declared.values(), truths[0])
+    splitter = splitter_for(without_attributes(dataset, *keys), declared.values(), truths[0])
     shuffled = not splitter.in_time if shuffle is None else shuffle
     split = Split.of(
         time_order(dataset), truths[0], train_fraction, shuffle=shuffled, seed=seed, copies=splitter
     )
     train, truth = dataset.take(split.train), truths[0][split.test]
-    metrics, unjudged = {}, ""
+    groups = list(group_rows(dataset.take(split.test).table, keys).values()) if keys else []
+    has_order = (splitter.in_time or dataset.times is not None) and not (shuffled and len(train))
+    metrics, notes = {}, [] if has_order else ["the rows have no order, so there are no incidents"]
     with progress("evaluating", len(named)) as advance:
         for name, contender in named.items():
-            model = contender if is_scorer(contender) else learn_from(declared[name], train)
-            metrics[name] = evaluate_scores(
-                truth, scores := score_after(model, dataset, split), model.threshold()
-            )
+            model = contender if is_scorer(contender) else _learned(declared[name], train, by)
+            scores = score_after(model, dataset, split, frozen=frozen)
+            own = measured(*checked_pair(truth, scores), model.threshold(), groups)
+            metrics[name] = own if has_order else replace(own, incident_f1=math.nan)
+            if model.options.family == "stream" or is_scorer(contender):
+                is_running = model.options.family == "stream" and not frozen
+                notes.append(f"{name} ran {'as a stream, learning on' if is_running else 'frozen'}")
             if count := np.count_nonzero(np.isnan(scores)):
-                unjudged += f"; {name} gave no score to {count:,}, which count as no alarm"
+                notes.append(f"{name} gave no score to {count:,}, which count as no alarm")
             advance(1)
     which = "all" if not len(train) else "a random" if shuffled else "the last"
-    return Evaluation(
-        metrics,
-        f"judged on {which} {len(truth):,} of {len(dataset):,} rows; {truth.sum():,} anomalous{unjudged}",
-    )
+    judged = f"judged on {which} {len(truth):,} of {len(dataset):,} rows; {truth.sum():,} anomalous"
+    return Evaluation(metrics, "; ".join([judged, *notes]))
+
+
+def _learned(detector: Detector, train: Dataset, by: By | None) -> Model[Any] | Fleet:
+    if by is None:
+        return learn_from(detector, train)
+    return learn_fleet(detector, train, by) if len(train) else for_each_key(learn_from(detector, train), by)
 
 
 def _by_name(detectors: Any) -> dict[str, Contender]:

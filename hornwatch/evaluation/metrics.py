@@ -1,13 +1,14 @@
 """How well scores agree with labels. A ratio of 0/0 is 0."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from anomaly_protocols.errors import DataError
-from anomaly_protocols.frozen import Floats, Mask
+from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.scores import ALARM_LINE
 from detectors.alarms.episodes import episodes
 from detectors.numerics.runs import runs
@@ -94,6 +95,7 @@ class Metrics:
         roc_auc: The area under the ROC curve; NaN unless both classes occur.
         average_precision: The precision, averaged over all thresholds.
         incident_f1: The F1 of incidents caught and false pages, as a person on call would count them.
+            `evaluate` gives NaN for rows that have no order.
 
     >>> import hornwatch as hw
     >>> hw.evaluate_scores([0, 1, 1, 0], [0.1, 0.9, 0.2, 0.3]).recall
@@ -124,10 +126,21 @@ def evaluate_scores(labels: Any, scores: Any, anomaly_threshold: float = ALARM_L
     >>> hw.evaluate_scores([0, 1, 1, 0], [0.1, 0.9, 0.2, 0.3]).roc_auc
     0.75
     """
-    truth, ranked = checked_pair(labels, scores)
-    alarms = ranked >= anomaly_threshold
+    return measured(*checked_pair(labels, scores), anomaly_threshold)
+
+
+def measured(truth: Mask, ranked: Floats, threshold: float, groups: Collection[Integers] = ()) -> Metrics:
+    """Events and incidents are counted within each of the `groups` of rows, if there are any."""
+    alarms, areas = ranked >= threshold, _curve_areas(truth, ranked)
     points = RunningMetrics()
     points.update(truth, alarms)
+    if groups:
+        # Enough calm rows between two keys that nothing of one reaches the other.
+        calm = np.zeros(LULL + _EARLY + 1, dtype=bool)
+        truth, alarms = (
+            np.concatenate([part for rows in groups for part in (each[rows], calm)])
+            for each in (truth, alarms)
+        )
     event_precision, event_recall = (
         _share_of_runs_touched(alarms, truth),
         _share_of_runs_touched(truth, alarms),
@@ -140,7 +153,7 @@ def evaluate_scores(labels: Any, scores: Any, anomaly_threshold: float = ALARM_L
         event_recall,
         _harmonic_mean(event_precision, event_recall),
         points.false_alarm_rate,
-        *_curve_areas(truth, ranked),
+        *areas,
         incident_counts(truth, alarms).f1,
     )
 

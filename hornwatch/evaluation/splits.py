@@ -21,6 +21,7 @@ from anomaly_protocols.splitter import ALONE, Splitter
 from anomaly_protocols.stream import StreamDetector
 from detectors.table.base import TableDetector
 from detectors.table.row_order import splitter_of
+from hornwatch.models.running import Run, check_live
 
 
 def fitted_to_labels(detector: Detector, dataset: Dataset) -> Detector:
@@ -120,8 +121,11 @@ def learn_from(detector: Detector, train: Dataset) -> Model[Any]:
     return detector.learn(train)
 
 
-def score_after(model: Model[Any] | Fleet, dataset: Dataset, split: Split) -> Floats:
-    """Scores of the test rows. A series model is also shown what came before them, and a band model runs."""
+def score_after(model: Model[Any] | Fleet, dataset: Dataset, split: Split, *, frozen: bool = False) -> Floats:
+    """Scores of the test rows. A series model is also shown what came before them, and a stream runs."""
+    if frozen and model.options.family == "stream":
+        check_live(model, frozen=True)
+        return Run(model, frozen=True).judge(dataset.take(split.test)).readings.score
     judge = model.stream() if model.options.has_bands else model
     before = split.train if model.options.family == "series" else split.train[:0]
     return judge.judge_rows(dataset.take(np.append(before, split.test)), model.threshold()).readings.score[

@@ -47,7 +47,8 @@ def _new_columns(running: dict[str, bool], wanted: dict[str, bool]) -> list[str]
 class WatchedFile(Generic[Ready]):
     """`loaded` is replaced in one step, so work that has taken it finishes with the same model.
 
-    `prepare` makes a model ready, or raises. With `supplies_times`, the user's rows need none.
+    `prepare` makes a model ready, or raises. With `supplies_times`, the user's rows need none. With
+    `keeps_columns`, the first model's columns go on coming, so a model may return to them.
     """
 
     def __init__(
@@ -57,9 +58,10 @@ class WatchedFile(Generic[Ready]):
         prepare: Callable[[Model[Any] | Fleet], Ready],
         *,
         supplies_times: bool = False,
+        keeps_columns: bool = False,
     ) -> None:
         self._path, self._functor, self._prepare = path, functor, prepare
-        self._supplies_times = supplies_times
+        self._supplies_times, self._keeps_columns = supplies_times, keeps_columns
         self._version = self._file_version()
         self._columns: dict[str, bool] | None = None
         self.fault: HornwatchError | None = None
@@ -93,7 +95,9 @@ class WatchedFile(Generic[Ready]):
                 "restart to use it, once the input has them",
             )
         written = time.time() if self._version is None else self._version.written
-        self.loaded, self._columns = Loaded(self._prepare(model), written), columns
+        self.loaded = Loaded(self._prepare(model), written)
+        if self._columns is None or not self._keeps_columns:
+            self._columns = columns
         return repr(model)
 
     def refresh(self) -> bool:

@@ -1,6 +1,7 @@
 """Judged rows turned into events. However the rows are cut into batches, the same incidents open and close."""
 
 from bisect import bisect_left
+from collections import Counter
 from collections.abc import Iterable
 from hashlib import blake2b
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.keys import Key
 from anomaly_protocols.data.times import Instants
-from anomaly_protocols.data.times.units import DAY, SECOND, TIME
+from anomaly_protocols.data.times.units import DAY, HOUR, SECOND, TIME
 from anomaly_protocols.errors import DataError, listing
 from anomaly_protocols.exclusions import spans_of
 from anomaly_protocols.fleets.room import KeyText
@@ -26,8 +27,8 @@ from hornwatch.paging.rules import Rules
 from hornwatch.paging.silences import Keys, Silences, Turn, rounds_of, without_spans
 from hornwatch.paging.state import FEED, Alarms, Feed, Heard, Peak, Saved, text_of
 
-# A time that leaps further ahead of the row before it is only believed once the next row follows it.
-_LEAP = 366 * DAY
+# A time that leaps further ahead of the row before it is only believed if the next row follows, or leaps are the rule.
+_LEAP = DAY + HOUR
 
 
 class _Batch(NamedTuple):
@@ -56,7 +57,10 @@ class Incidents:
     """`source` sets the ids apart from those of other watchers. `wall` is the time now, in seconds since 1970."""
 
     def __init__(self, run: Run, rules: Rules, source: str, wall: float, saved: Saved | None = None) -> None:
-        self.rules, self._source = rules, source
+        self.rules, self._source, self._run, self._wall = rules, source, run, wall
+        # How many incidents of each key began at the place where the latest one did. A replay starts with none.
+        self._last_start: int | None = None
+        self._starts = Counter[str]()
         saved = saved or Saved(Feed(), [], [])
         self._feed, self._drafts = saved.feed, list[_Draft]()
         self._alarms = {text_of(each.key): each for each in saved.alarms}
@@ -64,7 +68,6 @@ class Incidents:
             None if rules.silent_after is None else Silences(rules.silent_after, saved.heard, wall)
         )
         self._fit_to_rules(saved.heard)
-        self._run, self._wall = run, wall
         self.follow()
 
     def _fit_to_rules(self, heard: Iterable[Heard]) -> None:
@@ -79,14 +82,16 @@ class Incidents:
                 self._silence(each, "no_data", each.place) for each in heard if each.id is not None
             ]
         elif feed.counts_time != self._silences.limit.is_time:
-            for last in self.saved().heard:
-                last.clock = None
+            self.excuse()
         feed.counts_time = silent_after is not None and silent_after.is_time
 
     def follow(self, run: Run | None = None, *, is_replacement: bool = False) -> None:
         """Go on with another run, or with this one's new model. A new model may take for normal what was a fault."""
         run = self._run = run or self._run
         self._losses = run.losses
+        if self._feed.by != run.model.key_columns:
+            self._drop(self._known_keys())
+            self._feed.by = run.model.key_columns
         self._drop([text for text in self._known_keys() if text != FEED and not run.has_model(text)])
         run.expect(text for text in self._known_keys() if text != FEED)
         for each in self._alarms.values() if is_replacement else ():
@@ -95,6 +100,15 @@ class Incidents:
             keys = list(run.model.models_by_key()) if run.model.key_columns else []
             has_any = self._silences.heard or self._silences.silent
             self._silences.expect(keys or ([] if has_any else [None]), self._wall)
+
+    def excuse(self) -> None:
+        """The time up to the next row was not watched, so it is nobody's silence."""
+        for last in self.saved().heard:
+            last.clock = None
+
+    def flush(self) -> list[Event]:
+        """What the start, or `follow`, has closed. Take it before saving."""
+        return self._flush()
 
     def saved(self) -> Saved:
         silences = self._silences
@@ -181,8 +195,14 @@ class Incidents:
         own = times if clock is None or (times.zone and clock.zone) else times.in_zone(clock.zone)
         elapsed = own.values.view(np.int64)
         before = np.append(elapsed[0] if feed.previous is None else feed.previous, elapsed[:-1])
-        feed.previous = int(elapsed[-1])
-        return times.values.view(np.int64), np.where(elapsed - before > _LEAP, before, elapsed)
+        leaps = elapsed - before > _LEAP
+        is_stray = (
+            leaps
+            & ~np.append(feed.has_leapt, leaps[:-1])
+            & (np.append(elapsed[1:], before[-1]) - before <= _LEAP)
+        )
+        feed.previous, feed.has_leapt = int(elapsed[-1]), bool(leaps[-1])
+        return times.values.view(np.int64), np.where(is_stray, before, elapsed)
 
     def _keys(self, dataset: Dataset) -> Keys:
         groups, owners = self._run.groups(dataset), np.zeros(len(dataset), dtype=np.int64)
@@ -292,11 +312,11 @@ class Incidents:
 
     def _new_id(self, family: str, text: KeyText, start: int | None) -> str:
         """Rows may share a time, so incidents that start at the same one are numbered."""
-        feed = self._feed
-        if start != feed.last_start:
-            feed.last_start, feed.starts = start, {}
+        if start != self._last_start:
+            self._last_start, self._starts = start, Counter()
         own = repr((family, text))
-        number = feed.starts[own] = feed.starts.get(own, -1) + 1
+        number = self._starts[own]
+        self._starts[own] += 1
         parts = self._source, self._run.model.judged_attributes, own, start, number
         return blake2b(ascii(parts).encode(), digest_size=8).hexdigest()
 
@@ -335,7 +355,9 @@ class Incidents:
         return self._events(drafts)
 
     def _events(self, drafts: list[_Draft]) -> list[Event]:
-        places: list[Any] = [place for each in drafts for place in (each.start, each.end or each.start)]
+        places: list[Any] = [
+            place for each in drafts for place in (each.start, max(each.start, each.end or each.start))
+        ]
         if self._feed.is_timed and drafts:
             places = Instants(np.array(places).view(TIME), self._feed.zone).tolist()
         return [

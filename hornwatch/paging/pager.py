@@ -84,6 +84,7 @@ class _SavedMessage:
 class _Checkpoint:
     incidents: Saved
     undelivered: dict[str, list[_SavedMessage]]
+    labels: dict[str, dict[str, str]]
 
 
 @cache
@@ -114,7 +115,8 @@ class Pager:
         now: float | None = None,
     ) -> None:
         saved, columns = None if state is None else opened_state(state), run.model.key_columns
-        self._labels = paging.labels
+        # An alert is known by its labels, so an open incident keeps those that it opened with.
+        self._labels, self._labels_by_id = paging.labels, saved.labels if saved else {}
         self._labels_of = labels_of or (lambda key: dict(zip(columns, map(str, parts_of(key)), strict=True)))
         source, wall = repr(sorted(paging.labels.items())), time.time() if now is None else now
         self.incidents = Incidents(run, paging.rules, source, wall, saved.incidents if saved else None)
@@ -131,13 +133,18 @@ class Pager:
 
     def message(self, event: Event) -> Message:
         own = {} if event.key is None else self._labels_of(event.key)
-        return as_json(event) | {"labels": with_labels(own, self._labels)}
+        return as_json(event) | {"labels": self._labels_by_id.get(event.id) or with_labels(own, self._labels)}
 
     def post(self, events: list[Event]) -> list[Event]:
         """Count the events, and queue them until `release`."""
         opened = sum(event.status == "open" for event in events)
         self.opened, self.closed = self.opened + opened, self.closed + len(events) - opened
         messages = list(map(self.message, events)) if self.outboxes else []
+        for message in messages:
+            if message["status"] == "open":
+                self._labels_by_id[message["id"]] = message["labels"]
+        for event in (event for event in events if event.status == "closed"):
+            self._labels_by_id.pop(event.id, None)
         for outbox in self.outboxes.values() if messages else ():
             outbox.add(messages)
         return events
@@ -166,7 +173,9 @@ class Pager:
 
     def state(self) -> dict[str, Any]:
         waiting = self._unclaimed | {name: outbox.waiting() for name, outbox in self.outboxes.items()}
-        own: dict[str, Any] = _form().dump_python(_Checkpoint(self.incidents.saved(), {}), mode="json")
+        own: dict[str, Any] = _form().dump_python(
+            _Checkpoint(self.incidents.saved(), {}, self._labels_by_id), mode="json"
+        )
         return own | {"undelivered": waiting}
 
     def finish(self, stop: threading.Event | None = None) -> None:

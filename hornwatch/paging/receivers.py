@@ -69,7 +69,9 @@ class Webhook:
         import httpx
 
         try:
-            self._url = httpx.URL(self._access.origin + self._path(), params=self._access.parameters)
+            self._url = httpx.URL(
+                self._access.origin + self._path() + (self._access.query and f"?{self._access.query}")
+            )
         except (httpx.InvalidURL, UnicodeError):
             raise OptionError(
                 "invalid_option", f"the {self.name} URL has a character that is not valid"

@@ -90,13 +90,12 @@ class Feed:
     # The last row's time, and the latest that is believed.
     previous: int | None = None
     latest: int | None = None
+    has_leapt: bool = False
+    by: tuple[str, ...] = ()
     # Whether `silent_after` was a duration, and if not, the rounds so far and the keys of the present one.
     counts_time: bool = False
     rounds: int = 0
     in_round: set[KeyText] = field(default_factory=set)
-    # How many incidents of each key began at the place where the latest one did.
-    last_start: int | None = None
-    starts: dict[str, int] = field(default_factory=dict)
 
 
 @dataclass

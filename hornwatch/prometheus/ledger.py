@@ -68,6 +68,13 @@ class Ledger:
                 return own_labels(labels_in(columns.pop(KEY, "")) | columns)
 
             self._pager = Pager(run, self._query.paging, self._state, labels_of, now)
+        if self._pager is not None:
+            self._post(self._pager, self._pager.incidents.flush())
+
+    def start_at(self, first: int) -> None:
+        """Steps before this one that have not been taken never will be."""
+        if self._pager is not None and self.until is not None and first > self.until + self._query.step:
+            self._pager.incidents.excuse()
 
     def take(self, rows: Dataset, judged: Explained, milliseconds: Integers, now: float) -> None:
         """Steps that a restart judges again were taken already."""

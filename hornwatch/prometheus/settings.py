@@ -171,7 +171,11 @@ def _paging(name: str, table: _QueryTable, top: MonitorTable, step: int) -> Pagi
     paging = paging_of(
         True, alertmanager=top.alertmanager, webhook=top.webhook, alert_labels=labels, **lengths
     )
-    if paging is None or (steps := paging.rules.silent_after) is None or steps.is_time:
+    if paging is None or (steps := paging.rules.silent_after) is None:
+        return paging
+    if steps.is_time:
+        if steps.amount < step * 1000:
+            raise OptionError("invalid_option", "silent_after must be at least a step")
         return paging
     # Steps pass whether or not any series has a sample.
     duration = Length(steps.amount * step * 1000, True, steps.text.replace("row", "step"))

@@ -12,6 +12,7 @@ from anomaly_protocols.errors import HornwatchError, ModelFileError, OptionError
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.model import Model
 from anomaly_protocols.verdicts import Explained
+from hornwatch.api import for_each_key
 from hornwatch.models.reloading import NEW_COLUMNS, WatchedFile
 from hornwatch.models.running import Run
 from hornwatch.paging.causes import judge_for_causes
@@ -53,7 +54,7 @@ class Tracker:
             self.file = (
                 None
                 if query.model is None
-                else WatchedFile(query.model, None, self._prepare, supplies_times=True)
+                else WatchedFile(query.model, None, self._prepare, supplies_times=True, keeps_columns=True)
             )
             for name, url in ({} if query.paging is None else query.paging.receivers).items():
                 RECEIVERS[name](url).close()
@@ -125,9 +126,13 @@ class Tracker:
                 + " anew"
             )
             self._run = None
+        if self._run is None and self.file is None and self.ledger.until is not None:
+            # Learning may fail or take long, and what an earlier run left open or undelivered must not wait for it.
+            self.ledger.follow(Run(for_each_key(query.detector.stream().snapshot(), KEY)), now)
         run = self._run or self._begin(latest)
         if not self._is_followed:
             self.ledger.follow(run, now)
+            self.ledger.start_at(self._next)
         self._is_followed = True
         if not (times := range(self._next, latest + 1, query.step)):
             return

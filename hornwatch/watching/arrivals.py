@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterator
 from itertools import chain
 
+import orjson
+
 from anomaly_protocols.limits import LINE_BYTES
 from hornwatch.reading.encodings import utf8_blocks
 from hornwatch.reading.form import Form
@@ -51,4 +53,11 @@ def _as_json_lines(blocks: Iterator[bytes], path: str, form: Form) -> Iterator[l
 
     for sheet in sheets_in(blocks, path, form):
         for rows in sheet.frame.iter_slices(5000):
-            yield rows.write_ndjson().split("\n")[:-1]
+            lines = rows.write_ndjson().split("\n")[:-1]
+            # JSON has no infinity, and null would be a missing value.
+            for column in (each for each in rows if each.dtype.is_float()):
+                for at in column.is_infinite().arg_true():
+                    lines[at] = orjson.dumps(
+                        orjson.loads(lines[at]) | {column.name: str(column[at])}
+                    ).decode()
+            yield lines

@@ -54,7 +54,7 @@ def starting(
         )
     frozen, file = frozen or was_frozen, None
     if model_file is not None:
-        file = WatchedFile(Path(model_file), None, _preparing(by, frozen))
+        file = WatchedFile(Path(model_file), None, _preparing(by, frozen), keeps_columns=True)
         model = file.loaded.ready
     elif resumed is not None and not is_declared:
         model = resumed

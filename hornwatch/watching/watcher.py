@@ -67,6 +67,8 @@ class Watcher:
         self._checkpoint, self._interval = checkpoint, interval
         self._saved, self._saved_at, self._saving_took = (-1, 0, 0), -math.inf, 0.0
         self._looked_at = time.monotonic()
+        if self.pager is not None:
+            self._tell(self.pager, self.pager.incidents.flush())
 
     def take(self, batch: Batch) -> Explained:
         values, times = batch.matrix(), self._times_of(batch)
@@ -123,6 +125,7 @@ class Watcher:
             self.run.take_up(self._file.loaded.ready)
             if self.pager is not None:
                 self.pager.incidents.follow(is_replacement=True)
+                self._tell(self.pager, self.pager.incidents.flush())
 
     def _rows(self, batch: Batch, values: Floats) -> Dataset:
         if self.values == 0 and self.run.model.adopts_columns:

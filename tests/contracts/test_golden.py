@@ -13,7 +13,7 @@ import hornwatch as hw
 from detectors.registry import detector_class
 from serialization import FORMAT_VERSION
 from tests.golden import cases
-from tests.support import DETECTORS, ROOT, gaussian, run_python
+from tests.support import DETECTORS, ROOT, gaussian, run_python, traffic
 
 GOLDEN = ROOT / "tests/golden"
 CURRENT = GOLDEN / f"v{FORMAT_VERSION}"
@@ -155,5 +155,10 @@ if __name__ == "__main__":
         write_golden_trends()
     if not (CURRENT / "trends_with_cycles.json").exists():
         write_golden_trends_with_cycles()
+    if not (CURRENT / "described.model.json").exists():
+        rows = traffic(29).astype({"at": str})
+        write_with_scores(
+            "described", hw.learn(rows[:672], "seasonal", metadata={"v": 1}), rows[672:].to_dict("records")
+        )
     if not (CURRENT / "fleet.model.json").exists():
         write_golden_fleet()

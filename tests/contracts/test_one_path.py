@@ -122,7 +122,7 @@ def test_watch_tells_each_alarm_as_its_row_comes():
     assert list(hw.watch([10, 11, 30], model)) == [alarm]
     assert list(hw.watch([10, 11, 30], model, threshold=0.99)) == []
     with refused("invalid_option", "no stream detector"):
-        hw.watch([10], hw.learn([9, 11], "z_score"))
+        hw.watch([10], hw.learn([9, 11] * 20, "trend"))
 
 
 def test_detect_takes_a_band_of_other_columns_and_needs_a_number(usual):

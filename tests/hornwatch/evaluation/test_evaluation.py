@@ -2,6 +2,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from hypothesis import given
@@ -11,7 +12,7 @@ from sklearn import metrics
 import hornwatch as hw
 from hornwatch.evaluation import incident_counts
 from hornwatch.simulate import energy_stream, gen_data
-from tests.support import PUMPS, gaussian, refused
+from tests.support import PUMPS, gaussian, hours, refused, traffic
 
 VALUES, LABELS = map(np.array, zip(*energy_stream(n=2000, noise=5), strict=True))
 ENERGY = hw.Dataset.from_array(VALUES, LABELS)
@@ -68,7 +69,11 @@ def test_a_table_sorted_by_class_is_split_at_random_and_a_model_sees_all():
         np.vstack([gaussian(10, 2) + 9, gaussian(90, 2)]), ["anomaly"] * 10 + ["normal"] * 90
     )
     result = hw.evaluate(data, "z_score")
-    assert (result["z_score"].recall, result.method) == (1, "judged on a random 60 of 100 rows; 6 anomalous")
+    assert (result["z_score"].recall, result.method) == (
+        1,
+        "judged on a random 60 of 100 rows; 6 anomalous; the rows have no order, so there are no incidents",
+    )
+    assert np.isnan(result["z_score"].incident_f1)
     assert "all 100" in hw.evaluate(data, {"mine": hw.learn(gaussian(50, 2), "iqr")}).method
 
 
@@ -152,3 +157,31 @@ def test_incident_counts_agree_with_plain_loops(density):
         assert hw.evaluate_scores(labels, alarms).incident_f1 == 2 * caught / max(
             1, incidents + caught + pages
         )
+
+
+def test_a_model_runs_frozen_or_as_a_stream_and_says_which():
+    data = traffic(42)[["at", "rides"]]
+    model = hw.learn(data[:672], "seasonal")
+    later = data[672:].assign(rides=data.rides + 300 * (data.index > 700), label=data.index[672:] > 700)
+    labelled = hw.Dataset.from_frame(later, class_attribute="label")
+    running, frozen = hw.evaluate(labelled, model), hw.evaluate(labelled, model, frozen=True)
+    assert frozen["seasonal"] == hw.evaluate_scores(later.label, model.score_many(later))
+    assert running["seasonal"].recall < 0.5 < frozen["seasonal"].recall
+    assert ("ran as a stream" in running.method, "ran frozen" in frozen.method) == (True, True)
+
+
+def test_incidents_are_counted_key_by_key():
+    """Host a has an incident that is missed, while b alarms in vain. Interleaved, that would count as caught."""
+    values, labels = np.zeros((100, 2)), np.zeros((100, 2), dtype=int)
+    values[::2], labels[70:75, 0], values[72, 1] = 1, 1, 50
+    labels[90, 0], values[90, 0] = 1, 50
+    rows = {
+        "time": hours(100).repeat(2),
+        "host": ["a", "b"] * 100,
+        "v": values.ravel(),
+        "label": labels.ravel(),
+    }
+    data = hw.Dataset.from_frame(pd.DataFrame(rows), class_attribute="label")
+    fleet = hw.learn(data.take(np.arange(80)), "z_score", by="host")
+    for result in (hw.evaluate(data, fleet), hw.evaluate(data, "z_score", by="host")):
+        assert (result["z_score"].incident_f1, result["z_score"].event_recall) == (2 * 1 / (2 + 1 + 1), 0.5)

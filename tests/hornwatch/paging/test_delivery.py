@@ -78,10 +78,11 @@ def test_credentials_are_sent_and_never_shown(cli, files, monkeypatch, kind, sta
     monkeypatch.setenv(f"HORNWATCH_{kind.upper()}_TOKEN", "s3cret")
     path = "/hooks/s3cret-path" if kind == "webhook" else "/api/v2/alerts"
     with receiving(lambda _: status) as receiver:
-        monkeypatch.setenv("THE_URL", f"{receiver.url}{path}?key=s3cret-key")
+        monkeypatch.setenv("THE_URL", f"{receiver.url}{path}?key=s3cret%2Fkey&s3cret-alone")
         outcome = cli(*WATCH, f"--{kind}", "env:THE_URL", "--checkpoint", "s.json")
-    assert receiver.requests[0] == (f"{path}?key=s3cret-key", "Bearer s3cret")
+    assert receiver.requests[0] == (f"{path}?key=s3cret%2Fkey&s3cret-alone", "Bearer s3cret")
     assert f"status {status}" in outcome.err
+    assert "%2Fkey" not in outcome.err
     assert "s3cret" not in outcome.err + outcome.out + Path("s.json").read_text()
 
 
@@ -217,3 +218,10 @@ def test_an_outage_fires_one_alert_and_its_recovery_resolves_it(real_alertmanage
     }
     assert notified[1]["annotations"].items() >= {"summary": closed.reason, "ending": "recovered"}.items()
     assert demo.get(f"{url}/api/v2/alerts").json() == []
+
+
+def test_an_incident_keeps_its_labels_over_a_restart(cli, files):
+    with receiving() as receiver:
+        for team in "ab":
+            cli(*WATCH, "--webhook", receiver.url, "--checkpoint", "s.json", "--alert-label", f"team={team}")
+    assert "".join(event["labels"]["team"] for event in receiver.taken) == "aaaab"

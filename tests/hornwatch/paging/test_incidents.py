@@ -232,7 +232,7 @@ def test_maintenance_is_no_silence_and_a_stray_time_stops_no_clock():
     window = [(str(data.time[420]), str(data.time[440]))]
     model = hw.learn(data[:400], "seasonal", exclude=window)
     later = data[400:].drop([*range(420, 440), *range(470, 480)]).to_dict("records")
-    later[5]["time"] = datetime(2099, 1, 1)
+    later[5]["time"], later[9]["time"] = datetime(2099, 1, 1), datetime(2026, 2, 1)
     with pytest.warns(hw.HornwatchWarning, match="old"):
         events = list(hw.watch(later, model, frozen=True, incidents=True, silent_after="3h"))
     assert [(event.start, event.end) for event in events] == [
@@ -328,3 +328,40 @@ def test_a_live_pipe_is_missed_by_the_wall_clock_and_takes_up_a_new_model(tmp_pa
         process.stdin.close()
         assert told(2) == [("silence", "recovered"), ("row", None)]
     assert process.returncode == 0
+
+
+def test_a_restart_closes_what_it_no_longer_watches_even_with_no_row(cli):
+    hw.export_to_file(FLEET, "m.json")
+    hw.export_to_file(FLEET.replace(models={"b": FLEET["b"]}), "fewer.json")
+    Path("in").write_text("host,v\n" + "a,30\n" * 4)
+    flags = "watch", "in", "--checkpoint", "s.json", "--skip-seen", "--incidents", "--alarm-after", 1
+    opened = events_of(cli(*flags, "--model", "m.json", "--silent-after", 2))
+    closed = events_of(cli(*flags, "--model", "fewer.json"))
+    assert sorted((event["id"], event["ending"]) for event in closed) == sorted(
+        (e["id"], "no_data") for e in opened
+    )
+    assert len(closed) == 3
+
+
+def test_a_replay_over_a_checkpoint_keeps_its_id_and_parquet_its_infinity(cli):
+    hw.export_to_file(PLAIN, "m.json")
+    pd.DataFrame({"time": hours(3), "v": [10, np.inf, 10]}).to_parquet("in.parquet")
+    flags = (
+        "--model",
+        "m.json",
+        "--checkpoint",
+        "s.json",
+        "--incidents",
+        "--alarm-after",
+        1,
+        "--clear-after",
+        1,
+    )
+    first, second = (events_of(cli("watch", "in.parquet", *flags)) for _ in range(2))
+    assert (len(first), second) == (2, first)
+
+
+def test_weekly_rows_are_no_stray_times():
+    rows = [{"time": START + timedelta(weeks=week), "v": 30} for week in range(4)]
+    for given_rows in (rows, iter(rows)):
+        assert len(list(hw.watch(given_rows, PLAIN, incidents=True, alarm_after="3w"))) == 1

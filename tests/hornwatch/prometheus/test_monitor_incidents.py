@@ -176,6 +176,7 @@ def test_events_outlast_a_restart_while_the_receiver_is_away(mock, receiver, sta
         (None, {"frozen": True}, "need a model file"),
         (None, {"query": {"cpu": "c"}}, "need a model file"),
         (None, {"incidents": False}, "without incidents"),
+        (None, {"silent_after": "5m"}, "at least a step"),
         (PAIR, {}, "needs 'cpu', 'memory'"),
         (PAIR, {"query": {"cpu": "c"}}, "needs 'cpu', 'memory'"),
         (PAIR, {"detector": "spot"}, "not both"),
@@ -208,3 +209,33 @@ def test_the_command_shows_incidents_and_a_refused_file(mock, receiver, tmp_path
                 demo.get(url + "health").json() == {"status": "ok", "model_files": {"a": "needs_new_columns"}}
             )
         )
+
+
+def test_steps_that_were_never_fetched_and_keys_of_another_model_are_no_silences(mock, receiver, start):
+    mock.series = [({"host": "a"}, lambda _: 10)]
+    fleet = hw.learn({"host": ["a", "a"], "cpu": [9, 11]}, "z_score", by="host")
+    for model, first in ((fleet, 0), (fleet, 999), (fleet["a"], 1003)):
+        with start(model, silent_after=2) as monitor:
+            assert all(monitor.poll(NOW + hour * HOUR) for hour in range(first, first + 4))
+    assert receiver.taken == []
+
+
+def test_open_incidents_do_not_wait_for_learning(mock, start):
+    mock.series = [({"host": "a"}, faulty((-2, 9)))]
+    with start() as monitor:
+        assert monitor.poll(NOW)
+        (opened,) = monitor.incidents()["load"]
+    mock.faults = [failure(503, "away")]
+    with pytest.warns(hw.HornwatchWarning, match="other settings"):
+        monitor = start(detector={"side": "lower"})
+    with monitor, pytest.warns(hw.HornwatchWarning, match="away"):
+        assert not monitor.poll(NOW + HOUR)
+    assert monitor.incidents()["load"] == [opened]
+
+
+def test_a_model_may_return_to_the_first_ones_columns(mock, start, tmp_path):
+    with start(hw.learn(PAIR, "z_score"), query={"cpu": "c", "memory": "m"}) as monitor:
+        for history in ({"cpu": [9, 11]}, PAIR):
+            hw.export_to_file(hw.learn(history, "z_score"), tmp_path / "m.json")
+            assert monitor.poll(NOW)
+        assert exposed(monitor, "monitor_model_reloads_total") == {None: 2}
