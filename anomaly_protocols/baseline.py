@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from anomaly_protocols import remedies
 from anomaly_protocols.data.attributes import UNSEEN_CATEGORY, Attribute
 from anomaly_protocols.data.cells import Category, spelling_key
-from anomaly_protocols.data.columns import Coded
+from anomaly_protocols.data.columns import MISSING_CODE, Coded
 from anomaly_protocols.data.dataset import Dataset, readable_times
 from anomaly_protocols.errors import DataError, listing, quoted
 from anomaly_protocols.frozen import Floats, Integers, Mask, read_only
 from anomaly_protocols.scores import Label
 from anomaly_protocols.splitter import Splitter
 
-Policy = Literal["reject", "filter"]
+Policy = Literal["reject", "filter", "contrast"]
 DEFAULT_CLASSES: tuple[Category, ...] = (Label.NORMAL.value,)
 
 
@@ -35,6 +35,7 @@ class Baseline:
         time_name: The name of their column.
         splitter: Which rows may judge which, when a limit is learned from them.
         given_zone: The zone in which the times came, for any detector.
+        anomalies: With the policy `contrast`, the rows of other classes, encoded likewise.
 
     >>> import hornwatch as hw
     >>> hw.declare("z_score").select_baseline({"heat": [19, None]}).values.tolist()
@@ -50,6 +51,7 @@ class Baseline:
     time_name: str | None = None
     splitter: Splitter | None = None
     given_zone: str | None = None
+    anomalies: Floats | None = None
 
     def take(self, rows: Integers | Mask | slice) -> "Baseline":
         """Some of the rows, which keep their places and times."""
@@ -123,6 +125,9 @@ def select_baseline(dataset: Dataset, classes: Sequence[Category], policy: Polic
     )
     if times is not None and rows is not None:
         times = times[rows]
+    anomalies = None
+    if policy == "contrast" and rows is not None:
+        anomalies = read_only(dataset.table.encode(dataset.schema, np.delete(np.arange(len(dataset)), rows)))
     return Baseline(
         dataset.name,
         dataset.schema,
@@ -130,12 +135,13 @@ def select_baseline(dataset: Dataset, classes: Sequence[Category], policy: Polic
         rows,
         times,
         given_zone=dataset.zone if is_in_utc else None,
+        anomalies=anomalies,
     )
 
 
 def _baseline_rows(dataset: Dataset, classes: Sequence[Category], policy: Policy) -> Integers | None:
     """The positions to keep, or None for all of them."""
-    if dataset.declared_class_values is not None:
+    if dataset.declared_class_values is not None and policy != "contrast":
         declared = set(map(spelling_key, dataset.declared_class_values))
         if unknown := [value for value in classes if spelling_key(value) not in declared]:
             raise DataError(
@@ -145,7 +151,18 @@ def _baseline_rows(dataset: Dataset, classes: Sequence[Category], policy: Policy
             )
     if len(dataset) == 0:
         raise DataError("non_empty_dataset", f"{dataset.name!r} has no examples to learn from")
-    if dataset.classes is None or (kept := in_classes(dataset.classes, classes)).all():
+    if dataset.classes is None:
+        if policy == "contrast":
+            raise DataError(
+                "unlabelled_data",
+                f"the policy contrast learns from known anomalies, so it needs labels; {remedies.NAME_CLASS_ATTRIBUTE}",
+            )
+        return None
+    # Most rows are never reviewed.
+    kept = in_classes(dataset.classes, classes) | (
+        (dataset.classes.codes == MISSING_CODE) & (policy == "contrast")
+    )
+    if kept.all():
         return None
     found = f"the labels found are {listing(dataset.class_values)}"
     if policy == "reject":

@@ -17,7 +17,7 @@ _WRITTEN_OUT = (100, 1e15)
 
 
 class Contribution(NamedTuple):
-    """One attribute's part in a score, as `explain` gives it.
+    """One attribute's part in a score, as `explain` gives it. It prints as a sentence.
 
     Attributes:
         attribute: Its name.
@@ -37,9 +37,32 @@ class Contribution(NamedTuple):
 
     @staticmethod
     def _reason(parts: Sequence[Any]) -> str:
-        return "; ".join(
-            f"{part.attribute} is {against(part.value, part.expected)}" for part in causes(parts)
+        words = "; ".join(map(str, causes(parts)))
+        return f"it resembles known anomalies: {words}" if getattr(parts[0], "resembles", False) else words
+
+    def __str__(self) -> str:
+        return f"{self.attribute} is {against(self.value, self.expected)}"
+
+
+class Remarked(Contribution):
+    """With a `remark` in place of what was expected, or of a row that `resembles` known anomalies."""
+
+    remark: str = ""
+    resembles: bool = False
+
+    @classmethod
+    def of(cls, part: Contribution, **details: Any) -> "Remarked":
+        new = cls(*part)
+        vars(new).update(getattr(part, "__dict__", {}), **details)
+        return new
+
+    def __str__(self) -> str:
+        return (
+            f"{self.attribute} is {self.value}, which is {self.remark}" if self.remark else super().__str__()
         )
+
+    def __repr__(self) -> str:
+        return repr(Contribution(*self))
 
 
 def format_distinct(seen: float, *estimates: float) -> list[str]:

@@ -43,6 +43,9 @@ class Detector(Options):
     takes_categories: ClassVar[bool] = False
     takes_one_attribute: ClassVar[bool] = False
     has_bands: ClassVar[bool] = False
+    takes_anomalies: ClassVar[bool] = False
+    # What its model file tells of the user's data, beside the names of attributes and categories.
+    file_holds: ClassVar[str] = "whatever its own fields do"
 
     anomaly_threshold: float = Field(
         default=ALARM_LINE, ge=0, le=1, description="The score from which a prediction is an anomaly."
@@ -51,7 +54,8 @@ class Detector(Options):
         default=DEFAULT_CLASSES, description="The classes that count as normal."
     )
     baseline_selection_policy: Policy = Field(
-        default="reject", description="Whether an example of another class is an error or is dropped."
+        default="reject",
+        description="Whether an example of another class is an error, is dropped, or teaches as a known anomaly.",
     )
 
     @field_validator("baseline_class_values", mode="before")
@@ -67,6 +71,15 @@ class Detector(Options):
         )
         require(len(set(map(spelling_key, labels))) == len(labels), "labels must be distinct")
         return tuple(map(to_category, labels))
+
+    @field_validator("baseline_selection_policy")
+    @classmethod
+    def _check_policy(cls, policy: Policy) -> Policy:
+        require(
+            policy != "contrast" or cls.takes_anomalies,
+            "only a table detector can learn from known anomalies",
+        )
+        return policy
 
     @property
     def passes_rows_over(self) -> str:

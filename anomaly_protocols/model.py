@@ -13,7 +13,7 @@ from anomaly_protocols import limits
 from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.blind_spots import stored_blind_spots
 from anomaly_protocols.clock import Clock
-from anomaly_protocols.contributions import Contribution
+from anomaly_protocols.contributions import Contribution, Remarked
 from anomaly_protocols.data.attributes import Attribute
 from anomaly_protocols.data.cells import is_missing
 from anomaly_protocols.data.columns import as_array
@@ -45,6 +45,8 @@ if TYPE_CHECKING:
     from anomaly_protocols.stream import Stream
 
 _MOST_DESCRIBED = 20
+# A category in less than this share of the rows is rare on its own.
+_RARE = 0.01
 # In a file, a model goes by its detector's name and this.
 TERM_SUFFIX = "_detector"
 
@@ -397,16 +399,30 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
         """An explanation from a row as given and as encoded, and its `blame`."""
         known = ~np.isnan(values)
         shares = _shares(np.where(known & (weights > 0), weights, 0.0))
-        return [
-            Contribution(
-                (attribute := self.attribute_schema[at]).name,
-                float(values[at]) if attribute.is_continuous else cells[at],
-                attribute.decode(expected[at]),
-                float(shares[at]),
-            )
-            for at in np.argsort(-shares, kind="stable")
-            if known[at]
-        ]
+        parts = []
+        for at in (at for at in np.argsort(-shares, kind="stable").tolist() if known[at]):
+            attribute = self.attribute_schema[at]
+            value = float(values[at]) if attribute.is_continuous else cells[at]
+            part = Contribution(attribute.name, value, attribute.decode(expected[at]), float(shares[at]))
+            is_plain = attribute.is_continuous or values[at] == expected[at]
+            parts.append(part if is_plain else Remarked.of(part, remark=self._remark_on(at, int(values[at]))))
+        return parts
+
+    def _remark_on(self, at: int, code: int) -> str:
+        """No category is ever expected in the place of another."""
+        count, total = (0, 0) if code < 0 else self.category_count(at, code) or (1, 1)
+        # A model may have counted a sample of its baseline.
+        if code < 0 or (count == 0 and total >= self.diagnostics.example_count):
+            return "new"
+        return (
+            f"rare ({count:,} of {total:,} baseline rows)"
+            if count < _RARE * total
+            else "rare beside these values"
+        )
+
+    def category_count(self, at: int, code: int) -> tuple[int, int] | None:
+        """How many baseline rows had this category of the attribute at this position, and of how many; if it knows."""
+        return None
 
     @guarded_by(guard_model)
     def stream(self) -> "Stream[Any]":
@@ -441,6 +457,11 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
     def purpose_lines(self) -> Iterator[tuple[str, str]]:
         if (rate := self.promised_rate) is not None:
             yield "promised rate", f"{100 * rate:.3g}% of normal rows may alarm"
+        counts = [
+            f"all {len(a.categories):,} values of {a.name!r}" for a in self.attribute_schema if a.categories
+        ]
+        medians = ["each attribute's median and spread"] * (self.diagnostics.baseline is not None)
+        yield "its file holds", "; ".join([self.options.file_holds, *medians, *counts[:_MOST_DESCRIBED]])
         if self.diagnostics.metadata:
             yield "metadata", quoted(self.diagnostics.metadata, 500)
 

@@ -172,12 +172,12 @@ class Explained(NamedTuple):
         whole = whole or Verdicts.unknown(count, len(names))
         return cls(names, whole, whole.readings(threshold), dict(sorted(reasons.items())))
 
-    def after(self, first: int) -> Self:
-        """Those of the rows from this one on."""
+    def take(self, rows: NDArray[np.int64]) -> Self:
+        """Those of some rows, in the order given."""
         return self._replace(
-            verdicts=Verdicts._make(field[first:] for field in self.verdicts),
-            readings=Readings._make(field[first:] for field in self.readings),
-            reasons={row - first: words for row, words in self.reasons.items() if row >= first},
+            verdicts=Verdicts._make(field[rows] for field in self.verdicts),
+            readings=Readings._make(field[rows] for field in self.readings),
+            reasons={at: self.reasons[row] for at, row in enumerate(rows.tolist()) if row in self.reasons},
         )
 
     def without(self, rows: NDArray[np.int64]) -> Self:

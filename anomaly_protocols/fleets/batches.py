@@ -27,7 +27,8 @@ _BATCH_CELLS = 1 << 16
 def selects_row_by_row(detector: Detector) -> bool:
     """Whether a key's baseline is just its rows of the baseline of all keys."""
     kind = type(detector)
-    return kind.learn is Detector.learn and kind.select_baseline is Detector.select_baseline
+    is_plain = detector.baseline_selection_policy != "contrast"
+    return is_plain and kind.learn is Detector.learn and kind.select_baseline is Detector.select_baseline
 
 
 def learns_stacks(detector: Detector) -> bool:

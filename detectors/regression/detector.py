@@ -58,6 +58,7 @@ class Regression(TolerantDetector):
     """
 
     name: ClassVar[str] = "regression"
+    file_holds: ClassVar[str] = "splits between input values, and each category's effect"
     takes_categories: ClassVar[bool] = True
 
     target: tuple[str, ...] | None = Field(

@@ -11,6 +11,7 @@ from anomaly_protocols.frozen import Floats, Integers
 from detectors.alarms.tolerances import Tolerances, tolerated
 from detectors.numerics.kernels import Kernel, State
 from detectors.numerics.scales import Scale, from_scale
+from detectors.numerics.trees import sum_of_leaves
 from detectors.regression.calendar import PARTS, calendar_part
 from detectors.regression.state import Relation
 
@@ -94,19 +95,6 @@ def _read(packed: Packed, values: Floats, local: int, seen: Floats) -> tuple[flo
     return effects, below, above
 
 
-def _sum_of_leaves(packed: Packed, seen: Floats) -> float:
-    """Every walk has the same length and no branch, so the processor overlaps many."""
-    depth, total = packed.head[0]["depth"], 0.0
-    splits = (1 << depth) - 1
-    for tree in range(len(packed.leaves) >> depth):
-        first, node = np.uint64(tree * splits), np.uint64(0)
-        for _ in range(depth):
-            is_above = seen[np.uint64(packed.columns[first + node])] > packed.thresholds[first + node]
-            node = node + node + np.uint64(1) + np.uint64(is_above)
-        total += packed.leaves[first + node + np.uint64(tree) - np.uint64(splits)]
-    return total
-
-
 def _spread_at(levels: Floats, spreads: Floats, middle: float) -> float:
     for at in range(len(levels)):
         if middle < levels[at]:
@@ -125,7 +113,11 @@ def relation_bands(
     head, seen = packed.head[0], np.empty(2 * len(packed.inputs))
     for row in range(len(values)):
         effects, below, above = _read(packed, values[row], local[row], seen)
-        middle = head["base"] + effects + _sum_of_leaves(packed, seen)
+        middle = (
+            head["base"]
+            + effects
+            + sum_of_leaves(head["depth"], packed.columns, packed.thresholds, packed.leaves, seen)
+        )
         reach = head["limit"] * _spread_at(packed.levels, packed.spreads, middle)
         expected = from_scale(head, middle)
         lower = from_scale(head, middle - max(reach + below, LEAST_REACH))

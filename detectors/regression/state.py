@@ -6,7 +6,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from anomaly_protocols.caps import SINGLE_SQUARE_CAP, SQUARE_CAP
-from anomaly_protocols.frozen import Frozen, IndexVector, Vector, VectorWithGaps, require
+from anomaly_protocols.frozen import Frozen, Vector, VectorWithGaps, require
+from detectors.numerics.trees import Trees
 from detectors.regression.calendar import PARTS
 
 Value = Annotated[float, Field(ge=-2 * SQUARE_CAP, le=2 * SQUARE_CAP)]
@@ -35,32 +36,6 @@ class Input(Frozen):
         return self
 
 
-class Trees(Frozen):
-    """Full trees, one after the other. In each, the children of split n are 2n + 1 and, above its threshold, 2n + 2.
-
-    Column 2i is input i where a missing value counts as the lowest, and 2i + 1 where it counts as the highest.
-    """
-
-    depth: int = Field(ge=1, le=12)
-    columns: IndexVector
-    thresholds: Vector
-    leaves: Vector
-
-    @property
-    def count(self) -> int:
-        return len(self.leaves) >> self.depth
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        splits = self.count * (2**self.depth - 1)
-        require(len(self.leaves) == self.count + splits, "the trees' leaves do not fill whole trees")
-        require(
-            len(self.columns) == len(self.thresholds) == splits, "the trees' splits do not match their leaves"
-        )
-        require((np.abs(self.leaves) <= SINGLE_SQUARE_CAP).all(), "a leaf is out of range")
-        return self
-
-
 class Relation(Frozen):
     """On the scale, the expected value is `base`, plus the categories' effects, plus a leaf of each tree."""
 
@@ -73,6 +48,7 @@ class Relation(Frozen):
     # The one that matters most comes first.
     inputs: tuple[Input, ...]
     base: Annotated[float, Field(ge=-SINGLE_SQUARE_CAP, le=SINGLE_SQUARE_CAP)]
+    # Column 2i is input i where a missing value counts as the lowest, and 2i + 1 where it counts as the highest.
     trees: Trees
     # The spread of the errors at some expected levels, and how many spreads the band reaches.
     levels: Vector

@@ -7,8 +7,9 @@ import numpy as np
 
 from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.frozen import Floats
+from detectors.numerics import trees as layout
 from detectors.numerics.kernels import thread_count
-from detectors.regression.state import Trees
+from detectors.numerics.trees import Nodes, Trees
 
 DEPTH = 5
 # Above every value, and below what stands for a missing one.
@@ -65,20 +66,17 @@ def grow(features: Floats, target: Floats, effort: Effort) -> Any:
 
 def laid_out(booster: Any) -> tuple[float, Trees]:
     """What it starts from, and those of its trees that add anything. None has no trees."""
-    splits, grown = 2**DEPTH - 1, [] if booster is None else [each.nodes for (each,) in booster._predictors]
-    columns, thresholds = np.zeros((len(grown), splits), dtype=np.int64), np.zeros((len(grown), splits))
-    leaves = np.zeros((len(grown), splits + 1))
-    for tree, nodes in enumerate(grown):
-        # A leaf that comes early stands in every place below it.
-        placed = [nodes[0]]
-        for place in range(splits):
-            if (node := placed[place])["is_leaf"]:
-                placed += [node, node]
-            else:
-                columns[tree, place] = 2 * node["feature_idx"] + (not node["missing_go_to_left"])
-                thresholds[tree, place] = min(node["num_threshold"], _ONLY_MISSING)
-                placed += [nodes[node["left"]], nodes[node["right"]]]
-        leaves[tree] = np.round([node["value"] for node in placed[splits:]], DECIMALS)
+    grown = [
+        Nodes(
+            nodes["left"].astype(np.int64),
+            nodes["right"].astype(np.int64),
+            2 * nodes["feature_idx"] + (nodes["missing_go_to_left"] == 0),
+            np.minimum(nodes["num_threshold"], _ONLY_MISSING),
+            np.round(nodes["value"], DECIMALS),
+        )
+        for nodes in ([] if booster is None else [each.nodes for (each,) in booster._predictors])
+    ]
+    columns, thresholds, leaves = layout.laid_out(grown, DEPTH)
     kept = leaves.any(axis=1)
     trees = Trees(
         depth=DEPTH,

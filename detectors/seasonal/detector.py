@@ -72,6 +72,7 @@ class Seasonal(TolerantDetector):
     """
 
     name: ClassVar[str] = "seasonal"
+    file_holds: ClassVar[str] = "the usual value at each time, and a short history whole"
 
     false_alarm_rate: Annotated[float | None, Search(1e-5, 0.05, log=True)] = Field(
         default=None,

@@ -38,6 +38,7 @@ class Subsequence(SeriesDetector):
     """
 
     name: ClassVar[str] = "subsequence"
+    file_holds: ClassVar[str] = "the baseline's values"
 
     threshold: Annotated[float, Search(0.5, 3, log=True)] = Field(
         default=1.0, gt=0, description="The oddness that scores 0.5; raise it for fewer alarms."

@@ -25,6 +25,7 @@ class Trend(ResidualSearch, TrendFitting, SeriesDetector):
     """
 
     name: ClassVar[str] = "trend"
+    file_holds: ClassVar[str] = "the lines through the baseline"
     takes_one_attribute: ClassVar[bool] = True
 
     def fit(self, baseline: Baseline) -> "TrendModel":

@@ -35,6 +35,7 @@ class AdaptiveEwma(StreamDetector):
     """
 
     name: ClassVar[str] = "adaptive_ewma"
+    file_holds: ClassVar[str] = "a moving mean and variance, or its first few values"
 
     alpha: Annotated[float, Search(0.01, 0.6, log=True)] = Field(
         default=0.2, gt=0, lt=1, description="The weight of the newest value; larger adapts faster."

@@ -28,6 +28,7 @@ class Novelty(StreamDetector):
     """
 
     name: ClassVar[str] = "novelty"
+    file_holds: ClassVar[str] = "the latest values, and patterns of earlier ones"
 
     threshold: Annotated[float, Search(0.003, 0.2, log=True)] = Field(
         default=0.016, gt=0, le=1, description="The novelty that scores 0.5, as a share of the range seen."

@@ -38,6 +38,7 @@ class Spot(StreamDetector):
     """
 
     name: ClassVar[str] = "spot"
+    file_holds: ClassVar[str] = "the most extreme values, and the latest"
 
     q: Annotated[float, Search(1e-6, 1e-2, log=True)] = Field(
         default=1e-4, gt=0, lt=0.5, description="The probability that a normal value passes a limit."

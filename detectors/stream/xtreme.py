@@ -37,6 +37,7 @@ class Xtreme(StreamDetector):
     """
 
     name: ClassVar[str] = "xtreme"
+    file_holds: ClassVar[str] = "the latest values"
 
     window: Annotated[int, Search(10, 300)] = Field(
         default=270, ge=2, le=LONGEST_MEMORY, description="How many values are kept."

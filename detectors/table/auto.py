@@ -52,6 +52,7 @@ class Auto(StoringDetector):
     """
 
     name: ClassVar[str] = "auto"
+    file_holds: ClassVar[str] = "whole baseline rows"
 
     max_baseline_rows: int | None = Field(default=10_000, ge=1, description=STORED_ROWS)
 

@@ -3,14 +3,15 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.contributions import Contribution, Remarked
 from anomaly_protocols.detector import Detector
-from anomaly_protocols.frozen import Floats, Mask, read_only
+from anomaly_protocols.frozen import Floats, Mask, read_only, require
 from anomaly_protocols.guards import guarded_by
 from anomaly_protocols.model import Model
 from anomaly_protocols.options import InOlderFiles
@@ -19,6 +20,7 @@ from anomaly_protocols.scores import score_from_raw, scores_from_raw
 from anomaly_protocols.splitter import RowOrder
 from detectors.numerics.kernels import Kernel, for_each_block
 from detectors.table.calibration import limit_for_rate, rows_wanted
+from detectors.table.contrast import Contrast, contrasted
 from detectors.table.guard import guard_raw
 from detectors.table.row_order import have_lone_rows, with_splitter
 from detectors.table.strays import may_have_strays, without_strays
@@ -37,6 +39,7 @@ class TableDetector(Detector):
     """
 
     family: ClassVar[str] = "table"
+    takes_anomalies: ClassVar[bool] = True
     # The option that sets the method's classical limit, if there is one.
     limit_option: ClassVar[str | None] = None
 
@@ -73,13 +76,19 @@ class TableDetector(Detector):
 
     def calibrated(self, baseline: Baseline) -> tuple["TableModel[Any]", Floats]:
         """The model with its limit, and the held-out statistics that set it, if a rate did."""
-        if self.false_alarm_rate is None:
-            return self.fit(baseline), np.empty(0)
-        baseline = with_splitter(
-            without_strays(baseline) if self.skip_error_codes else baseline, self.row_order
-        )
-        model, held_out = self.fit_with_held_out(baseline, self.false_alarm_rate)
-        return self.with_limit(model, held_out, baseline, self.false_alarm_rate), held_out
+        if (rate := self.false_alarm_rate) is None:
+            model, held_out = self.fit(baseline), np.empty(0)
+        else:
+            baseline = with_splitter(
+                without_strays(baseline) if self.skip_error_codes else baseline, self.row_order
+            )
+            model, held_out = self.fit_with_held_out(baseline, rate)
+            model = self.with_limit(model, held_out, baseline, rate)
+        if baseline.anomalies is not None:
+            model = model.model_copy(
+                update=contrasted(model.raw_encoded, model.limit, held_out, baseline, rate)
+            )
+        return model, held_out
 
     def with_limit(
         self, model: "TableModel[Any]", held_out: Floats, baseline: Baseline, rate: float
@@ -127,6 +136,7 @@ class TableModel(Model[TableDetectorT], Generic[TableDetectorT]):
         limit: The raw statistic that scores 0.5.
         validation: How rows were held out, if a `false_alarm_rate` set the limit: the `row_order` that was used,
             and with blocks the `last_block_rate`.
+        contrast: What it learned from known anomalies, if it was given any.
 
     >>> import hornwatch as hw
     >>> hw.learn([9, 11], "z_score", z_limit=2).limit
@@ -135,6 +145,15 @@ class TableModel(Model[TableDetectorT], Generic[TableDetectorT]):
 
     limit: float = Field(ge=0)
     validation: Validation | None = None
+    contrast: Contrast | None = Field(default=None, exclude_if=lambda contrast: contrast is None)
+
+    @model_validator(mode="after")
+    def _check_contrast(self) -> Self:
+        width = len(self.attribute_schema)
+        require(
+            self.contrast is None or len(self.contrast.usual) == width, "contrast must know every attribute"
+        )
+        return self
 
     @abstractmethod
     @guarded_by(guard_raw)
@@ -165,19 +184,67 @@ class TableModel(Model[TableDetectorT], Generic[TableDetectorT]):
         apply_score_rule = _apply_score_rule.sized(len(values))
 
         def score_block(block: slice) -> None:
-            apply_score_rule(values[block], self.raw(values[block]), self.limit, scores[block])
+            apply_score_rule(values[block], *self._raw_and_limit(values[block]), scores[block])
 
         for_each_block(score_block, len(values), self.block_rows())
         return scores
 
     def score_encoded_row(self, values: Floats) -> float:
-        return score_from_raw(self.raw(values).item(), self.limit)
+        if self.contrast is None:
+            return score_from_raw(self.raw(values).item(), self.limit)
+        raw, limit = self._raw_and_limit(values)
+        return score_from_raw(raw.item(), limit)
+
+    def _raw_and_limit(self, values: Floats) -> tuple[Floats, float]:
+        raw = self.raw(values)
+        return (
+            (raw, self.limit)
+            if self.contrast is None
+            else (self.contrast.ratios(raw, self.limit, values), 1.0)
+        )
+
+    def contributions(
+        self, cells: Any, values: Floats, expected: Floats, weights: Floats
+    ) -> list[Contribution]:
+        """Where the trees say more than the statistic, they share out the blame."""
+        contrast, rows = self.contrast, read_only(values[None])
+        if contrast is None:
+            return super().contributions(cells, values, expected, weights)
+        (own,), (likeness,) = contrast.parts(self.raw(rows), self.limit, rows)
+        if likeness > own and (theirs := contrast.blame(values)).any():
+            expected, weights = contrast.usual, theirs
+        parts = super().contributions(cells, values, expected, weights)
+        return (
+            [Remarked.of(part, resembles=True) for part in parts]
+            if likeness >= 1 or likeness > own
+            else parts
+        )
+
+    def plot(self, data: Any, row: int | None = None) -> Any:
+        """Draw the rows' scores beside the alarm line, and what one row is blamed for. Needs the `plot` extra.
+
+        Args:
+            data: Rows, as `score_many` takes them.
+            row: The position of the row to explain. By default, that with the highest score.
+
+        Returns:
+            The matplotlib figure.
+
+        >>> import hornwatch as hw
+        >>> len(hw.learn({"heat": [19, 21], "load": [4, 6]}, "z_score").plot([[20, 5], [35, 5]]).axes)
+        2
+        """
+        from detectors.table.drawing import draw
+
+        return draw(self, data, row)
 
     def summary(self) -> Iterator[tuple[str, str]]:
         yield from super().summary()
         yield "limit", f"{self.limit:.6g}"
         if self.validation is not None:
             yield "validation", str(self.validation)
+        if self.contrast is not None:
+            yield "known anomalies", str(self.contrast)
 
 
 @Kernel

@@ -30,6 +30,7 @@ class Cusum(TableDetector):
     """
 
     name: ClassVar[str] = "cusum"
+    file_holds: ClassVar[str] = "means and deviations"
     limit_option: ClassVar[str] = "decision_interval"
 
     allowance: Annotated[float, Search(0, 2)] = Field(

@@ -31,6 +31,7 @@ class Ewma(TableDetector):
     """
 
     name: ClassVar[str] = "ewma"
+    file_holds: ClassVar[str] = "means and deviations"
     limit_option: ClassVar[str] = "control_limit_multiplier"
 
     smoothing_factor: Annotated[float, Search(0.02, 1, log=True)] = Field(

@@ -25,6 +25,7 @@ class Iqr(PerAttributeDetector):
     """
 
     name: ClassVar[str] = "iqr"
+    file_holds: ClassVar[str] = "quartiles"
     limit_option: ClassVar[str] = "fence_multiplier"
 
     fence_multiplier: Annotated[float, Search(0.5, 8, log=True)] = Field(

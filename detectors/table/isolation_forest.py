@@ -39,6 +39,7 @@ class IsolationForest(MultivariateDetector):
     """
 
     name: ClassVar[str] = "isolation_forest"
+    file_holds: ClassVar[str] = "splits between baseline values, and counts of categories"
 
     number_of_trees: int = Field(default=100, ge=1, le=10_000, description="How many trees.")
     subsample_size: Annotated[int, Search(32, 2048, log=True)] = Field(

@@ -32,6 +32,7 @@ class KnnDistance(MetricDetector):
     """
 
     name: ClassVar[str] = "knn_distance"
+    file_holds: ClassVar[str] = "whole baseline rows"
 
     k: Annotated[int, Search(1, 50, log=True)] = Field(
         default=5, ge=1, le=MOST_NEIGHBOURS, description="How many neighbours; capped at the rows available."

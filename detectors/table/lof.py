@@ -37,6 +37,7 @@ class Lof(MetricDetector):
     """
 
     name: ClassVar[str] = "lof"
+    file_holds: ClassVar[str] = "whole baseline rows"
 
     k: Annotated[int, Search(3, 100, log=True)] = Field(
         default=20, ge=1, le=MOST_NEIGHBOURS, description="How many neighbours; capped at the rows available."

@@ -41,6 +41,7 @@ class Mahalanobis(MultivariateDetector):
     """
 
     name: ClassVar[str] = "mahalanobis"
+    file_holds: ClassVar[str] = "means, covariances and counts of categories"
 
     variance_kept: Annotated[float, Search(0.5, 1)] = Field(
         default=1.0, gt=0, le=1, description="The share of the variance whose components are kept for T²."

@@ -22,6 +22,7 @@ class ModifiedZScore(PerAttributeDetector):
     """
 
     name: ClassVar[str] = "modified_z_score"
+    file_holds: ClassVar[str] = "medians and their deviations"
     limit_option: ClassVar[str] = "z_limit"
 
     z_limit: Annotated[float, Search(1, 15, log=True)] = Field(

@@ -65,6 +65,12 @@ class MultivariateModel(TableModel[MultivariateT], Generic[MultivariateT]):
     def encoding(self) -> Encoding:
         return Encoding(self.scalers, self.attribute_schema)
 
+    def category_count(self, at: int, code: int) -> tuple[int, int] | None:
+        scaler = self.scalers[at]
+        return (scaler.counts[scaler.categories.index(code)] if code in scaler.categories else 0), sum(
+            scaler.counts
+        )
+
     @abstractmethod
     def statistic(self, z: Floats) -> Floats:
         """A new array of the method's own statistic. Values may be missing, but none is infinite."""

@@ -33,6 +33,7 @@ class OneClassSvm(MultivariateDetector):
     """
 
     name: ClassVar[str] = "one_class_svm"
+    file_holds: ClassVar[str] = "whole baseline rows, as support vectors"
 
     kernel: Literal["rbf", "linear", "polynomial"] = Field(
         default="rbf", description="The measure of likeness."

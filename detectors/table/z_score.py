@@ -28,6 +28,7 @@ class ZScore(PerAttributeDetector):
     """
 
     name: ClassVar[str] = "z_score"
+    file_holds: ClassVar[str] = "means and deviations"
     limit_option: ClassVar[str] = "z_limit"
 
     z_limit: Annotated[float, Search(1, 10, log=True)] = Field(
@@ -54,7 +55,9 @@ class ZScoreModel(EncoderModel[ZScore, MeanEncoder]):
     @classmethod
     def score_members(cls, members: Sequence[tuple[Self, Integers]], values: Floats) -> Floats:
         """Each row is standardised by its own model, and then all are combined at once."""
-        if {type(model) for model, _ in members} != {ZScoreModel}:
+        if {type(model) for model, _ in members} != {ZScoreModel} or any(
+            model.contrast for model, _ in members
+        ):
             return super().score_members(members, values)
         models, groups = zip(*members, strict=True)
         width, combine_z = values.shape[1], models[0].options.combine_z

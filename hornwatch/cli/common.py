@@ -43,7 +43,10 @@ BaselineClasses = Annotated[
     ),
 ]
 PolicyName = Annotated[
-    str | None, typer.Option("--policy", help="Rows of other classes: reject (the default) or filter.")
+    str | None,
+    typer.Option(
+        "--policy", help="Rows of other classes: reject (the default), filter, or contrast to learn from."
+    ),
 ]
 Ignored = Annotated[
     list[str] | None,

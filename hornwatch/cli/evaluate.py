@@ -38,6 +38,7 @@ def evaluate(
         bool, typer.Option("--frozen", help="Run a stream's model frozen, as it is served.")
     ] = False,
     by: common.KeyColumns = None,
+    k: Annotated[int | None, typer.Option("--k", min=1, help="Rows reviewed, for precision at k.")] = None,
     seed: common.Seed = 0,
     output: common.Output = STANDARD_STREAM,
     *,
@@ -67,6 +68,7 @@ def evaluate(
         seed=seed,
         frozen=frozen,
         by=keys or None,
+        k=k,
     )
     if output == STANDARD_STREAM:
         print(evaluation)

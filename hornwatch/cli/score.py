@@ -16,6 +16,9 @@ def score(
     threshold: Annotated[float | None, typer.Option(help="The score from which a row is an anomaly.")] = None,
     explain: Annotated[bool, typer.Option("--explain", help="Add the reason for each alarm.")] = False,
     bands: Annotated[bool, typer.Option("--bands", help="Add expected, lower and upper.")] = False,
+    top: Annotated[
+        int | None, typer.Option(min=1, help="Write only so many rows: the highest, in that order.")
+    ] = None,
     by: Annotated[
         list[str] | None,
         typer.Option(metavar="COLUMN", help="The key's columns. [default: those of the fleet]"),
@@ -36,7 +39,9 @@ def score(
     in_one_piece = model.options.family == "series"
     with progress("scoring", None if in_one_piece else size_of(data)) as advance:
         sheets = [read_sheet(data, form)] if in_one_piece else read_sheets(data, form, advance)
-        tally = write_scored(score_sheets(model, sheets, threshold, explain=explain, bands=bands), output)
+        tally = write_scored(
+            score_sheets(model, sheets, threshold, explain=explain, bands=bands, top=top), output
+        )
     causes = ", or ".join(
         filter(
             None, (model.options.passes_rows_over, "a key with no model" * bool(keys), "every value missing")

@@ -93,7 +93,7 @@ class Detection:
         )
 
     def to_frame(self, library: str | None = None) -> Any:
-        """Make a frame with a row for each incident, worst first.
+        """Make a frame with a row for each incident, worst first. For a table, the row's own columns follow.
 
         Args:
             library: "polars", "pandas" or "pyarrow". By default, the data's own.
@@ -108,7 +108,7 @@ class Detection:
         return incident_frame(self.incidents, self._origin, library)
 
     def rows_frame(self, library: str | None = None) -> Any:
-        """Make a frame with each row's score, and for a series also `expected`, `lower` and `upper`.
+        """Make a frame with each row's score, and for a series also its band. It has all of your columns.
 
         Args:
             library: "polars", "pandas" or "pyarrow". By default, the data's own.

@@ -16,6 +16,7 @@ from anomaly_protocols.scoring_columns import PREDICTION, SCORE, band_column_nam
 from anomaly_protocols.verdicts import Bands
 from hornwatch.detecting.incidents import Incident, as_places
 from hornwatch.detecting.origin import Origin
+from hornwatch.detecting.own_columns import other_columns, rows_of
 from hornwatch.detecting.traces import own_key
 
 
@@ -32,7 +33,13 @@ def incident_frame(incidents: Sequence[Incident], origin: Origin, library: str |
         columns[name] = np.array([cell if isinstance(cell, float) else np.nan for cell in cells], dtype=float)
     columns["reason"] = _texts([incident.reason for incident in incidents])
     keys = _key_columns(origin.by, [incident.key for incident in incidents])
-    return new_frame(_renamed(keys, columns, "key_") | columns, library or origin.library)
+    columns = _renamed(keys, columns, "key_") | columns
+    if any(incident._id_name == "id" for incident in incidents):
+        columns |= _renamed({"id": [incident.id for incident in incidents]}, columns, "row_")
+    if not trace.is_series and len(rows := rows_of(incidents, origin)):
+        taken = {*origin.by, *columns.keys() & {"id"}}
+        columns |= _renamed(other_columns(origin, rows, taken), columns, "row_")
+    return new_frame(columns, library or origin.library)
 
 
 def rows_frame(scores: Floats, origin: Origin, library: str | None) -> Any:
@@ -52,6 +59,7 @@ def rows_frame(scores: Floats, origin: Origin, library: str | None) -> Any:
         PREDICTION: labels_from_scores(scores, first.threshold),
     }
     columns = own | _renamed(verdicts, own, "detected_") | band_columns(origin, own)
+    columns |= other_columns(origin, np.arange(len(scores)), columns)
     library = library or origin.library
     frame = new_frame(columns, library)
     return frame.set_axis(origin.index) if library == "pandas" and origin.index is not None else frame

@@ -38,6 +38,7 @@ class Incident:
         value: What was seen in the worst attribute, or None if there is no number to give.
         expected: What was expected there, likewise.
         severity: About how many rows' worth were lost or gained, by which incidents are ranked.
+        id: For one row of a table, its own id: from the index, or the first column of identifiers. Otherwise None.
 
     >>> import hornwatch as hw
     >>> found = hw.detect({"heat": [19, 20, 21] * 20 + [35]}, "z_score")
@@ -58,6 +59,8 @@ class Incident:
     value: Any = None
     expected: Any = None
     severity: float = 0.0
+    id: Any = None
+    _id_name: str | None = field(default=None, repr=False, compare=False)
 
     @property
     def channels(self) -> tuple[str, ...]:

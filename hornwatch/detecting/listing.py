@@ -85,6 +85,12 @@ def incident_cells(told: Sequence[Shared]) -> list[list[str]]:
             also = listing((str(each.key) for each in others), MOST_CAUSES)
             key, reason = f"{1 + len(others):,} keys", f"in {key}, {reason}; also in {also}"
         rows.append([printable(key), start, end, worst.kind, peak, printable(reason)])
+    if name := next((shared[0]._id_name for shared in told if shared[0].id is not None), None):
+        ids = [
+            printable(name),
+            *("" if shared[0].id is None else printable(str(shared[0].id)) for shared in told),
+        ]
+        rows = [[key, own, *rest] for own, (key, *rest) in zip(ids, rows, strict=True)]
     return rows if any(shared[0].key is not None for shared in told) else [row[1:] for row in rows]
 
 

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from anomaly_protocols.data.tables import Table
 from anomaly_protocols.frozen import Integers
 from hornwatch.detecting.preparing.rows import NOWHERE, Rows
 from hornwatch.detecting.traces import Trace, own_key
@@ -23,9 +24,11 @@ class Origin:
     # The frame library of the data, and its index if that is pandas.
     library: str | None = None
     index: Any = None
+    # The rows as they were given.
+    table: Table | None = None
 
     @classmethod
-    def of(cls, data: Any, by: tuple[str, ...], rows: Rows, traces: Sequence[Trace]) -> Self:
+    def of(cls, data: Any, by: tuple[str, ...], rows: Rows, traces: Sequence[Trace], table: Table) -> Self:
         from anomaly_protocols.data.new_frames import library_of
 
         judged = np.concatenate([rows.groups[own_key(trace.key)][trace.rows] for trace in traces])
@@ -35,7 +38,7 @@ class Origin:
         library, instants = library_of(data), rows.dataset.instants
         index = getattr(data, "index", None) if library == "pandas" else None
         return cls(
-            traces, points[rows.homes], by, None if instants is None else instants.name, library, index
+            traces, points[rows.homes], by, None if instants is None else instants.name, library, index, table
         )
 
     def spread(self, parts: Sequence[NDArray[Any]], blank: Any) -> NDArray[Any]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anomaly_protocols.data.keys import By, Groups, group_rows, key_columns
-from anomaly_protocols.data.tables import as_names
+from anomaly_protocols.data.tables import Table, as_names
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, listing
 from anomaly_protocols.fleets.fleet import Fleet
@@ -22,6 +22,7 @@ from hornwatch.detecting.incidents import MOST_NEAR_MISSES
 from hornwatch.detecting.judging import judge, judge_each
 from hornwatch.detecting.ordered import Judgement
 from hornwatch.detecting.origin import Origin
+from hornwatch.detecting.own_columns import with_ids
 from hornwatch.detecting.preparing import hints, loading, pooling
 from hornwatch.detecting.preparing.columns import require_columns, with_roles, without_counters, without_text
 from hornwatch.detecting.preparing.repeats import counted_once
@@ -138,7 +139,7 @@ def detect(
             parts = _judge_log(rows, keys, chosen, options, learned_from)
         else:
             parts = [_judge(rows, keys, chosen, options, kind, learned_from)]
-    return _detection(dataset.name, data, keys, parts, notes)
+    return _detection(dataset.name, data, source.dataset.table, keys, parts, notes)
 
 
 def _inputs_to_spare(chosen: Detector | None, asked: dict[str, Any]) -> tuple[str, ...] | None:
@@ -247,13 +248,13 @@ def _keyed(judgement: Judgement, key: Volume) -> Judgement:
 
 
 def _detection(
-    name: str, data: Any, keys: tuple[str, ...], parts: Sequence[_Judged], notes: list[str]
+    name: str, data: Any, table: Table, keys: tuple[str, ...], parts: Sequence[_Judged], notes: list[str]
 ) -> Detection:
     """The first part gives the scores and the model."""
     judged = {key: judgement for part in parts for key, judgement in part.judgements.items()}
     traces = {key: judgement.trace for key, judgement in judged.items()}
     own = [judgement.trace for judgement in parts[0].judgements.values()]
-    origin = Origin.of(data, keys, parts[0].rows, own)
+    origin = Origin.of(data, keys, parts[0].rows, own, table)
     scores = origin.spread([trace.scores for trace in own], np.nan)
     incidents = [incident for judgement in judged.values() for incident in judgement.incidents]
     incidents.sort(key=lambda incident: (-incident.severity, -incident.peak_score))
@@ -266,9 +267,9 @@ def _detection(
             f"To learn how {target!r} follows from the other columns, and watch that, "
             f"use the detector {REGRESSION} with it as the target (--target)."
         )
-    return Detection(
-        name, incidents, scores, parts[0].model, notes, traces, misses[:MOST_NEAR_MISSES], origin
-    )
+    taken = (*keys, *(each.name for each in parts[0].model.attribute_schema if each.has_weight))
+    incidents, misses = (with_ids(each, origin, taken) for each in (incidents, misses[:MOST_NEAR_MISSES]))
+    return Detection(name, incidents, scores, parts[0].model, notes, traces, misses, origin)
 
 
 def _constant(traces: Sequence[Trace]) -> list[str]:

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from anomaly_protocols.errors import DataError
+from anomaly_protocols.errors import DataError, OptionError, quoted
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.scores import ALARM_LINE
 from detectors.alarms.episodes import episodes
@@ -96,6 +97,7 @@ class Metrics:
         average_precision: The precision, averaged over all thresholds.
         incident_f1: The F1 of incidents caught and false pages, as a person on call would count them.
             `evaluate` gives NaN for rows that have no order.
+        precision_at_k: The share of anomalies among the k highest scores. By default, k is the number of anomalies.
 
     >>> import hornwatch as hw
     >>> hw.evaluate_scores([0, 1, 1, 0], [0.1, 0.9, 0.2, 0.3]).recall
@@ -112,26 +114,33 @@ class Metrics:
     roc_auc: float
     average_precision: float
     incident_f1: float = math.nan
+    precision_at_k: float = math.nan
 
 
-def evaluate_scores(labels: Any, scores: Any, anomaly_threshold: float = ALARM_LINE) -> Metrics:
+def evaluate_scores(
+    labels: Any, scores: Any, anomaly_threshold: float = ALARM_LINE, k: int | None = None
+) -> Metrics:
     """Measure scores from any source against the true labels.
 
     Args:
         labels: True or 1 for each anomalous row, and false or 0 for each normal one.
         scores: A score for each row. NaN is no alarm.
         anomaly_threshold: The score from which a row is an alarm.
+        k: How many rows an analyst reviews, for `precision_at_k`.
 
     >>> import hornwatch as hw
     >>> hw.evaluate_scores([0, 1, 1, 0], [0.1, 0.9, 0.2, 0.3]).roc_auc
     0.75
     """
-    return measured(*checked_pair(labels, scores), anomaly_threshold)
+    truth, ranked = checked_pair(labels, scores)
+    return measured(truth, ranked, ranked >= anomaly_threshold, k)
 
 
-def measured(truth: Mask, ranked: Floats, threshold: float, groups: Collection[Integers] = ()) -> Metrics:
+def measured(
+    truth: Mask, ranked: Floats, alarms: Mask, k: int | None, groups: Collection[Integers] = ()
+) -> Metrics:
     """Events and incidents are counted within each of the `groups` of rows, if there are any."""
-    alarms, areas = ranked >= threshold, _curve_areas(truth, ranked)
+    areas, in_queue = _curve_areas(truth, ranked), _precision_at(k, truth, ranked)
     points = RunningMetrics()
     points.update(truth, alarms)
     if groups:
@@ -155,6 +164,7 @@ def measured(truth: Mask, ranked: Floats, threshold: float, groups: Collection[I
         points.false_alarm_rate,
         *areas,
         incident_counts(truth, alarms).f1,
+        in_queue,
     )
 
 
@@ -202,6 +212,17 @@ def _share_of_runs_touched(mask: Mask, other: Mask) -> float:
     starts, stops = runs(mask)
     before = np.concatenate([[0], np.cumsum(other)])
     return _ratio(int(np.count_nonzero(before[stops] > before[starts])), len(starts))
+
+
+def _precision_at(k: int | None, truth: Mask, scores: Floats) -> float:
+    """Rows that tie for the last places share them, so the rows' order does not count."""
+    if k is not None and (not isinstance(k, Integral) or k < 1):
+        raise OptionError("invalid_option", f"k must be a count of rows from 1, not {quoted(k)}")
+    if not (count := min(int(truth.sum()) if k is None else int(k), len(truth))):
+        return 0.0
+    last = np.partition(scores, -count)[-count]
+    above = scores > last
+    return float(truth[above].sum() + (count - above.sum()) * truth[scores == last].mean()) / count
 
 
 def _curve_areas(truth: Mask, scores: Floats) -> tuple[float, float]:

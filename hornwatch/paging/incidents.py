@@ -135,7 +135,7 @@ class Incidents:
             return self._flush()
         if first:
             rows = np.arange(first, len(dataset))
-            dataset, judged, times = dataset.take(rows), judged.after(first), times and times[rows]
+            dataset, judged, times = dataset.take(rows), judged.take(rows), times and times[rows]
         self._wall, feed, earlier = wall, self._feed, []
         if feed.is_timed not in (None, times is not None):
             # Rows and times cannot be compared.

@@ -29,11 +29,11 @@ _PARQUET_CELLS = 2_000_000
 def read_sheet(path: FilePath, form: Form | None = None) -> Sheet:
     """The whole file."""
     sheets = list(read_sheets(path, form or Form()))
-    frame = _joined([sheet.frame for sheet in sheets])
+    frame = joined([sheet.frame for sheet in sheets])
     return replace(sheets[0], frame=frame, lines=np.concatenate([sheet.lines for sheet in sheets]))
 
 
-def _joined(frames: list[pl.DataFrame]) -> pl.DataFrame:
+def joined(frames: list[pl.DataFrame]) -> pl.DataFrame:
     """Long integers in one frame and floats in another meet as text, so that neither is rounded."""
     floats = {name for frame in frames for name, dtype in frame.schema.items() if dtype == pl.Float64}
     long = {

@@ -1,6 +1,7 @@
 """A file's rows with their verdicts beside them."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -8,10 +9,13 @@ import numpy as np
 import polars as pl
 
 from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.frozen import Integers
 from anomaly_protocols.model import Model
 from anomaly_protocols.scores import Label
 from anomaly_protocols.scoring_columns import check_free
+from hornwatch.models.queue import highest
 from hornwatch.models.scoring import Scoring
+from hornwatch.reading.formats import joined
 from hornwatch.reading.sheet import Sheet
 from hornwatch.writing.frames import write_frames
 from hornwatch.writing.pipelining import in_background
@@ -22,6 +26,8 @@ class Scored(NamedTuple):
 
     sheet: Sheet
     added: list[pl.Series]
+    # Of all rows so far, if the sheet holds only the highest: how many have each label.
+    counts: Integers | None = None
 
 
 class Tally(NamedTuple):
@@ -37,16 +43,32 @@ def score_sheets(
     *,
     explain: bool,
     bands: bool = False,
+    top: int | None = None,
 ) -> Iterator[Scored]:
-    scoring = Scoring(model, threshold, explain=explain, bands=bands)
+    scoring = Scoring(model, threshold, explain=explain, bands=bands, top=top)
 
     def score(sheet: Sheet) -> Scored:
-        judged = scoring.judge(sheet.table(model.attribute_schema))
-        return Scored(sheet, list(scoring.columns(judged)))
+        rows, added = scoring.scored(sheet.table(model.attribute_schema))
+        own = sheet if rows is None else replace(sheet, frame=sheet.frame[rows], lines=sheet.lines[rows])
+        return Scored(own, added, scoring.counts)
 
     sheets = _refuse_single_row(model, iter(sheets)) if model.needs_previous_row else sheets
     # A series is one sheet, with nothing to overlap; in this thread, Ctrl-C can stop it.
-    return map(score, sheets) if model.options.family == "series" else in_background(score, sheets)
+    scored = map(score, sheets) if model.options.family == "series" else in_background(score, sheets)
+    return scored if top is None else _highest_of(scored, top)
+
+
+def _highest_of(chunks: Iterator[Scored], top: int) -> Iterator[Scored]:
+    kept = next(chunks)
+    for sheet, added, counts in chunks:
+        columns = pl.concat([pl.DataFrame(kept.added), pl.DataFrame(added)])
+        rows = highest(columns.to_series().to_numpy(), top)
+        frame, lines = (
+            joined([kept.sheet.frame, sheet.frame])[rows],
+            np.append(kept.sheet.lines, sheet.lines)[rows],
+        )
+        kept = Scored(replace(sheet, frame=frame, lines=lines), columns[rows].get_columns(), counts)
+    yield kept
 
 
 def _refuse_single_row(model: Model[Any] | Fleet, sheets: Iterator[Sheet]) -> Iterator[Sheet]:
@@ -63,9 +85,9 @@ def write_scored(chunks: Iterable[Scored], path: str) -> Tally:
     counts, own = np.zeros(len(Label), dtype=np.int64), dict[str, str]()
 
     def frames() -> Iterator[pl.DataFrame]:
-        for sheet, added in chunks:
+        for sheet, added, of_all in chunks:
             predictions = added[1].to_physical().to_numpy()
-            counts[:] += np.bincount(predictions, minlength=len(Label))
+            counts[:] = counts + np.bincount(predictions, minlength=len(Label)) if of_all is None else of_all
             check_free([column.name for column in added], sheet.frame.columns, sheet.name)
             own.update(zip(sheet.frame.columns, sheet.written or sheet.frame.columns, strict=True))
             yield sheet.frame.hstack(added)

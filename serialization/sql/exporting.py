@@ -79,6 +79,11 @@ def _formula_of(model: Model[Any] | Fleet) -> Callable[[Any], Any]:
     for module in _BUILT_IN:
         import_module(f"{__package__}.{module}")
     name = model.options.name
+    if any(getattr(each, "contrast", None) for each in model.every_model()):
+        raise OptionError(
+            "unsupported_export",
+            "what was learned from known anomalies has no SQL form; use the policy filter",
+        )
     if name not in _formulas:
         nearest = "isolation_forest" if model.options.family == "table" else "seasonal"
         raise OptionError(

@@ -7,9 +7,10 @@ import numpy as np
 
 from anomaly_protocols.caps import SINGLE_CAP, SQUARE_CAP
 from anomaly_protocols.errors import OptionError
+from detectors.numerics.trees import Trees
 from detectors.regression.calendar import PARTS, calendar_part
 from detectors.regression.kernel import LEAST_REACH, MISSING
-from detectors.regression.state import Input, Relation, Trees
+from detectors.regression.state import Input, Relation
 from serialization.sql.bands import CALENDAR_SHIFT, floored, from_scale, is_unjudged, tolerated
 from serialization.sql.exporting import register_sql
 from serialization.sql.labels import category

@@ -160,5 +160,13 @@ if __name__ == "__main__":
         write_with_scores(
             "described", hw.learn(rows[:672], "seasonal", metadata={"v": 1}), rows[672:].to_dict("records")
         )
+    if not (CURRENT / "contrast.model.json").exists():
+        known = hw.Dataset.from_array(
+            np.vstack([gaussian(200, 5), gaussian(9, 5, 1) / 9 + 1]), [0] * 200 + [1] * 9
+        )
+        model = hw.learn(known, "mahalanobis", baseline_selection_policy="contrast")
+        write_with_scores(
+            "contrast", model, np.vstack([2 * gaussian(20, 5, 2), gaussian(20, 5, 3) / 3 + 1]).tolist()
+        )
     if not (CURRENT / "fleet.model.json").exists():
         write_golden_fleet()
