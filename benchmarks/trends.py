@@ -1,20 +1,11 @@
-"""Quality and speed of trends, on planted and real changes: python -m benchmarks.trends [FOLDER]
+"""Quality and speed of trends, on planted changes: python -m benchmarks.trends"""
 
-FOLDER holds changes/tcpd.json. By default it is the one that HORNWATCH_DATA names.
-"""
-
-import json
-import os
 import resource
-import sys
 from functools import partial
-from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 import polars as pl
 import ruptures
-from scipy.signal import lfilter
 
 import hornwatch as hw
 from benchmarks.timing import compare, race, seconds
@@ -61,40 +52,6 @@ def quality() -> None:
     print(f"8σ spikes found among jumps: {np.mean(hits):.1%}")
 
 
-def noise_and_curves() -> None:
-    days = np.arange(500)
-    white = [gaussian(500, 1, seed)[:, 0] for seed in SEEDS]
-    kinds = {f"AR({share})": [lfilter([1], [1, -share], e) for e in white] for share in (0.8, 0.95, 1)}
-    kinds["Student's t(2)"] = [np.random.default_rng(seed).standard_t(2, 500) for seed in SEEDS]
-    kinds["exponential growth"] = [np.exp(days / 100) + e / 10 for e in white]
-    for name, drawn in kinds.items():
-        few = [len(hw.learn(series, "trend").lines.starts) <= 3 for series in drawn]
-        print(f"{name}: at most 3 segments in {np.mean(few):.1%}")
-    found = [hw.learn(10 * days + e + 5 * (days >= 300), "trend").lines.starts for e in white]
-    right = [len(s) == 2 and abs(s[1] - 300) <= 2 for s in found]
-    print(f"a 5σ break in growth of 10σ a step, and no other cut: {np.mean(right):.1%}")
-
-
-def cover(starts: list[int], marks: list[int], length: int) -> float:
-    """The mean over points of how well their marked segment is matched, as intersection over union."""
-    ours = list(pairwise([*starts, length]))
-    return sum(
-        (b - a) / length * max((min(b, d) - max(a, c)) / (max(b, d) - min(a, c)) for c, d in ours)
-        for a, b in pairwise(sorted({0, *marks, length}))
-    )
-
-
-def real_changes(folder: Path) -> None:
-    cases = [case for _, case in sorted(json.loads((folder / "changes/tcpd.json").read_text()).items())]
-    for options in ({}, {"noise": "independent"}, {"max_trends": 1}):
-        covers = []
-        for case in cases:
-            starts = hw.learn(case["values"], "trend", **options).lines.starts.astype(int).tolist()
-            covers.append(np.mean([cover(starts, m, len(case["values"])) for m in case["annotations"]]))
-        halves = f"{np.mean(covers[::2]):.3f} and {np.mean(covers[1::2]):.3f}"
-        print(f"mean cover with {options or 'defaults'}: {np.mean(covers):.3f}; halves {halves}")
-
-
 def speed() -> None:
     print(f"100 clusters × 365 days: {race(partial(analyse, events(36_500, 100)))[0]:.2f} s")
     elapsed = seconds(partial(analyse, events(10_000_000, 1000)))
@@ -115,7 +72,4 @@ def speed() -> None:
 
 if __name__ == "__main__":
     quality()
-    noise_and_curves()
-    if folder := (sys.argv[1] if sys.argv[1:] else os.environ.get("HORNWATCH_DATA")):
-        real_changes(Path(folder))
     speed()

@@ -1,5 +1,6 @@
-"""Cuts where noise is correlated: neither its wandering nor a smooth bend is a change of trend."""
+"""Cuts where noise is correlated: each must explain a fair part of the series' whole variation, or be a clear jump."""
 
+import math
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,8 +11,11 @@ from detectors.series.least_squares import best_starts
 
 # The noise is settled once a new estimate is at most this many times the last.
 _SETTLED = 1.2
-# Inside a smooth bend, this share of the whole series' variance stands in for the noise.
+# The noise counts as at least this share of the series' variance, so the default price is 2 ln n variances.
 _VISIBLE_SHARE = 0.5
+# However the noise wanders, it does not excuse this share of the whole variation; and a jump of so many deviations of
+# the noise is a cut, however small beside the growth. `benchmarks/cuts.py` chooses both.
+SURE_SHARE, CLEAR_JUMP = 0.1, 2.0
 
 
 class Cuts(NamedTuple):
@@ -22,28 +26,32 @@ class Cuts(NamedTuple):
 
 
 def lasting_cuts(x: Floats, y: Floats, cost: float, shortest: int, most: int | None) -> Cuts:
-    """Like `best_starts`, for y in units of its noise from step to step, which understates noise that wanders.
+    """Like `best_starts`, for y in units of its noise from step to step, which understates noise that wanders."""
+    pieces, noise = _close_fit(x, y, cost, shortest)
+    variance = float(y.var())
+    price = max(cost, cost * _VISIBLE_SHARE * variance, min(cost * noise, SURE_SHARE * variance * len(y)))
+    clear = _breaks(x, y, pieces, CLEAR_JUMP * math.sqrt(noise))
+    segments = np.concatenate(
+        [a + best_starts(x[a:b], y[a:b], price, shortest, None) for a, b in pairwise([0, *clear, len(y)])]
+    )
+    if most is not None and len(segments) > most:
+        segments = best_starts(x, y, min(price, cost * noise), shortest, most)
+    return Cuts(segments, pieces if len(segments) < len(pieces) <= (most or len(y)) else segments)
 
-    Too many cuts hide some of the wandering, so the cost rises until the residuals bear it out.
-    """
-    variance = 1.0
+
+def _close_fit(x: Floats, y: Floats, cost: float, shortest: int) -> tuple[Integers, float]:
+    """And its noise. Too many cuts hide some of the wandering, so the cost rises until the residuals bear it out."""
+    noise = 1.0
     while True:
-        starts = best_starts(x, y, cost * variance, shortest, None)
-        if len(starts) == 1 or (seen := long_run_variance(x, y, starts)) <= _SETTLED * variance:
-            break
-        variance = seen
-    bend_cost = cost * max(variance, _VISIBLE_SHARE * float(y.var()))
-    segments = _with_bends_recut(x, y, starts, bend_cost, shortest)
-    if most is None or max(len(segments), len(starts)) <= most:
-        return Cuts(segments, starts)
-    if len(segments) > most:
-        segments = best_starts(x, y, cost * variance, shortest, most)
-    return Cuts(segments, segments)
+        starts = best_starts(x, y, cost * noise, shortest, None)
+        if len(starts) == 1 or (seen := long_run_variance(x, y, starts)) <= _SETTLED * noise:
+            return starts, noise
+        noise = seen
 
 
 def long_run_variance(x: Floats, y: Floats, starts: Integers) -> float:
     """The variance of white noise whose long averages stray as far as those of the residuals, taken as AR(1)."""
-    errors = np.concatenate([_errors(x[a:b], y[a:b], 1) for a, b in pairwise([*starts, len(y)])])
+    errors = np.concatenate([_errors(x[a:b], y[a:b]) for a, b in pairwise([*starts, len(y)])])
     squares, fitted_share = float(errors @ errors), 2 * len(starts) / len(y)
     if squares == 0 or fitted_share >= 1:
         return 0.0
@@ -53,30 +61,20 @@ def long_run_variance(x: Floats, y: Floats, starts: Integers) -> float:
     return squares / len(y) / (1 - fitted_share) * (1 + correlation) / (1 - correlation)
 
 
-def _with_bends_recut(x: Floats, y: Floats, starts: Integers, cost: float, shortest: int) -> Integers:
-    """Sharp cuts stay. A stretch between two of them that only bends is cut anew at this cost."""
-    edges = [*starts, len(y)]
-    sharp = [
-        cut
-        for a, cut, b in zip(edges, edges[1:], edges[2:], strict=False)
-        if _is_sharp(x[a:b], y[a:b], cut - a)
-    ]
-    following = dict(pairwise(edges))
-    return np.concatenate(
-        [
-            a + best_starts(x[a:b], y[a:b], cost, shortest, None) if b > following[a] else [a]
-            for a, b in pairwise([0, *sharp, len(y)])
-        ]
-    )
+def _breaks(x: Floats, y: Floats, starts: Integers, least: float) -> Integers:
+    """The cuts at which the level jumps: at once, or along a line under half as long as each of its neighbours."""
+    bounds = np.append(starts, len(y))
+    fits = np.concatenate([y[a:b] - _errors(x[a:b], y[a:b]) for a, b in pairwise(bounds)])
+    slopes, lengths = np.diff(fits) / np.diff(x), np.diff(bounds)
+    ramps = np.flatnonzero(2 * lengths[1:-1] <= np.minimum(lengths[:-2], lengths[2:])) + 1
+    firsts, lasts = np.r_[starts[1:], starts[ramps]], np.r_[starts[1:], starts[ramps + 1]]
+    # What either neighbour's slope accounts for is only a turn.
+    rises = fits[lasts] - fits[firsts - 1] - slopes[np.array([firsts - 2, lasts])] * (x[lasts] - x[firsts - 1])
+    is_clear = (rises.min(axis=0) > least) | (rises.max(axis=0) < -least)
+    return np.union1d(firsts[is_clear], lasts[is_clear])
 
 
-def _is_sharp(x: Floats, y: Floats, cut: int) -> bool:
-    """Whether two lines fit better than one cubic, which has as many parameters."""
-    broken = np.r_[_errors(x[:cut], y[:cut], 1), _errors(x[cut:], y[cut:], 1)]
-    return bool(np.linalg.norm(broken) <= np.linalg.norm(_errors(x, y, 3)))
-
-
-def _errors(x: Floats, y: Floats, degree: int) -> Floats:
-    powers, centred = np.vander((x - x.mean()) / (x[-1] - x[0]), degree + 1), y - y.mean()
-    errors: Floats = centred - powers @ np.linalg.lstsq(powers, centred)[0]
+def _errors(x: Floats, y: Floats) -> Floats:
+    dx, dy = x - x.mean(), y - y.mean()
+    errors: Floats = dy - dx * (dx @ dy / (dx @ dx))
     return errors

@@ -80,8 +80,9 @@ class _Segments:
         # The growth that the series shows most of the time.
         self.drift = float(np.median(np.repeat(self.slopes, np.diff(self.firsts))))
         spans = list(pairwise(self.firsts.tolist()))
-        self.entered = [self._level(self.straight[a], a, min(b, a + _EPISODE_STEPS), a, b) for a, b in spans]
-        self.left = [self._level(self.straight[b - 1], max(a, b - _EPISODE_STEPS), b, a, b) for a, b in spans]
+        lines = cluster.lines.line_at(cluster.positions.astype(np.float64))
+        self.entered = [self._level(lines[a], a, min(b, a + _EPISODE_STEPS), a, b) for a, b in spans]
+        self.left = [self._level(lines[b - 1], max(a, b - _EPISODE_STEPS), b, a, b) for a, b in spans]
 
     def _level(self, fitted: float, near: int, far: int, first: int, stop: int) -> float:
         """A line can end where the data never was, so it is held to the points nearby and to its own values."""

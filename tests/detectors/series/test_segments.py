@@ -80,13 +80,13 @@ def starts(y, **options):
     "draw",
     [
         lambda seed: wandering(0.8, seed),
-        lambda seed: wandering(0.95, seed),
+        lambda seed: 10 * DAYS + wandering(1, seed).cumsum() / 10,
         lambda seed: wandering(1, seed),
         lambda seed: np.random.default_rng(seed).standard_t(2, 500),
         lambda seed: np.exp(DAYS / 100) + 0.1 * wandering(0, seed),
         lambda seed: 100 * np.tanh(DAYS / 100 - 2.5) + 0.1 * wandering(0, seed),
     ],
-    ids=["AR 0.8", "AR 0.95", "random walk", "heavy tails", "exponential", "S curve"],
+    ids=["AR 0.8", "smooth total", "random walk", "heavy tails", "exponential", "S curve"],
 )
 def test_a_series_with_no_break_gets_few_cuts(draw):
     assert sum(len(starts(draw(seed))) <= 3 for seed in range(20)) >= 16
@@ -97,6 +97,18 @@ def test_a_small_break_in_steep_growth_is_found(correlation, jump):
     for seed in range(5):
         y = 10 * DAYS + wandering(correlation, seed) + jump * (DAYS >= 300)
         assert starts(y) == pytest.approx([0, 300], abs=2)
+
+
+def test_a_wandering_price_is_cut_where_it_falls_by_two_thirds():
+    for seed in range(10):
+        y = np.exp(0.03 * wandering(1, seed) - np.log(3) * np.clip((DAYS - 250) / 25, 0, 1))
+        assert any(235 <= start <= 290 for start in starts(y))
+
+
+def test_a_short_fall_in_steep_growth_is_cut_and_a_slight_bend_is_not():
+    growth = 10 * DAYS + wandering(0, 0)
+    assert starts(growth - 20 * np.clip(DAYS - 300, 0, 8)) == pytest.approx([0, 300, 308], abs=1)
+    assert starts(growth + 0.5 * np.maximum(DAYS - 300, 0)) == [0]
 
 
 def test_spikes_on_a_curve_stand_out_though_it_has_few_segments():
