@@ -14,6 +14,8 @@ _NOTABLE = 0.4
 _ESTIMATE_DIGITS, _SEEN_DIGITS, _ALL_DIGITS = 3, 6, 17
 # Numbers of this size are written with all their whole digits, and no exponent.
 _WRITTEN_OUT = (100, 1e15)
+# Below this, a number is written with an exponent.
+_DUST = 1e-4
 
 
 class Contribution(NamedTuple):
@@ -65,12 +67,22 @@ class Remarked(Contribution):
         return repr(Contribution(*self))
 
 
+def without_dust(estimate: float, *beside: float) -> float:
+    """0 for what rounding or a fit left of it. It must be tiny itself: 5 is no dust beside an error code of 1e30.
+
+    >>> without_dust(2e-19, 0.3), without_dust(2e-19, 3e-19), without_dust(5.0, 1e30)
+    (0.0, 2e-19, 5.0)
+    """
+    return 0.0 if any(abs(estimate) < _DUST * min(abs(other), 1.0) for other in beside) else estimate
+
+
 def format_distinct(seen: float, *estimates: float) -> list[str]:
     """Rounded, but no further than keeps the numbers in their order, and so different ones apart.
 
     >>> format_distinct(5.0, 640.27, 410.4, 12900.2), format_distinct(20.02, 20.0, 19.99, 20.01)
     (['5', '640', '410', '12,900'], ['20.02', '20', '19.99', '20.01'])
     """
+    estimates = tuple(without_dust(each, seen) for each in estimates)
     numbers = (seen, *estimates)
     for digits in range(_ESTIMATE_DIGITS, _ALL_DIGITS + 1):
         texts = [_rounded(seen, max(digits, _SEEN_DIGITS)), *(_rounded(each, digits) for each in estimates)]

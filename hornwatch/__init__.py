@@ -67,6 +67,7 @@ _LAZY = {
     "hornwatch.prometheus.pulling": ("pull",),
     "hornwatch.reading": ("read_dataset",),
     "hornwatch.reading.specs": ("read_spec",),
+    "hornwatch.trends.changes": ("Change",),
     "hornwatch.trends.findings": ("TrendFinding",),
     "hornwatch.trends.fitted": ("Trends",),
     "hornwatch.trends.frame": ("MetricFrame",),
@@ -101,6 +102,7 @@ if TYPE_CHECKING:
     from hornwatch.prometheus.pulling import pull
     from hornwatch.reading import read_dataset
     from hornwatch.reading.specs import read_spec
+    from hornwatch.trends.changes import Change
     from hornwatch.trends.findings import TrendFinding
     from hornwatch.trends.fitted import Trends
     from hornwatch.trends.frame import MetricFrame
@@ -137,6 +139,7 @@ __all__ = [
     "Baseline",
     "BlindSpot",
     "Cause",
+    "Change",
     "Clock",
     "Comparison",
     "ContractError",

@@ -39,8 +39,8 @@ class Found(NamedTuple):
     own: Mask
 
 
-def search(measures: Measures, leaves: Comparison, *, is_certain: bool = False) -> list[Found]:
-    """Best first. With `is_certain`, something is known to have changed, so the best is not doubted."""
+def search(measures: Measures, leaves: Comparison, *, trusted: int = 0) -> list[Found]:
+    """Best first. So many are `trusted`: not doubted here, as the caller has other evidence."""
     sizes = np.abs(leaves.actual) / 2 + np.abs(leaves.expected) / 2
     if not sizes.any():
         return []
@@ -50,23 +50,23 @@ def search(measures: Measures, leaves: Comparison, *, is_certain: bool = False) 
     amounts = np.array([changes, sizes]) * weights
     noise = _Noise(amounts, leaves.volume)
     found, kept = list[Found](), 0
-    for cause, drift in _candidates(measures, amounts):
+    for cause, drift in _candidates(measures, amounts, trusted):
         found.append(cause)
         if noise.rules_out_chance(cause, drift, measures.rivals(cause.segment), sizes):
             kept = len(found)
-    found = found[: max(kept, is_certain)]
+    found = found[: max(kept, trusted)]
     claimed = np.any([cause.own for cause in found if cause.segment] or [np.zeros(len(sizes), bool)], axis=0)
     return [cause if cause.segment else Found((), ~claimed) for cause in found]
 
 
-def _candidates(measures: Measures, amounts: Floats) -> Iterator[tuple[Found, float]]:
+def _candidates(measures: Measures, amounts: Floats, trusted: int) -> Iterator[tuple[Found, float]]:
     """Each with the drift that it stands out from. The total claims no leaves, and is the drift of later ones."""
     sums, free = SegmentSums(measures, amounts), amounts[1] > 0
     drift, first, least = 0.0, 0.0, _ROUNDING * amounts[1].sum()
     # With a cause for most leaves, none would be left to show the noise.
-    for _ in range(min(MOST_CAUSES, max(1, free.sum() // 2))):
+    for rank in range(min(MOST_CAUSES, max(1, free.sum() // 2))):
         gain, segment = sums.best(lambda table, drift=drift: _gain(table, drift, least))  # type: ignore[misc]
-        if gain <= max(_MINOR * first, least) or (drift and not segment):
+        if gain <= max(_MINOR * first * (rank >= trusted), least) or (drift and not segment):
             return
         first, own = first or gain, measures.leaves_of(segment) & free
         yield Found(segment, own), drift

@@ -69,7 +69,9 @@ def _breaks(x: Floats, y: Floats, starts: Integers, least: float) -> Integers:
     ramps = np.flatnonzero(2 * lengths[1:-1] <= np.minimum(lengths[:-2], lengths[2:])) + 1
     firsts, lasts = np.r_[starts[1:], starts[ramps]], np.r_[starts[1:], starts[ramps + 1]]
     # What either neighbour's slope accounts for is only a turn.
-    rises = fits[lasts] - fits[firsts - 1] - slopes[np.array([firsts - 2, lasts])] * (x[lasts] - x[firsts - 1])
+    rises = (
+        fits[lasts] - fits[firsts - 1] - slopes[np.array([firsts - 2, lasts])] * (x[lasts] - x[firsts - 1])
+    )
     is_clear = (rises.min(axis=0) > least) | (rises.max(axis=0) < -least)
     return np.union1d(firsts[is_clear], lasts[is_clear])
 

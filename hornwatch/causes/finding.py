@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,12 @@ from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats, Mask
 from detectors.attribution.search import Comparison, Found, search
 from detectors.attribution.segments import Segment
-from hornwatch.causes.leaves import Leaves, read_leaves
+from hornwatch.causes.leaves import Leaves, RangeNames, read_leaves, with_ranges
 
 # Beside the cause that moved a ratio most, another must have moved it this share as far.
 _LEAST_EFFECT = 0.5
+# A larger share, or one below 0, comes of changes that offset each other, and says nothing.
+_LARGEST_SHARE = 1.2
 
 
 @dataclass(frozen=True)
@@ -42,20 +44,35 @@ class Cause:
     share: float
     rate_share: float | None = None
     mix_share: float | None = None
+    _range_names: RangeNames = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def name(self) -> str:
-        return " and ".join(f"{measure} = {value}" for measure, value in self.segment.items()) or "the total"
+        told = with_ranges(self.segment, self._range_names)
+        return " and ".join(f"{measure} = {value}" for measure, value in told.items()) or "the total"
 
     def __str__(self) -> str:
         actual, expected = format_distinct(self.actual, self.expected)
-        words = f"{self.name} is {actual}, expected {expected}"
-        if math.isnan(self.share):
-            return words
-        parts = (
-            "" if self.rate_share is None else f" ({self.rate_share:z.0%} rate, {self.mix_share:z.0%} mix)"
-        )
-        return f"{words}: {self.share:z.0%} of the change{parts}"
+        return f"{self.name} is {actual}, expected {expected}: {part_in_words(self)}"
+
+
+def part_in_words(cause: Cause) -> str:
+    """Its share of the change, or where changes offset each other its amount.
+
+    >>> part_in_words(Cause({}, 600, 1000, 4.67)), part_in_words(Cause({}, 1300, 1000, -3.44))
+    ('-400, which other segments offset', '+300, against the whole')
+    """
+    rate, mix = cause.rate_share or 0.0, cause.mix_share or 0.0
+    if 0 <= cause.share <= _LARGEST_SHARE:
+        if cause.rate_share is None:
+            return f"{cause.share:z.0%} of the change"
+        is_offset = max(abs(rate), abs(mix)) > _LARGEST_SHARE
+        parts = "its rate and its mix offset each other" if is_offset else f"{rate:z.0%} rate, {mix:z.0%} mix"
+        return f"{cause.share:z.0%} of the change ({parts})"
+    change = cause.actual - cause.expected
+    amount = ("+" if change > 0 else "") + format_distinct(0.0, change)[1]
+    words = "its part of the denominator moved" if abs(mix) > abs(rate) or math.isnan(change) else amount
+    return f"{words}, {'against the whole' if cause.share < 0 else 'which other segments offset'}"
 
 
 def find_causes(
@@ -81,11 +98,11 @@ def find_causes(
     return causes_among(read_leaves(leaves, actual, expected, measures))
 
 
-def causes_among(leaves: Leaves, *, is_certain: bool = False) -> list[Cause]:
-    """With `is_certain`, the whole is known to have changed, so the best cause is given however noisy the leaves."""
+def causes_among(leaves: Leaves, *, trusted: int = 0) -> list[Cause]:
+    """So many of the surest causes are `trusted`, however noisy the leaves; of a ratio, one at most."""
     if not leaves.actual.size:
         return []
-    return _of_sum(leaves, is_certain) if len(leaves.actual) == 1 else _of_ratio(leaves, is_certain)
+    return _of_sum(leaves, trusted) if len(leaves.actual) == 1 else _of_ratio(leaves, trusted > 0)
 
 
 def _share(effects: Floats, own: Mask, whole: float) -> float:
@@ -101,11 +118,12 @@ def _compared(actual: Floats, expected: Floats) -> Comparison:
     return Comparison(actual, expected, np.abs(actual) / 2 + np.abs(expected) / 2)
 
 
-def _of_sum(leaves: Leaves, is_certain: bool) -> list[Cause]:
+def _of_sum(leaves: Leaves, trusted: int) -> list[Cause]:
     (actual,), (expected,) = leaves.actual, leaves.expected
     effects, causes = actual - expected, []
     whole = _whole(effects)
-    for segment, own in search(leaves.measures, _compared(actual, expected), is_certain=is_certain):
+    found = search(leaves.measures, _compared(actual, expected), trusted=trusted)
+    for segment, own in sorted(found, key=lambda cause: -abs(effects[cause.own].sum())):
         inside = leaves.measures.leaves_of(segment)
         sums = float(actual[inside].sum()), float(expected[inside].sum())
         causes.append(Cause(leaves.spelled(segment), *sums, _share(effects, own, whole)))
@@ -126,7 +144,7 @@ def _of_ratio(leaves: Leaves, is_certain: bool) -> list[Cause]:
     )
     is_mix = abs(by_mix.sum()) > abs(by_rate.sum())
     rates = _rate_causes(leaves, by_rate, is_certain=is_certain and not is_mix)
-    mixes = search(leaves.measures, _compared(volume, growth * past_volume), is_certain=is_certain and is_mix)
+    mixes = search(leaves.measures, _compared(volume, growth * past_volume), trusted=is_certain and is_mix)
     sides = [(rates, by_rate), (mixes, by_mix)][:: -1 if is_mix else 1]
     found = [(cause, abs(effects[cause.own].sum())) for causes, effects in sides for cause in causes]
     least = _LEAST_EFFECT * max((effect for _, effect in found), default=0.0)
@@ -139,7 +157,7 @@ def _rate_causes(leaves: Leaves, by_rate: Floats, *, is_certain: bool) -> list[F
     if (hits % 1 == 0).all() and min(hits.min(), past_hits.min()) >= 0 and past_hits.any():
         # A few counts say little of a rate, so each leaf's past gets one more, at the overall rate.
         due = volume * (past_hits + 1) / (past_volume + past_volume.sum() / past_hits.sum())
-    found = search(leaves.measures, Comparison(hits, due, volume), is_certain=is_certain)
+    found = search(leaves.measures, Comparison(hits, due, volume), trusted=is_certain)
     # Over many small leaves those add up, so most of a cause's change must be there without them.
     changes = [(cause, (hits - due)[cause.own].sum(), by_rate[cause.own].sum()) for cause in found]
     return [cause for cause, searched, plain in changes if 2 * plain * np.sign(searched) > abs(searched)]

@@ -1,6 +1,6 @@
 """A table of leaves as measures and amounts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,17 @@ from detectors.attribution.segments import Measures, Segment
 
 # A column with more fractional numbers than this is a quantity, and no measure.
 _MOST_FRACTIONS = 50
+
+# For a measure whose labels are 0, 1, ..., the range that each stands for.
+RangeNames = Mapping[str, Sequence[str]]
+
+
+def with_ranges(segment: Mapping[str, Any], names: RangeNames) -> dict[str, Any]:
+    """
+    >>> with_ranges({"discount": 1, "shop": 1}, {"discount": ["under 0.2", "0.2 or more"]})
+    {'discount': '0.2 or more', 'shop': 1}
+    """
+    return {name: dict(enumerate(names.get(name, ()))).get(value, value) for name, value in segment.items()}
 
 
 class Leaves(NamedTuple):

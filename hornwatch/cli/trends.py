@@ -1,6 +1,6 @@
 """`hornwatch trends`."""
 
-from itertools import islice
+from collections.abc import Collection
 from typing import Annotated, Any, Literal
 
 import typer
@@ -9,10 +9,12 @@ from anomaly_protocols.errors import OptionError
 from anomaly_protocols.printable import printable
 from hornwatch.cli import common
 from hornwatch.reading.form import Form
-from hornwatch.trends import wording
+from hornwatch.trends.changes import Change
 from hornwatch.trends.frame import MetricFrame, pooled
 from hornwatch.writing import plotting
 from serialization import export_to_file
+
+_INCHES_A_ROW = 0.3
 
 
 def trends(
@@ -28,7 +30,9 @@ def trends(
     continuous: Annotated[
         list[str] | None, typer.Option(metavar="COLUMN", help="Of those, ones to cut into ranges.")
     ] = None,
-    agg: Annotated[Literal["sum", "avg", "count"], typer.Option(help="How a step's rows combine.")] = "sum",
+    agg: Annotated[
+        Literal["sum", "avg", "count", "distinct"], typer.Option(help="How a step's rows combine.")
+    ] = "sum",
     step: Annotated[
         str | None, typer.Option(help="Such as day, week or '15 minutes'. [default: inferred]")
     ] = None,
@@ -40,9 +44,12 @@ def trends(
         tuple[str, str] | None,
         typer.Option(metavar="START..END START..END", help="Two periods; ends are excluded."),
     ] = None,
-    top: Annotated[int, typer.Option(min=1, help="How many findings to print.")] = 10,
+    top: Annotated[int, typer.Option(min=1, help="How many findings, and segments of a comparison.")] = 10,
     plot: Annotated[
         str | None, typer.Option(metavar="FILE", help="Draw the findings and their causes.")
+    ] = None,
+    waterfall: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Draw the comparison, by each column of --by.")
     ] = None,
     save_model: Annotated[str | None, typer.Option(metavar="FILE", help="Export the fitted trends.")] = None,
     output: Annotated[
@@ -55,9 +62,13 @@ def trends(
     from hornwatch.reading.formats import read_sheet
     from hornwatch.writing.frames import write_frame
 
+    if waterfall is not None and compare is None:
+        raise OptionError("invalid_option", "--waterfall draws a comparison, so give --compare too")
     ranged = common.split_commas(continuous)
     measures = list(dict.fromkeys([*common.split_commas(by), *ranged]))
-    table = read_sheet(data, form).table(categorical=[name for name in measures if name not in ranged])
+    table = read_sheet(data, form).table(
+        categorical=[name for name in measures if name not in ranged] + [metric] * (agg == "distinct")
+    )
     table = table.spelled_as([time, metric, *([] if per is None else [per]), *measures])
     roles: dict[str, Any] = {
         "index_name": time,
@@ -66,37 +77,43 @@ def trends(
         "agg_func": agg,
     }
     frame = pooled(MetricFrame(table, **roles, measures_types={"continuous": ranged}, step=step))
-    comparison = (
-        None if compare is None else frame.compare_clusters(_period(compare[0]), _period(compare[1]), "all")
-    )
+    comparison, changes = None, {}
+    if compare is not None:
+        first, second = map(_period, compare)
+        comparison = None if output is None else frame.compare_clusters(first, second, "all")
+        changes = {f", by {name}": frame.explain_change(first, second, name, top) for name in measures}
+        changes = changes or {"": frame.explain_change(first, second)}
     fitted = frame.fit_trends("all", fill, **common.parse_settings(settings))
     findings = fitted.findings(top)
     if plot is not None:
         plotting.save_figure(fitted.plot_findings(findings, plotting.offscreen_figure()), plot)
+    if waterfall is not None:
+        _draw_waterfalls(changes.values(), waterfall)
     if save_model is not None:
         export_to_file(fitted, save_model, "trends")
     if output is not None:
         write_frame(fitted.table if comparison is None else comparison, output)
-    kind = agg if per is None else "ratio"
+    kind = "ratio" if per is not None else "count" if agg == "distinct" else agg
     print(f"{printable(fitted.metric_name)}: {kind} of {table.row_count:,} rows at a step of {frame.step}")
     for note in fitted.notes:
         print(printable(note))
-    for name, intervals in (frame.discretized_measures_mapping or {}).items():
-        for label, spans in intervals.items():
-            print(
-                printable(f"{name} {label} is"),
-                " or ".join(" to ".join(map(wording.number, span)) for span in spans),
-            )
+    for name, ranges in frame.events.range_names.items():
+        labels = "; ".join(f"{label} is {words}" for label, words in enumerate(ranges))
+        print(printable(f"{name} is cut into ranges. In a cluster's name, {labels}."))
     print(f"\nMost important first:\n{findings}" if findings else f"\n{findings}")
     if findings.left_out:
         print(f"    {findings.left_out:,} smaller findings are left out; raise --top to see them.")
-    if compare is not None and comparison is not None:
-        print(f"\n{compare[0]} against {compare[1]}:")
-        lines = wording.describe_comparison(
-            comparison.to_dicts(), fitted.measures_names, additive=fitted.additive
-        )
-        for line in islice(lines, top + 1):
-            print(f"    {printable(line)}")
+    for by_measure, change in changes.items():
+        print(f"\n{printable(' against '.join(compare or ()) + by_measure)}:\n{change}")
+
+
+def _draw_waterfalls(changes: Collection[Change], path: str) -> None:
+    figure, rows = plotting.offscreen_figure(), [len(change.parts) + 4 for change in changes]
+    figure.set_figheight(_INCHES_A_ROW * sum(rows))
+    panels = figure.subplots(len(rows), squeeze=False, height_ratios=rows)[:, 0]
+    for change, axes in zip(changes, panels, strict=True):
+        change.plot(axes)
+    plotting.save_figure(figure, path)
 
 
 def _period(text: str) -> tuple[str | None, str | None]:

@@ -21,7 +21,7 @@ def absences(events: Events, calendar: Calendar) -> Iterator[str]:
     series = [one for selector in [(), *zip(measures)] for one in events.every_series(selector)]
     stopped = sorted((one for one in series[1:] if _has_stopped(one, last)), key=lambda one: -one.rows)
     for one in stopped[:_MOST_NAMED]:
-        where = in_plain_words(parse_name(one.name, measures))
+        where = in_plain_words(parse_name(one.name, measures), events.range_names)
         yield f"There are no rows for {where} from {calendar.label(int(one.positions[-1]) + 1)} on."
     if len(stopped) > _MOST_NAMED:
         yield f"The rows of {len(stopped) - _MOST_NAMED:,} more segments stop early."

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -13,10 +13,11 @@ from anomaly_protocols.data.columns import Coded
 from anomaly_protocols.errors import DataError, OptionError, quoted
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors.numerics.runs import equal_runs
+from hornwatch.causes.leaves import RangeNames
 from hornwatch.trends.breakdowns import Selector
 from hornwatch.trends.names import SKIPPED, Terms, format_name
 
-Aggregation = Literal["sum", "avg", "count"] | Callable[[Floats], float]
+Aggregation = Literal["sum", "avg", "count", "distinct"] | Callable[[Floats], float]
 Propagation = Literal["zeros", "ffill"] | None
 
 MOST_CLUSTERS = 100_000
@@ -24,15 +25,16 @@ MOST_FILLED_POINTS = 20_000_000
 
 
 class ClusterSeries(NamedTuple):
-    """`rows` counts the events behind the series."""
+    """`rows` counts the events behind the series. `weight` turns its units into the total's."""
 
     name: str
     positions: Integers
     values: Floats
     rows: int
+    weight: float = 1.0
 
 
-def _in_order(column: Coded) -> tuple[Integers, list[Any]]:
+def in_order(column: Coded) -> tuple[Integers, list[Any]]:
     """Codes that do not depend on row order: numbers, then text, then None."""
     values = [*map(to_category, column.levels), None]
     levels = [*sorted(set(values[:-1]), key=lambda value: (isinstance(value, str), value)), None]
@@ -45,7 +47,7 @@ class Events:
     """Rows in the order of their values, so that every sum is the same whatever order they came in.
 
     Rows with the same measures share a cell, and clusters are chosen among cells, which are far fewer.
-    A ratio has `denominators`, and its `values` are the numerators.
+    A ratio has `denominators`, and its `values` are the numerators. Those of a distinct count are codes.
     """
 
     values: Floats
@@ -57,6 +59,7 @@ class Events:
     cell_count: int
     aggregation: Aggregation
     denominators: Floats | None = None
+    range_names: RangeNames = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -64,7 +67,7 @@ class Events:
     ) -> "Events":
         """`amounts` has one row, or for a ratio two. An event with a missing amount is left out."""
         values = amounts[0]
-        ordered = {name: _in_order(column) for name, column in measures.items()}
+        ordered = {name: in_order(column) for name, column in measures.items()}
         cells, examples = combinations_of([codes for codes, _ in ordered.values()], len(values))
         rows = np.flatnonzero(~np.isnan(amounts).any(axis=0))
         if aggregation != "count":
@@ -83,9 +86,13 @@ class Events:
         return self.aggregation in ("sum", "count") and self.denominators is None
 
     @property
+    def has_causes(self) -> bool:
+        return self.aggregation in ("sum", "count", "avg")
+
+    @property
     def zeros_until(self) -> int:
         """The position up to which a cluster that has stopped is known to be 0."""
-        return int(self.positions.max(initial=0)) if self.is_additive else 0
+        return int(self.positions.max(initial=0)) if self.is_additive or self.aggregation == "distinct" else 0
 
     def amounts(self) -> Floats:
         """What each event adds: to a sum or a count, or to the two sides of a ratio or an average."""
@@ -152,7 +159,10 @@ class Events:
             yield one._replace(name=self._name(selector, examples[cluster]))
 
     def _name(self, selector: Selector, cell: int) -> str:
-        return format_name({m: self.levels[m][self.cell_codes[m][cell]] for m in selector})
+        return format_name(self.terms_of(selector, cell))
+
+    def terms_of(self, selector: Selector, cell: int) -> Terms:
+        return {measure: self.levels[measure][self.cell_codes[measure][cell]] for measure in selector}
 
     def _grouping(self, selector: Selector) -> tuple[Integers, Integers]:
         """Each cell's cluster, or -1, and one cell of each cluster."""
@@ -178,19 +188,29 @@ class Events:
         keys, slots = compact(clusters * len(self.positions) + events.moments)
         counts = np.bincount(slots)
         results = self._reduce(slots, events.values, counts) if len(keys) else np.zeros(0)
-        if events.denominators is not None:
+        weights = counts / max(len(self.values), 1)
+        if events.denominators is not None and self.denominators is not None:
             # A step whose denominator is 0 has no ratio.
             volumes = np.bincount(slots, weights=events.denominators)
             known = volumes > 0
             keys, counts, results = keys[known], counts[known], results[known] / volumes[known]
+            weights = volumes[known] / self.denominators.sum()
+        is_weighted = not self.is_additive and self.aggregation != "distinct"
         owners, moments = np.divmod(keys, len(self.positions))
         for part in map(slice, *equal_runs(owners)):
             series = ClusterSeries(
-                SKIPPED, self.positions[moments[part]], results[part], int(counts[part].sum())
+                SKIPPED,
+                self.positions[moments[part]],
+                results[part],
+                int(counts[part].sum()),
+                min(float(weights[part].sum()), 1.0) if is_weighted else 1.0,
             )
             yield int(owners[part.start]), series
 
     def _reduce(self, slots: Integers, values: Floats, counts: Integers) -> Floats:
+        if self.aggregation == "distinct":
+            firsts = combinations_of([slots, values.astype(np.int64)], len(slots))[1]
+            return np.bincount(slots[firsts]).astype(np.float64)
         if not callable(self.aggregation):
             sums = counts if self.aggregation == "count" else np.bincount(slots, weights=values)
             return np.asarray(sums / (counts if self.aggregation == "avg" else 1.0), dtype=np.float64)

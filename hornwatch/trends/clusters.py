@@ -29,6 +29,8 @@ class FittedCluster(Frozen):
     cycles: Cycles | None = None
     # Files that lack this were searched without `max_recurring`, and keep their scores.
     flags_recurring: bool = False
+    # It turns the cluster's units into the total's. Files that lack it go by `rows`.
+    weight: float | None = Field(default=None, ge=0, le=1)
 
     @classmethod
     def of(

@@ -19,7 +19,7 @@ from hornwatch.trends.names import TOTAL
 Period = tuple[Any, Any]
 
 
-def _in_period(events: Events, calendar: Calendar, period: Period) -> Events:
+def in_period(events: Events, calendar: Calendar, period: Period) -> Events:
     within = events.between(*calendar.span(period, 0, int(events.positions.max(initial=0)) + 1))
     if len(within.values) == 0:
         raise DataError("empty_period", f"no row lies in the period from {period[0]} to {period[1]}")
@@ -36,11 +36,16 @@ def _sides_of_ratio(events: Events, chosen: Sequence[Selector], names: Sequence[
     return np.array([[side[name].values.sum() if name in side else 0.0 for name in names] for side in sides])
 
 
+def pulls(sides: Floats, level: float, volume: float) -> Floats:
+    """How far each cluster pulls a ratio with this whole denominator from a level, by its rate and by its volume."""
+    return np.asarray((sides[0] - level * sides[1]) / volume)
+
+
 def compare(
     events: Events, calendar: Calendar, periods: tuple[Period, Period], chosen: Sequence[Selector]
 ) -> tuple[dict[str, NDArray[Any]], dict[str, Mask]]:
     """The comparison's columns, and which of their cells are absent."""
-    withins = [_in_period(events, calendar, period) for period in periods]
+    withins = [in_period(events, calendar, period) for period in periods]
     sides = [_by_name(within, chosen) for within in withins]
     names = list(dict.fromkeys([TOTAL, *sides[0], *sides[1]]))
     columns: dict[str, NDArray[Any]] = {"cluster": np.array(names, dtype=object)}
@@ -58,9 +63,10 @@ def compare(
             columns["mean_x"], columns["mean_y"] = (
                 np.where(volume > 0, hits / volume, math.nan) for hits, volume in (before, after)
             )
-            # How far a cluster pulls the whole ratio from its first value, by its rate and by its volume.
-            pulls = [(hits - columns["mean_x"][0] * volume) / volume[0] for hits, volume in (before, after)]
-        change, effect = columns["mean_y"] - columns["mean_x"], pulls[1] - pulls[0]
+            first, second = (pulls(side, columns["mean_x"][0], side[1, 0]) for side in (before, after))
+        change, effect = columns["mean_y"] - columns["mean_x"], second - first
+    elif events.aggregation == "distinct":
+        change = effect = np.nan_to_num(columns["mean_y"]) - np.nan_to_num(columns["mean_x"])
     else:
         # An average moves the total in proportion to its share of the rows.
         change = np.where(

@@ -2,12 +2,13 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from anomaly_protocols.contributions import format_distinct
 from anomaly_protocols.data.cells import Category, to_category
 from anomaly_protocols.data.columns import MISSING_CODE, Coded
 from anomaly_protocols.errors import OptionError, quoted
@@ -74,9 +75,24 @@ def even_ranges(values: Floats) -> Intervals:
         next(text for digits in range(1, 18) if abs(float(text := _rounded(cut, digits)) - cut) <= slack)
         for cut in exact
     ]
-    labels = [f"under {texts[0]}", *map(" to ".join, pairwise(texts)), f"{texts[-1]} or more"]
+    labels = _spans_between(texts)
     bounds = pairwise([-math.inf, *map(float, texts), math.inf])
     return {label: [list(span)] for label, span in zip(labels, bounds, strict=True)}
+
+
+def _spans_between(cuts: Sequence[str]) -> list[str]:
+    return [f"under {cuts[0]}", *map(" to ".join, pairwise(cuts)), f"{cuts[-1]} or more"] if cuts else ["any"]
+
+
+def range_names(intervals: Intervals) -> tuple[str, ...]:
+    """What each label of `derive_intervals` stands for.
+
+    >>> range_names({0: [[-math.inf, 0.15], [0.5512, math.inf]], 1: [[0.15, 0.5512]]})
+    ('under 0.15 or 0.551 or more', '0.15 to 0.551')
+    """
+    lows = sorted(low for spans in intervals.values() for low, _ in spans)
+    names = dict(zip(lows, _spans_between(format_distinct(0.0, *lows[1:])[1:]), strict=True))
+    return tuple(" or ".join(names[low] for low, _ in spans) for spans in intervals.values())
 
 
 def _rounded(value: float, digits: int) -> str:

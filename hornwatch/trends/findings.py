@@ -1,7 +1,7 @@
 """Fitted trends as a short list of what happened and where, most important first."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -11,13 +11,15 @@ from anomaly_protocols.data.calendars import Calendar
 from anomaly_protocols.frozen import Integers
 from detectors.series.residuals import ResidualSearch
 from hornwatch.causes.finding import Cause
+from hornwatch.causes.leaves import RangeNames
 from hornwatch.trends import wording
 from hornwatch.trends.aggregation import Events
 from hornwatch.trends.clusters import FittedCluster
 from hornwatch.trends.history import History
 from hornwatch.trends.movements import Kind, Movement, movements
-from hornwatch.trends.names import SKIPPED, Terms, parse_name
+from hornwatch.trends.names import SKIPPED, TOTAL, Terms, parse_name
 from hornwatch.trends.periods import Span
+from hornwatch.trends.thin import is_thin, noise_by_segment, worth_telling
 
 # Changes this many steps apart, in clusters that contain one another, are one event.
 _SAME_TIME = 2
@@ -69,11 +71,12 @@ class TrendFinding:
     causes: tuple[Cause, ...]
     also_in: tuple[Terms, ...]
     text: str
+    _range_names: RangeNames = field(default_factory=dict, repr=False, compare=False)
 
     def __str__(self) -> str:
-        details = [*map(wording.cause_in_words, self.causes)]
+        details = list(wording.causes_in_words(self.causes, self.segment, self._range_names))
         if self.also_in and not details:
-            details = [wording.places_in_words(self.also_in)]
+            details = [wording.places_in_words(self.also_in, self._range_names)]
         return "\n    ".join([self.text, *details])
 
 
@@ -111,7 +114,8 @@ class _Sighting(NamedTuple):
         own = self.movement
         if own.kind in ("anomaly", "episode"):
             return own.start, own.end - 1
-        return own.start - _SAME_TIME // 2, own.start + own.ramp + _SAME_TIME // 2
+        slack = max(own.slack, _SAME_TIME // 2)
+        return own.start - slack, own.start + own.ramp + slack
 
     def overlaps(self, other: "_Sighting") -> bool:
         if (self.movement.kind in ("shift", "turn")) != (other.movement.kind in ("shift", "turn")):
@@ -130,6 +134,7 @@ class Finder:
     measures: Sequence[str]
     additive: bool
     events: Events | None
+    range_names: RangeNames
     _history: History | None = None
 
     def find(self, clusters: Sequence[FittedCluster], top: int | None) -> Findings:
@@ -148,11 +153,17 @@ class Finder:
         beyond_chance = -NormalDist().inv_cdf(_BY_CHANCE / 2 / max(points, 1))
         search = ResidualSearch(min_z=max(ResidualSearch().min_z, beyond_chance))
         all_rows = max((cluster.rows for cluster in clusters), default=1)
+        total = next((cluster for cluster in clusters if cluster.name == TOTAL), None)
+        noises = np.zeros(0) if total is None else noise_by_segment(total)
         for cluster in clusters:
             is_pool = cluster.name == SKIPPED
             terms: Terms = {"clusters": SKIPPED} if is_pool else parse_name(cluster.name, self.measures)
-            weight = 1 if self.additive else cluster.rows / all_rows
-            for movement in movements(cluster, search):
+            by_rows = 1 if self.additive else cluster.rows / all_rows
+            weight = by_rows if cluster.weight is None else cluster.weight
+            found = movements(cluster, search)
+            if total is not None and terms and is_thin(cluster):
+                found = worth_telling(found, cluster, weight, total, noises, search.min_z)
+            for movement in found:
                 yield _Sighting(cluster.name, terms, movement, weight)
 
     def _as_finding(self, head: _Sighting, echoes: list[_Sighting], effect: float) -> TrendFinding:
@@ -170,26 +181,33 @@ class Finder:
             effect=effect,
             causes=self._causes(head),
             also_in=tuple(echo.terms for echo in echoes),
-            text=wording.sentence(movement, self.metric, head.terms, self.calendar),
+            text=wording.sentence(movement, self.metric, head.terms, self.calendar, self.range_names),
+            _range_names=self.range_names,
         )
 
     def _causes(self, head: _Sighting) -> tuple[Cause, ...]:
         """Those that lie in or around the cluster and moved its way; others belong to other events of that time."""
-        if (events := self.events) is None or not self.measures or callable(events.aggregation):
+        if (events := self.events) is None or not self.measures or not events.has_causes:
             return ()
         span, against = _spans(head.movement, events.positions, self.calendar)
         self._history = self._history or History(events, self.calendar)
         found, steps = self._history.causes(span, against, is_certain=True), span[1] - span[0]
         return tuple(
-            # Sums are told a step, as the finding's own levels are.
-            cause
-            if cause.mix_share is not None
-            else replace(cause, actual=cause.actual / steps, expected=cause.expected / steps)
+            _in_step_with(head, cause, steps)
             for cause in found
-            if all(cause.segment.get(name, value) == value for name, value in head.terms.items())
+            if _nested(cause.segment, head.terms)
             and (cause.segment or not head.terms)
             and (cause.mix_share is not None or (cause.actual - cause.expected) * head.rate > 0)
         )
+
+
+def _in_step_with(head: _Sighting, cause: Cause, steps: int) -> Cause:
+    """Sums are told a step, as the finding's own levels are; and its own segment has those very levels."""
+    if cause.segment == head.terms:
+        return replace(cause, actual=head.movement.actual, expected=head.movement.expected)
+    if cause.mix_share is not None:
+        return cause
+    return replace(cause, actual=cause.actual / steps, expected=cause.expected / steps)
 
 
 def _largest_event(sightings: list[_Sighting]) -> list[_Sighting]:

@@ -9,7 +9,7 @@ from pydantic import model_validator
 
 from anomaly_protocols.data.calendars import Calendar
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted
-from anomaly_protocols.frozen import Integers, require
+from anomaly_protocols.frozen import Frozen, Integers, require
 from anomaly_protocols.model import Exportable
 from anomaly_protocols.scores import ALARM_LINE
 from detectors.series.residuals import ResidualSearch
@@ -32,6 +32,16 @@ class _Frame(Protocol):
     def _events_on(self, calendar: Calendar, measures: Sequence[str]) -> tuple[Events, TableKind]: ...
 
 
+def require_top(top: object) -> None:
+    if not (top is None or (isinstance(top, int | np.integer) and top >= 1)):
+        raise OptionError("invalid_option", f"top is a whole number from 1, or None, not {quoted(top)}")
+
+
+class Ranges(Frozen):
+    measure: str
+    names: tuple[str, ...]
+
+
 class Trends(Exportable):
     """The result of `MetricFrame.fit_trends`. It exports and loads like any model.
 
@@ -45,6 +55,7 @@ class Trends(Exportable):
         clusters: Each cluster's series and lines; `table` gives the segments as a frame.
         additive: Whether the clusters add up to the total, as sums and counts do.
         notes: What was left out, absent or set aside, in sentences.
+        ranges: Each measure that was cut into the labels 0, 1, ..., with the ranges that they stand for.
 
     >>> import hornwatch as hw
     >>> sales = [{"day": day, "shop": shop, "sold": 20 if shop == "west" and day >= 20 else 50}
@@ -64,6 +75,7 @@ class Trends(Exportable):
     clusters: tuple[FittedCluster, ...]
     additive: bool = True
     notes: tuple[str, ...] = ()
+    ranges: tuple[Ranges, ...] = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -85,6 +97,10 @@ class Trends(Exportable):
     @cached_property
     def _events(self) -> Events | None:
         return None
+
+    @property
+    def _range_names(self) -> dict[str, tuple[str, ...]]:
+        return {each.measure: each.names for each in self.ranges}
 
     def of_frame(self, frame: _Frame) -> Self:
         """Give loaded trends their events back, in which `findings` looks for causes. A file holds no events.
@@ -144,9 +160,15 @@ class Trends(Exportable):
         >>> first.kind, first.start, first.segment
         ('shift', 20, {'shop': 'west'})
         """
-        if not (top is None or (isinstance(top, int | np.integer) and top >= 1)):
-            raise OptionError("invalid_option", f"top is a whole number from 1, or None, not {quoted(top)}")
-        finder = Finder(self.calendar, self.metric_name, self.measures_names, self.additive, self._events)
+        require_top(top)
+        finder = Finder(
+            self.calendar,
+            self.metric_name,
+            self.measures_names,
+            self.additive,
+            self._events,
+            self._range_names,
+        )
         return finder.find(self.clusters, top)
 
     def plot_findings(
@@ -175,7 +197,14 @@ class Trends(Exportable):
             (self.index_name, self.metric_name),
         )
         return draw_findings(
-            marked, self.clusters, self._events, self.calendar, labels, self.measures_names, figure
+            marked,
+            self.clusters,
+            self._events,
+            self.calendar,
+            labels,
+            self.measures_names,
+            self._range_names,
+            figure,
         )
 
     def select(self, breakdowns: Breakdowns | None = None) -> list[FittedCluster]:

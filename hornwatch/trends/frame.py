@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,19 +14,20 @@ from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
 from anomaly_protocols.data.calendars import Calendar, times_and_zone
 from anomaly_protocols.data.columns import Coded, as_array, as_coded, column_from_array, encode_column
 from anomaly_protocols.data.dataset import as_dataset
-from anomaly_protocols.data.tables import Table, as_table
+from anomaly_protocols.data.tables import Table, as_names, as_table
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted, suggestion
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.progress import progress
 from detectors.series.segments import TrendFitting
 from hornwatch.causes.finding import Cause
 from hornwatch.causes.leaves import is_quantity
-from hornwatch.trends import comparing, discretising, periods
+from hornwatch.trends import changes, comparing, discretising, periods
 from hornwatch.trends.absences import absences
-from hornwatch.trends.aggregation import Aggregation, ClusterSeries, Events, Propagation, filled
+from hornwatch.trends.aggregation import Aggregation, ClusterSeries, Events, Propagation, filled, in_order
 from hornwatch.trends.breakdowns import Breakdowns, selectors
 from hornwatch.trends.clusters import FittedCluster, cycle_notes
-from hornwatch.trends.fitted import Trends
+from hornwatch.trends.copies import copies
+from hornwatch.trends.fitted import Ranges, Trends, require_top
 from hornwatch.trends.history import History
 from hornwatch.trends.names import require_measure
 from hornwatch.trends.results import TableKind, kind_of, result_table
@@ -49,9 +50,9 @@ class MetricFrame:
         table: A pandas or polars frame, a dataset, or a mapping of columns.
         index_name: The time column. By default, the table's index.
         metric_name: The column to analyse, or for a ratio of two sums a (numerator, denominator) pair.
-        measures_names: The columns whose values define segments, such as country and device.
+        measures_names: The columns whose values define segments, such as country and device; in BI tools, dimensions.
         measures_types: Lists of measures under "categorical" and "continuous". The continuous are cut into ranges.
-        agg_func: How the events of one time are combined: "sum", "avg", "count" or a function.
+        agg_func: How the events of one time are combined: "sum", "avg", "count", "distinct" or a function.
         discretized_measures_mapping: Your own ranges, as `{measure: {label: [[low, high], ...]}}`, high excluded.
         discretized_measures: For a continuous measure, your own label for each row.
         discretizer: The function that groups a continuous measure's sorted values. By default, a Gaussian mixture.
@@ -98,11 +99,17 @@ class MetricFrame:
             if name not in (self.discretized_measures or {})
         }
         measures = {name: self._read_measure(source, name, mappings.get(name)) for name in names}
+        numbered = {
+            name: discretising.range_names(intervals)
+            for name, intervals in mappings.items()
+            if name not in (self.discretized_measures_mapping or {}) and 0 in intervals
+        }
         values = None if self.metric_name is None else self._read_amounts(source)
         self.__dict__.update(
             _parts=(calendar, positions, values, measures),
             _finished=finished,
             _quantity_names=quantities,
+            _range_names=numbered,
             step=str(calendar.axis),
             measures_types={
                 "categorical": [name for name in names if name not in continuous],
@@ -139,10 +146,10 @@ class MetricFrame:
             raise OptionError(
                 "invalid_option", f"{listing(repeated)} is named twice among the time, metric and measures"
             )
-        if not (callable(self.agg_func) or self.agg_func in ("sum", "avg", "count")):
+        if not (callable(self.agg_func) or self.agg_func in ("sum", "avg", "count", "distinct")):
             raise OptionError(
                 "invalid_option",
-                f"agg_func must be 'sum', 'avg', 'count' or a function, not {quoted(self.agg_func)}",
+                f"agg_func must be 'sum', 'avg', 'count', 'distinct' or a function, not {quoted(self.agg_func)}",
             )
 
     def _metric_columns(self) -> list[str]:
@@ -161,7 +168,7 @@ class MetricFrame:
 
     @property
     def metric_label(self) -> str:
-        return " / ".join(map(str, self._metric_columns()))
+        return "distinct " * (self.agg_func == "distinct") + " / ".join(map(str, self._metric_columns()))
 
     def _uses_own_index(self, source: Table) -> bool:
         own_name = getattr(getattr(self.table, "index", None), "name", None)
@@ -224,6 +231,9 @@ class MetricFrame:
         return amounts
 
     def _read_metric(self, source: Table, name: str) -> Floats:
+        if self.agg_func == "distinct":
+            codes, levels = in_order(as_coded(source.named(name)))
+            return np.where(codes == len(levels) - 1, np.nan, codes)
         values = np.zeros(source.row_count) if self.agg_func == "count" else _numbers(source, name)
         if (huge := np.abs(values) > SQUARE_CAP / 1e10).any():
             raise DataError(
@@ -243,11 +253,12 @@ class MetricFrame:
             raise OptionError(
                 "invalid_option", "name the column to analyse first: frame.replace(metric_name=...)"
             )
-        return Events.of(positions, values, measures, self.agg_func).only(*self.__dict__["_finished"])
+        events = Events.of(positions, values, measures, self.agg_func).only(*self.__dict__["_finished"])
+        return replace(events, range_names=self.__dict__["_range_names"])
 
     @property
     def notes(self) -> list[str]:
-        """What was left out, is absent or was cut into ranges, in sentences."""
+        """What was left out, is absent, seems copied or was cut into ranges, in sentences."""
         return list(self._notes)
 
     @cached_property
@@ -264,7 +275,7 @@ class MetricFrame:
             notes.append(
                 f"Left out for lack of a value of {self.metric_label}: {missing:,} of {len(positions):,} rows."
             )
-        return [*notes, *absences(self.events, calendar)]
+        return [*notes, *absences(self.events, calendar), *copies(self.events, calendar)]
 
     @cached_property
     def history(self) -> History:
@@ -360,6 +371,9 @@ class MetricFrame:
             clusters=tuple(clusters),
             additive=self.events.is_additive,
             notes=(*self.notes, *cycle_notes(clusters)),
+            ranges=tuple(
+                Ranges(measure=name, names=tuple(own)) for name, own in self.events.range_names.items()
+            ),
         ).of_frame(self)
 
     def compare_clusters(
@@ -385,6 +399,45 @@ class MetricFrame:
         chosen = selectors(breakdowns, self.measures_names)
         columns, absent = comparing.compare(self.events, self.calendar, (period1, period2), chosen)
         return result_table(columns, kind_of(self.table), self.calendar.zone, absent)
+
+    def explain_change(
+        self,
+        period1: comparing.Period,
+        period2: comparing.Period,
+        by: str | Sequence[str] | None = None,
+        top: int | None = 10,
+    ) -> changes.Change:
+        """Split the change between two periods into each segment's part and a remainder, whether or not any is a cause.
+
+        Args:
+            period1: The first (start, end) period, whose end is excluded. None leaves a side open.
+            period2: The second.
+            by: The measures whose combinations are the segments. By default, all of them.
+            top: How many segments to name, or None for all.
+
+        Returns:
+            A `Change`, which prints as text, and gives a frame and a waterfall.
+
+        >>> import hornwatch as hw
+        >>> sales = [{"day": day, "shop": shop, "sold": 20 if shop == "west" and day >= 20 else 50}
+        ...          for day in range(30) for shop in ("north", "west")]
+        >>> frame = hw.MetricFrame(sales, index_name="day", metric_name="sold", measures_names=["shop"])
+        >>> frame.explain_change((10, 20), (20, 30), by="shop").parts[0].contribution
+        -300.0
+        """
+        require_top(top)
+        (measures,) = selectors(
+            [list(self.measures_names if by is None else as_names(by))], self.measures_names
+        )
+        return changes.explain(
+            self.events,
+            self.calendar,
+            (period1, period2),
+            tuple(measures),
+            top,
+            self.metric_label,
+            kind_of(self.table),
+        )
 
     def plot(
         self,

@@ -1,7 +1,7 @@
 """The causes of a change in some steps of the events, judged against the steps before them."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,8 @@ from hornwatch.trends.periods import Span, span_of
 _SAMPLES = 8
 # A shorter cycle, or none, is used if it foretells the total with under this share of a longer one's error.
 _SHORTER_WINS = 0.8
+# Causes that leave more than this share of the change unexplained have missed the main one.
+_MOST = 0.5
 _STEPS_IN_A_YEAR = {"1 month": 12, "3 months": 4, "1 week": 52}
 
 
@@ -36,7 +38,7 @@ class History:
     """Events sorted by time once, so that each question reads only the rows that it needs."""
 
     def __init__(self, events: Events, calendar: Calendar) -> None:
-        if callable(events.aggregation):
+        if not events.has_causes:
             raise OptionError(
                 "invalid_option", "causes need parts that add up: set agg_func to 'sum', 'count' or 'avg'"
             )
@@ -69,14 +71,18 @@ class History:
             expected = self._expected(past)
         if len(actual) == 2 and not (actual[1].any() and expected[1].any()):
             return []
-        causes = causes_among(self._leaves(actual, expected), is_certain=is_certain)
-        if against is not None:
-            return causes
-        return [
-            cause
-            for rank, cause in enumerate(causes)
-            if (is_certain and rank == 0) or self._is_unusual(cause, actual, expected, past)
-        ]
+        leaves = self._leaves(actual, expected)
+        causes = causes_among(leaves, trusted=is_certain)
+        if against is None:
+            is_unusual = partial(self._is_unusual, actual=actual, expected=expected, past=past)
+            count = len(causes)
+            causes = [cause for at, cause in enumerate(causes) if at < is_certain or is_unusual(cause)]
+            if causes and sum(cause.share for cause in causes) < _MOST:
+                # A few percent of a giant is lost among the leaves, but its own past shows it.
+                known = [cause.segment for cause in causes]
+                further = (c for c in causes_among(leaves, trusted=count + 1) if c.segment not in known)
+                causes[:0] = [c for c in further if c.segment and c.share > _MOST and is_unusual(c)]
+        return [replace(cause, _range_names=self._events.range_names) for cause in causes]
 
     def _is_unusual(self, cause: Cause, actual: Floats, expected: Floats, past: _Past) -> bool:
         """A few leaves say little of the noise, so a segment must also stand out from its own past."""

@@ -27,7 +27,7 @@ _POINTS_FOR_NOISE = 30
 
 
 class Movement(NamedTuple):
-    """From position `start` up to `end`. A shift's ramp takes `ramp` steps.
+    """From position `start` up to `end`. A shift's ramp takes `ramp` steps, and its start may be `slack` off.
 
     `actual` and `expected` are levels. `rate` is the usual difference a step, and `effect` its sum while it lasted.
     """
@@ -41,6 +41,7 @@ class Movement(NamedTuple):
     effect: float
     slopes: tuple[float, float] | None = None
     ramp: int = 0
+    slack: int = 0
 
 
 def movements(cluster: FittedCluster, search: ResidualSearch) -> list[Movement]:

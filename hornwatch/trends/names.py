@@ -8,6 +8,7 @@ import orjson
 
 from anomaly_protocols.data.cells import Category, to_category
 from anomaly_protocols.errors import DataError, OptionError, quoted, suggestion
+from hornwatch.causes.leaves import RangeNames, with_ranges
 
 TOTAL = "total"
 SKIPPED = "skipped"
@@ -83,7 +84,8 @@ def _bare_value(text: str) -> Category | None:
     return to_category(number) if math.isfinite(number) else text
 
 
-def in_plain_words(terms: Terms) -> str:
+def in_plain_words(terms: Terms, range_names: RangeNames) -> str:
+    terms = with_ranges(terms, range_names)
     return (
         ", ".join(f"{name} {'(missing)' if value is None else value}" for name, value in terms.items())
         or TOTAL

@@ -9,6 +9,7 @@ from anomaly_protocols.data.calendars import Calendar
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.plot_style import FIGURE, new_panels
 from anomaly_protocols.printable import printable
+from hornwatch.causes.leaves import RangeNames
 from hornwatch.trends.aggregation import Events
 from hornwatch.trends.clusters import FittedCluster
 from hornwatch.trends.findings import TrendFinding
@@ -98,6 +99,7 @@ def draw_findings(
     calendar: Calendar,
     labels: tuple[str | None, str],
     measures: Sequence[str],
+    range_names: RangeNames,
     figure: "Figure | None",
 ) -> "Figure":
     """A panel for the total, and one for each cause, or else for the finding's own cluster.
@@ -129,7 +131,7 @@ def draw_findings(
             for series in events.series([terms or ()]):
                 canvas.series(name, series.positions, series.values)
         canvas.finish(legend=False)
-        title = name if name == SKIPPED else in_plain_words(terms)
+        title = name if name == SKIPPED else in_plain_words(terms, range_names)
         axes.set_title(printable(title), loc="left", fontsize="medium", pad=14, parse_math=False)
         _mark(axes, ranked[name])
     drawn: Figure = panels[0].figure

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -129,7 +130,11 @@ def test_a_finding_names_its_cause(breakdowns):
     assert (first.start, cause.segment) == (pd.Timestamp("2026-03-06"), {"shop": "west"})
     assert (cause.actual, cause.expected) == pytest.approx((300 * 6.2 / 7, 600 * 6.2 / 7), rel=0.05)
     assert cause.share == pytest.approx(1, abs=0.15)
-    assert "\n    Cause: shop west, with " in str(first)
+    if breakdowns == "no":
+        assert "\n    Cause: shop west, with " in str(first)
+    else:
+        assert (cause.actual, cause.expected) == (first.actual, first.expected)
+        assert str(first).endswith(f"\n    Cause: shop west; {cause.share:.0%} of the change.")
 
 
 def test_a_change_everywhere_is_put_down_to_no_segment():
@@ -199,6 +204,90 @@ def test_the_picture_has_a_panel_for_each_cause(breakdowns):
     assert [axes.get_title("left") for axes in (total, west)] == ["total", "shop west"]
     assert [text.get_text() for text in west.texts] == ["1"]
     assert west.lines[0].get_ydata().tolist() == WEST_HALVES.query("shop == 'west'")["v"].tolist()
+
+
+def orders(factor, seed=0):
+    """6,000 orders over 30 shops and 6 products, so that most clusters are thin."""
+    random = np.random.default_rng(seed)
+    day, shop, product = (random.integers(0, count, 6000) for count in (120, 30, 6))
+    table = {
+        "time": day,
+        "shop": shop,
+        "product": product,
+        "v": random.lognormal(3, 0.8, 6000) * factor(shop, day),
+    }
+    return by_shop(table, measures_names=["shop", "product"]).fit_trends("all").findings(None)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_thin_shops_change_is_found_among_few_findings(seed):
+    findings = orders(lambda shop, day: np.where((shop == 7) & (day >= 74), 6, 1), seed)
+    (own,) = (finding for finding in findings if finding.segment == {"shop": 7} and finding.kind == "shift")
+    assert (own.start, len(findings) <= 5) == (pytest.approx(74, abs=5), True)
+
+
+def test_what_all_thin_segments_share_is_one_finding():
+    shifts = [each for each in orders(lambda _, day: np.where(day >= 60, 5, 1)) if each.kind == "shift"]
+    assert [(each.cluster, each.start) for each in shifts] == [("total", 60)]
+
+
+def test_a_ratios_findings_are_ranked_by_their_effect_on_the_whole():
+    table = shops(lambda shop, day: np.where(day >= 60, {"north": 0.8, "west": 0.3}.get(shop, 1), 1))
+    table["visits"] = (
+        shops()["v"].to_numpy() * noise(360, seed=1) * np.where(table["shop"] == "west", 2, 1000)
+    )
+    table["v"] *= np.where(table["shop"] == "west", 1, 100)
+    trends = by_shop(table, metric_name=("v", "visits")).fit_trends("all")
+    for copy in (trends, reloaded(trends)):
+        assert [each.segment for each in copy.findings(2)] == [{"shop": "north"}, {"shop": "west"}]
+
+
+def test_changes_that_offset_each_other_are_told_in_amounts():
+    table = shops(lambda shop, day: np.where(day >= 60, {"north": 0.6, "south": 1.4}.get(shop, 1), 1))
+    text = str(by_shop(table).fit_trends("all").findings())
+    assert re.search(r"north; -3\d\d, which other segments offset", text)
+    assert re.search(r"south; \+2\d\d, against the whole", text)
+    assert "of the change" not in text
+
+
+def test_a_range_is_named_by_its_bounds():
+    table = WEST_HALVES.assign(discount=np.where(WEST_HALVES["shop"] == "west", 0.3, 0.1))
+    types = {"measures_types": {"continuous": ["discount"]}, "discretizer": lambda values: values > 0.2}
+    frame = by_shop(table, measures_names=["discount"], **types)
+    first = reloaded(frame.fit_trends("all")).findings()[0]
+    assert (first.segment, " in discount 0.2 or more fell" in first.text) == ({"discount": 1}, True)
+    assert frame.find_causes("2026-03-06")[0].name == "discount = 0.2 or more"
+    assert (
+        frame.explain_change((None, "2026-02-19"), ("2026-02-19", None)).parts[0].words
+        == "discount 0.2 or more"
+    )
+
+
+def test_copied_rows_are_pointed_out_and_like_orders_are_not():
+    table = shops()
+    (note,) = by_shop(pd.concat([table, table[table["time"].between("2026-03-01", "2026-03-03")]])).notes
+    assert "may be copies: 12, from 2026-03-01 to 2026-03-03" in note
+    day, shop, price = np.random.default_rng(0).integers(0, [[20], [3], [5]], (3, 3000))
+    assert by_shop({"time": day, "shop": shop, "v": price}).notes == []
+
+
+def test_a_giants_small_fall_is_a_cause_before_a_kiosks_collapse():
+    sizes = {"north": (100, 96), "south": (60, 60), "east": (60, 60), "west": (0.5, 0.02)}
+    rows = [
+        {"time": day, "shop": shop, "v": 1000 * size[day >= 60] * wobble}
+        for seed, (shop, size) in enumerate(sizes.items())
+        for day, wobble in enumerate(noise(70, 0.003, seed))
+    ]
+    assert [cause.segment["shop"] for cause in by_shop(rows).find_causes(60)] == ["north", "west"]
+
+
+def test_a_tiny_new_segment_comes_after_the_fall_of_the_whole():
+    leaves = {
+        "shop": list("abcdefg"),
+        "actual": [*7500 * noise(6, 0.003), 200],
+        "expected": [10_000] * 6 + [0],
+    }
+    assert [cause.segment for cause in hw.find_causes(leaves)] == [{}, {"shop": "g"}]
 
 
 def everyday(public_data, name):
