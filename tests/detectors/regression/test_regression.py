@@ -9,7 +9,8 @@ import pytest
 
 import hornwatch as hw
 from detectors.numerics.kernels import running
-from detectors.regression.kernel import MISSING, Packed, _sum_of_leaves
+from detectors.numerics.trees import sum_of_leaves
+from detectors.regression.kernel import MISSING
 from detectors.regression.trees import FULL, grow, laid_out, threads_for
 from serialization.files import export_to_bytes
 from tests.support import refused, reloaded, run_python
@@ -61,7 +62,7 @@ def inputs_of(model):
     return [each.name for each in model.relations[0].inputs]
 
 
-def test_the_trees_give_what_scikit_learn_predicts(model):
+def test_the_trees_give_what_scikit_learn_predicts():
     random = np.random.default_rng(0)
     features = random.normal(size=(2000, 3))
     target = np.sin(3 * features[:, 0]) * features[:, 1] + 3 * (gap := random.random(2000) < 0.2)
@@ -71,10 +72,9 @@ def test_the_trees_give_what_scikit_learn_predicts(model):
         rows = np.where(random.random((200, 3)) < 0.2, np.nan, 2 * random.normal(size=(200, 3)))
         predicted = booster.predict(rows)
     start, trees = laid_out(booster)
-    packed = Packed.of(model.relations[0], model.diagnostics.attribute_names)
-    packed = packed._replace(columns=trees.columns, thresholds=trees.thresholds, leaves=trees.leaves)
+    arrays = trees.depth, trees.columns, trees.thresholds, trees.leaves
     seen = np.where(np.isnan(rows)[..., None], [-MISSING, MISSING], rows[..., None]).reshape(200, 6)
-    np.testing.assert_allclose([start + _sum_of_leaves(packed, row) for row in seen], predicted, atol=1e-6)
+    np.testing.assert_allclose([start + sum_of_leaves(*arrays, row) for row in seen], predicted, atol=1e-6)
 
 
 def test_it_finds_the_curve_and_keeps_only_what_helps(model):

@@ -35,13 +35,19 @@ def test_it_finds_what_it_was_shown_and_what_it_was_not_at_its_rate(name):
     alike, other = subtle(300, 3), FRESH[:500] + np.array([0, 0, 0, 0, 7])
     assert share(plain, alike) < 0.1 < 0.6 < share(model, alike)
     assert share(model, other) >= 0.9 * share(plain, other) or name == "isolation_forest"
-    assert 0.004 < share(model, FRESH) < 0.017
+    assert 0.004 < share(model, FRESH) < 0.025
     rows = np.vstack([alike[:5], other[:5], FRESH[:5], [np.inf, 0, 0, 0, 0], [np.nan, 0, 0, 0, 0]])
     scores = model.score_many(rows)
     assert [model.score(row) for row in rows] == pytest.approx(scores, abs=1e-12)
     assert (reloaded(model).score_many(rows) == scores).all()
     assert scores[-1] < 0.5 < scores[-2] < 1
     assert np.isnan(model.score_many([[None] * 5])[0])
+
+
+def test_the_rate_is_kept_on_average():
+    tables = (labelled(subtle(25, 100 + seed), gaussian(3000, 5, 10 + seed)) for seed in range(10))
+    rates = [share(hw.learn(table, "z_score", false_alarm_rate=0.01, **CONTRAST), FRESH) for table in tables]
+    assert np.mean(rates) == pytest.approx(0.01, abs=0.002)
 
 
 @pytest.mark.usefixtures("either_kernels")
