@@ -142,7 +142,7 @@ def _of_ratio(leaves: Leaves, is_certain: bool) -> list[Cause]:
     by_mix = (volume - growth * past_volume) * (past_rates - overall) - growth * past_hits * (
         past_volume == 0
     )
-    is_mix = abs(by_mix.sum()) > abs(by_rate.sum())
+    is_mix = bool(abs(by_mix.sum()) > abs(by_rate.sum()))
     rates = _rate_causes(leaves, by_rate, is_certain=is_certain and not is_mix)
     mixes = search(leaves.measures, _compared(volume, growth * past_volume), trusted=is_certain and is_mix)
     sides = [(rates, by_rate), (mixes, by_mix)][:: -1 if is_mix else 1]

@@ -23,6 +23,8 @@ _SAMPLES = 8
 _SHORTER_WINS = 0.8
 # Causes that leave more than this share of the change unexplained have missed the main one.
 _MOST = 0.5
+# Fewer leaves say too little of the noise to rule a cause out.
+_ENOUGH_LEAVES = 10
 _STEPS_IN_A_YEAR = {"1 month": 12, "3 months": 4, "1 week": 52}
 
 
@@ -77,7 +79,8 @@ class History:
             is_unusual = partial(self._is_unusual, actual=actual, expected=expected, past=past)
             count = len(causes)
             causes = [cause for at, cause in enumerate(causes) if at < is_certain or is_unusual(cause)]
-            if causes and sum(cause.share for cause in causes) < _MOST:
+            is_small_sum = len(actual) == 1 and leaves.actual.shape[1] < _ENOUGH_LEAVES
+            if is_small_sum and causes and sum(cause.share for cause in causes) < _MOST:
                 # A few percent of a giant is lost among the leaves, but its own past shows it.
                 known = [cause.segment for cause in causes]
                 further = (c for c in causes_among(leaves, trusted=count + 1) if c.segment not in known)

@@ -242,6 +242,16 @@ def test_a_ratios_findings_are_ranked_by_their_effect_on_the_whole():
         assert [each.segment for each in copy.findings(2)] == [{"shop": "north"}, {"shop": "west"}]
 
 
+def test_a_ratio_that_moves_by_its_mix_has_that_cause():
+    table = shops().assign(visits=lambda rows: rows["v"] * 10 * noise(360, seed=1))
+    grown = (table["shop"] == "west") * np.where(table["time"] >= "2026-03-06", 3, 0) + 1
+    table = table.assign(
+        v=table["v"] * grown * np.where(table["shop"] == "west", 5, 1), visits=table["visits"] * grown
+    )
+    (cause,) = by_shop(table, metric_name=("v", "visits")).fit_trends().findings()[0].causes
+    assert (cause.segment, cause.mix_share) == ({"shop": "west"}, pytest.approx(1, abs=0.1))
+
+
 def test_changes_that_offset_each_other_are_told_in_amounts():
     table = shops(lambda shop, day: np.where(day >= 60, {"north": 0.6, "south": 1.4}.get(shop, 1), 1))
     text = str(by_shop(table).fit_trends("all").findings())
