@@ -89,9 +89,9 @@ def _sample(model: Any, baseline: Baseline) -> tuple[Floats, dict[str, Any]]:
 def _period(baseline: Baseline) -> tuple[str, str] | None:
     if baseline.times is None or not len(times := baseline.times[~np.isnat(baseline.times)]):
         return None
-    ends = Instants(
-        np.array([times.min(), times.max()]).astype(TIME), baseline.zone or baseline.given_zone
-    ).tolist()
+    # A model that keeps no zone must not depend on the one that its times came in, such as a Spark session's.
+    zone = baseline.zone or (baseline.given_zone and "UTC")
+    ends = Instants(np.array([times.min(), times.max()]).astype(TIME), zone).tolist()
     return str(ends[0]), str(ends[1])
 
 

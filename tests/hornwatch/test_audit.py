@@ -177,7 +177,7 @@ def test_a_model_records_its_period_promise_and_metadata_in_few_bytes(cli):
     model = hw.load("m.json")
     model.metadata["reviews"].clear()
     assert (model.metadata, model.diagnostics.promised_rate) == (notes, 0.01)
-    assert model.diagnostics.baseline.period == ("2026-03-02 00:00:00+01:00", "2026-03-11 23:00:00+01:00")
+    assert model.diagnostics.baseline.period == ("2026-03-01 23:00:00+00:00", "2026-03-11 22:00:00+00:00")
     assert all(
         words in cli("show", "m.json").out for words in ("billing", "1% of normal", "2026-03-11", "alarms at")
     )
