@@ -3,11 +3,12 @@
 import os
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from anomaly_protocols.errors import HornwatchError, warn
+from serialization.temporaries import claim, remove_abandoned, temporary_for
 
 _MOST_LINKS = 40
 
@@ -62,18 +63,21 @@ def _descriptor(path: Path) -> int | None:
 
 @contextmanager
 def _replacing(target: Path) -> Iterator[BinaryIO]:
-    temporary = target.with_name(f".{target.name[:50]}.{os.urandom(6).hex()}.tmp")
+    remove_abandoned(target)
+    temporary = temporary_for(target)
     old = target.stat() if target.exists() else None
     # It is private until it has the old file's permissions.
     mode = 0o666 if old is None else 0o600
     try:
-        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            yield file
-            file.flush()
-            if old is not None:
-                _keep_access(target, old, temporary)
-            os.fsync(file.fileno())
-        temporary.replace(target)
+        with ExitStack() as until_renamed:
+            with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+                until_renamed.enter_context(claim(file))
+                yield file
+                file.flush()
+                if old is not None:
+                    _keep_access(target, old, temporary)
+                os.fsync(file.fileno())
+            temporary.replace(target)
     except BaseException:
         temporary.unlink(missing_ok=True)
         raise
