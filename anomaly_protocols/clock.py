@@ -80,7 +80,9 @@ def table_of_row(row: Any) -> Table:
         return blank_table(1)
     index = column_from_cells([name]) if is_time(name := getattr(row, "name", None)) else None
     table = as_table([dict(row.items())])
-    return replace(table, index=np.array([name], dtype=object) if isinstance(index, Coded) else index)
+    index = np.array([name], dtype=object) if isinstance(index, Coded) else index
+    # Only the caller knows which row of its own this is.
+    return replace(table, index=index, place_of=lambda _: "the row")
 
 
 class Timetable:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -186,6 +187,44 @@ def test_other_refusals(server):
         assert answer_on(connection)[0] == 431
 
 
+@pytest.mark.parametrize("is_chunked", [False, True])
+@pytest.mark.parametrize("pause", [0, 0.05])
+def test_an_offer_to_upgrade_is_ignored(server, is_chunked, pause):
+    offer, body = HEAD + b"Connection: Upgrade\r\nUpgrade: h2c\r\n", json.dumps(ODD).encode()
+    framing = b"Transfer-Encoding: chunked" if is_chunked else b"Content-Length: %d" % len(body)
+    body = b"%x\r\n%s\r\n0\r\n\r\n" % (len(body), body) if is_chunked else body
+    head = offer + framing + b"\r\n\r\n"
+    with server.connect() as connection:
+        for _ in range(2):
+            for piece in (head[:30], head[30:] + body[:5], body[5:]) if pause else [head + body]:
+                connection.sendall(piece)
+                time.sleep(pause)
+            assert answer_on(connection) == (200, server.score(ODD).json())
+
+
+@pytest.mark.parametrize(
+    ("head", "status"),
+    [
+        (HEAD, 413),
+        (HEAD.replace(b"/score", b"/nowhere"), 404),
+        (HEAD + b"X: " + b"x" * 600_000 + b"\r\n", 431),
+    ],
+    ids=["body", "route", "headers"],
+)
+def test_a_client_that_sends_all_before_it_reads_gets_an_early_refusal(server, head, status):
+    with server.connect() as connection:
+        connection.sendall(head + b"Connection: close\r\nContent-Length: 8000000\r\n\r\n" + bytes(8_000_000))
+        assert (answer_on(connection)[0], connection.recv(1)) == (status, b"")
+
+
+def test_a_refused_client_cannot_go_on_sending_for_ever(server):
+    with server.connect() as connection:
+        connection.sendall(HEAD + b"Connection: close\r\nContent-Length: 8000000\r\n\r\n")
+        assert answer_on(connection)[0] == 413
+        with pytest.raises(ConnectionError):
+            until(lambda: connection.sendall(b" "))
+
+
 def test_slow_clients_are_timed_out(server):
     with server.connect() as silent, server.connect() as in_headers, server.connect() as in_body:
         in_headers.sendall(HEAD)
@@ -278,6 +317,9 @@ def test_seasonal_adds_its_band_and_tells_when_it_is_old(serving):
     assert server.follows_its_description(rows) == ["at", "load"]
     for time_given in {}, {"at": None}:
         assert kind_of(server.score({"load": 1} | time_given)) == (422, "missing_time")
+    for fault in {"at": None}, {"at": ""}, {"at": "soon"}, {"load": "high"}:
+        message = server.score([*rows, rows[0] | fault]).json()["error"]["message"]
+        assert re.findall(r"row \d+", message) == ["row 3"]
     for unreadable in "soon", True, 1e300:
         assert kind_of(server.score({"load": 1, "at": unreadable})) == (422, "unparsable_time")
     assert server.metrics()["hornwatch_model_false_alarm_rate"] == 1e-4
