@@ -123,6 +123,17 @@ def warn(message: str) -> None:
         gathered.append(message)
 
 
+def warn_anew(message: str) -> None:
+    """Warn of a fault that may pass and come back. Python would show the same words only once in a process."""
+    if _gathered.get() is not None:
+        return warn(message)
+    frame = sys._getframe()
+    for _ in range(_level_of_caller() - 1):
+        frame = frame.f_back or frame
+    place = frame.f_code.co_filename, frame.f_lineno, str(frame.f_globals.get("__name__"))
+    return warnings.warn_explicit(message, HornwatchWarning, *place, registry=None)
+
+
 @contextmanager
 def gathered_warnings() -> Iterator[list[str]]:
     """Our warnings as a list instead. Unlike `warnings.catch_warnings`, it leaves other threads alone."""

@@ -4,6 +4,7 @@ import base64
 import ipaddress
 import os
 import re
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 from urllib.parse import parse_qsl, unquote, urlsplit
 
@@ -11,22 +12,36 @@ from anomaly_protocols.errors import OptionError
 from anomaly_protocols.extras import require_extra
 
 if TYPE_CHECKING:
+    import ssl
+
     import httpx
 
 _FROM_ENVIRONMENT = "env:"
+# These describe the body, which is ours to write.
+_OWN_HEADERS = ("content-length", "content-type", "transfer-encoding")
+# A shorter secret is hidden only as a whole word, or a tenant "a" would blot out a whole message.
+_TELLING_LENGTH = 4
 
 
 class Access:
     """`origin` is safe to show. The user and the password are not part of `path`, but it may be a secret itself.
 
-    The credentials of the `program` "webhook" are in HORNWATCH_WEBHOOK_TOKEN, _USER and _PASSWORD.
+    The credentials of the `program` "webhook" are in HORNWATCH_WEBHOOK_TOKEN, _USER and _PASSWORD, and further
+    headers in _HEADERS, one a line. The given `headers` outrank those.
     """
 
-    def __init__(self, url: str, program: str, *, has_secret_path: bool = False) -> None:
-        token_variable, user_variable, password_variable = (
-            f"HORNWATCH_{program.upper()}_{part}" for part in ("TOKEN", "USER", "PASSWORD")
+    def __init__(
+        self,
+        url: str,
+        program: str,
+        *,
+        has_secret_path: bool = False,
+        headers: Mapping[str, str] | None = None,
+    ) -> None:
+        token_variable, user_variable, password_variable, self._headers_variable = (
+            f"HORNWATCH_{program.upper()}_{part}" for part in ("TOKEN", "USER", "PASSWORD", "HEADERS")
         )
-        self.remedy = f"check {token_variable}, or {user_variable} and {password_variable}"
+        self._remedy = f"check {token_variable}, or {user_variable} and {password_variable}"
         if not isinstance(url, str):
             raise OptionError("invalid_option", f"the {program} URL must be text")
         if url.startswith(_FROM_ENVIRONMENT) and not (
@@ -58,29 +73,108 @@ class Access:
             raise OptionError("invalid_option", f"give {token_variable} or a user and password, not both")
         basic = base64.b64encode(os.fsencode(f"{user}:{password}")).decode() if user or password else ""
         authorization = f"Bearer {token}" if token else basic and f"Basic {basic}"
-        self._headers = {"Authorization": authorization} if authorization else {}
+        lines = os.environ.get(self._headers_variable, "").splitlines()
+        further = headers_in(filter(str.strip, lines), self._headers_variable)
+        further |= checked_headers({} if headers is None else headers, "headers")
+        if authorization and "authorization" in further:
+            raise OptionError("invalid_option", "give an Authorization header or credentials, not both")
+        self._headers = further | ({"authorization": authorization} if authorization else {})
         secrets = {token, basic, password or user, *(value for _, value in self.parameters)} - {""}
         secrets |= {part for part in parts.path.split("/") if part and has_secret_path}
         # Another program may repeat a parameter as it was written, and one may have no name.
         secrets |= {each.split("=", 1)[-1] for each in parts.query.split("&")} - {""}
+        # It may also repeat a part of a header: the key after a scheme, or one of several tenants.
+        secrets |= {part for value in further.values() for part in (value, *re.split("[ |;,=]", value))} - {
+            ""
+        }
         secrets |= set(map(unquote, secrets))
-        self._secrets = sorted(secrets, key=len, reverse=True)
+        self._secrets = [
+            re.escape(each) if len(each) >= _TELLING_LENGTH else rf"(?<![^\W_]){re.escape(each)}(?![^\W_])"
+            for each in sorted(secrets, key=len, reverse=True)
+        ]
 
     def client(self, timeout: float) -> "httpx.Client":
         """It follows no redirect, which could hand the credentials to another host."""
         require_extra("serve", "httpx")
         import httpx
 
+        trust = self._authorities()
         # A proxy that the environment names could not reach this machine's loopback.
-        direct = {"transport": httpx.HTTPTransport()} if self._is_local else dict[str, Any]()
-        return httpx.Client(headers=self._headers, timeout=timeout, **direct)
+        direct = {"transport": httpx.HTTPTransport(verify=trust)} if self._is_local else dict[str, Any]()
+        try:
+            return httpx.Client(headers=self._headers, timeout=timeout, verify=trust, **direct)
+        except (ValueError, ImportError, httpx.InvalidURL):
+            # Its own words would show the proxy's URL.
+            raise OptionError(
+                "invalid_option",
+                "HTTP_PROXY, HTTPS_PROXY, ALL_PROXY or NO_PROXY cannot be used; "
+                "a proxy is like http://host:3128, and one for SOCKS needs the package socksio",
+            ) from None
+
+    def _authorities(self) -> "ssl.SSLContext":
+        import ssl
+
+        import httpx
+
+        if self.origin.startswith("http:"):
+            # It trusts nobody, and is never asked.
+            return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        try:
+            return httpx.create_ssl_context()
+        except OSError as error:
+            if not (path := os.environ.get("SSL_CERT_FILE")):
+                raise
+            fault = "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
+            raise OptionError(
+                "invalid_option", f"SSL_CERT_FILE names {path}, which cannot be used: {fault}"
+            ) from None
+
+    def remedy(self, answer: bytes | bytearray) -> str:
+        """For an answer that denies access. The words are those of Mimir and Cortex."""
+        if b"no org id" in answer:
+            return f"it needs a tenant, so set {self._headers_variable} to 'X-Scope-OrgID: TENANT'"
+        return self._remedy
+
+    def cause(self, error: Exception) -> str:
+        """Why a request got no answer."""
+        words = self.hidden(error) or "the connection was lost"
+        if "CERTIFICATE_VERIFY_FAILED" in words:
+            return f"{words}; the trusted authorities come from SSL_CERT_FILE or SSL_CERT_DIR, if one is set"
+        return words
 
     def hidden(self, text: object) -> str:
         """Another program's words, on one line, without any credentials that they repeat."""
         words = str(text)
         for secret in self._secrets:
-            words = words.replace(secret, "***")
+            words = re.sub(secret, "***", words)
         return " ".join(words.split())[:300]
+
+
+def headers_in(lines: Iterable[str], source: str) -> dict[str, str]:
+    """
+    >>> headers_in(["X-Scope-OrgID: shop"], "a flag")
+    {'x-scope-orgid': 'shop'}
+    """
+    parts = [line.partition(":") for line in lines]
+    if not all(colon for _, colon, _ in parts):
+        raise OptionError("invalid_option", f"{source}: write each header as 'Name: value'")
+    return checked_headers({name.strip(): value for name, _, value in parts}, source)
+
+
+def checked_headers(headers: object, source: str) -> dict[str, str]:
+    """With names in lower case. Not even a name is quoted, since a mistyped one may hold the value."""
+    if not isinstance(headers, Mapping) or not all(isinstance(x, str) for x in (*headers, *headers.values())):
+        raise OptionError("invalid_option", f"{source} must map each header's name to text")
+    checked = {name.lower(): value.strip() for name, value in headers.items()}
+    for name, value in checked.items():
+        if not (re.fullmatch(r"[a-z0-9!#$%&'*+.^_`|~-]+", name) and re.fullmatch("[ -~]+", value)):
+            raise OptionError(
+                "invalid_option",
+                f"{source}: a header needs a name of one word, and a value of printable ASCII",
+            )
+        if name in _OWN_HEADERS:
+            raise OptionError("invalid_option", f"{source}: {name} follows from the request; drop it")
+    return checked
 
 
 def _is_loopback(host: str) -> bool:

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from hornwatch.access import headers_in
 from hornwatch.cli import common
 from hornwatch.prometheus.client import DEFAULT_RETRIES, DEFAULT_TIMEOUT
 from hornwatch.reading.source import STANDARD_STREAM
@@ -17,13 +18,21 @@ def pull(
     until: Annotated[str | None, typer.Option(metavar="TIME", help="The end. [default: now]")] = None,
     timeout: Annotated[str, typer.Option(metavar="DURATION", help="For each request.")] = DEFAULT_TIMEOUT,
     retries: Annotated[int, typer.Option(help="How often to repeat a failed request.")] = DEFAULT_RETRIES,
+    headers: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--header", metavar="'NAME: VALUE'", help="Such as a tenant's X-Scope-OrgID; repeatable."
+        ),
+    ] = None,
     output: common.Output = STANDARD_STREAM,
 ) -> None:
     """Write a Prometheus query's history as the columns time, series and value.
 
     Credentials come from HORNWATCH_PROMETHEUS_TOKEN, or HORNWATCH_PROMETHEUS_USER and HORNWATCH_PROMETHEUS_PASSWORD.
+    Headers that are secret go in HORNWATCH_PROMETHEUS_HEADERS, one a line.
     """
     from hornwatch.prometheus.pulling import pulled_frames
     from hornwatch.writing.frames import write_frames
 
-    write_frames(pulled_frames(url, query, since, step, until, timeout, retries), output)
+    further = headers_in(headers or (), "--header")
+    write_frames(pulled_frames(url, query, since, step, until, timeout, retries, further), output)

@@ -12,7 +12,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from anomaly_protocols.data.keys import Key, parts_of
 from anomaly_protocols.data.times.zones import check_zone
-from anomaly_protocols.errors import DataError, HornwatchError, ModelFileError, OptionError, warn
+from anomaly_protocols.errors import DataError, HornwatchError, ModelFileError, OptionError, warn, warn_anew
 from anomaly_protocols.frozen import first_fault
 from hornwatch.models.running import Run
 from hornwatch.paging.events import Event, as_json
@@ -157,7 +157,7 @@ class Pager:
         """Warn of what has gone wrong on the senders' threads."""
         for outbox in self.outboxes.values():
             for note in outbox.notes():
-                warn(note)
+                warn_anew(note)
 
     @property
     def events(self) -> int:

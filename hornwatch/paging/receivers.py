@@ -102,11 +102,11 @@ class Webhook:
         except httpx.TimeoutException:
             raise DeliveryError(f"no answer within {TIMEOUT_SECONDS:g} s") from None
         except (httpx.HTTPError, UnicodeError) as error:
-            raise DeliveryError(self._access.hidden(error) or "the connection was lost") from None
+            raise DeliveryError(self._access.cause(error)) from None
         if not response.is_success:
             status = response.status_code
             words = (
-                self._access.remedy
+                self._access.remedy(answer)
                 if status in (401, 403)
                 else self._access.hidden(answer.decode(errors="replace"))
             )

@@ -1,9 +1,9 @@
 """A monitor's metrics, in Prometheus's text format."""
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
+import numpy as np
 import polars as pl
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -12,15 +12,19 @@ from anomaly_protocols.frozen import Floats
 from anomaly_protocols.verdicts import Bands, Explained
 from hornwatch.models.reloading import NEW_COLUMNS
 from hornwatch.models.running import Run
-from hornwatch.paging.receivers import Message, with_labels
+from hornwatch.paging.receivers import Message, label_names, with_labels
 from hornwatch.prometheus.samples import Samples
 from hornwatch.prometheus.settings import METRIC_LABEL, QUERY_LABEL
 from hornwatch.reading.prometheus import KEY
 
-CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+# By whether names may be any UTF-8, in quotes. An older scraper drops the whole page for one such name.
+CONTENT_TYPES = {
+    False: "text/plain; version=0.0.4; charset=utf-8",
+    True: "text/plain; version=1.0.0; charset=utf-8; escaping=allow-utf-8",
+}
 
-# The samples of one query as text, by their column in `_OF_SERIES`.
-Lines = dict[str, bytes]
+# The samples of one query as text, by their column in `_OF_SERIES`, and by whether names are UTF-8.
+Lines = dict[tuple[str, bool], bytes]
 
 _OF_SERIES = {
     "score": ("hornwatch_anomaly_score", "The latest value's score. From 0.5 it is an alarm."),
@@ -44,6 +48,7 @@ _COUNTERS = {
     "samples": ("samples", "Samples that were judged."),
     "alarms": ("alarms", "Samples that alarmed."),
     "errors": ("errors", "Polls and checkpoints that failed."),
+    "skipped": ("skipped_steps", "Steps at which the query could not be evaluated."),
     "refused": ("refused_samples", "Samples of new series that found no room."),
     "expired": ("expired_series", "Series that were dropped for being idle."),
     "evicted": ("evicted_series", "Series that were dropped to make room."),
@@ -55,7 +60,6 @@ _COUNTERS = {
     "failed_reloads": ("model_reload_failures", "Replaced model files refused."),
 }
 _ATTRIBUTE_LABEL = "hornwatch_attribute"
-_PLAIN_NAME = re.compile(r"[a-zA-Z_][a-zA-Z0-9_]*")
 
 
 def latest_lines(query: str, run: Run, samples: Samples, judged: Explained) -> Lines:
@@ -85,8 +89,22 @@ def latest_lines(query: str, run: Run, samples: Samples, judged: Explained) -> L
 
 def _series_lines(labels: Sequence[Mapping[str, str]], judged: Mapping[str, Floats]) -> Lines:
     """Written here, and once a poll: prometheus-client would spell each series' labels five times at every scrape."""
-    texts = pl.Series(list(map(_label_text, labels)), dtype=pl.String)
-    lines = {}
+    # Names are made distinct over all series, or two that differ only in a name's spelling would become one.
+    names = sorted({name for own in labels for name in own})
+    plain = dict(zip(names, label_names(names), strict=True))
+    lines = _spelled_lines(labels, judged, plain)
+    utf8 = {name: name if name == plain[name] else _quoted(name) for name in names}
+    as_utf8 = lines if utf8 == plain else _spelled_lines(labels, judged, utf8)
+    return {(column, False): lines[column] for column in judged} | {
+        (column, True): as_utf8[column] for column in judged
+    }
+
+
+def _spelled_lines(
+    labels: Sequence[Mapping[str, str]], judged: Mapping[str, Floats], spelling: Mapping[str, str]
+) -> dict[str, bytes]:
+    pairs = (",".join(f"{spelling[name]}={_quoted(value)}" for name, value in own.items()) for own in labels)
+    texts, lines = pl.Series([f"{{{each}}} " for each in pairs], dtype=pl.String), {}
     for column, values in judged.items():
         numbers = pl.Series(values).cast(pl.String).replace({"inf": "+Inf", "-inf": "-Inf"})
         lines[column] = "".join((_OF_SERIES[column][0] + texts + numbers + "\n").to_list()).encode()
@@ -99,24 +117,24 @@ def own_labels(labels: Mapping[str, str]) -> dict[str, str]:
     return with_labels(others, {METRIC_LABEL: labels.get("__name__", "")})
 
 
-def incident_lines(messages: Sequence[Message]) -> bytes:
-    lines = (
-        _OF_SERIES["incident"][0]
-        + _label_text(
-            with_labels(each["labels"], {"hornwatch_incident": each["id"], "hornwatch_kind": each["kind"]})
-        )
-        + f"{each['peak_score']}\n"
+def incident_lines(messages: Sequence[Message]) -> Lines:
+    labels = [
+        with_labels(each["labels"], {"hornwatch_incident": each["id"], "hornwatch_kind": each["kind"]})
         for each in messages
+    ]
+    return _series_lines(
+        labels, {"incident": np.array([each["peak_score"] for each in messages], np.float64)}
     )
-    return "".join(lines).encode()
 
 
-def _label_text(labels: Mapping[str, str]) -> str:
-    pairs = (
-        f"{name if _PLAIN_NAME.fullmatch(name) else _quoted(name)}={_quoted(value)}"
-        for name, value in labels.items()
-    )
-    return f"{{{','.join(pairs)}}} "
+def takes_utf8_names(accept: str) -> bool:
+    """Whether a scraper's Accept header allows quoted names in the text format.
+
+    >>> takes_utf8_names("text/plain;version=1.0.0;escaping=allow-utf-8;q=0.4,*/*;q=0.2"), takes_utf8_names("*/*")
+    (True, False)
+    """
+    offers = ({part.strip() for part in offer.split(";")} for offer in accept.lower().split(","))
+    return any(offer >= {"text/plain", "escaping=allow-utf-8"} and "q=0" not in offer for offer in offers)
 
 
 def _quoted(text: str) -> str:
@@ -137,10 +155,12 @@ class _Health(CollectorRegistry):
                 yield family
 
 
-def metrics_text(health: Mapping[str, Mapping[str, float]], latest: Sequence[Lines]) -> bytes:
+def metrics_text(
+    health: Mapping[str, Mapping[str, float]], latest: Sequence[Lines], *, utf8_names: bool
+) -> bytes:
     """`health` holds each query's gauges and counts."""
     parts = [generate_latest(_Health(health))]
     for column, (name, meaning) in _OF_SERIES.items():
         parts.append(f"# HELP {name} {meaning}\n# TYPE {name} gauge\n".encode())
-        parts.extend(lines.get(column, b"") for lines in latest)
+        parts.extend(lines.get((column, utf8_names), b"") for lines in latest)
     return b"".join(parts)

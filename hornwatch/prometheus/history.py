@@ -16,17 +16,18 @@ from anomaly_protocols.model import Model
 from anomaly_protocols.stream import StreamDetector
 from hornwatch.api import for_each_key
 from hornwatch.prometheus.client import Client, Window
+from hornwatch.prometheus.gaps import Gaps
 from hornwatch.prometheus.settings import Query
 from hornwatch.reading.prometheus import KEY, samples_of, series_name
 from serialization.atomic import writing_to
 
 
-def learn_history(client: Client, query: Query, times: range, latest: int) -> Fleet:
+def learn_history(client: Client, query: Query, times: range, latest: int, gaps: Gaps) -> Fleet:
     """A model from these times for each series that has not expired. Those alive at `latest` get room first."""
     instants = pl.Series(np.array(times).astype("datetime64[ms]")).dt.replace_time_zone("UTC")
     folder, outcomes = query.checkpoint.parent, Outcomes()
     with writing_to(folder), tempfile.TemporaryFile(dir=folder) as file:
-        for name, values in _histories(client, query, _Spool(file, times, query.max_series), latest):
+        for name, values in _histories(client, query, _Spool(file, times, query.max_series), latest, gaps):
             client.check_running()
             if (known := np.isfinite(values)).any():
                 frame = pl.DataFrame({"time": instants, "value": values}).filter(known)
@@ -81,14 +82,14 @@ class _Spool:
             yield name, np.frombuffer(self._file.read(self._blank.nbytes))
 
 
-def _histories(client: Client, query: Query, spool: _Spool, latest: int) -> _Spool:
+def _histories(client: Client, query: Query, spool: _Spool, latest: int, gaps: Gaps) -> _Spool:
     times = spool.times
-    for window in client.windows(query.expression, range(latest, latest + 1, query.step)):
+    for window in client.windows(query.expression, range(latest, latest + 1, query.step), gaps):
         spool.admit(window)
     older = range(times.start, min(times.stop, latest - query.expire_after), times.step)
-    for window in client.windows(query.expression, times[len(older) :]):
+    for window in client.windows(query.expression, times[len(older) :], gaps):
         spool.admit(window)
         spool.store(window)
-    for window in client.windows(query.expression, older):
+    for window in client.windows(query.expression, older, gaps):
         spool.store(window)
     return spool

@@ -21,7 +21,7 @@ from hornwatch.models.running import Run
 from hornwatch.paging.events import Event
 from hornwatch.paging.pager import Pager, opened_state
 from hornwatch.paging.receivers import Message
-from hornwatch.prometheus.exposition import incident_lines, own_labels
+from hornwatch.prometheus.exposition import Lines, incident_lines, own_labels
 from hornwatch.prometheus.settings import Query
 from hornwatch.reading.prometheus import KEY, labels_in
 from serialization.atomic import atomic_write
@@ -40,7 +40,7 @@ class Ledger:
 
     def __init__(self, query: Query) -> None:
         self._query, self._path = query, query.checkpoint.with_suffix(".incidents.json")
-        self.open_events, self.open_messages, self.lines = list[Event](), list[Message](), b""
+        self.open_events, self.open_messages, self.lines = list[Event](), list[Message](), Lines()
         self.until: int | None = None
         self._pager: Pager | None = None
         self._state: dict[str, Any] | None = None

@@ -5,9 +5,10 @@ import time
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
-from anomaly_protocols.errors import HornwatchError, gathered_warnings, quoted, warn
+from anomaly_protocols.errors import HornwatchError, gathered_warnings, quoted, warn, warn_anew
 from hornwatch.paging.events import Event
 from hornwatch.prometheus.client import Client
+from hornwatch.prometheus.gaps import Gaps
 from hornwatch.prometheus.settings import settings_of
 from hornwatch.serving import require_server
 from serialization.files import FilePath
@@ -51,8 +52,9 @@ class Monitor:
         from hornwatch.prometheus.tracking import Tracker
 
         server, queries = settings_of(settings, alertmanager=alertmanager, webhook=webhook)
-        self._client = Client(server.url, server.timeout, server.retries)
+        self._client = Client(server.url, server.timeout, server.retries, server.headers)
         self._trackers = [Tracker(query, self._client) for query in queries]
+        self._told = {query.name: set[str]() for query in queries}
 
     def __enter__(self) -> Self:
         return self
@@ -73,17 +75,21 @@ class Monitor:
     def poll(self, now: float | None = None) -> bool:
         """Judge all that is due by `now`, in seconds since 1970; the first call learns. False if a query failed.
 
-        A failure is a warning, and the next call catches up.
+        A failure is a warning, which is not repeated while it lasts. The next call catches up.
         """
         outcomes = [self._poll(tracker, time.time() if now is None else now) for tracker in self._trackers]
         return all(outcomes)
 
-    def metrics(self) -> bytes:
-        """Each series' latest score and band, and the monitor's own health, in Prometheus's text format."""
+    def metrics(self, *, utf8_names: bool = False) -> bytes:
+        """Each series' latest score and band, and the monitor's own health, in Prometheus's text format.
+
+        A label such as service.name becomes service_name. With `utf8_names` it is quoted, which needs Prometheus 3.
+        """
         from hornwatch.prometheus.exposition import metrics_text
 
         health = {each.query.name: each.health() for each in self._trackers}
-        return metrics_text(health, [each.lines | {"incident": each.ledger.lines} for each in self._trackers])
+        latest = [lines for each in self._trackers for lines in (each.lines, each.ledger.lines)]
+        return metrics_text(health, latest, utf8_names=utf8_names)
 
     def serve(
         self,
@@ -111,20 +117,21 @@ class Monitor:
                 self._stop(threads)
 
     def _try_new_queries(self) -> None:
-        """A wrong query or password stops the start. A Prometheus that is away does not."""
+        """A wrong query or password stops the start. A Prometheus that is away does not, nor one bad step."""
         for query in (tracker.query for tracker in self._trackers if not tracker.has_learned):
             latest = query.latest_step(time.time())
+            step, gaps = range(latest, latest + 1, query.step), Gaps(latest - query.history)
             try:
                 with gathered_warnings():
                     for expression in query.expressions.values():
-                        next(self._client.windows(expression, range(latest, latest + 1, query.step)))
+                        list(self._client.windows(expression, step, gaps))
             except HornwatchError as error:
                 if error.kind == "unreachable_server":
                     return
                 raise error.at(f"query {quoted(query.name)}") from None
 
     def _poll(self, tracker: "Tracker", now: float) -> bool:
-        started, is_up = time.monotonic(), False
+        started, is_up, judged_until = time.monotonic(), False, tracker.gauges.get("judged_until")
         with gathered_warnings() as messages:
             try:
                 tracker.poll(now)
@@ -135,8 +142,13 @@ class Monitor:
                     warn(f"{error} [{error.kind}]")
             finally:
                 tracker.gauges.update(up=is_up, poll_duration=time.monotonic() - started)
-        for message in messages:
-            warn(f"query {quoted(tracker.query.name)}: {message}")
+        name = tracker.query.name
+        news = [message for message in dict.fromkeys(messages) if message not in self._told[name]]
+        # A poll with nothing due shows no fault to be over.
+        if messages or tracker.gauges.get("judged_until") != judged_until:
+            self._told[name] = set(messages)
+        for message in news:
+            warn_anew(f"query {quoted(name)}: {message}")
         return is_up
 
     def _follow(self, tracker: "Tracker") -> None:
@@ -157,13 +169,15 @@ class Monitor:
 
     def _app(self, threads: list[threading.Thread]) -> "Starlette":
         from starlette.applications import Starlette
+        from starlette.requests import Request
         from starlette.responses import JSONResponse, Response
         from starlette.routing import Route
 
-        from hornwatch.prometheus.exposition import CONTENT_TYPE
+        from hornwatch.prometheus.exposition import CONTENT_TYPES, takes_utf8_names
 
-        def metrics(_: object) -> Response:
-            return Response(self.metrics(), media_type=CONTENT_TYPE)
+        def metrics(request: Request) -> Response:
+            is_utf8 = takes_utf8_names(",".join(request.headers.getlist("accept")))
+            return Response(self.metrics(utf8_names=is_utf8), media_type=CONTENT_TYPES[is_utf8])
 
         def health(_: object) -> Response:
             """Whether a restart would help, which it does not while Prometheus is away."""

@@ -1,6 +1,7 @@
 """A query's samples as a model's rows. Several expressions are joined on their labels."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import polars as pl
@@ -11,9 +12,10 @@ from anomaly_protocols.errors import DataError, OptionError, listing, quoted, wa
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.model import Model
 from hornwatch.models.running import Run, check_live
-from hornwatch.prometheus.client import Client, Series
+from hornwatch.prometheus.client import Client, Series, Window
+from hornwatch.prometheus.gaps import Gaps
 from hornwatch.prometheus.settings import Query
-from hornwatch.reading.prometheus import KEY, long_frame, series_name
+from hornwatch.reading.prometheus import KEY, long_frame, samples_of, series_name
 
 
 class Samples(NamedTuple):
@@ -56,16 +58,43 @@ def as_fleet(model: Model[Any] | Fleet, query: Query) -> Fleet:
     return fleet.replace(unseen_keys="unknown") if fleet.unseen_keys == "error" else fleet
 
 
-def samples_in(client: Client, query: Query, times: range, fleet: Model[Any] | Fleet) -> Iterator[Samples]:
+def samples_in(
+    client: Client, query: Query, times: range, fleet: Model[Any] | Fleet, gaps: Gaps
+) -> Iterator[Samples]:
+    """A step that fails for one expression is passed over for all."""
     lone = next((each.name for each in fleet.attribute_schema if each.has_weight), LONE_COLUMN)
     (first, expression), *others = query.expressions.items()
-    for window in client.windows(expression, times):
+
+    def windows(name: str | None, text: str, steps: range) -> Iterator[Window]:
+        return client.windows(text, steps, gaps, partial(_check_distinct, name) if others else None)
+
+    for window in windows(first, expression, times):
         columns = {first or lone: window.series}
         for name, other in others:
             columns[name or lone] = [
-                one for part in client.windows(other, window.times) for one in part.series
+                one for part in windows(name, other, window.times) for one in part.series
             ]
-        yield _joined(window.times[-1], columns, fleet.key_columns, client.address)
+        if gaps.steps.issuperset(window.times):
+            continue
+        samples = _joined(window.times[-1], columns, fleet.key_columns, client.address)
+        if len(samples.frame) and (failed := list(gaps.steps.intersection(window.times))):
+            samples = samples._replace(
+                frame=samples.frame.filter(~pl.col("time").dt.epoch("ms").is_in(failed))
+            )
+        yield samples
+
+
+def _check_distinct(attribute: str | None, series: list[Series]) -> None:
+    """The join leaves out the metric's name. One series may follow another under the same labels."""
+    alike: dict[frozenset[tuple[str, str]], list[Series]] = {}
+    for one in series:
+        alike.setdefault(frozenset(_without_name(one["metric"]).items()), []).append(one)
+    for group in (group for group in alike.values() if len(group) > 1):
+        times = [time for one in group for time in samples_of(one, series_name(one["metric"]))[:, 0].tolist()]
+        if len(set(times)) < len(times):
+            raise DataError(
+                "failed_query", f"series for {quoted(attribute)} differ only in their metric's name"
+            )
 
 
 def _joined(until: int, columns: Mapping[str, list[Series]], by: Sequence[str], address: str) -> Samples:
@@ -78,10 +107,6 @@ def _joined(until: int, columns: Mapping[str, list[Series]], by: Sequence[str], 
         owners.append(own.keys())
         if series:
             frames.append(long_frame(series, address).rename({LONE_COLUMN: name}))
-            if len(columns) > 1 and frames[-1].select("time", KEY).is_duplicated().any():
-                raise DataError(
-                    "failed_query", f"series for {quoted(name)} differ only in their metric's name"
-                )
     if not frames:
         return Samples(until, pl.DataFrame(), labels)
     if not any(all(name in own for own in owners) for name in labels):

@@ -12,6 +12,7 @@ from anomaly_protocols.errors import OptionError, quoted
 from anomaly_protocols.fleets.room import WhenFull
 from anomaly_protocols.options import Options
 from anomaly_protocols.stream import StreamDetector
+from hornwatch.access import checked_headers
 from hornwatch.api import stream
 from hornwatch.durations import milliseconds
 from hornwatch.paging.pager import Paging, paging_of
@@ -33,6 +34,7 @@ class MonitorTable(Options):
     queries: dict[str, dict[str, Any]] = Field(min_length=1, description="The queries to follow, by name.")
     timeout: str | float = Field(default=DEFAULT_TIMEOUT, description="How long to wait for each request.")
     retries: int = Field(default=DEFAULT_RETRIES, description="How often a failed request is repeated.")
+    headers: dict[str, str] = Field(default={}, repr=False, description="Further headers for Prometheus.")
     checkpoints: str = Field(default="checkpoints", description="The folder for the checkpoints.")
     alertmanager: str | None = Field(
         default=None, repr=False, description="An Alertmanager to deliver incidents to."
@@ -122,6 +124,7 @@ def _checked(declared: Mapping[str, Any], folder: Path) -> tuple[MonitorTable, l
     for name in ("url", "alertmanager", "webhook"):
         if not isinstance(declared.get(name) or "", str):
             raise OptionError("invalid_option", f"{name} must be text")
+    checked_headers(declared.get("headers", {}), "headers")
     table, queries = MonitorTable(**declared), []
     for name, options in table.queries.items():
         try:

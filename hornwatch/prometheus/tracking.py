@@ -19,6 +19,7 @@ from hornwatch.paging.causes import judge_for_causes
 from hornwatch.paging.receivers import RECEIVERS
 from hornwatch.prometheus.client import Client
 from hornwatch.prometheus.exposition import Lines, latest_lines
+from hornwatch.prometheus.gaps import Gaps
 from hornwatch.prometheus.history import learn_history
 from hornwatch.prometheus.ledger import Ledger
 from hornwatch.prometheus.samples import Samples, as_fleet, samples_in
@@ -105,16 +106,25 @@ class Tracker:
             self._polling.release()
 
     def poll(self, now: float) -> None:
-        """Judge every step that is due. After an error, the next poll goes on where this one stopped."""
+        """Judge every step that is due. After an error, the next poll goes on where this one stopped.
+
+        A step that fails is asked for again, until a later one shows that the query works.
+        """
+        gaps = Gaps(self.query.latest_step(now))
         with self._polling:
             try:
-                self._catch_up(now)
+                self._catch_up(now, gaps)
             except HornwatchError:
                 if not self._client.stopping.is_set():
                     self.ledger.wait(now)
                 raise
+            finally:
+                # Those that lie ahead will be met again.
+                gaps.steps = {step for step in gaps.steps if self.has_learned and step < self._next}
+                self.counts["skipped"] += len(gaps.steps)
+                gaps.tell()
 
-    def _catch_up(self, now: float) -> None:
+    def _catch_up(self, now: float, gaps: Gaps) -> None:
         query, latest = self.query, self.query.latest_step(now)
         if self.file is not None and self.file.refresh() and self._run is not None:
             self.ledger.follow(self._start(self.file.loaded.ready[0]), now, is_replacement=True)
@@ -129,7 +139,7 @@ class Tracker:
         if self._run is None and self.file is None and self.ledger.until is not None:
             # Learning may fail or take long, and what an earlier run left open or undelivered must not wait for it.
             self.ledger.follow(Run(for_each_key(query.detector.stream().snapshot(), KEY)), now)
-        run = self._run or self._begin(latest)
+        run = self._run or self._begin(latest, gaps)
         if not self._is_followed:
             self.ledger.follow(run, now)
             self.ledger.start_at(self._next)
@@ -138,15 +148,15 @@ class Tracker:
             return
         if self._next - self._saved >= query.checkpoint_every and not run.is_frozen:
             self._save(run)
-        for samples in samples_in(self._client, query, times, run.model):
+        for samples in samples_in(self._client, query, times, run.model, gaps):
             self._judge(run, samples, now, is_latest=samples.until == latest)
 
-    def _begin(self, latest: int) -> Run:
+    def _begin(self, latest: int, gaps: Gaps) -> Run:
         step, steps, until = self.query.step, self.query.history // self.query.step, self.ledger.until
         first_judged = latest - int(steps * _JUDGED_SHARE) * step
         if self.file is None:
             times = range(first_judged - steps * step, first_judged, step)
-            fleet = learn_history(self._client, self.query, times, latest)
+            fleet = learn_history(self._client, self.query, times, latest, gaps)
         else:
             fleet = self.file.loaded.ready[0]
             if until is not None and 0 <= latest - until <= self.query.history:

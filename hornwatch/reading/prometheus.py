@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from anomaly_protocols.data.times.units import SECOND, TIME
-from anomaly_protocols.errors import DataError, quoted
+from anomaly_protocols.errors import DataError, quoted, warn
 
 if TYPE_CHECKING:
     import polars as pl
@@ -27,15 +27,25 @@ def series_in(document: Any, name: str) -> list[dict[str, Any]] | None:
         return document if document and all(map(_is_series, document)) else None
     if not isinstance(document, dict):
         return None
-    if document.keys() - {"data"} == {"status", "errorType", "error"}:
+    if document.keys() - {"data", "warnings", "infos"} == {"status", "errorType", "error"}:
         raise DataError("invalid_dataset", f"{name} holds a failed query: {quoted(document['error'], 200)}")
     if isinstance(document.get("resultType"), str) and isinstance(document.get("result"), list):
         if (series := series_in(document["result"], name)) is None:
             raise DataError("non_empty_dataset", f"{name} holds a Prometheus result with no series")
         return series
     if isinstance(document.get("data"), dict):
-        return series_in(document["data"], name)
+        if (series := series_in(document["data"], name)) is not None:
+            for caveat in caveats_in(document):
+                warn(f"{name} came with a warning: {quoted(caveat, 300)}")
+        return series
     return [document] if _is_series(document) else series_in(document.get("result"), name)
+
+
+def caveats_in(answer: dict[str, Any]) -> list[str]:
+    """What a successful answer holds against its own result. VictoriaMetrics has a flag in place of words."""
+    told = answer.get("warnings")
+    partial = ["the answer is partial, so series may be missing and sums too low"]
+    return [*map(str, told if isinstance(told, list) else ()), *partial * (answer.get("isPartial") is True)]
 
 
 def _is_series(item: Any) -> bool:
@@ -70,6 +80,8 @@ def labels_in(name: str) -> dict[str, str]:
 def long_frame(series: list[dict[str, Any]], name: str) -> "pl.DataFrame":
     import polars as pl
 
+    for one in series:
+        check_numbers(one, name)
     keys = [series_name(one["metric"]) for one in series]
     samples = [samples_of(one, f"{name}, series {key}") for one, key in zip(series, keys, strict=True)]
     seconds, values = np.concatenate(samples).T
@@ -83,11 +95,16 @@ def long_frame(series: list[dict[str, Any]], name: str) -> "pl.DataFrame":
     return pl.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
 
 
-def samples_of(series: dict[str, Any], place: str) -> np.ndarray:
+def check_numbers(series: dict[str, Any], place: str) -> None:
     if "histograms" in series or "histogram" in series:
         raise DataError(
-            "invalid_dataset", f"{place} holds histograms; query a number, as with histogram_quantile"
+            "invalid_dataset",
+            f"{place}, series {series_name(series['metric'])} holds histograms; "
+            "query a number, as with histogram_quantile",
         )
+
+
+def samples_of(series: dict[str, Any], place: str) -> np.ndarray:
     pairs = series["values"] if "values" in series else [series["value"]]
     try:
         samples = np.array(pairs, dtype=np.float64).reshape(len(pairs), 2)

@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 import tracemalloc
+import warnings
 from itertools import islice
 from pathlib import Path
 
@@ -84,6 +85,22 @@ def test_credentials_are_sent_and_never_shown(cli, files, monkeypatch, kind, sta
     assert f"status {status}" in outcome.err
     assert "%2Fkey" not in outcome.err
     assert "s3cret" not in outcome.err + outcome.out + Path("s.json").read_text()
+
+
+def test_each_outage_of_a_receiver_is_told_under_the_default_filter():
+    statuses = iter([500, 500, 200, 500])
+    with (
+        receiving(lambda _: next(statuses, 200)) as receiver,
+        warnings.catch_warnings(record=True, action="default", category=hw.HornwatchWarning) as told,
+    ):
+
+        def rows():
+            yield from (30, 10)
+            until(lambda: len(receiver.taken) == 2)
+            yield 10
+
+        list(hw.watch(rows(), PLAIN, **AT_ONCE, webhook=receiver.url))
+    assert ["takes no events" in str(each.message) for each in told] == [True, True]
 
 
 @pytest.mark.parametrize("url", ["ann:s3cret@127.0.0.1", "env:NO_SUCH_VARIABLE"])

@@ -13,6 +13,7 @@ class _Handler(BaseHTTPRequestHandler):
         mock = self.server
         form = dict(parse_qsl(self.rfile.read(int(self.headers["content-length"])).decode()))
         mock.requests.append({**form, "path": self.path, "authorization": self.headers["authorization"]})
+        mock.headers = self.headers
         with suppress(ConnectionError):
             ((mock.faults and mock.faults.pop(0)) or self.result(form))(self)
 
@@ -21,12 +22,16 @@ class _Handler(BaseHTTPRequestHandler):
         times = [time / 1000 for time in range(start, end + 1, int(form["step"].removesuffix("ms")))]
         if len(times) > self.server.most_points:
             return failure(422, "query processing would load too many samples into memory in query execution")
+        if fault := self.server.fault_for(form["query"], times):
+            return fault
         result = []
         for labels, value_at in self.server.series_of.get(form["query"], self.server.series):
             if values := [[time, str(value)] for time in times if (value := value_at(time)) is not None]:
                 result.append({"metric": labels, "values": values})
         data = {"resultType": "matrix", "result": result}
-        return answer(200, {"status": "success", "data": data, "warnings": self.server.warnings})
+        return answer(
+            200, {"status": "success", "data": data, "warnings": self.server.warnings} | self.server.extras
+        )
 
     def log_message(self, *_):
         pass
@@ -56,6 +61,7 @@ def mock_prometheus(series):
         mock.series, mock.faults, mock.requests, mock.warnings, mock.most_points = series, [], [], [], 11_000
         # For queries that have series of their own.
         mock.series_of = {}
+        mock.fault_for, mock.extras = lambda query, times: None, {}
         threading.Thread(target=mock.serve_forever, args=[0.01], daemon=True).start()
         try:
             yield mock

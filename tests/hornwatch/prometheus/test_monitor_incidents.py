@@ -158,7 +158,7 @@ def test_events_outlast_a_restart_while_the_receiver_is_away(mock, receiver, sta
     mock.series, receiver.mood = [({"host": "a"}, lambda _: 30)], lambda _: None
     with start(model := hw.learn({"cpu": [9, 11]}, "z_score")) as monitor:
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("hornwatch.paging.pager.warn", lambda _: None)
+            patch.setattr("hornwatch.paging.pager.warn_anew", lambda _: None)
             assert monitor.poll(NOW)
         assert exposed(monitor, "monitor_undelivered_events") == {None: 1}
     receiver.mood = lambda _: 200

@@ -84,13 +84,13 @@ def trickle(handler):
         (answer(200, b"<html>"), 1, "failed_query", "check the URL"),
         (answer(200, {"status": "success", "data": 1}), 1, "failed_query", "check the URL"),
         (answer(302, b"", {"location": "/login"}), 1, "failed_query", "redirect"),
-        (lambda _: time.sleep(3), 2, "unreachable_server", "within 0.5 s"),
-        (trickle, 2, "unreachable_server", "within 0.5 s"),
+        (lambda _: time.sleep(3), 3, "unreachable_server", "within 0.5 s"),
+        (trickle, 3, "unreachable_server", "within 0.5 s"),
     ],
 )
 def test_a_failed_pull_leaves_the_old_file(mock, cli, fault, requests, kind, words):
     first = {"resultType": "matrix", "result": [{"metric": {}, "values": [[NOW, "1"]]}]}
-    mock.faults = [answer(200, {"status": "success", "data": first}), fault, fault]
+    mock.faults = [answer(200, {"status": "success", "data": first}), fault, fault, fault]
     Path("out.csv").write_text("old")
     assert cli("pull", mock.url, "x", "--retries", 1, "--timeout", "500ms", "-o", "out.csv").refused(
         kind, words
@@ -151,7 +151,7 @@ def monitor_of(mock, folder, **options):
 
 
 def samples(monitor, name):
-    families = text_string_to_metric_families(monitor.metrics().decode())
+    families = text_string_to_metric_families(monitor.metrics(utf8_names=True).decode())
     return [sample for family in families for sample in family.samples if sample.name == f"hornwatch_{name}"]
 
 
@@ -283,6 +283,11 @@ def test_the_command_outlasts_an_absent_prometheus_and_ends_on_sigterm(mock, tmp
         assert demo.HTTP.get(url).status_code == 401
         key = {"authorization": "Bearer key"}
         demo.wait_for(lambda: "hornwatch_value{" in demo.HTTP.get(url, headers=key).text, process)
+        for accept, version in {
+            "*/*": "0.0.4",
+            "text/plain;version=1.0.0;escaping=allow-utf-8": "1.0.0",
+        }.items():
+            assert version in demo.HTTP.get(url, headers=key | {"accept": accept}).headers["content-type"]
         assert demo.get(url.replace("metrics", "health"))
         process.terminate()
         assert process.wait() == 0
@@ -342,6 +347,10 @@ def test_what_a_real_prometheus_answers(real_prometheus):
         hw.pull(url, "rate(")
     with refused("non_empty_dataset"):
         hw.pull(url, "no_such_metric")
+    twin = f'label_replace(vector(time()) == {NOW - 120}, "twin", "yes", "", "")'
+    with pytest.warns(hw.HornwatchWarning, match="the step at .* was passed over.*duplicate series"):
+        frame = hw.pull(url, f"vector(time()) * on () (vector(1) or {twin})", since="5m", until=NOW)
+    assert frame["value"].to_list() == [NOW - 240, NOW - 180, NOW - 60, NOW]
 
 
 def test_promtool_accepts_the_example(real_prometheus):
