@@ -21,6 +21,7 @@ from anomaly_protocols.data.cells import (
 )
 from anomaly_protocols.data.times.epochs import from_compact_dates, from_epochs, from_numbers
 from anomaly_protocols.data.times.reading import PlaceOf, is_blank, is_time, times_from_cells, unparsable
+from anomaly_protocols.data.times.spellings import spells_a_date
 from anomaly_protocols.data.times.units import NO_TIME, Times
 from anomaly_protocols.errors import DataError
 from anomaly_protocols.frozen import Floats, Integers
@@ -127,6 +128,17 @@ def holds_instants(column: Column) -> bool:
         return column.dtype.kind == "M"
     levels = column.levels
     return all(is_time(level) or level is Absent.KEY for level in levels) and any(map(is_time, levels))
+
+
+def time_level(index: NDArray[Any] | None) -> NDArray[Any] | None:
+    """Of an index with several levels, the first that holds times, or else dates as text. Any other as it is."""
+    if index is None or index.dtype.kind != "O" or not len(index) or type(first := index[0]) is not tuple:
+        return index
+    levels = [at for at, cell in enumerate(first) if is_time(cell)]
+    levels += [at for at, cell in enumerate(first) if isinstance(cell, str) and spells_a_date(cell)]
+    if not levels or any(type(row) is not tuple or len(row) != len(first) for row in index):
+        return index
+    return np.fromiter((row[levels[0]] for row in index), object, len(index))
 
 
 def infer_attribute(name: str, column: Column) -> Attribute:

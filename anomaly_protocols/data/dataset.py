@@ -22,6 +22,7 @@ from anomaly_protocols.data.columns import (
     holds_instants,
     holds_times,
     infer_attribute,
+    time_level,
     times_from_column,
 )
 from anomaly_protocols.data.roles import evident_roles
@@ -316,10 +317,11 @@ class Dataset:
 
     @cached_property
     def _time_column(self) -> tuple[Times, str | None] | None:
-        table, index = self.table, self.table.index
+        table = self.table
         for name in table.names if table.numbers is None else ():
             if holds_instants(table.sample(name)) and holds_instants(column := table.column(name)):
                 return times_from_column(column, table.place_of, name), name
+        index = time_level(table.index)
         if index is None or not (index.dtype.kind == "M" or any(map(is_time, index[:SAMPLE_ROWS]))):
             return None
         column = column_from_array(index)

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from anomaly_protocols.data.tables import SAMPLE_ROWS, Table
 from anomaly_protocols.data.times.epochs import from_compact_dates
 from anomaly_protocols.data.times.instants import Instants, with_zone
 from anomaly_protocols.data.times.spellings import MONTH_NAMES
-from anomaly_protocols.data.times.units import DAY, HOUR, MINUTE, SECOND, Times
+from anomaly_protocols.data.times.units import DAY, HOUR, MINUTE, SECOND, TIME, Times
 from anomaly_protocols.data.times.zones import to_utc
 from anomaly_protocols.frozen import Floats
 
@@ -24,10 +25,11 @@ _PARTS = {
     "day of the year": ("dayofyear|doy|yday", 0, 366),
     "weekday": ("weekday|dayofweek|dow|wday|dayname|wochentag", 0, 7),
     "kind of day": ("(is)?(weekend|holiday|workingday|workday|businessday)", 0, 1),
-    "hour": ("hour|hr|hh|hourofday|hourending|stunde", 0, 24),
+    "hour": ("hour|hr|hh|hourofday|hourending|stunde", 0, 25),
     "minute": ("minute", 0, 59),
 }
-_CLOCK = re.compile(r"\s*([01]?\d|2[0-4]):([0-5]\d)(?::([0-5]\d))?\s*")
+_CLOCK = re.compile(r"\s*([01]?\d|2[0-4]):([0-5]\d)(?::([0-5]\d))?(?: ?[-\u2013] ?\d\d?:[\d:]+)?\s*")
+_SPRING_MONTHS = (3, 4, 9, 10)
 
 
 def _named_part(name: str) -> str | None:
@@ -97,7 +99,8 @@ def with_time_of_day(table: Table, days: Times) -> tuple[Times, list[str]]:
         return days, []
     if (hour := _numbers(table, "hour")) is not None:
         minute = _numbers(table, "minute")
-        since = hour[1] * HOUR + (minute[1] * MINUTE if minute else 0)
+        # The 25th hour of the day on which clocks go back also ends at midnight.
+        since = np.minimum(hour[1], 24) * HOUR + (minute[1] * MINUTE if minute else 0)
         names = [found[0] for found in (hour, minute) if found]
     else:
         named = (name for name in table.names if re.search("(?i)time|hour|clock|zeit", name))
@@ -108,3 +111,30 @@ def with_time_of_day(table: Table, days: Times) -> tuple[Times, list[str]]:
     local = instants.local() + np.nan_to_num(since).astype(np.int64).view("timedelta64[us]")
     local[np.isnan(since)] = np.datetime64("NaT", "us")
     return with_zone(to_utc(local, instants.zone), instants.zone), names
+
+
+def with_counted_hours(table: Table, instants: Instants) -> Instants:
+    """Markets count a day's hours from 1, so that they end at 23 or 25 when clocks change, and leave the clock.
+
+    It takes the whole day to see that. Without a zone, clocks are taken to change at the end of the second hour.
+    """
+    if (found := _numbers(table, "hour")) is None or (hour := found[1].astype(np.int64)).min(initial=1) < 1:
+        return instants
+    midnights = instants.local().view(np.int64) - np.minimum(hour, 24) * HOUR
+    # The hour that clocks skip has moved on by one.
+    if hour.max(initial=0) < 24 or (midnights % DAY > HOUR).any():
+        return instants
+    days, day_of = np.unique(midnights // DAY, return_inverse=True)
+    last = np.zeros(len(days), np.int64)
+    np.maximum.at(last, day_of, hour)
+    dates = days.view("datetime64[D]")
+    if instants.zone is None:
+        months = dates.astype("datetime64[M]").view(np.int64) % 12 + 1
+        may_skip = np.is_busday(dates, weekmask="Sun") & np.isin(months, _SPRING_MONTHS) & (days < days[-1])
+        is_short, is_long = (may_skip & (last == 23))[day_of], (last == 25)[day_of]
+        shift = (is_short & (hour >= 2)).astype(np.int64) - (is_long & (hour >= 3) & (hour < 25))
+        return replace(instants, values=instants.values + shift * np.timedelta64(1, "h"))
+    starts, ends = (to_utc((dates + later).astype(TIME), instants.zone) for later in (0, 1))
+    is_counted = ((last != 24) & ((ends - starts).view(np.int64) == last * HOUR))[day_of]
+    counted = starts[day_of] + (hour * HOUR + midnights % HOUR).view("timedelta64[us]")
+    return replace(instants, values=np.where(is_counted, counted, instants.values))

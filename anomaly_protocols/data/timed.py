@@ -6,7 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from anomaly_protocols.data.columns import MISSING_CODE, Coded, Column, column_from_array, times_from_column
+from anomaly_protocols.data.columns import (
+    MISSING_CODE,
+    Coded,
+    Column,
+    column_from_array,
+    time_level,
+    times_from_column,
+)
 from anomaly_protocols.data.dataset import Dataset, without_attributes
 from anomaly_protocols.data.tables import SAMPLE_ROWS, Table, as_table, matching_name, row_number
 from anomaly_protocols.data.time_parts import calendar_part, from_parts, with_time_of_day, year_column
@@ -89,7 +96,7 @@ def _with_dates(dataset: Dataset) -> Dataset:
     for name in sorted(table.names, key=lambda name: not names_a_time(name)):
         if (times := _as_times(table, name)) is not None:
             return with_time_column(dataset, name, times)
-    index = table.index
+    index = time_level(table.index)
     if index is not None and index.dtype.kind in "OU" and holds_dates(column_from_array(index[:SAMPLE_ROWS])):
         times = times_from_column(column_from_array(index), table.place_of)
         return with_time_column(dataset, None, times)

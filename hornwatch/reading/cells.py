@@ -8,14 +8,17 @@ import polars as pl
 
 from anomaly_protocols import limits
 from anomaly_protocols.caps import EXACT_INTEGERS
-from anomaly_protocols.data.cells import MISSING_SPELLINGS, folded
-from anomaly_protocols.data.columns import MISSING_CODE, Coded, Column, as_coded
+from anomaly_protocols.data.cells import MISSING_SPELLINGS, folded, spelled_duration
+from anomaly_protocols.data.columns import MISSING_CODE, Coded, Column, as_coded, as_durations
 from anomaly_protocols.data.frames import column_from_series, lone_series
 from anomaly_protocols.errors import quoted, warn
 from hornwatch.reading import numerals
 from hornwatch.reading.form import DecimalMark, Form
 
 _SAMPLE_CELLS = 100
+# As pandas and Python print a duration, and as polars writes one in JSON. A bare 0:10:00 may be a time of day.
+_COUNTS_DAYS = r"^-?\d+ days?,? "
+_ISO_SECONDS = r"^(-?)P(?:T([\d.]+)S|(0)D)$"
 
 
 @dataclass
@@ -25,6 +28,10 @@ class Conventions:
     form: Form
     separator: str | None = None
     marks: dict[str, DecimalMark | None] = field(default_factory=dict)
+    # Whether the format gives each column a type, so that text of digits is meant as text.
+    declares_text: bool = False
+    # The offset of each column of times that polars holds in a named zone instead.
+    offsets: dict[str, str] = field(default_factory=dict)
 
 
 def as_column(series: pl.Series) -> Column:
@@ -74,6 +81,20 @@ def would_be_rounded(written: pl.Series) -> bool:
         return False
     whole = written.str.extract(r"^\s*[-+]?([0-9]+)\s*$").cast(pl.Float64)
     return bool((whole >= EXACT_INTEGERS).any())
+
+
+def durations(written: pl.Series) -> Column | None:
+    """Seconds, if every known cell spells a duration."""
+    if not written.drop_nulls().head(_SAMPLE_CELLS).str.contains(f"{_COUNTS_DAYS}|{_ISO_SECONDS}").any():
+        return None
+    text = known_text(written)
+    seconds = text.str.replace(_ISO_SECONDS, "${1}${2}${3}").cast(pl.Float64, strict=False)
+    if seconds.count() < text.count():
+        spans = [cell and spelled_duration(cell) for cell in text]
+        seconds = pl.Series(
+            [None if span is None else span.total_seconds() for span in spans], dtype=pl.Float64
+        )
+    return as_durations(seconds.to_numpy()) if seconds.count() == text.count() else None
 
 
 def holds_numbers(written: pl.Series) -> bool:

@@ -54,6 +54,10 @@ def _regular(
     block: bytes, line: int, dialect: Dialect, layout: Layout
 ) -> tuple[pl.DataFrame, Integers, None] | None:
     """The block, if every line is one row of the table's width. Polars would pad a short row in silence."""
+    if dialect.aligned:
+        if b'"' in block:
+            return None
+        block = b"".join(b" ".join(text.split()) + b"\n" for text in block.splitlines())
     width, count, quoted = layout.kept[-1] + 1, count_of("\n", block), b'"' in block
     if (
         not block

@@ -10,14 +10,18 @@ from dataclasses import dataclass
 from itertools import islice
 
 from anomaly_protocols import limits
+from anomaly_protocols.data.times.spellings import spells_a_date
 from hornwatch.reading.form import Form
 from hornwatch.reading.layout import SAMPLE_ROWS, Layout, Row, find_layout
 from hornwatch.reading.numerals import resembles_number
+from hornwatch.reading.spellings import resembles_time
 
 # In order of preference: where two fit equally, a comma is more likely part of a cell.
 _SEPARATORS = "\t;|,"
 # No text holds this, so a file of one column is cut nowhere.
 _NO_SEPARATOR = "\x1f"
+_WORD = re.compile(r"[^ \t\r\n]+")
+_MOSTLY = 0.9
 
 
 class QuoteError(ValueError):
@@ -28,21 +32,28 @@ class QuoteError(ValueError):
 
 @dataclass(frozen=True)
 class Dialect:
-    """`padded` text has spaces around its quoted cells."""
+    """`padded` text has spaces around its quoted cells. `aligned` text has runs of blanks between its cells."""
 
     separator: str
     padded: bool = False
+    aligned: bool = False
+
+    def split(self, line: str) -> list[str]:
+        """The cells of a line without quotes."""
+        return _WORD.findall(line) if self.aligned else line.split(self.separator)
 
     def rows(self, text: str, line: int = 1, *, strict: bool = True) -> Iterator[Row]:
         """Each row with the line on which it starts."""
         csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
         if self.padded:
             text = re.sub(rf'" +(?=[{re.escape(self.separator)}\r\n]|$)', '"', text)
+        if self.aligned:
+            text = re.sub(r"(?<! ) +(?=[\r\n]|\Z)", "", text.replace("\t", " "))
         reader = csv.reader(
             io.StringIO(text, newline=""),
             delimiter=self.separator,
             strict=strict,
-            skipinitialspace=self.padded,
+            skipinitialspace=self.padded or self.aligned,
         )
         start = line
         try:
@@ -60,7 +71,45 @@ def sniff(head: str, name: str, form: Form) -> tuple[Dialect, Layout]:
     usable = declared and declared[1].isascii() and declared[1] not in '"\r'
     separator = form.separator or (declared[1] if declared and usable else _likeliest_separator(head))
     dialect = Dialect(separator, separator != " " and _is_padded(head, re.escape(separator)))
+    if not (form.separator or declared) and _is_aligned(bare := _uncommented(head), separator):
+        dialect, head = Dialect(" ", aligned=True), bare
     return dialect, find_layout(_sample(dialect, head), name, form.header_line)
+
+
+def _uncommented(head: str) -> str:
+    """numpy and gnuplot put a # before the header."""
+    return re.sub(r"\A(?:\s*#[^\r\n]*)+", lambda found: re.sub(r"(?<![^\r\n]) *#+", "", found[0]), head)
+
+
+def _is_aligned(head: str, separator: str) -> bool:
+    """Whether blanks part the lines into columns of values. A number, a time or a phrase may hold blanks too."""
+    if separator not in (_NO_SEPARATOR, ","):
+        return False
+    rows = [cells for _, cells in _sample(Dialect(" ", aligned=True), head[:100_000])]
+    body = rows[len(rows) // 2 :][:20]
+    if not body or (width := Counter(map(len, body)).most_common(1)[0][0]) < 2:
+        return False
+
+    # Only as decimal marks can commas stand among aligned numbers.
+    if separator == "," and any(
+        "," in cell and not resembles_number(cell) for cells in rows for cell in cells
+    ):
+        return False
+
+    def is_cut(cells: list[str]) -> bool:
+        if separator == ",":
+            are_numbers = all(resembles_number(cell) and cell.strip(",") == cell for cell in cells)
+            return are_numbers and not all(map(_is_value, " ".join(cells).split(",")))
+        values = sum(map(_is_value, cells))
+        return values > 1 or (values == 1 and len(rows[0]) == width)
+
+    whole = sum(resembles_number(line) or spells_a_date(line) for line in map(" ".join, body))
+    cut = sum(len(cells) == width and is_cut(cells) for cells in body)
+    return whole < _MOSTLY * len(body) and 2 * cut > len(body)
+
+
+def _is_value(cell: str) -> bool:
+    return resembles_number(cell) or resembles_time(cell)
 
 
 def _is_padded(head: str, separator: str) -> bool:

@@ -1,6 +1,6 @@
 """How far an xlsx sheet's values reach, found without building the grid that holds them."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import lru_cache
 from posixpath import join
 from typing import IO
@@ -14,10 +14,10 @@ _BOOK, _LINKS = "xl/workbook.xml", "xl/_rels/workbook.xml.rels"
 REMEDY = "delete the cells that lie far from the table"
 
 
-def check_extents(archive: ZipFile, name: str, wanted: str | None) -> None:
+def check_extents(archive: ZipFile, name: str, wanted: Collection[str]) -> None:
     """Refuse a nearly empty sheet. Its declared dimension is no guide: it may be wrong, and counts styled cells."""
     for sheet, part in _sheet_parts(archive):
-        if wanted in (None, sheet):
+        if sheet in wanted:
             with archive.open(part) as file:
                 limits.check_cells(*_extent(file), f"{name}, sheet {sheet!r},", REMEDY)
 

@@ -1,10 +1,8 @@
 """Telling a file's format from its content, and reading it in sheets of bounded size where the format allows."""
 
-import io
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
-from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -12,18 +10,16 @@ import polars as pl
 from anomaly_protocols import limits
 from anomaly_protocols.caps import EXACT_INTEGERS
 from anomaly_protocols.progress import Advance
-from hornwatch.reading.cells import Conventions
 from hornwatch.reading.delimited import read_delimited
 from hornwatch.reading.encodings import utf8_blocks
 from hornwatch.reading.form import Form
+from hornwatch.reading.parquet import read_parquet
 from hornwatch.reading.records import read_json, read_json_lines
 from hornwatch.reading.sheet import Sheet
 from hornwatch.reading.signatures import PARQUET, WORKBOOKS, holds_json_lines, is_json
-from hornwatch.reading.source import blocks_of, name_of, size_of, unreadable, whole
+from hornwatch.reading.source import blocks_of, name_of, size_of, whole
 from hornwatch.reading.workbook import read_workbook
 from serialization.files import FilePath
-
-_PARQUET_CELLS = 2_000_000
 
 
 def read_sheet(path: FilePath, form: Form | None = None) -> Sheet:
@@ -59,7 +55,7 @@ def sheets_in(
     name = name_of(path)
     start, blocks = _peek(blocks)
     if start.startswith(PARQUET):
-        yield from _read_parquet(path, blocks, form, advance)
+        yield from read_parquet(path, blocks, form, advance)
     elif start.startswith(WORKBOOKS):
         yield read_workbook(whole(blocks, name, limits.WHOLE_FILE_BYTES), name, form)
     else:
@@ -78,28 +74,3 @@ def sheets_in(
 def _peek(blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
     start = next(filter(None, blocks), b"")
     return start, chain([start], blocks)
-
-
-def _read_parquet(
-    path: FilePath, blocks: Iterator[bytes], form: Form, advance: Advance | None
-) -> Iterator[Sheet]:
-    name, size, conventions = name_of(path), size_of(path), Conventions(form)
-    with Path(path).open("rb") if size else io.BytesIO() as file:
-        in_place = file.read(len(PARQUET)) == PARQUET
-    source = (
-        Path(path).resolve()
-        if in_place
-        else whole(blocks, name, limits.WHOLE_FILE_BYTES, "give it as a plain file")
-    )
-    try:
-        scan = pl.scan_parquet(source, glob=False, hive_partitioning=False)
-        width, count = len(scan.collect_schema()), scan.select(pl.len()).collect().item()
-        limits.check_size(width, limits.COLUMNS, name, "columns")
-        step = _PARQUET_CELLS // max(1, width)
-        for first in range(0, max(1, count), step):
-            frame = scan.slice(first, step).collect()
-            yield Sheet(name, frame, conventions, first + 1 + np.arange(frame.height), unit="row")
-            if advance is not None and in_place:
-                advance((size or 0) * frame.height // max(1, count))
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-        raise unreadable(name, error) from None

@@ -145,6 +145,9 @@ def _columns(
 def series_of(name: str, cells: Sequence[Any]) -> pl.Series:
     """Numbers or booleans if all are; otherwise text, which rounds nothing and lets a stray cell be named."""
     kinds = set(map(type, cells)) - {type(None)}
+    if not kinds:
+        # Without a type, it takes that of the same column in other sheets.
+        return pl.Series(name, cells, dtype=pl.Null)
     if kinds == {float, int} and any(type(cell) is int and abs(cell) > EXACT_INTEGERS for cell in cells):
         cells = [cell if cell == cell else None for cell in cells]
         kinds = {str} if float in map(type, cells) else {int}

@@ -10,17 +10,21 @@ import polars as pl
 
 from anomaly_protocols.data import weighing
 from anomaly_protocols.data.attributes import Attribute
-from anomaly_protocols.data.columns import Coded, Column, as_coded
+from anomaly_protocols.data.columns import Coded, Column, as_coded, holds_times
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.roles import evident_roles
 from anomaly_protocols.data.tables import Table, as_names, check_distinct, matching_name
 from anomaly_protocols.data.times.epochs import from_numbers
+from anomaly_protocols.data.times.instants import with_zone
 from anomaly_protocols.data.times.reading import times_from_clocks
 from anomaly_protocols.data.times.text import clocks_and_offsets, evident_order, looks_like_times
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted, warn
 from anomaly_protocols.frozen import Integers
-from hornwatch.reading import cells
-from hornwatch.reading.spellings import CLOCK, TOTAL
+from hornwatch.reading import cells, typed
+from hornwatch.reading.spellings import CLOCK, SPAN_END, TOTAL
+
+# Under this name pandas stores an index that has none, in Parquet.
+_ROW_LABELS = re.compile(r"__index_level_\d+__")
 
 
 @dataclass(frozen=True)
@@ -73,9 +77,9 @@ class Sheet:
             if name in declared:
                 return self._declared(name, declared[name])
             if name in verbatim or name in as_text:
-                if self.frame[name].dtype == pl.Duration:
-                    return as_coded(cells.as_column(self.frame[name]))
-                text = cells.categories(self.frame[name].cast(pl.String), None)
+                if (written := self._cells(name)).dtype == pl.Duration:
+                    return as_coded(cells.as_column(written))
+                text = cells.categories(typed.flat(written).cast(pl.String), None)
                 return text if name in verbatim else cells.with_one_spelling(text, name)
             return self._inferred(name, times_matter)
 
@@ -85,18 +89,32 @@ class Sheet:
         )
         return table
 
+    def _cells(self, name: str) -> pl.Series:
+        """A workbook's times are read as text, so that a date and a clock are joined as in any other file."""
+        column = self.frame[name]
+        return typed.without_extension(column) if self.conventions.declares_text else typed.iso_times(column)
+
     def _declared(self, name: str, attribute: Attribute) -> Column:
-        if (written := self.frame[name]).dtype != pl.String:
+        written = self._cells(name)
+        # Categories were learned from bytes as Python prints them, unless the column was read as text.
+        if written.dtype == pl.Binary and not any(str(c)[:2] in ("b'", 'b"') for c in attribute.categories):
+            written = typed.flat(written)
+        if written.dtype != pl.String:
             return cells.as_column(written)
-        if attribute.is_continuous:
-            return cells.numbers(written, self.conventions, self.frame)
-        return cells.categories(written, attribute.categories)
+        if not attribute.is_continuous:
+            return cells.categories(written, attribute.categories)
+        seconds = cells.durations(written)
+        return cells.numbers(written, self.conventions, self.frame) if seconds is None else seconds
 
     def _inferred(self, name: str, times_matter: bool) -> Column:
-        if (written := self.frame[name]).dtype != pl.String:
+        if (written := self._cells(name)).dtype != pl.String:
             read = cells.as_column(written)
+            if name in self.conventions.offsets and not isinstance(read, Coded):
+                return with_zone(read, self.conventions.offsets[name])
         elif cells.holds_numbers(written):
             read = cells.numbers(written, self.conventions, self.frame)
+        elif (seconds := cells.durations(written)) is not None:
+            return seconds
         elif (moments := self._times(name, times_matter)) is not None:
             return moments
         else:
@@ -107,24 +125,33 @@ class Sheet:
             # Too long for floats to hold exactly, as are epochs in nanoseconds.
             numbers = written.cast(pl.Float64).to_numpy()
         moments = None if isinstance(numbers, Coded) else from_numbers(name, numbers, is_first=is_first)
+        if moments is None and self._is_meant_as_text(written):
+            warn(
+                f"{self.name} stores the numbers of column {name!r} as text, so they are read as categories; "
+                "--categorical confirms that, and --decimal . reads them as numbers"
+            )
+            return cells.categories(written, None)
         return read if moments is None else moments
+
+    def _is_meant_as_text(self, written: pl.Series) -> bool:
+        declared = self.conventions.declares_text and self.conventions.form.decimal is None
+        return declared and written.dtype == pl.String and cells.known_text(written).count() > 0
 
     @cached_property
     def _date_and_clock(self) -> tuple[str, str] | None:
         """The names of separate columns for the day and the time of day."""
-        heads = [
-            cells.known_text(column.head(50)).drop_nulls()
-            for column in self.frame[:, :20]
-            if column.dtype == pl.String
-        ]
+        firsts = (
+            typed.iso_times(c) if not self.conventions.declares_text else c for c in self.frame[:50, :20]
+        )
+        heads = [_starts(column).drop_nulls() for column in firsts if column.dtype == pl.String]
         clock = next((head.name for head in heads if len(head) and head.str.contains(CLOCK).all()), None)
         days = (head.name for head in heads if looks_like_times(head) and not head.str.contains(":").any())
         return None if clock is None or (day := next(days, None)) is None else (day, clock)
 
     def _times(self, name: str, they_matter: bool) -> Column | None:
-        text = cells.known_text(self.frame[name])
+        text = cells.known_text(self._cells(name))
         if self._date_and_clock is not None and name in self._date_and_clock:
-            day, clock = (cells.known_text(self.frame[part]) for part in self._date_and_clock)
+            day, clock = (_starts(self._cells(part)) for part in self._date_and_clock)
             text = (day + " " + clock).alias(day.name)
         if not looks_like_times(text):
             return None
@@ -139,6 +166,12 @@ class Sheet:
             )
         return parsed
 
+    def row_labels(self, table: Table, asked: Sequence[str | None] = ()) -> list[str]:
+        """The columns that were an index without a name in pandas, unless they are times or have been given a use."""
+        used = (*asked, *self.conventions.form.categorical)
+        names = (name for name in table.names if _ROW_LABELS.fullmatch(name) and name not in used)
+        return [name for name in names if not holds_times(table.column(name))]
+
     def dataset(
         self,
         class_attribute: str | None = None,
@@ -152,6 +185,10 @@ class Sheet:
         id_name = id_attribute and matching_name(id_attribute, self.frame.columns)
         as_text = [id_name] if id_name and cells.would_be_rounded(self.frame[id_name]) else []
         table = self.table(categorical=as_text, times_matter=times_matter)
+        labels = self.row_labels(table, asked=(class_attribute, id_attribute, *columns))
+        if len(labels) == 1 and id_attribute is None:
+            id_attribute = labels[0]
+        ignore = [*as_names(ignore), *labels]
         dataset = Dataset.from_frame(
             table, name=self.name, class_attribute=class_attribute, id_attribute=id_attribute, ignore=ignore
         )
@@ -168,6 +205,11 @@ class Sheet:
         dataset = weighing.without_weight(dataset, roles)
         refuse_stray_words(dataset)
         return dataset
+
+
+def _starts(written: pl.Series) -> pl.Series:
+    """Known cells, with a span of the day as its start."""
+    return cells.known_text(written).str.replace(r"^(\d\d?:[\d:]+)" + SPAN_END, "$1")
 
 
 def refuse_stray_words(dataset: Dataset) -> None:

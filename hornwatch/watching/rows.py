@@ -31,10 +31,10 @@ class RowCutter:
         self._bytes, self._arrivals, self._since = 0, 0, 0.0
 
     def cut(self, lines: Sequence[str], first: int) -> Iterator[Cut]:
-        separator, plain = self._dialect.separator, LINE_BYTES // 4
+        split, plain = self._dialect.split, LINE_BYTES // 4
         for number, line in enumerate(lines, first):
             if not self._held and '"' not in line and len(line) <= plain:
-                yield number, line.split(separator)
+                yield number, split(line)
             else:
                 yield from self._continue_row(number, line) if self._held else self._start(number, line)
         if self._held and lines:

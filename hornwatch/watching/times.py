@@ -12,7 +12,7 @@ from anomaly_protocols.data.times.spellings import DateOrder
 from anomaly_protocols.errors import DataError, quoted, warn
 from hornwatch.watching.batches import Batch
 
-_DAY_AND_MONTH = re.compile(r"\d\d?[-/.]\d\d?[-/.]")
+_DAY_AND_MONTH = re.compile(r"\d\d?[-/. ]\d\d?[-/. ]")
 
 
 class TimeReader:
@@ -64,6 +64,6 @@ class TimeReader:
         # Day and month keep the order that the first dates to show one had.
         text = text_column(batch.time_name, list(map(str, cells)))
         order = self._order or evident_order(text)
-        if text.str.contains(r"^(\d\d?[-/.])?(1[3-9]|[23]\d)[-/.]").any():
+        if text.str.contains(r"^(\d\d?[-/. ])?(1[3-9]|[23]\d)[-/. ]").any():
             self._order = order
         return Instants.of(times_from_clocks(*clocks_and_offsets(text, order), is_text=True), batch.time_name)

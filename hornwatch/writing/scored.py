@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from anomaly_protocols.data.tables import matching_name
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.frozen import Integers
 from anomaly_protocols.model import Model
@@ -17,7 +18,7 @@ from hornwatch.models.queue import highest
 from hornwatch.models.scoring import Scoring
 from hornwatch.reading.formats import joined
 from hornwatch.reading.sheet import Sheet
-from hornwatch.writing.frames import write_frames
+from hornwatch.writing.frames import OwnColumns, write_frames
 from hornwatch.writing.pipelining import in_background
 
 
@@ -82,15 +83,19 @@ def _refuse_single_row(model: Model[Any] | Fleet, sheets: Iterator[Sheet]) -> It
 
 
 def write_scored(chunks: Iterable[Scored], path: str) -> Tally:
-    counts, own = np.zeros(len(Label), dtype=np.int64), dict[str, str]()
+    counts, own = np.zeros(len(Label), dtype=np.int64), OwnColumns()
 
     def frames() -> Iterator[pl.DataFrame]:
         for sheet, added, of_all in chunks:
             predictions = added[1].to_physical().to_numpy()
             counts[:] = counts + np.bincount(predictions, minlength=len(Label)) if of_all is None else of_all
             check_free([column.name for column in added], sheet.frame.columns, sheet.name)
-            own.update(zip(sheet.frame.columns, sheet.written or sheet.frame.columns, strict=True))
+            names, conventions = sheet.frame.columns, sheet.conventions
+            own.names.update(zip(names, sheet.written or names, strict=True))
+            if conventions.separator is not None:
+                own.untyped.update(names)
+                own.verbatim.update(matching_name(key, names) or key for key in conventions.form.categorical)
             yield sheet.frame.hstack(added)
 
-    write_frames(frames(), path, lambda: own)
+    write_frames(frames(), path, own)
     return Tally(int(counts.sum()), int(counts[1]), int(counts[2]))

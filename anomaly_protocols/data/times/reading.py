@@ -10,7 +10,7 @@ import numpy as np
 from anomaly_protocols.data.cells import Absent, is_missing, is_missing_text, is_number, to_float
 from anomaly_protocols.data.times.epochs import from_compact_dates, one_epoch
 from anomaly_protocols.data.times.instants import Instants, with_offsets, with_zone
-from anomaly_protocols.data.times.units import DAY, NO_TIME, SECOND, TIME, Times
+from anomaly_protocols.data.times.units import DAY, HOUR, NO_TIME, SECOND, TIME, Times
 from anomaly_protocols.data.times.zone_names import name_of
 from anomaly_protocols.data.times.zones import one_to_local, one_to_utc
 from anomaly_protocols.errors import DataError, quoted
@@ -132,10 +132,17 @@ def times_from_cells(cells: Sequence[Any], name: str | None = None) -> Times:
 def times_from_clocks(clocks: Any, offsets: Any, zone: str | None = None, *, is_text: bool) -> Times:
     """A column from counts of microseconds. An offset is NaN where a row has none."""
     local: Times = clocks.view(TIME)
-    if np.isnan(offsets).all():
+    if np.isnan(offsets).all() or (is_text and _end_intervals(clocks, offsets)):
         return local
     utc = local - np.nan_to_num(offsets).astype(np.int64).view("timedelta64[us]")
     return with_offsets(utc, local, is_text=is_text) if zone is None else with_zone(utc, zone)
+
+
+def _end_intervals(clocks: Any, offsets: Any) -> bool:
+    """In 2026-03-01 13:00-14:00, what looks like an offset is an end, if it keeps pace with the clock."""
+    known = clocks != NO_TIME
+    ends = -offsets[known]
+    return bool(len(ends) and np.ptp(ends) > 2 * HOUR and np.ptp((ends - clocks[known] % DAY) % DAY) == 0)
 
 
 def require_times(times: Times, place_of: PlaceOf) -> Times:

@@ -34,8 +34,9 @@ def clocks_and_offsets(text: pl.Series, order: DateOrder | None = None) -> tuple
             if times.count() == text.count():
                 return times.cast(pl.Int64).fill_null(NO_TIME).to_numpy(), offsets
     lowered = text.str.to_lowercase()
+    used = [date for date in DATES if lowered.str.contains(date).any()] or DATES[:1]
     parts = pl.concat(
-        [_parts(lowered, date, order).with_row_index().drop_nulls("year") for date in DATES],
+        [_parts(lowered, date, order).with_row_index().drop_nulls("year") for date in used],
         how="diagonal_relaxed",
     )
     hour = pl.col("hour").fill_null(0)
@@ -76,7 +77,7 @@ def _parts(text: pl.Series, date: str, order: DateOrder | None) -> pl.DataFrame:
 
 def evident_order(text: pl.Series, *, required: bool = True) -> DateOrder:
     """Whether dates such as 13/01/2026 have the day or the month first. If no date tells, either will do or none."""
-    dates = text.filter(text.str.contains(r"^\d\d?[-/.]\d\d?[-/.]"))
+    dates = text.filter(text.str.contains(r"^\d\d?[-/. ]\d\d?[-/. ]"))
     first, second = (
         dates.str.extract(r"^(\d+).(\d+)", group).cast(pl.Int64, strict=False) for group in (1, 2)
     )

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from anomaly_protocols.data.columns import as_coded
+from anomaly_protocols.data.columns import as_array, as_coded
 from anomaly_protocols.data.dataset import DEFAULT_NAME, Dataset, as_dataset
 from anomaly_protocols.data.tables import as_names
 from anomaly_protocols.errors import OptionError
@@ -23,10 +23,14 @@ class Source(NamedTuple):
     dataset: Dataset
     declared: bool = False
     is_file: bool = False
+    row_labels: Sequence[str] = ()
 
     @classmethod
     def of_sheet(cls, sheet: "Sheet") -> "Source":
-        return cls(Dataset(sheet.name, (), sheet.table()), is_file=True)
+        table = sheet.table()
+        if len(labels := sheet.row_labels(table)) == 1:
+            table = replace(table, index=as_array(table.column(labels[0])))
+        return cls(Dataset(sheet.name, (), table), is_file=True, row_labels=labels)
 
 
 def load(data: Any, keys: Sequence[str], options: dict[str, Any]) -> Source:
@@ -49,7 +53,7 @@ def load(data: Any, keys: Sequence[str], options: dict[str, Any]) -> Source:
 def labelled(source: Source, class_attribute: str | None, ignore: Sequence[str]) -> Dataset:
     """With its classes, and without their column and the ignored ones."""
     dataset, table = source.dataset, source.dataset.table
-    dropped = set(map(table.require_column, as_names(ignore)))
+    dropped = {*map(table.require_column, as_names(ignore)), *source.row_labels}
     if class_attribute is not None:
         if dataset.classes is not None:
             raise OptionError("invalid_option", "the dataset has its classes; drop class_attribute")

@@ -8,7 +8,7 @@ import numpy as np
 from anomaly_protocols.data.columns import times_from_column
 from anomaly_protocols.data.dataset import Dataset
 from anomaly_protocols.data.keys import without_keys
-from anomaly_protocols.data.time_parts import from_parts
+from anomaly_protocols.data.time_parts import from_parts, with_counted_hours
 from anomaly_protocols.data.timed import checked_instants, with_time_column, with_times
 from anomaly_protocols.data.times import Instants, Times, to_local
 from anomaly_protocols.data.times.epochs import from_excel_days
@@ -28,6 +28,7 @@ def timed(dataset: Dataset, name: str | None, zone: str | None, groups: Iterable
         return dataset
     if zone is not None:
         instants = instants.in_zone(zone) if instants.zone else _resolve_repeated_hour(instants, zone, groups)
+    instants = with_counted_hours(dataset.table, instants)
     return with_time_column(dataset, instants.name, with_zone(instants.values, instants.zone))
 
 
