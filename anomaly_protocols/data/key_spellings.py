@@ -9,7 +9,7 @@ from anomaly_protocols.data.cells import Category, spelled_duration
 from anomaly_protocols.data.keys import Key, key_of, key_text, parts_of
 
 _NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d{1,3})?")
-_TIME = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
+ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
 
 
 class KeySpellings:
@@ -36,7 +36,7 @@ def _meaning(text: str) -> Hashable:
     """Numbers are only as fine as floats here; `_agree` tells them apart."""
     if _NUMBER.fullmatch(text):
         return float(text)
-    if _TIME.fullmatch(text):
+    if ISO_TIME.fullmatch(text):
         try:
             return key_of([datetime.datetime.fromisoformat(text)], ())
         except ValueError:

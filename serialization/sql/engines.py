@@ -20,6 +20,12 @@ class Engine:
     # Single precision, if there is such a type.
     single: str | None
     text: str
+    # A cell as text that is compared letter by letter, whatever its column's collation.
+    label: str
+    # Whether a cell's type is one of numbers; single precision; a duration.
+    is_number: str
+    is_single: str
+    is_duration: str
     infinity: str
     # A cell as a double. It may be NaN only where `nan` is given.
     number: str
@@ -36,6 +42,12 @@ class Engine:
     exclude: str | None = None
     # Around a large expression that is given a name.
     bulky: str = "{0}"
+    # A cell as clients and exports print it, where that is not its cast to text.
+    printed: str = "{0}"
+    # A text without the characters {1} at its start, and at its end.
+    left_trim: str = "LTRIM({0}, {1})"
+    right_trim: str = "RTRIM({0}, {1})"
+    has_booleans: bool = True
     has_lateral: bool = True
     divides_integers: bool = False
     # Whether overflow and underflow are errors.
@@ -101,7 +113,26 @@ class Engine:
 
 
 _SQLITE_FAILURE = "JSON_EXTRACT('[]', {0})"
-_SQLITE_FRACTION = " * 1000000 + CAST(ROUND(CAST('0' || SUBSTR({0}, 20) AS REAL) * 1000000) AS INTEGER))"
+# SQLite rounds to milliseconds, and reads only some of the offsets of ISO 8601. So a time is taken apart.
+_SQLITE_ZONE = "LTRIM(SUBSTR({0}, 12), '0123456789:. ')"
+_SQLITE_CLOCK = f"SUBSTR({{0}}, 1, LENGTH({{0}}) - LENGTH({_SQLITE_ZONE}))"
+_SQLITE_OFFSET = f"REPLACE({_SQLITE_ZONE}, ':', '') || '00'"
+_SQLITE_HHMM = f"CAST(SUBSTR({_SQLITE_OFFSET}, 1, 5) AS INTEGER)"
+_SQLITE_WALL_CLOCK = (
+    f"CASE WHEN {{0}} GLOB '????-??-??*' AND ({_SQLITE_ZONE} IN ('', 'Z', 'z') "
+    f"OR {_SQLITE_ZONE} GLOB '[+-][0-2][0-9]' OR {_SQLITE_OFFSET} GLOB '[+-][0-2][0-9][0-5][0-9]00') "
+    f"THEN STRFTIME('%s', UPPER(SUBSTR({_SQLITE_CLOCK}, 1, 19))) * 1000000 "
+    f"+ CAST(ROUND(1000000 * ('0' || SUBSTR({_SQLITE_CLOCK}, 20))) AS INTEGER) END"
+)
+# Beside NULL, a domain becomes its base type.
+_POSTGRES_TYPE = "PG_TYPEOF(COALESCE({0}, NULL))"
+_ZONE_IN_TEXT = "':.*([Zz+-]|UTC)'"
+
+
+def _postgres_type_in(*names: str) -> str:
+    types = ", ".join(f"CAST('{name}' AS REGTYPE)" for name in names)
+    return f"({_POSTGRES_TYPE} IN ({types}))"
+
 
 _ENGINES = (
     Engine(
@@ -109,12 +140,19 @@ _ENGINES = (
         double="DOUBLE",
         single="FLOAT",
         text="TEXT",
+        # A decimal with no room for whole digits is cast to .5.
+        label="(CASE WHEN TYPEOF({0}) LIKE 'DECIMAL%' THEN REGEXP_REPLACE(CAST({0} AS TEXT), '^(-?)[.]', '\\10.') "
+        'ELSE CAST({0} AS TEXT) END COLLATE "C")',
+        is_number="REGEXP_MATCHES(TYPEOF({0}), '^(DECIMAL.*|FLOAT|DOUBLE|[A-Z]*INT|U?INTEGER)$')",
+        is_single="(TYPEOF({0}) = 'FLOAT')",
+        is_duration="(TYPEOF({0}) = 'INTERVAL')",
         infinity="CAST('{0}Infinity' AS DOUBLE)",
         number="CAST({0} AS DOUBLE)",
         nan="CAST('NaN' AS DOUBLE)",
         wall_clock="EPOCH_US(CAST({0} AS TIMESTAMP))",
-        has_zone="(TYPEOF({0}) = 'TIMESTAMP WITH TIME ZONE')",
-        instant="EPOCH_US({0})",
+        has_zone="(TYPEOF({0}) IN ('TIMESTAMP WITH TIME ZONE', 'TIMESTAMPTZ_NS') OR TYPEOF({0}) LIKE 'VARCHAR%' "
+        f"AND REGEXP_MATCHES(CAST({{0}} AS TEXT), {_ZONE_IN_TEXT}))",
+        instant="EPOCH_US(CAST({0} AS TIMESTAMPTZ))",
         failure="ERROR({0})",
         fence="UNNEST([{0}])",
         exclude="EXCLUDE",
@@ -124,14 +162,20 @@ _ENGINES = (
         double="FLOAT8",
         single="FLOAT4",
         text="TEXT",
+        label='(CAST({0} AS TEXT) COLLATE "C")',
+        is_number=_postgres_type_in("int2", "int4", "int8", "numeric", "float4", "float8"),
+        is_single=_postgres_type_in("float4"),
+        is_duration=_postgres_type_in("interval"),
         infinity="CAST('{0}Infinity' AS FLOAT8)",
         number="NULLIF(CAST({0} AS FLOAT8), 'NaN')",
         nan=None,
         wall_clock="CAST(EXTRACT(EPOCH FROM CAST({0} AS TIMESTAMP)) * 1000000 AS BIGINT)",
-        has_zone="(PG_TYPEOF({0}) = CAST('timestamptz' AS REGTYPE))",
-        instant="CAST(EXTRACT(EPOCH FROM {0}) * 1000000 AS BIGINT)",
+        has_zone=f"({_postgres_type_in('timestamptz')} OR NOT {_postgres_type_in('timestamp', 'date')} "
+        f"AND CAST({{0}} AS TEXT) ~ {_ZONE_IN_TEXT})",
+        instant="CAST(EXTRACT(EPOCH FROM CAST({0} AS TIMESTAMPTZ)) * 1000000 AS BIGINT)",
         failure="CAST({0} AS FLOAT8)",
         fence="OFFSET 0",
+        printed="CASE WHEN {0} IS NOT NULL THEN CONCAT({0}) END",
         divides_integers=True,
         traps=True,
         folds_names=False,
@@ -143,17 +187,24 @@ _ENGINES = (
         double="DOUBLE",
         single="FLOAT",
         text="STRING",
+        label="(CAST({0} AS STRING) COLLATE UTF8_BINARY)",
+        is_number="(TYPEOF({0}) RLIKE '^(decimal.*|float|double|[a-z]*int)$')",
+        is_single="(TYPEOF({0}) = 'float')",
+        is_duration="(TYPEOF({0}) LIKE 'interval%')",
         infinity="CAST('{0}Infinity' AS DOUBLE)",
         number="CAST({0} AS DOUBLE)",
         nan="CAST('NaN' AS DOUBLE)",
         wall_clock="TIMESTAMPDIFF(MICROSECOND, TIMESTAMP_NTZ '1970-01-01 00:00:00', CAST({0} AS TIMESTAMP_NTZ))",
-        has_zone="(TYPEOF({0}) = 'timestamp' OR TYPEOF({0}) = 'string' AND CAST({0} AS STRING) RLIKE ':.*[Z+-]')",
+        has_zone="(TYPEOF({0}) = 'timestamp' OR TYPEOF({0}) LIKE 'string%' "
+        f"AND CAST({{0}} AS STRING) RLIKE {_ZONE_IN_TEXT})",
         instant="UNIX_MICROS(CAST({0} AS TIMESTAMP))",
         failure="RAISE_ERROR({0})",
         fence="EXPLODE(ARRAY({0}))",
         exclude="EXCEPT",
         # This function's body is interpreted. Generating Java for a forest exhausts the driver's memory.
         bulky="ZIP_WITH(ARRAY(0), ARRAY(0), (_hw_a, _hw_b) -> {0})[0]",
+        left_trim="TRIM(LEADING {1} FROM {0})",
+        right_trim="TRIM(TRAILING {1} FROM {0})",
         # Planning so many already takes many seconds.
         most_steps=45,
     ),
@@ -162,18 +213,22 @@ _ENGINES = (
         double="REAL",
         single=None,
         text="TEXT",
+        label="(CAST({0} AS TEXT) COLLATE BINARY)",
+        is_number="(TYPEOF({0}) IN ('integer', 'real'))",
+        is_single="FALSE",
+        is_duration="FALSE",
         infinity="{0}9e999",
         # Any column may hold text, which a plain cast would read as 0.
-        number="CASE WHEN CAST({0} AS REAL) = {0} THEN CAST({0} AS REAL) WHEN LOWER({0}) NOT IN ('', 'nan') THEN "
+        number="CASE WHEN CAST({0} AS NUMERIC) = {0} THEN CAST({0} AS REAL) WHEN LOWER({0}) NOT IN ('', 'nan') THEN "
         + _SQLITE_FAILURE.format("'not a number: ' || {0}")
         + " END",
         nan=None,
-        wall_clock="(STRFTIME('%s', SUBSTR({0}, 1, 19))" + _SQLITE_FRACTION,
-        has_zone="({0} GLOB '*:*[Z+-]*')",
-        instant="(STRFTIME('%s', SUBSTR({0}, 1, 19) || LTRIM(SUBSTR({0}, 20), '.0123456789'))"
-        + _SQLITE_FRACTION,
+        wall_clock=_SQLITE_WALL_CLOCK,
+        has_zone=f"({_SQLITE_ZONE} <> '')",
+        instant=f"({_SQLITE_WALL_CLOCK} - ({_SQLITE_HHMM} / 100 * 60 + {_SQLITE_HHMM} % 100) * 60000000)",
         failure=_SQLITE_FAILURE,
         fence="LIMIT -1 OFFSET 0",
+        has_booleans=False,
         has_lateral=False,
         divides_integers=True,
         greatest="MAX",

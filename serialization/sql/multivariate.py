@@ -29,7 +29,8 @@ def _scaled(query: Query, at: int) -> Term:
         ranks = {code: MISMATCH * rank for rank, code in enumerate(scaler.categories)}
         return category(query, attribute, lambda code: ranks.get(code, UNSEEN))
     if scaler.scale == 0:
-        return query.case((value.is_null(), None), (value.equals(scaler.center), 0.0), otherwise=UNSEEN)
+        is_same = query.unrounded(at, scaler.center).equals(scaler.center)
+        return query.case((value.is_null(), None), (is_same, 0.0), otherwise=UNSEEN)
     return query.capped(query.ratio(value - in_range(scaler.center), in_range(scaler.scale, is_scale=True)))
 
 

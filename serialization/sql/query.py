@@ -86,6 +86,18 @@ class Query(Functions):
         """NULL in the place of NaN."""
         return term if self.engine.nan is None else self.template(f"NULLIF({{0}}, {self.engine.nan})", term)
 
+    def unrounded(self, at: int, *marks: Term) -> Term:
+        """One of `values`; but in single precision, a mark in the place of its rounding.
+
+        It is for a score that jumps at a mark. A REAL that was exported and learned as 0.1 widens to 0.10000000149.
+        """
+        value, cell = self.values[at], self.column(self.attributes[at].name)
+        near = self.case(
+            *((abs(value - mark) * 2.0**24 <= abs(mark), mark) for mark in marks), otherwise=value
+        )
+        is_single = self.engine.single is not None and self.template(self.engine.is_single, cell)
+        return self.let("x", self.case((is_single, near), otherwise=value))
+
     def _reference(self, name: str) -> tuple[str, Sql]:
         self._counts[name] += 1
         unique = f"{PREFIX}{name}_{self._counts[name]}"
@@ -118,9 +130,14 @@ class Query(Functions):
 
     def keyed(self, name: str, values: list[Any]) -> Term:
         """A column of the fleet's table, or the fallback's value for a key that it lacks."""
-        unique, reference = self._reference(name)
-        self.parameters[unique] = values[: len(values) - self.has_fallback]
+        reference = self.fleet_column(name, values[: len(values) - self.has_fallback])
         return self.let(name, self.coalesce(reference, values[-1])) if self.has_fallback else reference
+
+    def fleet_column(self, name: str, values: list[Any]) -> Sql:
+        """A column of the fleet's table, from one value for each key."""
+        unique, reference = self._reference(name)
+        self.parameters[unique] = values
+        return reference
 
     def table(self, name: str, tables: Sequence[Any]) -> Callable[[Term], Term]:
         """A look-up by position, in one list of numbers for each of `members`.

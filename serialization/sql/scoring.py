@@ -77,10 +77,8 @@ def _without_model(query: Query) -> list[tuple[Term, Term]]:
     if fleet.unseen_keys != "error":
         return [(is_unseen, None)]
     shown = (query.coalesce(query.cast(key, query.engine.text), "NULL").text() for key in keys)
-    message = query.template(
-        "('no model for the key ' || {0})", Sql.verbatim(query.engine, " || ', ' || ".join(shown))
-    )
-    return [(is_unseen, query.template(query.engine.failure, message))]
+    key = Sql.verbatim(query.engine, " || ', ' || ".join(shown))
+    return [(is_unseen, query.failure("no model for the key ", key, query.engine.double))]
 
 
 def _from_raw(query: Query, raw: Sql, limit: Term) -> Term:

@@ -52,10 +52,11 @@ def modified_z_score(query: Query) -> Term:
 @register_sql("iqr")
 def iqr(query: Query) -> Term:
     fields = (_learned(query, field) for field in ("q1", "q3", "scale"))
-    excesses = [
-        query.let("excess", query.ratio(query.case((x < q1, q1 - x), (x > q3, x - q3), otherwise=0.0), scale))
-        for x, q1, q3, scale in zip(_weighted(query, query.values), *fields, strict=True)
-    ]
+    excesses = []
+    for at, q1, q3, scale in zip(_weighted(query, range(len(query.attributes))), *fields, strict=True):
+        x = query.unrounded(at, q1, q3)
+        excess = query.case((x < q1, q1 - x), (x > q3, x - q3), otherwise=0.0)
+        excesses.append(query.let("excess", query.ratio(excess, scale)))
     if query.options.takes_largest:
         return query.greatest(*excesses) / query.options.fence_multiplier
     outside = query.total(query.case((each > 0.0, 1), otherwise=0) for each in excesses)

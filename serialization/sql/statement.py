@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from anomaly_protocols.errors import OptionError, listing, quoted
 from anomaly_protocols.scoring_columns import check_free
-from serialization.sql.labels import joined_keys
+from serialization.sql.labels import key_matches
 from serialization.sql.query import PREFIX, SOURCE, Query
 from serialization.sql.terms import Sql
 
@@ -33,14 +33,12 @@ def statement(query: Query, table: str | Sequence[str], added: Mapping[str, Sql]
     source = f"{'.'.join(map(engine.identifier, parts))} AS {SOURCE}"
     tables, joined = [], []
     if query.fleet is not None:
-        keys = joined_keys(query, query.fleet)
-        columns = {f"{PREFIX}key_{at}": values for at, (_, values) in enumerate(keys, 1)} | query.parameters
-        joined = list(columns)
+        matches = [match.text() for match in key_matches(query, query.fleet)]
+        joined = list(query.parameters)
         engine.check_size(len(joined), engine.most_columns, "columns of parameters")
-        rows = zip(*columns.values(), strict=True)
+        rows = zip(*query.parameters.values(), strict=True)
         values = _listed(f"({', '.join(map(engine.literal, row))})" for row in rows)
         tables.append(f"{_FLEET} ({', '.join(joined)}) AS (VALUES{values}\n)")
-        matches = (f"{cell.text()} = {name}" for (cell, _), name in zip(keys, joined, strict=False))
         source += f"\nLEFT JOIN {_FLEET} ON {' AND '.join(matches)}"
     _check_names(query, parts[-1], added)
     if engine.exclude is None:
@@ -59,8 +57,9 @@ def _check_names(query: Query, table: str, added: Iterable[str]) -> None:
         raise OptionError(
             "unsupported_export", f"the query keeps {PREFIX}* for itself; rename {listing(own)}"
         )
-    seen = [name.lower() for name in read] if query.engine.folds_names else read
-    check_free(added, seen, "the model's table")
+    fold = str.lower if query.engine.folds_names else str
+    seen = list(map(fold, read))
+    check_free(map(fold, added), seen, "the model's table")
     if alike := [name for name, folded in zip(read, seen, strict=True) if seen.count(folded) > 1]:
         raise OptionError("unsupported_export", f"{query.engine.name} cannot tell {listing(alike)} apart")
 

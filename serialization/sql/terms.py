@@ -123,6 +123,11 @@ class Functions:
     def double(self, term: Term) -> Term:
         return self.cast(term, self.engine.double) if isinstance(term, Sql) else float(term)
 
+    def failure(self, words: str, shown: Term, kind: str) -> Sql:
+        """Stops the query with these words and a value, in the place of a value of that kind."""
+        message = self.template("({0} || {1})", words, self.cast(shown, self.engine.text))
+        return self.cast(self.template(self.engine.failure, message), kind)
+
     def coalesce(self, first: Term, *others: Term) -> Term:
         return self.call("COALESCE", first, *others) if others else first
 

@@ -20,19 +20,34 @@ _BRANCHES = 5
 def read_times(query: Query, clock: Clock, history: tuple[int, int]) -> tuple[Sql, Sql]:
     """The instant and the wall clock. One is NULL for a time that lies decades from the history, if clocks change."""
     engine, cell, zone = query.engine, query.column(clock.column or TIME_COLUMN), clock.zone
-    wall = query.template(engine.wall_clock, cell)
     if zone is None:
-        local = query.let("local", wall)
+        local = query.let("local", _checked(query, cell, query.template(engine.wall_clock, cell)))
         return local, local
     first, last = history[0] - _YEARS_BEFORE * YEAR, history[1] + _YEARS_AFTER * YEAR
     offsets, utc_starts, local_starts = offsets_between(zone, first, last)
     has_zone = query.template(engine.has_zone, cell)
-    given = query.let("time", query.case((has_zone, query.template(engine.instant, cell)), otherwise=wall))
+    given = query.let("time", microseconds(query, cell))
     in_utc = given - _search(query, given, local_starts, offsets)
     instant = query.let("instant", query.case((has_zone, given), otherwise=in_utc))
     is_covered = (instant >= first) & (instant <= last) if utc_starts else True
     local = query.case((is_covered, instant + _search(query, instant, utc_starts, offsets)))
     return instant, query.let("local", local)
+
+
+def microseconds(query: Query, cell: Sql) -> Sql:
+    """In UTC if the cell has a zone, and otherwise on its wall clock."""
+    has_zone, instant, wall = (
+        query.template(template, cell)
+        for template in (query.engine.has_zone, query.engine.instant, query.engine.wall_clock)
+    )
+    return _checked(query, cell, query.case((has_zone, instant), otherwise=wall))
+
+
+def _checked(query: Query, cell: Sql, time: Sql) -> Sql:
+    """Some engines make NULL of what they cannot read, which would pass for a missing time."""
+    is_given = query.call("LENGTH", query.cast(cell, query.engine.text)) > 0
+    failure = query.failure("not a time in ISO 8601: ", cell, "BIGINT")
+    return query.sql(query.coalesce(time, query.case((is_given, failure))))
 
 
 def _search(query: Query, time: Sql, starts: Sequence[int], offsets: Sequence[int]) -> Term:

@@ -267,6 +267,122 @@ def test_a_fleets_checkpoint_with_a_key_that_is_warming_up(engine):
     assert result["expected"].is_null().to_list() == [False, True, True] * 3
 
 
+def in_typed_table(engine, model, name, kind, cells):
+    """The scores of texts that the engine has cast to a type of its own, each beside a `v` of 3."""
+    rows = pl.DataFrame({"row": range(len(cells)), "cell": cells})
+    kind, _, collation = kind.partition(" COLLATE ")
+    typed = f"CAST(cell AS {kind})" + (f" COLLATE {collation}" if collation else "")
+    query = hw.export_to_sql(model, "typed", engine.dialect)
+    query = f'WITH typed AS (SELECT "row", {typed} AS {name}, 3 AS v FROM given) SELECT * FROM ({query}) AS q'
+    if engine.dialect == "spark":
+        query = query.replace('"row"', "`row`")
+    return numbers(engine.run(rows, query, "given").sort("row")["anomaly_score"])
+
+
+def fleet_of(keys):
+    """Each key gives a 3 another score."""
+    rows = [{"k": key, "v": value + at / 3} for at, key in enumerate(keys) for value in (0.0, 1.0)]
+    return hw.learn(rows, "z_score", by="k")
+
+
+NOON = datetime(2026, 1, 1, 12)
+# The engines, the type of a column, the keys, the column's cells, and which key each must find.
+TYPED_KEYS = [
+    ("duckdb postgres spark", "DECIMAL(9, 2)", [7, 70, 0], ["7", "70", "0", "7.5"], [0, 1, 2, None]),
+    ("duckdb postgres", "DECIMAL(30, 1)", [2**60, 2**60 + 1], [str(2**60 + 1), str(2**60 + 2)], [1, None]),
+    ("duckdb postgres", "DECIMAL(2, 2)", ["0.50", "-0.25"], ["0.5", "-0.25"], [0, 1]),
+    ("duckdb postgres sqlite", "FLOAT8", ["7.50", "1.1", "1.10", "007"], ["7.5", "1.1", "7"], [0, 1, None]),
+    ("duckdb postgres sqlite", "TEXT", ["7.50", "1.1", "1.10", "8"], ["7.5", "1.10", "8.0"], [None, 2, 3]),
+    ("duckdb postgres", "REAL", [0.1, 2], ["0.1", "2"], [0, 1]),
+    ("duckdb postgres", "REAL", [float(np.float32(0.1)), 2], ["0.1", "2"], [0, 1]),
+    ("duckdb postgres sqlite", "TEXT", ["True", "False", "Maybe"], ["TRUE", "Maybe", "maybe", "1"], [0, 2, None, None]),
+    ("sqlite", "INTEGER", [True, False, "Maybe"], ["1", "0"], [0, 1]),
+    ("postgres", "BOOLEAN", ["t", "f"], ["true", "false", None], [0, 1, None]),
+    ("postgres", "INET", ["10.1.1.1", "::1", "10.0.0.0/8"], ["10.1.1.1", "::1", "10.0.0.0/8"], [0, 1, 2]),
+    ("postgres", "CHAR(4)", ["ab  ", "abcd"], ["ab", "abcd"], [0, 1]),
+    ("postgres", "CHAR(4)", ["ab", "abcd"], ["ab", "abcd"], [0, 1]),
+    ("duckdb sqlite", "TEXT COLLATE NOCASE", ["db", "DB"], ["db", "DB", "Db"], [0, 1, None]),
+    ("spark", "STRING COLLATE UTF8_LCASE", ["db", "DB"], ["db", "DB", "Db"], [0, 1, None]),
+    ("duckdb postgres", "TIMESTAMPTZ", [NOON, date(2026, 1, 2)], ["2026-01-01 13:00:00+01"], [0]),
+    ("duckdb postgres sqlite", "TEXT", [NOON], ["2026-01-01T13:00:00+01:00", "never"], [0, None]),
+]  # fmt: skip
+
+
+def check_typed_keys(engine):
+    for dialects, kind, keys, cells, found in TYPED_KEYS:
+        if engine.dialect in dialects:
+            fleet = fleet_of(keys)
+            wanted = [math.nan if at is None else fleet.score({"k": keys[at], "v": 3}) for at in found]
+            scores = in_typed_table(engine, fleet, "k", kind, cells)
+            np.testing.assert_allclose(scores, wanted, err_msg=f"{kind}: {keys}")
+
+
+def test_keys_in_the_engines_own_types(engine):
+    check_typed_keys(engine)
+    if engine.dialect != "sqlite":
+        with pytest.raises(Exception, match="a key cannot be an interval"):
+            in_typed_table(engine, fleet_of([timedelta(seconds=90)]), "k", "INTERVAL", ["90 seconds"])
+
+
+@pytest.mark.parametrize(
+    ("categories", "kind"), [(["True", "False"], "BOOLEAN"), (["1", "x"], "DECIMAL(4, 2)")]
+)
+def test_categories_in_the_engines_own_types(engine, categories, kind):
+    model = hw.learn({"k": categories * 20, "v": gaussian(40, 1)[:, 0]}, "mahalanobis")
+    wanted = model.score({"k": categories[0], "v": 3})
+    assert wanted != model.score({"k": "new", "v": 3})
+    np.testing.assert_allclose(in_typed_table(engine, model, "k", kind, ["1"]), [wanted])
+
+
+@pytest.mark.parametrize("name", ["mahalanobis", "iqr"])
+@pytest.mark.parametrize("constant", [0.1, float(np.float32(0.1))], ids=["printed", "widened"])
+def test_a_constant_in_single_precision_is_still_that_constant(engine, name, constant):
+    if engine.dialect == "sqlite":
+        constant = 0.1
+    model = hw.learn({"c": [constant] * 40, "v": gaussian(40, 1)[:, 0]}, name)
+    wanted = model.score_many({"c": [constant, 0.125], "v": [3, 3]})
+    np.testing.assert_allclose(in_typed_table(engine, model, "c", "REAL", ["0.1", "0.125"]), wanted)
+
+
+def test_integers_that_no_double_holds(engine):
+    model = hw.learn({"n": [2.0**60, 2.0**61]}, "z_score")
+    engine.agrees(model, pl.DataFrame({"n": [2**60 + 1, -(2**63) + 1]}))
+
+
+@cache
+def hourly(zone):
+    rows = HISTORY[:240].select(pl.col("time").dt.replace_time_zone(None), v="gauge")
+    return hw.learn(rows, "seasonal", time_zone=zone)
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
+def test_times_as_text(engine, zone):
+    texts = ["2026-09-21", "2026-09-21 05:10", "2026-09-21T05:10:07.25", "2026-09-21T05:10:00Z"]
+    texts += [f"2026-09-21T05:10:00{offset}" for offset in ("+03", "-0330", "+05:45", ".5-00:30")]
+    texts += ["2026-09-21T05:10+0130"] * (engine.dialect != "duckdb")
+    wanted = [hourly(zone).score({"time": text, "v": 3}) for text in texts]
+    scores = in_typed_table(engine, hourly(zone), "time", "TEXT", [*texts, None])
+    np.testing.assert_allclose(scores, [*wanted, math.nan], rtol=1e-9)
+    for text in ("21 past 5", "2026-09-21 05:10:00 or so", "2461304.5"):
+        with pytest.raises(Exception, match=text):
+            in_typed_table(engine, hourly(zone), "time", "TEXT", [text])
+
+
+def test_other_types_of_time_with_a_zone(engine):
+    kinds = {"duckdb": "TIMESTAMPTZ_NS", "postgres": "information_schema.time_stamp"}  # That is a domain.
+    model, text = hourly("Asia/Tokyo"), "2026-09-21 05:10:00+02:00"
+    scores = in_typed_table(engine, model, "time", kinds.get(engine.dialect, "TEXT"), [text])
+    np.testing.assert_allclose(scores, [model.score({"time": text, "v": 3})], rtol=1e-9)
+
+
+def test_an_added_name_may_differ_in_case_only_where_the_engine_sees_case():
+    model = hw.learn(HISTORY[:100].select("time", Size="size", size_lower="gauge"), "seasonal")
+    assert '"Size_lower"' in hw.export_to_sql(model, dialect="postgres")
+    for dialect in ("duckdb", "sqlite", "spark"):
+        with refused("duplicate_attribute", "size_lower"):
+            hw.export_to_sql(model, dialect=dialect)
+
+
 def test_a_third_partys_formula(tmp_path):
     page = code_in(ROOT / "docs/sql.md", "python")
     program = f"""
