@@ -18,7 +18,8 @@ from anomaly_protocols.frozen import Integers
 
 UTC = "UTC"
 
-_OFFSET = re.compile(r"(?:UTC)?([+-])([01]\d|2[0-3])(?::?([0-5]\d)(?::([0-5]\d))?)?")
+# As in ISO 8601 and Java, and so in Spark: GMT+8 is ahead of UTC.
+_OFFSET = re.compile(r"(?i:UTC?|GMT)?([+-])([01]\d|2[0-3]|\d(?!\d))(?::?([0-5]\d)(?::?([0-5]\d))?)?")
 # Changes of offset are looked up for 2**45 microseconds at a time, which is about 400 days.
 _BLOCK_BITS = 45
 # Over a longer range than this, only the blocks that hold a time are looked up.
@@ -81,7 +82,9 @@ def _unknown_zone(name: object) -> OptionError:
     from zoneinfo import available_timezones
 
     zones = sorted(available_timezones())
-    spellings = {part.lower(): zone for zone in zones for part in (zone, zone.rpartition("/")[2])}
+    # Etc/GMT+8 is behind UTC, so it is no hint for anything that looks like it.
+    places = (zone for zone in zones if not re.search(r"GMT[+-]?\d", zone))
+    spellings = {part.lower(): zone for zone in places for part in (zone, zone.rpartition("/")[2])}
     if not zones:
         remedy = "this system has no zone database, so run: pip install tzdata"
     elif nearest := get_close_matches(str(name)[:100].lower(), spellings, n=1, cutoff=0.75):
