@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from anomaly_protocols.data.cells import folded
 from anomaly_protocols.data.times.cycles import civil_date
 from anomaly_protocols.data.times.units import DAY
-from anomaly_protocols.errors import OptionError, quoted
+from anomaly_protocols.errors import OptionError, quoted, suggestion
 from anomaly_protocols.extras import require_extra
 from anomaly_protocols.frozen import Integers, require
 
@@ -21,7 +22,7 @@ UNNAMED, KINDS = 1, 64
 
 # A model holds a country's holidays for this many years after its history.
 YEARS_AHEAD = 10
-_COUNTRY = re.compile(r"([A-Za-z]{2,3})(?:[-_]([A-Za-z0-9 ]{1,30}))?")
+_COUNTRY = re.compile(r"([A-Za-z]{2,3})(?:[-_](\w.{0,99}))?")
 
 
 class HolidayList(NamedTuple):
@@ -82,14 +83,19 @@ def _of_country(code: str, first_year: int, last_year: int) -> HolidayList:
     require_extra("holidays", "holidays")
     import holidays
 
-    country, _, region = code.replace("_", "-").upper().partition("-")
+    country, _, region = code.replace("_", "-").partition("-")
+    regions: list[str] = []
     try:
+        whole = holidays.country_holidays(country.upper())
+        regions = [*whole.subdivisions, *whole.subdivisions_aliases]
+        # The package wants its own letter case, as in BY and Augsburg.
+        own = next((name for name in regions if folded(name) == folded(region)), region.upper())
         found = holidays.country_holidays(
-            country, subdiv=region or None, years=range(first_year, last_year + 1)
+            country.upper(), subdiv=own or None, years=range(first_year, last_year + 1)
         )
     except NotImplementedError:
+        remedy = suggestion(region, regions) if regions else "write it as 'DE' or 'US-CA'"
         raise OptionError(
-            "invalid_option",
-            f"holidays: there is no country or region {quoted(code)}; write it as 'DE' or 'US-CA'",
+            "invalid_option", f"holidays: there is no country or region {quoted(code)}; {remedy}"
         ) from None
     return HolidayList.of_names({day.isoformat(): name for day, name in found.items()})
