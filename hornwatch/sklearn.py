@@ -38,8 +38,16 @@ class OutlierDetector(OutlierMixin, BaseEstimator):  # type: ignore[misc]
 
     def __init__(self, detector: Declaration = "auto", **options: Any) -> None:
         self.detector = detector
+        # scikit-learn lets `__init__` set only the public attributes that its signature names.
+        self._initial = options
         self._given: tuple[str, ...] = ()
-        self.set_params(**options)
+
+    def __getattr__(self, name: str) -> Any:
+        """An option that was given at the start, and not assigned since."""
+        try:
+            return vars(self)["_initial"][name]
+        except KeyError:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}") from None
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {"detector": self.detector, **self._options()}
@@ -53,10 +61,11 @@ class OutlierDetector(OutlierMixin, BaseEstimator):  # type: ignore[misc]
 
     def _options(self) -> dict[str, Any]:
         """The attributes that were given as parameters, or were assigned under the name of an option."""
-        names = set(self._given)
+        initial = getattr(self, "_initial", {})
+        names = {*initial, *self._given}
         with suppress(OptionError):
             names.update(type(declare(self.detector)).model_fields)
-        return {name: value for name, value in vars(self).items() if name in names}
+        return {name: value for name, value in (initial | vars(self)).items() if name in names}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -111,6 +120,8 @@ class OutlierDetector(OutlierMixin, BaseEstimator):  # type: ignore[misc]
     def score_samples(self, X: Any) -> Floats:
         """Minus the score, so lower is odder. A row that the model stores is judged by the other rows.
 
+        A row with no known value gets -1, which is below every other, since scikit-learn's scorers refuse NaN.
+
         Args:
             X: An array or a frame.
 
@@ -129,7 +140,7 @@ class OutlierDetector(OutlierMixin, BaseEstimator):  # type: ignore[misc]
                     for row, score in zip(values, scores, strict=True)
                 ]
             )
-        return -scores
+        return -np.nan_to_num(scores, nan=1.0)
 
     def decision_function(self, X: Any) -> Floats:
         """How far each row's score is below the threshold, which is negative for an outlier.

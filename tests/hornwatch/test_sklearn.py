@@ -25,6 +25,13 @@ def test_it_passes_check_estimator(name):
     }
 
 
+def test_it_passes_check_estimator_with_options():
+    results = check_estimator(OutlierDetector("iqr", false_alarm_rate=0.1), on_skip=None)
+    assert "check_no_attributes_set_in_init" in {
+        result["check_name"] for result in results if result["status"] == "passed"
+    }
+
+
 @every_detector
 def test_signs_are_scikit_learns_and_verdicts_are_ours(name):
     train, fresh = gaussian(300, 3), gaussian(50, 3, seed=1) * 2
@@ -49,6 +56,13 @@ def test_fit_predict_finds_an_outlier_among_the_training_rows(name):
 def test_a_row_at_the_limit_and_an_empty_row_are_outliers():
     adapter = OutlierDetector("z_score", z_limit=2).fit([[9], [11]])
     assert adapter.predict([[11.999], [12], [np.nan]]).tolist() == [1, -1, -1]
+
+
+def test_an_empty_row_ranks_below_every_other():
+    adapter = OutlierDetector("z_score", z_limit=2).fit([[9], [11]])
+    usual, infinite, empty = adapter.score_samples([[10], [np.inf], [np.nan]])
+    assert usual > infinite > empty == -1
+    assert adapter.decision_function([[np.nan]]) == pytest.approx(-0.5)
 
 
 def test_a_grid_search_over_a_pipeline_finds_the_detector_that_fits():
