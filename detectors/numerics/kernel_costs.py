@@ -52,23 +52,29 @@ def cached_name(function: Any) -> str:
     return f"{function.__qualname__}_{checksum:08x}"
 
 
+def shared_caches() -> list[Path]:
+    """Where numba writes if not beside the source: the folder that the user chose, or else a user's usual ones."""
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        return [Path(chosen)]
+    usual = (os.environ.get("XDG_CACHE_HOME"), os.environ.get("LOCALAPPDATA"), "~/.cache", "~/Library/Caches")
+    try:
+        return [Path(cache, "numba").expanduser() for cache in usual if cache]
+    except RuntimeError:  # There is no home.
+        return []
+
+
+def own_caches(function: Any) -> list[Path]:
+    beside = Path(function.__code__.co_filename).parent / "__pycache__"
+    return [] if os.environ.get("NUMBA_CACHE_DIR") else [beside]
+
+
 def _is_cached(function: Any) -> bool:
     """Looks where numba writes. A wrong answer only costs time."""
     source = Path(function.__code__.co_filename)
     index = f"{source.stem}.{cached_name(function)}-*.py{sys.version_info.major}{sys.version_info.minor}*.nbi"
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        roots = [chosen]
-    elif any((source.parent / "__pycache__").glob(index)):
-        return True
-    else:
-        caches = (
-            os.environ.get("XDG_CACHE_HOME"),
-            os.environ.get("LOCALAPPDATA"),
-            "~/.cache",
-            "~/Library/Caches",
-        )
-        roots = [f"{cache}/numba" for cache in caches if cache]
     try:
-        return any(any(Path(root).expanduser().glob(f"**/{source.parent.name}_*/{index}")) for root in roots)
-    except (OSError, RuntimeError):  # The second means that there is no home.
+        return any(any(folder.glob(index)) for folder in own_caches(function)) or any(
+            any(root.glob(f"**/{source.parent.name}_*/{index}")) for root in shared_caches()
+        )
+    except OSError:
         return False

@@ -14,9 +14,9 @@ from typing import Any, Generic, Literal, ParamSpec, TypeVar
 
 import numpy as np
 
-from anomaly_protocols.errors import OptionError
+from anomaly_protocols.errors import OptionError, warn
 from anomaly_protocols.progress import progress
-from detectors.numerics import kernel_costs
+from detectors.numerics import kernel_costs, kernel_debts
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -52,6 +52,8 @@ if hasattr(os, "register_at_fork"):
 
 
 def _mode() -> str:
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
+        return "uncompiled"
     mode = _forced_mode or os.environ.get("HORNWATCH_KERNELS") or "auto"
     if mode not in ("auto", "compiled", "uncompiled"):
         raise OptionError(
@@ -92,7 +94,8 @@ class Kernel(Generic[P, R]):
         self.numpy_form: Callable[P, R] | None = None
         self._numpy_advantage = 1
         self._compiled: Callable[P, R] | None = None
-        self._has_run = False
+        self._dispatcher: Any = None
+        self._has_run = self._cannot_compile = False
         self._seconds_spent = 0.0
 
     def in_numpy(self, advantage: int) -> Callable[[Callable[P, R]], Callable[P, R]]:
@@ -125,28 +128,60 @@ class Kernel(Generic[P, R]):
     def _seconds_to_compile(self) -> float:
         return kernel_costs.seconds_to_compile(self.function)
 
+    @cached_property
+    def _debt(self) -> kernel_debts.Debt:
+        return kernel_debts.Debt(self.function)
+
     def _is_worth_it(self, expected: float) -> bool:
         """Whether the time spent uncompiled, with the work in hand, reaches what the compiled form costs.
 
-        Whatever work follows, the process then takes at most about twice as long as it would with foresight.
+        Whatever work follows, the process then takes at most about twice as long as it would with foresight. So does
+        a job that is run again and again, since what earlier processes lost for want of a cached kernel counts too.
         """
         spare = self._seconds_spent + expected * _batch.blocks_left - kernel_costs.seconds_to_load()
-        return spare >= 0 and spare >= self._seconds_to_compile
+        if spare < 0:
+            return False
+        return spare >= self._seconds_to_compile or spare + self._debt.note(spare) >= self._seconds_to_compile
 
     def _compiled_to_save(self, expected: float, rows: int) -> Callable[P, R] | None:
         # A process that scores a single row never compiles, however large its model is.
         first_row, self._has_run = rows == 1 and not self._has_run, True
         mode = _mode()
-        if mode == "uncompiled":
+        if mode == "uncompiled" or self._cannot_compile:
             return None
-        if mode == "auto" and self._compiled is None and (first_row or not self._is_worth_it(expected)):
+        if mode == "auto" and self._dispatcher is None and (first_row or not self._is_worth_it(expected)):
             return None
         if _compiling_thread not in (None, threading.get_ident()):
-            return self._compiled if getattr(self._compiled, "signatures", None) else None
-        with _compile_lock:
-            if self._compiled is None:
-                self._compiled = _compile(self.function)
             return self._compiled
+        with _compile_lock:
+            if self._dispatcher is None:
+                try:
+                    self._dispatcher = _compile(self.function)
+                except Exception as error:  # Numba may be absent, switched off, or another than we know.
+                    self._do_without_numba(error)
+                    return None
+                self._debt.settle()
+            return self._compiled or self._first_call
+
+    def _first_call(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        """Numba compiles only when it sees the arguments. If that fails, none of the kernel has run."""
+        if not self._cannot_compile:
+            try:
+                result: R = self._dispatcher(*args, **kwargs)
+            except Exception as error:
+                if getattr(self._dispatcher, "signatures", None):
+                    raise
+                self._do_without_numba(error)
+            else:
+                self._compiled = self._dispatcher
+                return result
+        return self._timed(self.function)(*args, **kwargs)
+
+    def _do_without_numba(self, error: Exception) -> None:
+        self._cannot_compile = True
+        if not (isinstance(error, ModuleNotFoundError) and error.name == "numba"):
+            cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+            warn(f"numba cannot compile, so Hornwatch is slower; its results are the same ({cause})")
 
     def _timed(self, form: Callable[P, R]) -> Callable[P, R]:
         def run(*args: P.args, **kwargs: P.kwargs) -> R:

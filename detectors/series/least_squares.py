@@ -63,7 +63,7 @@ def _search(x: Floats, y: Floats, cuts: Integers, cost: float, shortest: int, mo
         np.full((most + 1, len(bounds)), math.inf),
         np.zeros((most + 1, len(bounds)), dtype=np.int64),
     )
-    _partition.sized(0, 2 * len(cuts) ** 2 * (most + 1))(
+    _partition.sized(len(cuts), 2 * len(cuts) ** 2 * (most + 1))(
         np.array(x), np.array(y), bounds, cost, shortest, totals, previous
     )
     layer, end, starts = int(np.argmin(totals[:, -1])), len(cuts), []
@@ -129,3 +129,27 @@ def _partition(
             # A beaten start may still be needed until a segment from here would be long enough.
             if totals[0, origins[at]] + lines[at, 5] > totals[0, end]:
                 expiries[at] = min(expiries[at], bounds[end] + shortest)
+
+
+@_partition.in_numpy(advantage=50)
+def _partition_in_numpy(
+    x: Floats, y: Floats, bounds: Integers, cost: float, shortest: int, totals: Floats, previous: Integers
+) -> None:
+    layers = len(totals) - 1
+    totals[0, 0] = 0.0
+    lines, origins, expiries = np.empty((6, 0)), np.empty(0, np.int64), np.empty(0, np.int64)
+    for end in range(1, len(bounds)):
+        block = (1.0, x[bounds[end - 1]], y[bounds[end - 1]], 0.0, 0.0, 0.0)
+        for point in range(bounds[end - 1] + 1, bounds[end]):
+            block = _merged(block, (1.0, x[point], y[point], 0.0, 0.0, 0.0))
+        alive = expiries > bounds[end]
+        lines = np.column_stack([np.array(_merged(tuple(lines[:, alive]), block)), block])
+        origins, expiries = np.append(origins[alive], end - 1), np.append(expiries[alive], bounds[-1] + 1)
+        for layer in range(max(1, layers)):
+            sums, target = totals[layer, origins] + lines[5] + cost, min(layer + 1, layers)
+            best = np.argmin(np.where((lines[0] >= shortest) & (sums == sums), sums, math.inf))
+            if lines[0, best] >= shortest and sums[best] < totals[target, end]:
+                totals[target, end], previous[target, end] = sums[best], origins[best]
+        if layers == 0:
+            beaten = totals[0, origins] + lines[5] > totals[0, end]
+            expiries[beaten] = np.minimum(expiries[beaten], bounds[end] + shortest)

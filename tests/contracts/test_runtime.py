@@ -43,6 +43,16 @@ print(hw.load(sys.argv[1]).score({rows[0].tolist()}), sorted({HEAVY} & set(sys.m
     assert run_python("-c", script, tmp_path / "model.json") == f"{model.score(rows[0])} []\n"
 
 
+def test_with_only_the_three_light_libraries_much_work_gives_the_same_scores():
+    script = f"""import sys, warnings
+sys.modules.update(dict.fromkeys({HEAVY} | {{'llvmlite', 'sklearn'}}))
+warnings.simplefilter('error')
+{JOB}
+print(json.dumps(list(map(job, names))))"""
+    names = TABLE_DETECTORS + [name for name in STREAM_DETECTORS if name != "seasonal"]
+    assert_golden(run_python("-c", script, *names, env={"HORNWATCH_KERNELS": "compiled"}), names)
+
+
 def test_a_fleet_starts_as_lightly():
     script = f"""
 import sys, hornwatch as hw

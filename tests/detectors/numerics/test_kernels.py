@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 import hornwatch as hw
-from detectors.numerics import kernel_costs, kernels
+from detectors.numerics import kernel_costs, kernel_debts, kernels
 from detectors.numerics.kernels import Kernel, for_each_block, running
+from detectors.series import least_squares
 from detectors.table import forest_sweep
 from serialization.files import export_to_bytes
-from tests.support import gaussian, run_example, run_python
+from tests.support import gaussian, jumps, run_example, run_python
 
 
 def double(x):
@@ -18,9 +19,10 @@ def double(x):
 
 
 @pytest.fixture
-def kernel(monkeypatch):
+def kernel(monkeypatch, tmp_path):
     """One that takes 1 s to load and 2 s to compile, where a step takes 1 s. Compiled, it says so."""
     monkeypatch.delenv("HORNWATCH_KERNELS", raising=False)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(kernels, "_compile", lambda _: lambda _: "compiled")
     monkeypatch.setattr(kernel_costs, "seconds_uncompiled", lambda _, steps: steps)
     monkeypatch.setattr(kernel_costs, "seconds_to_load", lambda: 1)
@@ -39,6 +41,44 @@ def test_small_works_add_up_to_the_cost_of_loading_and_compiling(kernel, monkeyp
 def test_time_that_was_not_expected_counts_too(kernel, monkeypatch):
     monkeypatch.setattr(kernels.time, "thread_time", count().__next__)
     assert [kernel.sized(0, 0)(1) for _ in range(4)] == [2, 2, 2, "compiled"]
+
+
+def test_what_earlier_processes_lost_counts_until_one_compiles(kernel, monkeypatch, tmp_path):
+    at_exit, results = [], []
+    monkeypatch.setattr(kernel_debts.atexit, "register", at_exit.append)
+    for _ in range(3):
+        results.append(Kernel(double).sized(0, 1.75)(1))
+        at_exit.pop()()
+    assert results == [2, 2, "compiled"]
+    assert not list(tmp_path.iterdir())
+
+
+def fail(*_):
+    raise AttributeError("no such name")
+
+
+@pytest.mark.parametrize("compile_it", [fail, lambda _: fail], ids=["on import", "on compiling"])
+def test_a_numba_that_fails_is_told_of_once_and_done_without(kernel, monkeypatch, compile_it):
+    monkeypatch.setattr(kernels, "_compile", compile_it)
+    with pytest.warns(hw.HornwatchWarning, match="numba cannot compile.*no such name"):
+        assert kernel.sized(0, 100)(1) == 2
+    assert kernel.sized(0, 100)(2) == 4
+    assert kernel.compiled_if_worth_it(0, 100) is None
+
+
+def test_numbas_own_switch_is_heeded(kernel, monkeypatch):
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    assert kernel.sized(0, 100)(1) == 2
+
+
+@pytest.mark.parametrize("most", [None, 2])
+def test_cuts_are_the_same_in_loops_and_in_numpy(most, monkeypatch):
+    x, y = np.arange(90.0), jumps(90, 0)
+    with running("uncompiled"):
+        at_once = least_squares.best_starts(x, y, 6.0, 3, most)
+        monkeypatch.setattr(least_squares._partition, "numpy_form", None)
+        np.testing.assert_array_equal(least_squares.best_starts(x, y, 6.0, 3, most), at_once)
+    assert len(at_once) >= 2
 
 
 def test_a_lone_row_never_compiles(kernel):

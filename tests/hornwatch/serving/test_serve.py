@@ -513,14 +513,15 @@ def test_a_swap_waits_for_no_compilation(tmp_path, monkeypatch):
 
 def test_other_threads_do_not_wait_for_a_compilation(monkeypatch):
     def compiled():
+        """As with numba, the first call is the one that compiles."""
+        meanwhile.append(other.submit(kernel.sized, 10**6).result())
         return "compiled"
 
-    compiled.signatures = []
+    meanwhile = []
     monkeypatch.delenv("HORNWATCH_KERNELS", raising=False)
     monkeypatch.setattr(kernels, "_compile", lambda function: compiled)
     kernel = kernels.Kernel(lambda: "plain")
     with ThreadPoolExecutor(1) as other, kernels.compiling_ahead():
         assert kernel.sized(1)() == "compiled"
-        assert other.submit(kernel.sized, 10**6).result()() == "plain"
-        compiled.signatures = ["done"]
-        assert other.submit(kernel.sized, 1).result()() == "compiled"
+        assert meanwhile[0]() == "plain"
+        assert other.submit(kernel.sized, 1).result() is compiled
