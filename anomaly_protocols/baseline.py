@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anomaly_protocols import remedies
+from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.data.attributes import UNSEEN_CATEGORY, Attribute
 from anomaly_protocols.data.cells import Category, spelling_key
 from anomaly_protocols.data.columns import MISSING_CODE, Coded
+from anomaly_protocols.data.counters import TELLING
 from anomaly_protocols.data.dataset import Dataset, readable_times
 from anomaly_protocols.errors import DataError, listing, quoted
 from anomaly_protocols.frozen import Floats, Integers, Mask, read_only
@@ -191,4 +193,18 @@ def require_known_values(baseline: Baseline) -> None:
                 "known_attribute_values",
                 f"attribute {baseline.schema[position].name!r} is missing in every baseline row; "
                 f"{remedies.IGNORE_COLUMN}",
+            )
+
+
+def require_squares(values: Floats, schema: Sequence[Attribute]) -> None:
+    """For a detector that clips what it cannot square. A few such values are outliers, whatever their size."""
+    if not np.fmax.reduce(np.abs(values), axis=None, initial=0.0) > SQUARE_CAP:
+        return
+    for attribute, column in zip(schema, values.T, strict=True):
+        known = np.abs(column[np.isfinite(column)])
+        if TELLING * (count := np.count_nonzero(known > SQUARE_CAP)) > max(len(known), TELLING):
+            raise DataError(
+                "finite_number",
+                f"{attribute.name!r} is too large: {count:,} values lie beyond {SQUARE_CAP:g}; "
+                "give them a larger unit, or mark them as missing",
             )

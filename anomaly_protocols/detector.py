@@ -165,7 +165,9 @@ class Detector(Options):
 
     def _heeds(self, attribute: Attribute, role: Role) -> bool:
         # No formula covers ids in text. Labels in text are refused, since some rows may be no baseline.
-        is_unusable_text = self.family == "table" and role != Role.LABELS and not self._can_weigh(attribute)
+        # Beside a series, so are ids, which are more likely the key of several.
+        may_go = role != Role.LABELS if self.family == "table" else role == Role.TEXT
+        is_unusable_text = may_go and not self._can_weigh(attribute)
         return self.heeds_guesses or is_unusable_text
 
     def _doubts(self, attribute: Attribute, role: Role) -> bool:

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from pydantic import Field, field_validator
 
-from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.baseline import Baseline, require_squares
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.timed import checked_instants, with_times
 from anomaly_protocols.data.times import check_zone
+from anomaly_protocols.data.times.strays import are_strays, strays_in_words
 from anomaly_protocols.detector import Detector
-from anomaly_protocols.errors import DataError, OptionError
+from anomaly_protocols.errors import DataError, OptionError, warn
 from anomaly_protocols.exclusions import are_excluded, require_rows_outside
 from anomaly_protocols.stream import StreamDetector
 
@@ -64,16 +65,26 @@ class BandDetector(StreamDetector):
     def fit(self, baseline: Baseline) -> "BandModel[Any]":
         """The rows need not be in time order."""
 
+    def check_baseline(self, baseline: Baseline) -> None:
+        super().check_baseline(baseline)
+        require_squares(baseline.values, baseline.schema)
+
     def select_baseline(self, data: Any) -> Baseline:
         """With the times, if the data has any. Those with no zone are read off the clock of `time_zone`."""
         dataset = with_times(as_dataset(data))
         baseline = super().select_baseline(dataset)
         if not any(attribute.is_continuous for attribute in baseline.schema):
             raise DataError("non_empty_features", f"{self.name} needs a column of numbers to give a band to")
-        instants = checked_instants(dataset if baseline.rows is None else dataset.take(baseline.rows))
+        selected = dataset if baseline.rows is None else dataset.take(baseline.rows)
+        instants = checked_instants(selected)
         if instants is not None:
             instants = instants.in_zone(self.time_zone or instants.zone)
             baseline = replace(baseline, times=instants.values, zone=instants.zone, time_name=instants.name)
+            if (strays := are_strays(instants.values)).any():
+                warn(
+                    f"not learned from, for {strays_in_words(instants.values, strays, selected.table.place_of)}"
+                )
+                self.check_baseline(baseline := baseline.take(~strays))
         if not self.excluded_windows:
             return baseline
         times = None if baseline.times is None else baseline.times.view(np.int64)

@@ -104,6 +104,8 @@ def _is_named_identifier(table: Table, name: str) -> bool:
 def _role_of_text(name: str, column: Coded) -> Role | None:
     """The share of values seen just once is the chance that the next one is new (Good 1953)."""
     is_named = is_identifier_name(name)
+    if _are_remarks(column):
+        return Role.TEXT
     if len(column.levels) < (2 if is_named else TELLING):
         return None
     codes = column.codes[column.codes >= 0]
@@ -123,6 +125,13 @@ def _role_of_text(name: str, column: Coded) -> Role | None:
     if np.median(words) >= _PHRASE_WORDS:
         return Role.TEXT
     return Role.IDENTIFIER if never_returns or is_mostly_new else None
+
+
+def _are_remarks(column: Coded) -> bool:
+    """A few words beside the odd row, seldom the same twice."""
+    known = int(np.count_nonzero(column.codes >= 0))
+    is_rare = TELLING * known <= len(column.codes) and 2 * len(column.levels) > known
+    return is_rare and any(isinstance(level, str) and " " in level.strip() for level in column.levels)
 
 
 def _roles_by_shape(

@@ -1,17 +1,20 @@
 """Sensors that stop agreeing, though each stays within its own range."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import median_filter
 
-from anomaly_protocols.frozen import Floats, Mask
+from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors.alarms.episodes import episodes
+from detectors.alarms.joint import leniency_of
 from detectors.alarms.noise import EXTREMES_A_LIMIT
 from detectors.incidents.spans import Span, rows_at
 from detectors.numerics.scales import quantile
 from detectors.seasonal.hindsight import Expectation
 
+# In one relation.
 _MOST_CHANNELS = 64
 _ROWS_A_CHANNEL = 30
 _ROWS_TO_FIT_ON = 20_000
@@ -24,24 +27,113 @@ _RIDGE = 1e-3
 _KEPT = 0.75
 
 
-def find_relations(channels: Sequence[Expectation], line: float, trusted: Mask | None) -> Iterator[Span]:
-    """`trusted` is over the rows of the series."""
-    channels = [channel for channel in channels if channel.moving.mean() > 0.5][:_MOST_CHANNELS]
-    if len(channels) < 2:
-        return
-    rows = np.flatnonzero(
-        np.bincount(np.concatenate([channel.rows for channel in channels])) == len(channels)
+class _Relation(NamedTuple):
+    """How far a channel lies from what its partners predict, in its own units and in limits, at these rows."""
+
+    channel: Expectation
+    partner: int
+    rows: Integers
+    errors: Floats
+    ratios: Floats
+
+
+class Relations:
+    """Each channel that moves, predicted from the others. `trusted` is over the `count` rows of the series.
+
+    `unrelated` are the channels that share too few rows with any other.
+    """
+
+    def __init__(self, channels: Sequence[Expectation], count: int, trusted: Mask | None) -> None:
+        self.unrelated: list[int] = []
+        self._found: list[_Relation] = []
+        channels = [channel for channel in channels if channel.moving.mean() > 0.5]
+        if len(channels) < 2:
+            return
+        known = np.zeros((len(channels), count), dtype=bool)
+        for own, channel in zip(known, channels, strict=True):
+            own[channel.rows] = True
+        targets: dict[tuple[int, ...], list[int]] = {}
+        for at, group in enumerate(_groups(channels, known if trusted is None else known & trusted)):
+            targets.setdefault(group, []).append(at)
+        for group, own_targets in targets.items():
+            if len(group) == 1:
+                self.unrelated.append(channels[group[0]].channel)
+            else:
+                rows = np.flatnonzero(known[list(group)].all(axis=0))
+                members = [channels[at] for at in group]
+                self._found += _relations(members, map(group.index, own_targets), rows, trusted)
+
+    def find(self, line: float) -> Iterator[Span]:
+        """The more relations there are, the further out one must be. Channels that have none do not count."""
+        leniency = leniency_of(len(self._found))
+        for channel, partner, rows, errors, own_ratios in self._found:
+            ratios = own_ratios / leniency
+            for first, stop in zip(*episodes(ratios >= line / 2, _SMOOTHING), strict=True):
+                if ratios[worst := first + int(np.argmax(ratios[first:stop]))] >= line:
+                    values = _values_at(channel, rows[first:stop])
+                    expected = values - errors[first:stop]
+                    yield Span(
+                        "relation",
+                        channel.channel,
+                        *rows_at(rows, first, stop - 1, worst),
+                        value=float(values[worst - first]),
+                        expected=float(expected[worst - first]),
+                        ratio=float(ratios[worst]),
+                        weight=channel.weight(values, expected),
+                        partner=partner,
+                    )
+
+
+def _groups(channels: Sequence[Expectation], learned: Mask) -> Iterator[tuple[int, ...]]:
+    """Each channel with its partners: all, if the rows suffice; or else those whose surprises are most like its own.
+
+    A partner may not cost a channel half of its rows.
+    """
+    counts, shared, likeness = learned.sum(axis=1), learned.all(axis=0).sum(), None
+    for at, count in enumerate(counts):
+        if len(channels) <= _MOST_CHANNELS and shared >= max(count / 2, _ROWS_A_CHANNEL * len(channels)):
+            yield tuple(range(len(channels)))
+            continue
+        likeness = _likeness(channels, learned.shape[1]) if likeness is None else likeness
+        group, rows = {at}, learned[at]
+        for other in np.argsort(-likeness[at], kind="stable")[: 2 * _MOST_CHANNELS].tolist():
+            both = rows & learned[other]
+            is_enough = np.count_nonzero(both) >= max(count / 2, _ROWS_A_CHANNEL * (len(group) + 1))
+            if is_enough and len(group) < _MOST_CHANNELS:
+                group, rows = group | {other}, both
+        yield tuple(sorted(group))
+
+
+def _likeness(channels: Sequence[Expectation], count: int) -> Floats:
+    """How far two channels stray to the same or to opposite sides. Cycles that they merely share do not count."""
+    stride = count // _ROWS_TO_FIT_ON + 1
+    signs = np.zeros((len(channels), count // stride + 1), dtype=np.float32)
+    for own, channel in zip(signs, channels, strict=True):
+        taken = channel.rows % stride == 0
+        own[channel.rows[taken] // stride] = np.sign(channel.residuals[taken])
+    return np.asarray(np.abs(signs @ signs.T))
+
+
+def _values_at(channel: Expectation, rows: Integers) -> Floats:
+    return (
+        channel.values
+        if len(rows) == len(channel.rows)
+        else channel.values[np.searchsorted(channel.rows, rows)]
     )
+
+
+def _relations(
+    channels: Sequence[Expectation], targets: Iterable[int], rows: Integers, trusted: Mask | None
+) -> Iterator[_Relation]:
+    """Those of the targets that the other channels predict well, at the rows that all have."""
     learned = np.arange(len(rows)) if trusted is None else np.flatnonzero(trusted[rows])
-    if len(learned) < _ROWS_A_CHANNEL * len(channels):
-        return
-    values = np.array([channel.values[np.searchsorted(channel.rows, rows)] for channel in channels])
+    values = np.array([_values_at(channel, rows) for channel in channels])
     low, middle, high = np.quantile(values[:, learned], [0.1, 0.5, 0.9], axis=1)[:, :, None]
     sizes = np.where(high > low, high - low, 1.0)
     even = np.clip((values - middle) / sizes, -1e3, 1e3)
     sample = even[:, learned[:: len(learned) // _ROWS_TO_FIT_ON + 1]]
-    for at, channel in enumerate(channels):
-        weights = _fit(sample, at)
+    for at in targets:
+        channel, weights = channels[at], _fit(sample, at)
         errors = even[at] - weights[:-1] @ even - weights[-1]
         own = (channel.values - channel.in_units(channel.usual)) / sizes[at]
         if _TIGHTER * _typical(errors[learned]) > _typical(own):
@@ -50,21 +142,8 @@ def find_relations(channels: Sequence[Expectation], line: float, trusted: Mask |
         size = max(4 * _SMOOTHING, channel.block_rows)
         extremes = np.maximum.reduceat(smooth[learned], np.arange(0, len(learned), size))
         limit = max(EXTREMES_A_LIMIT * np.median(extremes), 0.0 if trusted is None else extremes.max())
-        ratios = smooth / max(_MARGIN * limit, 1e-6)
-        for first, stop in zip(*episodes(ratios >= line / 2, _SMOOTHING), strict=True):
-            part = slice(first, stop)
-            if ratios[worst := first + int(np.argmax(ratios[part]))] >= line:
-                expected = values[at, part] - errors[part] * sizes[at]
-                yield Span(
-                    "relation",
-                    channel.channel,
-                    *rows_at(rows, first, stop - 1, worst),
-                    value=float(values[at, worst]),
-                    expected=float(expected[worst - first]),
-                    ratio=float(ratios[worst]),
-                    weight=channel.weight(values[at, part], expected),
-                    partner=channels[int(np.argmax(np.abs(weights[:-1])))].channel,
-                )
+        partner = channels[int(np.argmax(np.abs(weights[:-1])))].channel
+        yield _Relation(channel, partner, rows, errors * sizes[at], smooth / max(_MARGIN * limit, 1e-6))
 
 
 def _typical(errors: Floats) -> float:

@@ -13,7 +13,7 @@ from detectors.incidents.channels import Channels, Fit, Series
 from detectors.incidents.excursions import find_excursions
 from detectors.incidents.merging import Event, merge
 from detectors.incidents.new_cycles import find_new_cycles
-from detectors.incidents.relations import find_relations
+from detectors.incidents.relations import Relations
 from detectors.incidents.shapes import find_shapes, signal_period
 from detectors.incidents.shifts import find_departures, find_shifts
 from detectors.incidents.silences import find_silences
@@ -58,6 +58,10 @@ class Search:
     def expectations(self) -> list[Expectation]:
         return [fit.own for fit in self.channels.fits.values()]
 
+    @cached_property
+    def relations(self) -> Relations:
+        return Relations(self.expectations, len(self.series.values), self.series.trusted)
+
     def _expect(self, channel: int, known: Mask, cuts: Sequence[int] = ()) -> Expectation | None:
         values, instants, _, trusted = self.series
         return expect(
@@ -74,7 +78,7 @@ class Search:
         spans = list(find_together(self.channels, line)) if self.channels.is_machine else []
         for fit in self.channels.fits.values():
             spans += self._spans_of(*fit, line)
-        related = self._alone(partial(find_relations, self.expectations, trusted=self.series.trusted), line)
+        related = list(self.relations.find(line))
         return merge(spans + _apart_from(related, spans), self.series.instants, self.step)
 
     def _alone(self, find: Callable[[float], Iterable[Span]], line: float) -> list[Span]:

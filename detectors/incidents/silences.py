@@ -47,9 +47,7 @@ def _rows_due(timeline: Timeline, gaps: Integers, is_regular: bool) -> Floats:
         return np.asarray(gaps / step)
     width = max(HOUR, DAY // timeline.slots.day_slots)
     cells, slots = clock // width, cycle // width
-    rounds = np.bincount(
-        np.arange(cells[0], cells[0] + min(cells[-1] + 1 - cells[0], 10**7)) % slots, minlength=slots
-    )
+    rounds = (cells[-1] - np.arange(slots)) // slots - (cells[0] - 1 - np.arange(slots)) // slots
     rates = np.bincount(cells % slots, minlength=slots) / np.maximum(rounds, 1)
     if is_regular:
         rates = np.where(2 * rates > width / step, width / step, rates * (width > step))

@@ -154,9 +154,8 @@ def _stages(timeline: Timeline) -> list[_Stage]:
             kept = _ROUNDS["day" if isinstance(spread_to, np.ndarray) or cycle not in CYCLES else cycle]
             if timeline.trusted is None:
                 chosen = chosen & (rounds > rounds[chosen].max() - kept)
-            own = rounds[chosen]
             rows = slice(None) if chosen.all() else chosen
-            stages.append(_Stage(cycle, slots, count, rows, own - own.min(), smoothing, spread_to))
+            stages.append(_Stage(cycle, slots, count, rows, _closed_up(rounds[chosen]), smoothing, spread_to))
 
     def pooled(slots_a_day: int) -> int:
         return (slots_a_day * _POOLED_TIME // DAY) | 1
@@ -199,6 +198,15 @@ def _stages(timeline: Timeline) -> list[_Stage]:
             smoothing = _POOLED_DAYS if sizes.year_slots == cycles.YEAR_DAYS else 1
             add("year", cycles.slot_of_year(clock, sizes.year_slots), sizes.year_slots, year, smoothing)
     return stages
+
+
+def _closed_up(rounds: Integers) -> Integers:
+    """Counted from 0. If most are empty, one stands for each run of them, so that cost follows the rows."""
+    rounds = np.asarray(rounds - rounds.min())
+    if rounds.max() < 2 * (1 + np.count_nonzero(np.diff(rounds))) + _ROUNDS["day"]:
+        return rounds
+    distinct, places = np.unique(rounds, return_inverse=True)
+    return np.asarray(np.cumsum(np.minimum(np.diff(distinct, prepend=0), 2))[places])
 
 
 def _recurring(kinds: Integers, days: Integers) -> tuple[Integers, Integers]:

@@ -3,6 +3,7 @@
 import gc
 import signal
 import sys
+import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,7 +16,7 @@ from typer.core import TyperGroup
 from anomaly_protocols.errors import HornwatchError, HornwatchWarning
 from anomaly_protocols.printable import printable
 from hornwatch import __version__
-from hornwatch.cli.common import BAD_INPUT, reads_data, say
+from hornwatch.cli.common import BAD_INPUT, INTERNAL_FAILURE, reads_data, say
 from hornwatch.cli.flags import name_flags
 from hornwatch.writing.progress_bars import progress_bars
 from hornwatch.writing.standard_streams import guarded_stdout
@@ -112,6 +113,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def run() -> int:
     """`main` in a process of its own, where collecting garbage among imports and at exit is time lost."""
     gc.set_threshold(200_000)
-    status = main()
+    try:
+        status = main()
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    # Python would exit with 1, which means that anomalies were found. A panic in polars is no Exception.
+    except BaseException as error:
+        if isinstance(error, MemoryError):
+            say(f"error: there is not enough memory for this data. {error} [out_of_memory]")
+        else:
+            for line in traceback.format_exc().splitlines():
+                say(line)
+            say("error: this is a fault in Hornwatch; please report it [internal_failure]")
+        status = INTERNAL_FAILURE
     gc.freeze()
     return status

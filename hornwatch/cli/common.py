@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 ANOMALIES_FOUND = 1
 BAD_INPUT = 2
+INTERNAL_FAILURE = 3
 
 DataFile = Annotated[str, typer.Argument(help="A CSV, Excel, Parquet or JSON file; - is standard input.")]
 ModelFile = Annotated[str, typer.Argument(help="A model file.")]

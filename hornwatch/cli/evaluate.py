@@ -23,7 +23,8 @@ def evaluate(
     data: common.DataFile,
     label: RequiredLabel,
     names: Annotated[
-        list[str] | None, typer.Option("--detector", metavar="NAME", help="Repeatable, or a,b.")
+        list[str] | None,
+        typer.Option("--detector", metavar="NAME", help="Repeatable, or a,b. [default: auto]"),
     ] = None,
     specs: Annotated[list[str] | None, typer.Option("--spec", metavar="FILE", help="Repeatable.")] = None,
     models: Annotated[list[str] | None, typer.Option("--model", metavar="FILE", help="Repeatable.")] = None,
@@ -49,6 +50,8 @@ def evaluate(
 
     from hornwatch.writing.frames import write_frame
 
+    if not (names or specs or models):
+        names = [common.declared_detector(None, None, settings, baseline).name]
     contenders: dict[str, comparison.Contender] = {
         **{
             name: common.declared_detector(name, None, settings, baseline)

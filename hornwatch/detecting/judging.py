@@ -128,7 +128,7 @@ def _as_stream(data: Ordered, detector: StreamDetector) -> Judgement:
 
 def _in_its_own_words(judgement: Judgement, data: Ordered) -> Judgement:
     """A band's reasons name its inputs. Where rows do not come at a steady pace, each is an incident of its own."""
-    model, trace, incidents, near_misses = judgement
+    model, trace, incidents, near_misses, _ = judgement
     is_steady = data.times is not None and is_evenly_spaced(data.times)
     if incidents and not is_steady:
         alarms = np.flatnonzero(trace.scores >= trace.threshold).tolist()

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from anomaly_protocols.baseline import Baseline
+from anomaly_protocols.baseline import Baseline, require_squares
 from anomaly_protocols.data.times import Instants
 from anomaly_protocols.data.times.units import DAY, TIME
 from anomaly_protocols.describing import described
@@ -44,6 +44,7 @@ def judge_series(
         instants = Instants(data.times, zone).in_zone(detector.time_zone).values.view(np.int64)
         zone = detector.time_zone
     detector.check_names(names)
+    require_squares(data.values, data.dataset.schema)
     check_clock(detector.periods, data.times is not None)
     if detector.exclude:
         excluded = are_excluded(None if data.times is None else instants, detector.exclude, zone)
@@ -80,9 +81,10 @@ def judge_series(
         else [as_incident(miss, trace, instants, search.step) for miss in _near_misses(search, line)]
     )
     baseline, parts = _normal_part(data, detector, search, events, zone)
+    unrelated = [names[at] for at in search.relations.unrelated]
     # The search holds as much memory as the fit is about to need.
     del search
-    return Judgement(described(detector.fit(baseline, parts), baseline), trace, incidents, misses)
+    return Judgement(described(detector.fit(baseline, parts), baseline), trace, incidents, misses, unrelated)
 
 
 def _near_misses(search: Search, line: float) -> list[Event]:

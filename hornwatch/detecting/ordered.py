@@ -23,6 +23,8 @@ class Judgement(NamedTuple):
     incidents: list[Incident]
     # If there is no incident, what came nearest to being one.
     near_misses: Sequence[Incident] = ()
+    # The attributes for which no relation to the others could be sought.
+    unrelated: Sequence[str] = ()
 
 
 @dataclass(frozen=True)

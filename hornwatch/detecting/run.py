@@ -27,6 +27,7 @@ from hornwatch.detecting.preparing import hints, loading, pooling
 from hornwatch.detecting.preparing.columns import require_columns, with_roles, without_counters, without_text
 from hornwatch.detecting.preparing.repeats import counted_once
 from hornwatch.detecting.preparing.rows import Rows
+from hornwatch.detecting.preparing.strays import without_strays
 from hornwatch.detecting.preparing.timing import timed
 from hornwatch.detecting.preparing.totals import with_totals
 from hornwatch.detecting.traces import Trace, Volume
@@ -109,7 +110,7 @@ def detect(
         from hornwatch.reading.sheet import refuse_stray_words
 
         refuse_stray_words(dataset)
-    rows = counted_once(Rows(dataset, groups, np.arange(len(dataset))), notes)
+    rows = counted_once(without_strays(Rows(dataset, groups, np.arange(len(dataset))), notes), notes)
     baseline, learned_from = known_normal(
         rows.dataset, baseline_until, asked.get("baseline_class_values"), rows.groups.values()
     )
@@ -206,6 +207,10 @@ def _judge(
     ]
     if isinstance(model, Fleet) and model.failures:
         notes.append(f"Not judged: {listing(model.failures)}.")
+    if unrelated := dict.fromkeys(name for judgement in judged.values() for name in judgement.unrelated):
+        notes.append(
+            f"Too few rows are shared with other columns to seek a relation for {listing(unrelated)}."
+        )
     if constant := _constant([judgement.trace for judgement in judged.values()]):
         notes.append(f"Constant throughout: {listing(constant)}.")
     return _Judged(rows, model, judged, notes)

@@ -96,7 +96,7 @@ class Evaluation(Mapping[str, Metrics]):
 
 def evaluate(
     data: Any,
-    detectors: Contender | list[Contender] | Mapping[str, Contender],
+    detectors: Contender | list[Contender] | Mapping[str, Contender] = DEFAULT_DETECTOR,
     *,
     train_fraction: float | None = None,
     shuffle: bool | None = None,

@@ -84,10 +84,17 @@ class Findings(list[TrendFinding]):
     """A list that prints numbered. `left_out` counts the smaller findings, in any cluster, beyond it."""
 
     left_out = 0
+    _if_none = "No trend change or anomaly was found."
+
+    def of_too_few_steps(self, count: int, needed: int) -> "Findings":
+        self._if_none = (
+            f"No change could be sought: that takes {needed:,} steps, and the series has {count:,}."
+        )
+        return self
 
     def __str__(self) -> str:
         lines = (f"{rank:2}. {finding}" for rank, finding in enumerate(self, start=1))
-        return "\n".join(lines) or "No trend change or anomaly was found."
+        return "\n".join(lines) or self._if_none
 
     __repr__ = __str__
 

@@ -169,7 +169,9 @@ class Trends(Exportable):
             self._events,
             self._range_names,
         )
-        return finder.find(self.clusters, top)
+        findings, needed = finder.find(self.clusters, top), 2 * self.options.min_segment
+        longest = max((len(cluster.positions) for cluster in self.clusters), default=0)
+        return findings if longest >= needed else findings.of_too_few_steps(longest, needed)
 
     def plot_findings(
         self, findings: Sequence[TrendFinding] | None = None, figure: "Figure | None" = None

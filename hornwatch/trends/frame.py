@@ -15,6 +15,7 @@ from anomaly_protocols.data.calendars import Calendar, times_and_zone
 from anomaly_protocols.data.columns import Coded, as_array, as_coded, column_from_array, encode_column
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.data.tables import Table, as_names, as_table
+from anomaly_protocols.data.times.strays import are_strays, strays_in_words
 from anomaly_protocols.errors import DataError, OptionError, listing, quoted, suggestion
 from anomaly_protocols.frozen import Floats
 from anomaly_protocols.progress import progress
@@ -87,6 +88,10 @@ class MetricFrame:
         source = as_dataset(self.table, infer_schema=False).table
         self._check_metadata(source)
         times, zone = self._read_times(source)
+        strays = are_strays(times) if times.dtype.kind == "M" else np.zeros(len(times), dtype=bool)
+        told = [f"Left out, for {strays_in_words(times, strays, source.place_of)}."] if strays.any() else []
+        # They keep their rows, at another's time and with no amount.
+        times = np.where(strays, times[np.argmin(strays)], times) if told else times
         calendar, positions = Calendar.of_times(times, zone, self.step)
         is_pooled = self.step is not None and len(positions) > 0
         finished = calendar.finished(positions, times) if is_pooled else (0, int(positions.max(initial=0)))
@@ -105,7 +110,15 @@ class MetricFrame:
             if name not in (self.discretized_measures_mapping or {}) and 0 in intervals
         }
         values = None if self.metric_name is None else self._read_amounts(source)
+        missing = 0 if values is None else np.count_nonzero(np.isnan(values).any(axis=0))
+        if missing:
+            told.append(
+                f"Left out for lack of a value of {self.metric_label}: {missing:,} of {len(positions):,} rows."
+            )
+        if values is not None:
+            values[:, strays] = np.nan
         self.__dict__.update(
+            _left_out=told,
             _parts=(calendar, positions, values, measures),
             _finished=finished,
             _quantity_names=quantities,
@@ -271,11 +284,12 @@ class MetricFrame:
             )
         if amounts is None:
             return notes
-        if missing := np.count_nonzero(np.isnan(amounts).any(axis=0)):
-            notes.append(
-                f"Left out for lack of a value of {self.metric_label}: {missing:,} of {len(positions):,} rows."
-            )
-        return [*notes, *absences(self.events, calendar), *copies(self.events, calendar)]
+        return [
+            *notes,
+            *self.__dict__["_left_out"],
+            *absences(self.events, calendar),
+            *copies(self.events, calendar),
+        ]
 
     @cached_property
     def history(self) -> History:
@@ -356,6 +370,10 @@ class MetricFrame:
                 raise OptionError(
                     "invalid_option", f"a cluster size is a whole number or None, not {quoted(size)}"
                 )
+        if len(self.events.values) == 0 < len(self.__dict__["_parts"][1]):
+            raise DataError(
+                "known_attribute_values", f"{self.metric_label!r} has no value in any row; name another"
+            )
         series = self._series(breakdowns, metric_propagate, min_cluster_size, max_cluster_size)
         clusters = []
         with progress("fitting trends", len(series)) as advance:

@@ -25,9 +25,7 @@ def counted_once(rows: Rows, notes: list[str]) -> Rows:
     if is_kept.all():
         return rows
     notes.append(f"Rows that repeat an earlier one count once: {np.count_nonzero(~is_kept):,} of them.")
-    places = np.cumsum(is_kept) - 1
-    groups = {key: places[own[is_kept[own]]] for key, own in rows.groups.items()}
-    return Rows(rows.dataset.take(np.flatnonzero(is_kept)), groups, places[twins][rows.homes])
+    return rows.only(is_kept, twins)
 
 
 def _first_alike(codes: Integers) -> Integers:

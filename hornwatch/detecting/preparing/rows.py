@@ -35,6 +35,13 @@ class Rows:
         """The rows of the largest key, which stands for all."""
         return max(self.groups.values(), key=len)
 
+    def only(self, is_kept: Mask, stand_ins: Integers) -> "Rows":
+        """`stand_ins` gives each row the kept one that stands for it, or NOWHERE."""
+        places = np.append(np.cumsum(is_kept) - 1, NOWHERE)
+        groups = {key: places[own[is_kept[own]]] for key, own in self.groups.items()}
+        homes = np.append(places[stand_ins], NOWHERE)[self.homes]
+        return Rows(self.dataset.take(np.flatnonzero(is_kept)), groups, homes)
+
     def key_numbers(self) -> Integers:
         numbers = np.zeros(len(self.dataset), dtype=np.int64)
         for number, rows in enumerate(self.groups.values()):
