@@ -30,6 +30,12 @@ def type_of(frame: DataFrame, name: str) -> types.DataType:
     return frame.schema[require_name(name, frame.columns)].dataType
 
 
+def uncollated(values: Column, kind: types.DataType) -> Column:
+    """Keys and categories differ by every letter, whereas under a collation Spark may take web for WEB."""
+    is_collated = isinstance(kind, types.StringType) and kind != types.StringType()
+    return values.cast(types.StringType()) if is_collated else values
+
+
 def as_double(frame: DataFrame, name: str) -> Column:
     """A continuous attribute's values; a duration's are its seconds."""
     values = column(frame, name)
@@ -100,8 +106,10 @@ def for_each_group(
         )
         return work(table.drop_columns(_POSITION)).cast(returned)
 
-    placed = frame.toDF(*plain_names(len(names))).withColumn(
-        _POSITION, functions.monotonically_increasing_id()
+    plain = frame.toDF(*plain_names(len(names)))
+    placed = plain.select(
+        *(uncollated(plain[field.name], field.dataType).alias(field.name) for field in plain.schema),
+        functions.monotonically_increasing_id().alias(_POSITION),
     )
     return placed.groupBy(*grouping(frame, by)).applyInArrow(in_order, schema)
 

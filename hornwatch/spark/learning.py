@@ -88,7 +88,7 @@ def learn(
     )
 
     def learn_key(table: pa.Table) -> pa.Table:
-        key, own = key_of([table[name][0].as_py() for name in keys], keys), Outcomes()
+        key, own = key_of([_first_cell(table[name]) for name in keys], keys), Outcomes()
         if key is None:
             report: dict[str, Any] = {"keyless_rows": len(table)}
         else:
@@ -115,6 +115,12 @@ def learn(
         if report["warning"]:
             outcomes.warnings[key] = report["warning"]
     return outcomes.fleet(keys, policy)
+
+
+def _first_cell(cells: pa.ChunkedArray) -> Any:
+    """A time comes in UTC, since Arrow cannot read a session's zone such as GMT+8."""
+    has_zone = getattr(cells.type, "tz", None) is not None
+    return (cells.cast(pa.timestamp("us", "UTC")) if has_zone else cells)[0].as_py()
 
 
 def _with_roles(
@@ -146,7 +152,8 @@ def _attributes(frame: DataFrame, names: Sequence[str]) -> Iterator[Attribute]:
         if isinstance(kind, frames.QUANTITIES):
             yield Attribute(name=name, values=CONTINUOUS)
         elif isinstance(kind, types.StringType | types.BooleanType):
-            distinct = frame.select(frames.column(frame, name)).distinct().limit(limits.CATEGORIES + 2)
+            cells = frames.uncollated(frames.column(frame, name), kind)
+            distinct = frame.select(cells).distinct().limit(limits.CATEGORIES + 2)
             yield infer_attribute(name, column_from_cells([category for (category,) in distinct.collect()]))
         elif not isinstance(kind, frames.TIMES):
             raise DataError(

@@ -11,6 +11,7 @@ from typing import Any
 from pyspark.sql import Column, functions, types
 
 from anomaly_protocols.data.cells import is_missing
+from hornwatch.spark.frames import uncollated
 
 _Change = Callable[[Column, types.DataType], Column]
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
@@ -20,11 +21,15 @@ _AS_TEXT = types.IntegralType | types.FloatType | types.DoubleType | types.Times
 
 
 def packed(column: Column, kind: types.DataType, *, is_key: bool = False) -> Column:
-    return column if is_key and not isinstance(kind, _PACKED_KEYS) else _each_leaf(column, kind, _to_text)
+    if is_key and not isinstance(kind, _PACKED_KEYS):
+        return uncollated(column, kind)
+    return _each_leaf(column, kind, _to_text)
 
 
 def unpacked(column: Column, kind: types.DataType, *, is_key: bool = False) -> Column:
-    return column if is_key and not isinstance(kind, _PACKED_KEYS) else _each_leaf(column, kind, _from_text)
+    if is_key and not isinstance(kind, _PACKED_KEYS):
+        return column.cast(kind)
+    return _each_leaf(column, kind, _from_text)
 
 
 def key_cell(cell: Any, kind: types.DataType) -> Any:

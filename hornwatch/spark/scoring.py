@@ -2,16 +2,19 @@
 
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame, functions, types
 
 from anomaly_protocols.data.keys import By
 from anomaly_protocols.errors import OptionError
 from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.frozen import Floats, Integers
 from anomaly_protocols.model import Model
 from anomaly_protocols.scoring_columns import PREDICTION, SCORE
 from hornwatch.api import for_each_key
 from hornwatch.spark import frames
+from hornwatch.spark.untimed import judge_timed
 
 
 def score(
@@ -46,10 +49,21 @@ def score(
     threshold, keys = model.threshold(anomaly_threshold), model.key_columns
     frames.check_columns(frame, model.attribute_schema, [SCORE, PREDICTION])
 
-    def scores(table: pa.Table) -> pa.Array:
-        return pa.array(model.judge_rows(table, threshold).readings.score, from_pandas=True)
-
     time = None if model.is_cold else frames.time_column(frame, model, order_by)
+    is_streaming = frame.isStreaming
+
+    def scores(table: pa.Table) -> pa.Array:
+        def of_rows(rows: Integers) -> Floats:
+            own = table if len(rows) == len(table) else table.take(rows)
+            return model.judge_rows(own, threshold).readings.score
+
+        if time is None:
+            return pa.array(model.judge_rows(table, threshold).readings.score, from_pandas=True)
+        every = np.full(len(table), np.nan)
+        rows, judged = judge_timed(table[time], of_rows, is_streaming=is_streaming)
+        every[rows] = judged
+        return pa.array(every, from_pandas=True)
+
     are_timed = all(each.time_reader or each.is_cold for each in model.every_model())
     by_time_alone = time is not None and are_timed and not model.needs_previous_row
     if model.options.family in ("table", "band") or by_time_alone:
@@ -69,7 +83,7 @@ def score(
             ),
         )
         scored = frame.withColumn(SCORE, functions.arrow_udf(score_batch, types.DoubleType())(rows))
-    elif frame.isStreaming:
+    elif is_streaming:
         raise OptionError(
             "invalid_option", f"{model.options.name} needs the rows before; use hornwatch.spark.stream"
         )

@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame, functions, types
 from pyspark.sql.streaming.state import GroupState, GroupStateTimeout
 
@@ -17,12 +18,15 @@ from anomaly_protocols.data.tables import LONE_COLUMN, as_names, check_width, ma
 from anomaly_protocols.data.times.zones import tzinfo_of
 from anomaly_protocols.errors import OptionError, quoted
 from anomaly_protocols.fleets.fleet import Fleet, is_scorer
+from anomaly_protocols.frozen import Integers
 from anomaly_protocols.model import Model
 from anomaly_protocols.readings import unknown_readings
 from anomaly_protocols.scoring_columns import PREDICTION, REASON, SCORE
+from anomaly_protocols.verdicts import Explained
 from detectors.registry import Declaration, declare
 from hornwatch import api
 from hornwatch.spark import frames, packing
+from hornwatch.spark.untimed import judge_timed
 from serialization.files import export_to_bytes, load_bytes
 
 _ADDED = {
@@ -104,6 +108,16 @@ def stream(
         table = {a.name: rows[name].to_numpy(np.float64) for a, name in zip(attributes, values, strict=True)}
         return table if time is None else table | {time: _times(rows[_TIME], time_kind, zone)}
 
+    def take_in(running: Any, rows: pd.DataFrame) -> tuple[Integers, Explained | None]:
+        def take(some: Integers) -> Explained:
+            return cast(
+                Explained, running.judge_rows(table_of(rows.iloc[some]), model.threshold(), explain=explain)
+            )
+
+        if time is None:
+            return (every := np.arange(len(rows))), take(every)
+        return judge_timed(pa.array(rows[_TIME]), take, is_streaming=True)
+
     def judge(key: Any, parts: Iterable[pd.DataFrame], state: GroupState) -> Iterator[pd.DataFrame]:
         if state.hasTimedOut:
             state.remove()
@@ -122,7 +136,11 @@ def stream(
         readings, reasons = unknown_readings(len(rows)), dict[int, str]()
         if start is not None:
             running = start.stream()
-            _, _, readings, reasons = running.judge_rows(table_of(rows), model.threshold(), explain=explain)
+            timed, judged = take_in(running, rows)
+            if judged is not None:
+                for every, own_field in zip(readings, judged.readings, strict=True):
+                    every[timed] = own_field
+                reasons = {int(timed[at]): reason for at, reason in judged.reasons.items()}
             state.update((export_to_bytes(running.snapshot()).decode(),))
             if idle is not None:
                 state.setTimeoutDuration(idle)
@@ -179,7 +197,8 @@ def _times(cells: pd.Series, kind: types.DataType, zone: str) -> Any:
     """A timestamp is an instant, and the session's zone is its own."""
     if not isinstance(kind, types.TimestampType):
         return cells
-    return pd.to_datetime(cells, unit="us", utc=True).dt.tz_convert(tzinfo_of(zone))
+    # Beside a null, pandas holds the microseconds as floats.
+    return pd.to_datetime(cells.astype(np.int64), unit="us", utc=True).dt.tz_convert(tzinfo_of(zone))
 
 
 def _milliseconds(span: Any) -> int:

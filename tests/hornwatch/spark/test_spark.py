@@ -317,6 +317,37 @@ def test_a_stream_needs_no_key_and_watches_durations(spark, tmp_path):
     np.testing.assert_array_equal(run_once(judged, tmp_path).toArrow()["expected"], expected.expected)
 
 
+def test_null_times_collated_keys_and_an_offset_as_the_sessions_zone(spark, tmp_path, request):
+    spark.conf.set(setting := "spark.sql.session.timeZone", "GMT+05:30")
+    request.addfinalizer(lambda: spark.conf.set(setting, "Europe/Berlin"))
+    frame = spark.range(130, numPartitions=1).selectExpr(
+        "id",
+        "if(id = 125, null, timestamp_seconds(1790000000 + id div 2 * 3600)) time",
+        "collate(if(id % 2 = 0, 'db', 'DB'), 'UTF8_LCASE') host",
+        "sin(id) + id % 2 * 50 + if(id = 127, 900, 0) value",
+    )
+    fleet = hw.spark.learn(frame.where("id < 120").drop("id"), "seasonal", by="host", order_by="time")
+    assert {key: model.clock.zone for key, model in fleet.items()} == {"DB": "+05:30", "db": "+05:30"}
+    by_hour = hw.spark.learn(frame.where("id < 2").select("time", "value"), "z_score", by="time")
+    assert list(by_hour) == [str(datetime.fromtimestamp(1790000000, UTC).replace(tzinfo=None))]
+    fresh, ids = frame.where("id >= 120"), np.delete(np.arange(120, 130), 5)
+    timed = {
+        "time": [datetime.fromtimestamp(1790000000 + at // 2 * 3600, UTC) for at in ids.tolist()],
+        "host": np.where(ids % 2, "DB", "db"),
+        "value": np.sin(ids) + ids % 2 * 50 + 900 * (ids == 127),
+    }
+    arriving = arriving_from(spark, fresh, tmp_path / "in")
+    streamed = run_once(hw.spark.stream(arriving, fleet, order_by="time", explain=True), tmp_path).toArrow()
+    scored = hw.spark.score(fresh, fleet).toArrow()
+    for result, wanted in (
+        (scored, fleet.score_many(timed)),
+        (streamed, fleet.stream().update_many(timed).score),
+    ):
+        np.testing.assert_allclose(result["anomaly_score"], np.insert(wanted, 5, np.nan))
+        assert result["prediction"][5].as_py() == "unknown"
+    assert streamed["reason"][7].as_py().startswith("value is 95")
+
+
 def test_idle_keys_expire(spark, tmp_path, request):
     spark.conf.set(setting := "spark.sql.streaming.noDataMicroBatches.enabled", "false")
     request.addfinalizer(lambda: spark.conf.unset(setting))
@@ -343,12 +374,15 @@ def test_the_manuals_examples(spark, tmp_path, capsys):
     assert spark.read.parquet(str(tmp_path / "readings")).count() == 480
 
 
-@pytest.mark.parametrize("case", ["z_score", "ewma", "mahalanobis", "splits", "seasonal"])
+@pytest.mark.parametrize("case", ["z_score", "ewma", "mahalanobis", "splits", "seasonal", "typed keys"])
 def test_exported_sql(spark, case):
     def run(frame, query, table):
         distributed(spark, frame).coalesce(1).createOrReplaceTempView(table)
         return pl.from_arrow(spark.sql(query).where("prediction <> ''").toArrow())
 
+    if case == "typed keys":
+        test_sql.check_typed_keys(test_sql.Engine("spark", run))
+        return
     if case == "seasonal":
         model, rows = test_sql.seasonal_fleet()
     elif case == "mahalanobis":
