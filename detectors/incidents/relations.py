@@ -4,13 +4,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors.alarms.episodes import episodes
 from detectors.alarms.joint import leniency_of
 from detectors.alarms.noise import EXTREMES_A_LIMIT
 from detectors.incidents.spans import Span, rows_at
+from detectors.numerics.medians import moving_median
 from detectors.numerics.scales import quantile
 from detectors.seasonal.hindsight import Expectation
 
@@ -138,7 +138,7 @@ def _relations(
         own = (channel.values - channel.in_units(channel.usual)) / sizes[at]
         if _TIGHTER * _typical(errors[learned]) > _typical(own):
             continue
-        smooth = np.abs(median_filter(errors, _SMOOTHING))
+        smooth = np.abs(moving_median(errors, _SMOOTHING))
         size = max(4 * _SMOOTHING, channel.block_rows)
         extremes = np.maximum.reduceat(smooth[learned], np.arange(0, len(learned), size))
         limit = max(EXTREMES_A_LIMIT * np.median(extremes), 0.0 if trusted is None else extremes.max())

@@ -5,11 +5,11 @@ from bisect import bisect_left
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from anomaly_protocols.frozen import Floats
 from detectors.alarms.episodes import episodes
 from detectors.incidents.spans import LULL, UNUSUAL, Span, rows_at
+from detectors.numerics.medians import moving_median
 from detectors.numerics.scales import quantile
 from detectors.numerics.statistics import MAD_OF_STANDARD_NORMAL
 from detectors.seasonal.hindsight import Expectation
@@ -28,7 +28,7 @@ def find_shifts(channel: Expectation, line: float) -> Iterator[Span]:
         return
     trend = parts.growth.overall * parts.timeline.elapsed
     rest = parts.scaled - parts.cycles - trend
-    medians = median_filter(rest, width, mode="reflect")
+    medians = moving_median(rest, width)
     # The change at each row, from the stretch before it to the stretch that it starts.
     half, cuts = width // 2, np.arange(width, count - width // 2)
     before, after = medians[cuts - half - 1], medians[np.minimum(cuts + half, count - 1)]

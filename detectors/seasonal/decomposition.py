@@ -11,11 +11,12 @@ from anomaly_protocols.data.times import cycles, find_period, usual_step
 from anomaly_protocols.data.times.cycles import Slots
 from anomaly_protocols.data.times.units import DAY, MINUTE, TIME, WEEK
 from anomaly_protocols.frozen import Floats, Integers, Mask
+from detectors.numerics.medians import EXACT_ROWS
 from detectors.numerics.scales import Scale, candidate_scales, quantile
 from detectors.seasonal.holidays import KINDS, UNNAMED
 from detectors.seasonal.levels import Growth, growth_of, robust_level, rough_level
 from detectors.seasonal.periods import Period, follows_the_wall_clock, laid_out
-from detectors.seasonal.tables import fit_table
+from detectors.seasonal.tables import Grid
 
 CYCLES = ("day", "week", "month", "year", "holiday")
 # The table of how each named holiday differs from the others.
@@ -118,6 +119,21 @@ class Timeline:
         return np.asarray(cycles.with_jitter_margin(self.local, self.slots.step, self.slots.day_slots))
 
     @cached_property
+    def stride(self) -> int:
+        """One row in so many is enough to choose the scale and to find a first level: one for each slot of the week."""
+        step, count = self.slots.step, len(self.instants)
+        if self.counts_rows or count <= EXACT_ROWS:
+            return 1
+        most = min(WEEK // cycles.MOST_WEEK_SLOTS // step, 2 * count // EXACT_ROWS)
+        return next((rows for rows in range(most, 1, -1) if _POOLED_TIME // step % rows == 0), 1)
+
+    @property
+    def coarse(self) -> "Timeline":
+        if self.stride == 1:
+            return self
+        return replace(self[:: self.stride], slots=Slots.for_step(self.slots.step * self.stride))
+
+    @cached_property
     def stages(self) -> "list[_Stage]":
         return _stages(self)
 
@@ -129,8 +145,7 @@ class _Stage(NamedTuple):
     slots: Integers
     slot_count: int
     chosen: Mask | slice
-    rounds: Integers
-    smoothing: int
+    grid: Grid
     spread_to: Integers | slice
 
 
@@ -155,7 +170,8 @@ def _stages(timeline: Timeline) -> list[_Stage]:
             if timeline.trusted is None:
                 chosen = chosen & (rounds > rounds[chosen].max() - kept)
             rows = slice(None) if chosen.all() else chosen
-            stages.append(_Stage(cycle, slots, count, rows, _closed_up(rounds[chosen]), smoothing, spread_to))
+            grid = Grid(_closed_up(rounds[rows]), slots[rows], count, smoothing)
+            stages.append(_Stage(cycle, slots, count, rows, grid, spread_to))
 
     def pooled(slots_a_day: int) -> int:
         return (slots_a_day * _POOLED_TIME // DAY) | 1
@@ -238,33 +254,53 @@ class Decomposition(NamedTuple):
 
 def decompose(timeline: Timeline, values: Floats) -> Decomposition:
     """The values must be finite."""
-    recent = slice(-_ROWS_TO_CHOOSE_ON, None)
-    is_whole = len(values) <= _ROWS_TO_CHOOSE_ON
-    sample = timeline if is_whole else replace(timeline[recent], trusted=None)
+    coarse, few, recent = timeline.coarse, values[:: timeline.stride], slice(-_ROWS_TO_CHOOSE_ON, None)
+    is_whole = len(few) <= _ROWS_TO_CHOOSE_ON
+    sample = coarse if is_whole else replace(coarse[recent], trusted=None)
     scales = candidate_scales(np.sort(np.clip(values[recent], -SQUARE_CAP, SQUARE_CAP)))
-    best = _likeliest([_improved(sample, scale, values[recent], None) for scale in scales], values[recent])
-    return (
-        _improved(timeline, best.scale, values, best)
-        if is_whole
-        else decompose_on(best.scale, timeline, values)
-    )
+    fits = [_first_fit(sample, scale, few[recent]) for scale in scales]
+    best = _likeliest(fits, values[(len(few) - len(fits[0].scaled)) * timeline.stride :], timeline.stride)
+    return _refined(timeline, values, best) if is_whole else decompose_on(best.scale, timeline, values)
 
 
 def decompose_on(scale: Scale, timeline: Timeline, values: Floats) -> Decomposition:
-    return _improved(timeline, scale, values, _improved(timeline, scale, values))
+    return _refined(timeline, values, _first_fit(timeline.coarse, scale, values[:: timeline.stride]))
 
 
-def _likeliest(fits: list[Decomposition], values: Floats) -> Decomposition:
-    """By the Gaussian likelihood of the rows that are no incident."""
+def _first_fit(timeline: Timeline, scale: Scale, values: Floats) -> Decomposition:
+    scaled = scale.apply(values)
+    return _around(rough_level(scaled, timeline.level_rows), timeline, scale, scaled)
+
+
+def _refined(timeline: Timeline, values: Floats, first: Decomposition) -> Decomposition:
+    """All rows, around the level of a first fit on the coarse ones."""
+    level = first.level
+    if "year" in first.tables:
+        level = level + first.tables["year"][first.timeline.stages[-1].slots]
+    if timeline.stride == 1:
+        return _around(level, timeline, first.scale, first.scaled)
+    level = np.interp(np.arange(len(values)), np.arange(0, len(values), timeline.stride), level)
+    return _around(level, timeline, first.scale, first.scale.apply(values))
+
+
+def _likeliest(fits: list[Decomposition], values: Floats, stride: int) -> Decomposition:
+    """By the Gaussian likelihood of the rows that are no incident. The fits have one of each `stride` values."""
     if len(fits) == 1:
         return fits[0]
-    sizes = np.abs(fits[0].residuals)
-    calm = sizes <= _WILD * quantile(np.sort(sizes), 0.75)
+    residuals = fits[0].residuals
+    bound = _WILD * quantile(np.sort(np.abs(residuals)), 0.75)
+    calm = np.abs(residuals) <= bound
+    if stride == 1:
+        own, following = residuals[calm], np.append(residuals[calm][1:], 0.0)
+    else:
+        following = fits[0].scale.apply(values[1::stride])
+        following += (residuals - fits[0].scaled)[: len(following)]
+        both = calm[: len(following)] & (np.abs(following) <= bound)
+        own, following = residuals[: len(both)][both], following[both]
 
     # Neighbouring residuals that resemble each other are less evidence.
-    residuals = fits[0].residuals[calm]
-    likeness = np.clip(residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-300), 0.0, 0.999)
-    needed = _EVIDENCE * ((1 + likeness) / (1 - likeness)) ** 2
+    likeness = min(max(own @ following / (own @ own + 1e-300), 0.0), 0.999)
+    needed = _EVIDENCE * ((1 + likeness) / (1 - likeness)) ** 2 / stride
 
     if (
         likeness > _WANDERING_LIKENESS
@@ -274,26 +310,20 @@ def _likeliest(fits: list[Decomposition], values: Floats) -> Decomposition:
 
     def log_likelihood(fit: Decomposition) -> float:
         variance = np.mean(np.square(fit.residuals[calm])) + 1e-18
-        return float(fit.scale.log_slope(values[calm]).sum() - calm.sum() * np.log(variance) / 2)
+        return float(fit.scale.log_slope(values[::stride][calm]).sum() - calm.sum() * np.log(variance) / 2)
 
     return max(fits, key=lambda fit: log_likelihood(fit) + needed * (fit is fits[0]))
 
 
-def _improved(
-    timeline: Timeline, scale: Scale, values: Floats, earlier: Decomposition | None = None
-) -> Decomposition:
-    """The cycles around the level of an earlier fit, or around a rough one; then the level under those cycles."""
-    scaled = scale.apply(values) if earlier is None else earlier.scaled
-    level = rough_level(scaled, timeline.level_rows) if earlier is None else earlier.level
-    if earlier is not None and "year" in earlier.tables:
-        level = level + earlier.tables["year"][timeline.stages[-1].slots]
+def _around(level: Floats, timeline: Timeline, scale: Scale, scaled: Floats) -> Decomposition:
+    """The cycles around this level, and then the level under those cycles."""
     tables: dict[str, Floats] = {}
-    effects, optimism = np.zeros(len(values)), np.zeros(len(values))
+    effects, optimism = np.zeros(len(scaled)), np.zeros(len(scaled))
     for stage in timeline.stages:
         if stage.cycle == "year":
             level = _level_of_years(timeline, scaled - effects)
         rest = (scaled - level - effects)[stage.chosen]
-        table = fit_table(rest, stage.rounds, stage.slots[stage.chosen], stage.slot_count, stage.smoothing)
+        table = stage.grid.fit(rest)
         if stage.cycle == "holiday":
             # Holidays are few, so they also share one effect, however weak the evidence.
             shared = np.full(stage.slot_count, quantile(np.sort(rest), 0.5))
@@ -306,8 +336,8 @@ def _improved(
             tables[stage.cycle] = tables.get(stage.cycle, 0.0) + table.effects[stage.spread_to]
             effects += table.effects[stage.slots]
             optimism[stage.chosen] += table.optimism
-    growth = growth_of(timeline.elapsed, scaled - effects)
-    level = robust_level(scaled - effects, timeline.level_rows, growth.overall * timeline.elapsed)
+    growth = growth_of(timeline.elapsed, rest := scaled - effects)
+    level = robust_level(rest, timeline.level_rows, growth.overall * timeline.elapsed)
     return Decomposition(timeline, scale, scaled, tables, effects, effects - optimism, level, growth)
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from anomaly_protocols.frozen import Floats
+from detectors.numerics.medians import moving_median
 from detectors.numerics.scales import quantile
 
 # Growth is measured between this many stretches of the history, each against the third before it.
@@ -48,7 +49,5 @@ def rough_level(values: Floats, rows: int) -> Floats:
 
 def robust_level(values: Floats, rows: int, trend: Floats) -> Floats:
     """A moving median around a straight trend, which follows a lasting jump and ignores a short one."""
-    from scipy.ndimage import median_filter
-
     width = min(rows, len(values))
-    return trend + median_filter(values - trend, width - 1 + width % 2, mode="reflect")
+    return trend + moving_median(values - trend, width - 1 + width % 2)

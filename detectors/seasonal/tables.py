@@ -1,17 +1,14 @@
 """One cycle's table: the effect of each slot, as far as the rounds of the cycle agree on it."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from anomaly_protocols.frozen import Floats, Integers
-from detectors.numerics.statistics import MAD_TO_DEVIATION, median_of_three
+from anomaly_protocols.frozen import Floats, Integers, Mask
+from detectors.numerics.medians import moving_median
+from detectors.numerics.statistics import median_of_three
+from detectors.seasonal.agreement import agreed
 
-# A cell this many deviations from its slot's median is an incident, and has no say.
-_INLIER = 3.0
-# One slot's effect counts on its own from this many standard errors, as a nightly job's does.
-_SHARP = 4.0
 
 
 class Table(NamedTuple):
@@ -21,92 +18,54 @@ class Table(NamedTuple):
     optimism: Floats
 
 
-def fit_table(
-    residuals: Floats, rounds: Integers, slots: Integers, slot_count: int, smoothing: int = 1
-) -> Table | None:
-    """The table, or None if it would not predict one round from the others. `rounds` count from 0.
+class Grid:
+    """Where rows fall among a cycle's rounds, which count from 0, and its slots. Several fits share it.
 
     With `smoothing`, what so many neighbouring slots share is judged apart from what each has alone.
     """
-    cells, size = rounds * slot_count + slots, (int(rounds.max()) + 1) * slot_count
-    counts = np.bincount(cells, minlength=size)
-    known = counts > 0
-    visits = known.reshape(-1, slot_count).sum(axis=0)
-    if smoothing == 1 and visits.max() < 2:
-        return None
-    if len(cells) >= 2.5 * np.count_nonzero(known):
-        # Lone spikes would spoil too many means.
-        residuals = median_of_three(residuals, residuals[0], residuals[-1])
-    means = np.divide(np.bincount(cells, residuals, size), counts, out=np.full(size, np.nan), where=known)
-    parts = [(means, 1)]
-    if smoothing > 1:
-        shared = _running_median(means, known, smoothing)
-        parts = [(shared, smoothing), (means - shared, 1)]
-    fits = [fit for part, width in parts if (fit := _agreed(part.reshape(-1, slot_count), width)) is not None]
-    if not fits:
-        return None
-    effects, held_out = (sum(fit[at] for fit in fits) for at in (0, 1))
-    seen = np.flatnonzero(np.isfinite(parts[0][0]).reshape(-1, slot_count).any(axis=0))
-    if len(seen) < slot_count:
-        effects = np.interp(np.arange(slot_count), seen, np.asarray(effects)[seen], period=slot_count)
-    return Table(np.asarray(effects), np.ravel(effects - held_out)[cells])
+
+    def __init__(self, rounds: Integers, slots: Integers, slot_count: int, smoothing: int = 1) -> None:
+        self._cells, self._slot_count, self._smoothing = rounds * slot_count + slots, slot_count, smoothing
+        counts = np.bincount(self._cells, minlength=(int(rounds.max()) + 1) * slot_count)
+        known = counts > 0
+        self._counts, self._known = np.where(known, counts, np.nan), np.flatnonzero(known)
+        self._visits = self._near_visits = self._by_slot(known)
+        if smoothing > 1:
+            self._near = _near(known, smoothing)
+            self._near_visits = self._by_slot(self._near)
+
+    def _by_slot(self, marked: Mask) -> Integers:
+        return np.asarray(marked.reshape(-1, self._slot_count).sum(axis=0))
+
+    def fit(self, residuals: Floats) -> Table | None:
+        """The table, or None if it would not predict one round from the others."""
+        if len(self._cells) >= 2.5 * len(self._known):
+            # Lone spikes would spoil too many means.
+            residuals = median_of_three(residuals, residuals[0], residuals[-1])
+        means = np.bincount(self._cells, residuals, len(self._counts)) / self._counts
+        parts = [(means, self._visits, 1)]
+        if self._smoothing > 1:
+            shared = self._running_median(means)
+            parts = [(shared, self._near_visits, self._smoothing), (means - shared, self._visits, 1)]
+        tried = [agreed(part.reshape(-1, self._slot_count), visits, width) for part, visits, width in parts]
+        if not (fits := [fit for fit in tried if fit is not None]):
+            return None
+        effects, held_out = fits[0] if len(fits) == 1 else map(np.add, *fits)
+        if len(seen := self._near_visits.nonzero()[0]) < self._slot_count:
+            effects = np.interp(np.arange(self._slot_count), seen, effects[seen], period=self._slot_count)
+        return Table(effects, (effects - held_out).take(self._cells))
+
+    def _running_median(self, means: Floats) -> Floats:
+        """It also bridges holes shorter than itself, since weekly dates move through the days of the year."""
+        bridged, holes = means.copy(), np.flatnonzero(means != means)
+        if len(holes):
+            bridged[holes] = np.interp(holes, self._known, means[self._known])
+        return np.where(self._near, moving_median(bridged, self._smoothing), np.nan)
 
 
-def _running_median(means: Floats, known: np.ndarray, width: int) -> Floats:
-    """It also bridges holes shorter than itself, since weekly dates move through the days of the year."""
-    from scipy.ndimage import maximum_filter1d, median_filter
-
-    places = np.flatnonzero(known)
-    bridged = np.interp(np.arange(len(means)), places, means[places])
-    near = maximum_filter1d(known, width)
-    near[: places[0]] = near[places[-1] + 1 :] = False
-    return np.where(near, median_filter(bridged, width, mode="reflect"), np.nan)
-
-
-def _agreed(cells: Floats, width: int) -> tuple[Floats, Floats] | None:
-    """Each column's effect, and for each cell the effect that the column's other cells give."""
-    visits = np.count_nonzero(cells == cells, axis=0)
-    repeated = visits >= 2
-    if 3 * np.count_nonzero(repeated) < 2 * np.count_nonzero(visits):
-        return None
-    # Of two middle cells the one nearer zero stands, so that one incident in two rounds is no effect.
-    anchor = np.clip(0.0, *_middles(cells, visits))
-    distances = np.abs(cells - anchor)
-    noise = np.maximum(_noise(cells), MAD_TO_DEVIATION * _middles(distances, visits)[0])
-    inlier = distances <= _INLIER * noise
-    kept = np.where(inlier, cells, 0.0)
-    sums, counts = kept.sum(axis=0), inlier.sum(axis=0)
-    means, errors = sums / np.maximum(counts, 1), noise**2 / np.maximum(counts, 1)
-    others = (sums - kept) / np.maximum(counts - inlier, 1)
-    sharp = _SHARP**2 * errors + 1e-300
-    typical = np.minimum(means**2 / sharp, 1.0)[repeated].mean() * _SHARP**2
-    weight = max(0.0, 1 - 1 / typical) if typical else 0.0
-    # A weak pattern stays only if it lowers the error on rounds that it did not see by more than chance.
-    before, after = (np.sum(np.square(kept - share * others)[inlier & repeated]) for share in (0.0, weight))
-    if after > before * (1 - 1 / math.sqrt(max(1, counts.sum() / width))):
-        weight = 0.0
-    alone = counts >= 2
-
-    def shrunk(effects: Floats) -> Floats:
-        own = 1 - sharp / np.maximum(effects**2, sharp)
-        return np.asarray(effects * np.maximum(weight, np.where(alone, 1 - (1 - own) ** 4, 0.0)))
-
-    effects = shrunk(means)
-    return (effects, shrunk(others)) if effects.any() else None
-
-
-def _middles(cells: Floats, visits: Integers) -> tuple[Floats, Floats]:
-    """The two middle values of each column; 0 for an empty one."""
-    ordered, columns = np.sort(cells, axis=0), np.arange(cells.shape[1])
-    low, high = ordered[np.maximum(visits - 1, 0) // 2, columns], ordered[visits // 2, columns]
-    return np.where(visits > 0, low, 0.0), np.where(visits > 0, high, 0.0)
-
-
-def _noise(cells: Floats) -> float:
-    """The deviation of a cell from round to round. The upper quartile sees it even where most cells tie."""
-    in_order = cells.T[cells.T == cells.T]
-    same_slot = np.diff(np.nonzero(cells.T == cells.T)[0]) == 0
-    steps = np.abs(np.diff(in_order))[same_slot]
-    rank = 3 * len(steps) // 4
-    # Three quarters of the differences between two Gaussian values are under 1.627 deviations.
-    return float(np.partition(steps, rank)[rank]) / 1.627
+def _near(known: Mask, width: int) -> Mask:
+    """The cells, from the first known one to the last, that have a known one within half of `width`."""
+    seen = np.cumsum(np.concatenate([np.zeros(width // 2 + 1, dtype=bool), known, np.zeros(width // 2, dtype=bool)]))
+    near = seen[width:] > seen[:-width]
+    near[: np.argmax(known)] = near[len(known) - np.argmax(known[::-1]) :] = False
+    return np.asarray(near)
