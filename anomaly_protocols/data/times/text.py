@@ -8,7 +8,7 @@ import polars as pl
 from anomaly_protocols import remedies
 from anomaly_protocols.data.times.spellings import ANY_DATE, CLOCK, DATES, MONTH_NAMES, DateOrder
 from anomaly_protocols.data.times.units import DAY, MINUTE, NO_TIME
-from anomaly_protocols.errors import DataError, quoted
+from anomaly_protocols.errors import DataError, quoted, warn
 from anomaly_protocols.frozen import Floats, Integers
 
 _PLAIN_FORMATS = ("%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%d %H:%M", "%Y-%m-%d")
@@ -76,7 +76,10 @@ def _parts(text: pl.Series, date: str, order: DateOrder | None) -> pl.DataFrame:
 
 
 def evident_order(text: pl.Series, *, required: bool = True) -> DateOrder:
-    """Whether dates such as 13/01/2026 have the day or the month first. If no date tells, either will do or none."""
+    """Whether dates such as 13/01/2026 have the day or the month first.
+
+    If no date tells, that is an error where the order is `required`, and elsewhere a guess with a warning.
+    """
     dates = text.filter(text.str.contains(r"^\d\d?[-/. ]\d\d?[-/. ]"))
     first, second = (
         dates.str.extract(r"^(\d+).(\d+)", group).cast(pl.Int64, strict=False) for group in (1, 2)
@@ -85,10 +88,10 @@ def evident_order(text: pl.Series, *, required: bool = True) -> DateOrder:
         return "mdy"
     unclear = dates.filter(first != second)
     # Dates written with dots put the day first wherever they are used.
-    if (first > 12).any() or unclear.str.contains(r"^\d+\.").all() or not required:
+    if (first > 12).any() or unclear.str.contains(r"^\d+\.").all():
         return "dmy"
-    raise DataError(
-        "ambiguous_format",
-        f"the date {quoted(unclear[0])} in column {text.name!r} may have the day or the month first; "
-        f"{remedies.SET_DATE_ORDER}",
-    )
+    doubt = f"the date {quoted(unclear[0])} in column {text.name!r} may have the day or the month first"
+    if required:
+        raise DataError("ambiguous_format", f"{doubt}; {remedies.SET_DATE_ORDER}")
+    warn(f"{doubt}, and is read with the day first; {remedies.SET_DATE_ORDER}")
+    return "dmy"

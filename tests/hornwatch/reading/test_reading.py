@@ -181,6 +181,25 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(saved, cli, content, f
 
 
 @pytest.mark.parametrize(
+    ("flags", "last", "first_day", "is_guess"),
+    [
+        ([], "03/04", "2026-02-03", True),
+        (["--date-order", "mdy"], "03/04", "2026-03-02", False),
+        ([], "03/14", "2026-03-02", False),
+    ],
+)
+def test_a_table_detector_tells_when_it_guesses_the_order_of_dates(
+    saved, cli, flags, last, first_day, is_guess
+):
+    path = saved(f"t,a\n03/02/2026,1\n03/03/2026,3\n{last}/2026,2\n")
+    learned = cli("learn", path, "--detector", "z_score", "-o", "m.json", *flags)
+    assert (
+        "is read with the day first; set date_order to dmy or mdy (--date-order)" in learned.err
+    ) == is_guess
+    assert f"{first_day} 00:00:00 to" in cli("show", "m.json").out
+
+
+@pytest.mark.parametrize(
     ("content", "name", "expected"),
     [
         ("a;b\n1.234;0,5\n2.500;2\n", "a", [1234, 2500]),
