@@ -86,12 +86,14 @@ class AdaptiveEwmaStream(Stream[AdaptiveEwmaModel]):
             options.mode == "classic",
         )
         self._alpha, self._decay, self._multiplier = options.alpha, 1.0 - options.alpha, options.threshold
+        self._quiet_score = min(0.499, self._threshold)
         self._keep((model.values_seen, model.mean, model.variance))
 
     def _keep(self, state: _State) -> None:
-        self._seen, self._mean, self._variance = state[0], float(state[1]), float(state[2])
+        # Python counts faster in floats, which hold every `values_seen` exactly.
+        self._seen, self._mean, self._variance = float(state[0]), float(state[1]), float(state[2])
         _, _, min_data_points, classic = self._settings
-        self._reach_for_shortcut = 0.0 if classic or self._seen < min_data_points else RATIO_CAP
+        self._reach_for_shortcut = 0.0 if classic or state[0] < min_data_points else RATIO_CAP
 
     def update(self, value: Any, time: Any = None) -> Reading:
         # Plain Python beats a call into compiled code here. The usual case is written out, because the calls
@@ -100,36 +102,42 @@ class AdaptiveEwmaStream(Stream[AdaptiveEwmaModel]):
             value = self.to_number(value)
         mean = self._mean
         reach = self._multiplier * sqrt(self._variance)
-        if reach > 0.0 and reach < self._reach_for_shortcut:
-            error = value - mean
-            size = error if error > 0.0 else 0.0 - error
-            score = size / (size + reach)
-            if score < 0.499 or 0.501 < score < 0.999:
-                step = error if score < 0.5 else reach if error > 0.0 else -reach
-                self._mean = mean + self._alpha * step
-                self._variance = self._alpha * step * step + self._decay * self._variance
-                self._seen += 1
-                reading = Reading()
-                reading.score = score
-                reading.is_anomaly = score >= self._threshold
-                reading.ready = True
-                reading.expected = mean
-                reading.lower = mean - reach
-                reading.upper = mean + reach
-                reading.regime_change = False
-                return reading
-        state, score, expected, lower, upper, ready = _step(
-            value, (self._seen, mean, self._variance), self._settings
-        )
+        step = value - mean
+        score = step / (step + reach) if step > 0.0 else step / (step - reach) if step < 0.0 else nan
+        if reach >= self._reach_for_shortcut:
+            return self._update_in_full(value)
+        reading = Reading()
+        if score < self._quiet_score:
+            reading.is_anomaly = False
+        elif score < 0.499 or 0.501 < score < 0.999:
+            reading.is_anomaly = score >= self._threshold
+            step = step if score < 0.5 else reach if step > 0.0 else -reach
+        else:
+            return self._update_in_full(value)
+        move = self._alpha * step
+        self._mean = mean + move
+        self._variance = move * step + self._decay * self._variance
+        self._seen = self._seen + 1.0
+        reading.score = score
+        reading.ready = True
+        reading.expected = mean
+        reading.lower = mean - reach
+        reading.upper = mean + reach
+        reading.regime_change = False
+        return reading
+
+    def _update_in_full(self, value: float) -> Reading:
+        state = (int(self._seen), self._mean, self._variance)
+        state, score, expected, lower, upper, ready = _step(value, state, self._settings)
         self._keep(state)
         return Reading.of(score, score >= self._threshold, ready, expected, lower, upper, False)
 
     def advance(self, values: Floats, numbers: Floats, flags: Mask) -> None:
-        state = (self._seen, self._mean, self._variance)
+        state = (int(self._seen), self._mean, self._variance)
         self._keep(_run.sized(len(values))(values, state, self._settings, numbers, flags))
 
     def state(self) -> dict[str, Any]:
-        return {"values_seen": self._seen, "mean": self._mean, "variance": self._variance}
+        return {"values_seen": int(self._seen), "mean": self._mean, "variance": self._variance}
 
 
 def _step(

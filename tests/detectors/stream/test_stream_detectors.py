@@ -22,6 +22,22 @@ def test_adaptive_ewma_matches_its_slow_twin(either_kernels, options):
     np.testing.assert_allclose(ours, naive.adaptive_ewma(HEAVY.tolist(), **options), atol=1e-11)
 
 
+@pytest.mark.parametrize("anomaly_threshold", [0.2, 0.5, 0.7])
+def test_single_updates_of_adaptive_ewma_have_the_bits_of_a_batch(anomaly_threshold):
+    """Also without any variance, exactly on the mean, and at values that are not finite."""
+    values = [0.0] * 40 + [-0.0, 1.0, *HEAVY.tolist(), np.nan, np.inf, -1e308, 0.0]
+    one, many = (hw.stream("adaptive_ewma", anomaly_threshold=anomaly_threshold) for _ in range(2))
+    readings = [list(one.update(value)) for value in values]
+    readings.append(list(one.update(mean := one.snapshot().mean)))
+    assert repr(readings) == repr(
+        [
+            list(row)
+            for row in zip(*(field.tolist() for field in many.update_many([*values, mean])), strict=True)
+        ]
+    )
+    assert repr(one.state()) == repr(many.state())
+
+
 @pytest.mark.parametrize(
     "options",
     [
