@@ -9,7 +9,7 @@ from sklearn.ensemble import IsolationForest
 from sklearn.neighbors import LocalOutlierFactor, NearestNeighbors
 
 import hornwatch as hw
-from benchmarks.timing import compare, seconds
+from benchmarks.timing import compare, race, seconds
 from serialization.files import export_to_bytes
 
 random = np.random.default_rng(0)
@@ -29,6 +29,16 @@ def auto() -> None:
     print(
         f"  its file is {len(export_to_bytes(model)) / 1e6:.1f} MB, and it scores {rate:,.0f} rows a second"
     )
+
+
+def auto_by_width() -> None:
+    for count in (5_000, 20_000):
+        learners = (partial(hw.learn, random.normal(size=(count, width))) for width in (50, 500))
+        narrow, wide = race(*learners, rounds=5)
+        print(
+            f"auto learns {count:,} rows of 50 columns in {narrow:.2f} s, and of 500 in {wide:.2f} s: "
+            f"{wide / narrow:.1f} times as long"
+        )
 
 
 def forest() -> None:
@@ -60,5 +70,6 @@ def neighbours() -> None:
 
 if __name__ == "__main__":
     auto()
+    auto_by_width()
     forest()
     neighbours()

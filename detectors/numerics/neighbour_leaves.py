@@ -36,7 +36,8 @@ class Leaves(NamedTuple):
 
 def build_leaves(rows: Floats, members: Integers, caps: Floats, norm: int) -> Leaves:
     width = rows.shape[1]
-    clipped = np.minimum(np.maximum(rows, -CODED_CATEGORIES * caps), CODED_CATEGORIES * caps)
+    has_caps = bool(caps.min() < math.inf)
+    clipped = np.clip(rows, -CODED_CATEGORIES * caps, CODED_CATEGORIES * caps) if has_caps else rows
     positions = _cut(clipped, members, caps)
     values = clipped[np.where(positions < 0, positions[:, :1], positions)]
     low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
@@ -56,16 +57,15 @@ def build_leaves(rows: Floats, members: Integers, caps: Floats, norm: int) -> Le
     codes = np.zeros((*positions.shape, width + width % 2), np.int16)
     codes[:, :, :width] = np.rint(values, out=values)
     codes = codes.reshape(-1, TILE_ROWS, codes.shape[2])
-    pairs = codes.reshape(len(codes), TILE_ROWS, -1, 2).transpose(0, 2, 1, 3)
     return Leaves(
         members=positions.reshape(-1, TILE_ROWS),
-        tiles=Tiles(_aligned(pairs), total_of(codes, norm)),
+        tiles=Tiles(_by_pair(codes), total_of(codes, norm)),
         centers=centers,
         scales=scales,
         extents=extents,
         low=np.ascontiguousarray(low.T),
         high=np.ascontiguousarray(high.T),
-        capped=gaps or bool(caps.min() < math.inf),
+        capped=gaps or has_caps,
         whole=bool((clipped == rows).all()),
     )
 
@@ -75,7 +75,7 @@ def _cut(rows: Floats, members: Integers, caps: Floats) -> Integers:
     size = TILE_ROWS * (1 if len(caps) <= 6 else 2 if len(caps) <= 12 else 4 if len(caps) <= 48 else 8)
     if len(members) <= ONE_LEAF:
         size = TILE_ROWS * math.ceil(len(members) / TILE_ROWS)
-    filled = np.where(np.isnan(rows), 0, rows)
+    filled = np.where(missing, 0, rows) if (missing := np.isnan(rows)).any() else rows
     positions, pending, leaves = np.full((math.ceil(len(members) / size), size), -1), [members], 0
     while pending:
         group = pending.pop()
@@ -90,10 +90,11 @@ def _cut(rows: Floats, members: Integers, caps: Floats) -> Integers:
     return positions
 
 
-def _aligned(codes: Codes) -> Codes:
-    """A copy that starts on a cache line, so that no vector is read from two."""
+def _by_pair(codes: Codes) -> Codes:
+    """Tiles of rows in the layout of `Tiles`. They start on a cache line, so that no vector is read from two."""
     space = np.empty(codes.size + CACHE_LINE, np.int16)
     start = -space.ctypes.data % CACHE_LINE // space.itemsize
-    copy = space[start : start + codes.size].reshape(codes.shape)
-    copy[...] = codes
+    copy = space[start : start + codes.size].reshape(len(codes), -1, TILE_ROWS, 2)
+    # Numpy moves a pair much faster as one number.
+    copy.view(np.int32)[..., 0] = codes.view(np.int32).swapaxes(1, 2)
     return copy

@@ -114,6 +114,9 @@ def row_groups(rows: Floats) -> Integers:
 
 def _first_copies(rows: Floats, most: int) -> Mask:
     """Later copies of a row can never be among the nearest, and would only slow the search."""
+    # One column shows cheaply that most tables have few copies.
+    if np.unique(rows[:, 0], return_counts=True)[1].max() <= most:
+        return np.ones(len(rows), dtype=bool)
     groups = row_groups(rows)
     order = np.argsort(groups, kind="stable")
     kept = np.empty(len(rows), dtype=bool)

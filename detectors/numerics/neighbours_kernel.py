@@ -16,6 +16,7 @@ from detectors.numerics.kernels import Kernel
 from detectors.numerics.neighbour_leaves import CODED_CATEGORIES, Leaves
 from detectors.numerics.vectors import (
     LARGEST,
+    PAIRS_AT_ONCE,
     SQUARES,
     SUM,
     TILE_ROWS,
@@ -35,6 +36,8 @@ _LARGEST_SUM = 2.0**32 - 1
 _MARGIN, _TINY = 1 + 1e-9, 1e-15
 # Rows in random order shrink a reach about k ln(rows / k) times. Beyond this many for each of k, none is put off.
 _WAITING_ROOM = 12
+# So many rows are measured side by side, since each addition to a sum waits for the one before.
+_ROWS_AT_ONCE = 4
 _STATE = np.dtype(
     [
         ("reach", "f8"),
@@ -94,6 +97,29 @@ def exact_sum(
     return total if power == math.inf else total * (width / shared)
 
 
+def _four_from(rows: Integers, at: int, first: int, last: int) -> tuple[int, int, int, int]:
+    second, third, fourth = min(first + 1, last), min(first + 2, last), min(first + 3, last)
+    return rows[at, first], rows[at, second], rows[at, third], rows[at, fourth]
+
+
+def _whole_sums(
+    queries: Floats, query: int, rows: Floats, four: tuple[int, int, int, int], caps: Floats, norm: int
+) -> tuple[float, float, float, float]:
+    """The `exact_sum` of four rows, where nothing is missing and the norm is the distance."""
+    first = second = third = fourth = 0.0
+    for column in range(len(caps)):
+        x, cap = queries[query, column], caps[column]
+        first = _joined(first, _smaller(abs(rows[four[0], column] - x), cap), norm)
+        second = _joined(second, _smaller(abs(rows[four[1], column] - x), cap), norm)
+        third = _joined(third, _smaller(abs(rows[four[2], column] - x), cap), norm)
+        fourth = _joined(fourth, _smaller(abs(rows[four[3], column] - x), cap), norm)
+    return first, second, third, fourth
+
+
+def _joined(total: float, size: float, norm: int) -> float:
+    return _larger(total, size) if norm == LARGEST else total + _raised(size, norm)
+
+
 def _insert(sums: Floats, positions: Integers, query: int, total: float, row: int) -> None:
     place = sums.shape[1]
     while place > 0 and (total, row) < (sums[query, place - 1], positions[query, place - 1]):
@@ -115,8 +141,7 @@ def _box_bounds(
         x, cap = points[at, column], caps[column]
         for leaf in range(count if x == x else 0):
             gap = _smaller(_larger(_larger(low[column, leaf] - x, x - high[column, leaf]), 0.0), cap)
-            bound = boxes[at, leaf]
-            boxes[at, leaf] = _larger(bound, gap) if norm == LARGEST else bound + _raised(gap, norm)
+            boxes[at, leaf] = _joined(boxes[at, leaf], gap, norm)
     nearest, least = 0, math.inf
     for leaf in range(count):
         if boxes[at, leaf] < least:
@@ -217,7 +242,7 @@ def search(
     codes, code_caps = np.empty((at_once, 2 * pairs), np.int16), np.empty((at_once, 2 * pairs), np.int16)
     points_coded = Points(codes, code_caps, np.empty(at_once, np.uint32))
     states, visitors = np.empty(at_once, _STATE), np.empty(at_once, np.int64)
-    code_sums = np.empty(TILE_ROWS, np.uint32)
+    code_sums = np.empty((at_once, TILE_ROWS), np.uint32)
     for start in range(0, len(queries), _QUERIES_AT_ONCE):
         count = min(at_once, len(queries) - start)
         for at in range(count):
@@ -235,10 +260,14 @@ def search(
                 positions[start + at, place] = 0
             state.home = _box_bounds(points, at, low, high, caps, norm, boxes)
         # Each query visits its nearest leaf first, for a short reach; then all go through the others together.
-        for turn in range(-count, len(scales)):
-            leaf, visiting = states[turn + count].home if turn < 0 else turn, 0
-            if turn < 0:
-                visitors[0], visiting = turn + count, 1
+        for turn in range(-min(count, len(scales)), len(scales)):
+            leaf, visiting = turn if turn >= 0 else turn + len(scales), 0
+            if turn < 0 and count <= len(scales):
+                leaf, visitors[0], visiting = states[turn + count].home, turn + count, 1
+            elif turn < 0:
+                for at in range(count):
+                    visitors[visiting] = at
+                    visiting += states[at].home == leaf
             else:
                 for at in range(count):
                     visitors[visiting] = at
@@ -266,38 +295,47 @@ def search(
                     counts = x == x if state.share == 1 else _is_plain(x, cap, low[column, leaf])
                     code_caps[at, column] = np.int32(_smaller(cap * scale, 2.0**15 - 1)) * counts
             for tile in range(leaf * tiles_a_leaf, (leaf + 1) * tiles_a_leaf):
-                for visitor in range(visiting):
-                    at = visitors[visitor]
-                    state, query = states[at], start + at
-                    limit = int(_smaller(_raised(state.coded_reach * scale + error, norm), _LARGEST_SUM))
-                    passing = screen_tile(tiles, tile, points_coded, at, norm, state.capped, limit, code_sums)
-                    while passing:
-                        slot = lowest_bit(passing)
-                        passing &= passing - 1
-                        row, coded = members[tile, slot], float(code_sums[slot])
-                        coded = math.sqrt(coded) if norm == SQUARES else coded
-                        least, most = (coded - error) * step, (coded + error) * step
-                        if row < 0 or least > state.coded_reach:
-                            continue
-                        if len(barred) and barred[query, 0] <= parts[row] < barred[query, 1]:
-                            continue
-                        if state.two_sided and state.waiting < room:
-                            waiting_rows[at, state.waiting], waiting_bounds[at, state.waiting] = row, least
-                            state.waiting += 1
-                        else:
-                            total = exact_sum(queries, query, rows, row, caps, power, width)
-                            _insert(sums, positions, query, total, row)
-                            most = _most_norm(total, power, stretch)
-                        if most < reaches[at, last]:
-                            _shrink(reaches, at, most)
-                            state.reach = reaches[at, last] * _MARGIN + _TINY
-                            state.coded_reach = _coded_reach(state.reach, state.share, state.rest, norm)
+                for pair in range(0, pairs, PAIRS_AT_ONCE):
+                    for visitor in range(visiting):
+                        at = visitors[visitor]
+                        state, query = states[at], start + at
+                        limit = int(_smaller(_raised(state.coded_reach * scale + error, norm), _LARGEST_SUM))
+                        passing = screen_tile(
+                            tiles, tile, pair, points_coded, at, norm, state.capped, limit, code_sums
+                        )
+                        while passing:
+                            slot = lowest_bit(passing)
+                            passing &= passing - 1
+                            row, coded = members[tile, slot], float(code_sums[at, slot])
+                            coded = math.sqrt(coded) if norm == SQUARES else coded
+                            least, most = (coded - error) * step, (coded + error) * step
+                            if row < 0 or least > state.coded_reach:
+                                continue
+                            if len(barred) and barred[query, 0] <= parts[row] < barred[query, 1]:
+                                continue
+                            if state.two_sided and state.waiting < room:
+                                waiting_rows[at, state.waiting], waiting_bounds[at, state.waiting] = (
+                                    row,
+                                    least,
+                                )
+                                state.waiting += 1
+                            else:
+                                total = exact_sum(queries, query, rows, row, caps, power, width)
+                                _insert(sums, positions, query, total, row)
+                                most = _most_norm(total, power, stretch)
+                            if most < reaches[at, last]:
+                                _shrink(reaches, at, most)
+                                state.reach = reaches[at, last] * _MARGIN + _TINY
+                                state.coded_reach = _coded_reach(state.reach, state.share, state.rest, norm)
         for at in range(count):
             left = 0
             for place in range(states[at].waiting):
                 waiting_rows[at, left] = waiting_rows[at, place]
                 left += waiting_bounds[at, place] <= states[at].reach
-            for place in range(left):
-                prefetch(rows, waiting_rows[at, place + (place + 1 < left)])
-                row, query = waiting_rows[at, place], start + at
-                _insert(sums, positions, query, exact_sum(queries, query, rows, row, caps, power, width), row)
+            for first in range(0, left, _ROWS_AT_ONCE):
+                for place in range(first + _ROWS_AT_ONCE, min(first + 2 * _ROWS_AT_ONCE, left)):
+                    prefetch(rows, waiting_rows[at, place])
+                four = _four_from(waiting_rows, at, first, left - 1)
+                totals = _whole_sums(queries, start + at, rows, four, caps, norm)
+                for place in range(min(_ROWS_AT_ONCE, left - first)):
+                    _insert(sums, positions, start + at, totals[place], four[place])

@@ -21,6 +21,8 @@ FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
 
 # A tile holds, for each pair of columns, the two codes of each of so many rows: one row for each bit of a mask.
 TILE_ROWS = 64
+# So many pairs of a tile, 16 kB, stay in the first-level cache from one point to the next.
+PAIRS_AT_ONCE = 64
 MISSING_CODE = -(2**15)
 # How the differences between two rows are joined.
 SUM, SQUARES, LARGEST = range(3)
@@ -50,8 +52,8 @@ class Points(NamedTuple):
 
 def total_of(codes: Codes, norm: int) -> Sums:
     """The sum of the codes or of their squares, modulo 2³², along the last axis."""
-    wide = codes.astype(np.int32)
-    return np.asarray((wide * wide if norm == SQUARES else wide).sum(axis=-1), dtype=np.uint32)
+    terms = np.square(codes, dtype=np.int32) if norm == SQUARES else codes
+    return np.asarray(terms.sum(axis=-1), dtype=np.uint32)
 
 
 class _Writer:
@@ -131,9 +133,11 @@ def _compiled_as(write: Callable[[_Writer], Any], returns: str) -> Callable[[Fun
     return decorate
 
 
-def _write_tile_sums(code: _Writer, norm: int, capped: bool, totals: list[Any]) -> None:
+def _write_tile_sums(
+    code: _Writer, norm: int, capped: bool, totals: list[Any], count: Any, is_last: Any
+) -> None:
     """Without caps, an operation is saved by (a - b)² = a² + b² - 2ab and |a - b| = 2 max(a, b) - a - b."""
-    builder, (tiles, tile, points, point, *_) = code.builder, code.arguments
+    builder, (tiles, tile, start, points, point, *_) = code.builder, code.arguments
     codes, wide, word = code.vector(16, 2 * _LANES), code.vector(32, 2 * _LANES), code.ir.IntType(32)
     expanded = not capped and norm != LARGEST
     join = partial(code.extreme, ">") if norm == LARGEST else builder.add
@@ -142,10 +146,11 @@ def _write_tile_sums(code: _Writer, norm: int, capped: bool, totals: list[Any]) 
         both = builder.load(builder.gep(code.at(array, [point], word), [pair]), align=1)
         return builder.bitcast(code.repeated(both, _LANES), codes)
 
-    with code.loop(builder.extract_value(tiles.codes.shape, 1)) as pair:
-        own, cap = pair_of(points.codes, pair.index), pair_of(points.caps, pair.index)
+    with code.loop(count) as loop:
+        pair = builder.add(start, loop.index)
+        own, cap = pair_of(points.codes, pair), pair_of(points.caps, pair)
         for part, total in enumerate(totals):
-            stored = code.load(tiles.codes, [tile, pair.index], codes, 2 * _LANES * part)
+            stored = code.load(tiles.codes, [tile, pair], codes, 2 * _LANES * part)
             if expanded:
                 factors = [stored, own] if norm == SQUARES else [code.extreme(">", stored, own)]
             else:
@@ -158,7 +163,9 @@ def _write_tile_sums(code: _Writer, norm: int, capped: bool, totals: list[Any]) 
             terms = reduce(builder.mul, [builder.sext(factor, wide) for factor in factors])
             halves = [code.pick(terms, range(first, wide.count, 2)) for first in (0, 1)]
             builder.store(reduce(join, [*halves, builder.load(total)]), total)
-    if expanded:
+    if not expanded:
+        return
+    with builder.if_then(is_last):
         own = code.repeated(code.load(points.totals, [point], word), _LANES)
         for part, total in enumerate(totals):
             both = builder.add(own, code.load(tiles.totals, [tile], own.type, _LANES * part))
@@ -167,27 +174,35 @@ def _write_tile_sums(code: _Writer, norm: int, capped: bool, totals: list[Any]) 
 
 
 def _write_screen_tile(code: _Writer) -> Any:
-    builder, (*_, norm, capped, limit, sums) = code.builder, code.arguments
+    builder, (tiles, _, start, _, point, norm, capped, limit, sums) = code.builder, code.arguments
     lanes, mask = code.vector(32, _LANES), code.ir.IntType(TILE_ROWS)
     totals = [code.variable(lanes(None)) for _ in range(TILE_ROWS // _LANES)]
+    places = [code.at(sums, [point], lanes, _LANES * part) for part in range(len(totals))]
+    with builder.if_then(builder.icmp_signed(">", start, start.type(0))):
+        for place, total in zip(places, totals, strict=True):
+            builder.store(builder.load(place, align=1), total)
+    left = builder.sub(builder.extract_value(tiles.codes.shape, 1), start)
+    count = code.extreme("<", left, left.type(PAIRS_AT_ONCE))
+    is_last = builder.icmp_signed("==", count, left)
     for each in (SUM, SQUARES, LARGEST):
         chosen = builder.icmp_signed("==", norm, norm.type(each))
         with builder.if_then(chosen), builder.if_else(capped) as branches:
             for branch, with_caps in zip(branches, (True, False), strict=True):
                 with branch:
-                    _write_tile_sums(code, each, with_caps, totals)
+                    _write_tile_sums(code, each, with_caps, totals, count, is_last)
     passing, limits = mask(0), code.repeated(builder.trunc(limit, lanes.element), _LANES)
     for part, total in enumerate(map(builder.load, totals)):
-        builder.store(total, code.at(sums, [], lanes, _LANES * part), align=1)
+        builder.store(total, places[part], align=1)
         bits = builder.bitcast(builder.icmp_unsigned("<=", total, limits), code.ir.IntType(_LANES))
         passing = builder.or_(passing, builder.shl(builder.zext(bits, mask), mask(_LANES * part)))
-    return passing
+    return builder.select(is_last, passing, mask(0))
 
 
 @_compiled_as(_write_screen_tile, "int64")
 def screen_tile(
     tiles: Tiles,
     tile: int,
+    start: int,
     points: Points,
     point: int,
     norm: int,
@@ -195,16 +210,19 @@ def screen_tile(
     limit: int,
     sums: Sums,
 ) -> int:
-    """Join each row's differences from a point into `sums`, modulo 2³²; the mask of rows that are within `limit`.
+    """Join each row's differences from a point into `sums[point]`, modulo 2³²; the mask of rows within `limit`.
 
-    Differences must fit 16 bits. Only if `capped` do the point's caps apply, and may a row's code be missing.
+    Call it for each `start` in `range(0, pairs, PAIRS_AT_ONCE)`. Before the last, the mask is 0 and the sums are
+    scratch. Differences must fit 16 bits. Only if `capped` do the point's caps apply, and may a row's code be missing.
     """
+    if start + PAIRS_AT_ONCE < tiles.codes.shape[1]:
+        return 0
     stored = tiles.codes[tile].astype(np.int64)
     sizes = np.abs(stored - points.codes[point].reshape(-1, 1, 2))
     if capped:
         sizes = np.where(stored == MISSING_CODE, 0, np.minimum(sizes, points.caps[point].reshape(-1, 1, 2)))
-    sums[:] = sizes.max(axis=(0, 2)) if norm == LARGEST else (sizes ** (1 + norm)).sum(axis=(0, 2))
-    return int(np.packbits(sums <= limit, bitorder="little").view("<i8")[0])
+    sums[point] = sizes.max(axis=(0, 2)) if norm == LARGEST else (sizes ** (1 + norm)).sum(axis=(0, 2))
+    return int(np.packbits(sums[point] <= limit, bitorder="little").view("<i8")[0])
 
 
 @_compiled_as(lambda code: code.builder.cttz(code.arguments[0], code.ir.IntType(1)(0)), "int64")

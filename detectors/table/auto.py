@@ -107,7 +107,10 @@ class Auto(StoringDetector):
         floors = [0.05 * _mean_or_one(part) for part in finite]
         spreads = np.maximum(finite.std(axis=1) if finite.size else 0.0, floors)
         relations, held_out = Relations.learned(
-            z[:, ~encoding.discrete], _total(parts, spreads), baseline.split(), self.false_alarm_rate
+            z.compress(~encoding.discrete, axis=1),
+            _total(parts, spreads),
+            baseline.split(),
+            self.false_alarm_rate,
         )
         model = AutoModel.learned(
             self, baseline, spacings=spacings, spreads=spreads, relations=relations, **state
@@ -174,7 +177,8 @@ class _Views:
         return z * self._stretch
 
     def compressed(self, z: Floats) -> Floats:
-        compressed: Floats = np.arcsinh(z - self._median)
+        compressed: Floats = z - self._median
+        np.arcsinh(compressed, out=compressed)
         return np.where(self._discrete, z, compressed) if self._has_discrete else compressed
 
     def offsets(self, stretched: Floats, distances: Floats, positions: Integers) -> Floats:

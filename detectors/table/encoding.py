@@ -123,8 +123,10 @@ class Encoding:
     def scaled_at_once(self, values: Floats) -> Floats:
         """`scaled` in numpy, for stored rows: loading a model must not set off a compilation."""
         with np.errstate(over="ignore"):
-            z = np.clip((values * self._factor - self._offset) / self._divisor, -RATIO_CAP, RATIO_CAP)
-        return self._with_categories(values, z)
+            z = values * self._factor
+            z -= self._offset
+            z /= self._divisor
+        return self._with_categories(values, np.clip(z, -RATIO_CAP, RATIO_CAP, out=z))
 
     def _with_categories(self, values: Floats, z: Floats) -> Floats:
         for at in self._discrete_columns:

@@ -28,6 +28,8 @@ _CLEARANCE = 1.5
 _MOST_GROSS = 0.08
 # Inside a fence, grossness fades with this power of the distance. With less, it upsets the ranking of ordinary rows.
 _FADING = 4
+# Reducing shorter rows one by one takes longer than copying them into columns.
+_LONG_ROW = 32
 
 
 class Fences(Frozen):
@@ -63,12 +65,11 @@ class Fences(Frozen):
 
     def clear_of(self, columns: Floats) -> Self:
         """Widened to lie well beyond rows that are known to be normal."""
-        # Reductions are quicker along a contiguous axis.
-        offsets = np.ascontiguousarray((columns - self.medians).T)
+        columns = np.asfortranarray(columns) if columns.shape[1] < _LONG_ROW else columns
         return type(self)(
             medians=self.medians,
-            below=np.fmax(self.below, -_CLEARANCE * np.fmin.reduce(offsets, axis=1)),
-            above=np.fmax(self.above, _CLEARANCE * np.fmax.reduce(offsets, axis=1)),
+            below=np.fmax(self.below, -_CLEARANCE * (np.fmin.reduce(columns) - self.medians)),
+            above=np.fmax(self.above, _CLEARANCE * (np.fmax.reduce(columns) - self.medians)),
         )
 
     def short_of(self, zeros: Floats, columns: Floats, rate: float) -> Self:

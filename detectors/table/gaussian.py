@@ -5,6 +5,7 @@ integrated out exactly.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,8 +73,12 @@ class Gaussian(Frozen):
         """The Mahalanobis distance of each row, by attribute that `z` knows."""
         offsets = self.filled_offsets(columns)
         squares = squared_distances(offsets, self.components, self.variances, self.residual_variance)
-        distances: Floats = np.sqrt(squares / np.maximum((z == z).sum(axis=1), 1))
-        return distances
+        return _by_attribute(squares, z)
+
+
+def _by_attribute(squares: Floats, z: Floats) -> Floats:
+    distances: Floats = np.sqrt(squares / np.maximum((z == z).sum(axis=1), 1))
+    return distances
 
 
 def squared_distances(
@@ -120,20 +125,42 @@ def validated_gaussian(
     columns: Floats, z: Floats, folds: list[Fold], variance_kept: float = 1.0
 ) -> tuple[Gaussian, Floats]:
     """The Gaussian whose shrinkage makes held-out rows likeliest, and their distances; NaN for other rows."""
-    fits = [_moments(columns.take(judges, axis=0)[None]) for judges, _ in folds] + [_moments(columns[None])]
-    means, covariances = map(np.concatenate, zip(*fits, strict=True))
+    means, covariances = map(np.concatenate, zip(*_moments_by_fold(columns, folds), strict=True))
     variances, axes = _spectrum(covariances)
-    costs = sum(
-        _costs((_completest(columns[held_out]) - means[at]), axes[at], variances[at])
+    shrunk = variances[:, :, None] * (1 - _SHRINKAGES) + _SHRINKAGES
+    squares = [
+        _squares(_completest(columns[held_out]) - means[at], axes[at], shrunk[at])
         for at, (_, held_out) in enumerate(folds)
-    )
-    shrinkage = _SHRINKAGES[np.argmin(costs)]
-    kept = _kept(means, (1 - shrinkage) * variances + shrinkage, axes, variance_kept)
-    distances = np.full(len(columns), math.nan)
+    ]
+    best = np.argmin(sum(map(_costs, squares, shrunk)))
+
+    def state(at: int) -> dict[str, Any]:
+        return _kept(means[at, None], shrunk[at, None, :, best], axes[at, None], variance_kept).state(0)
+
+    distances, missing = np.full(len(columns), math.nan), np.isnan(columns)
     for at, (_, held_out) in enumerate(folds):
-        judge = Gaussian.model_construct(**kept.state(at))
-        distances[held_out] = judge.distances(columns[held_out], z[held_out])
-    return Gaussian(**kept.state(-1)), distances
+        if variance_kept == 1 and not missing[held_out].any():
+            distances[held_out] = _by_attribute(squares[at][:, best], z[held_out])
+        else:
+            distances[held_out] = Gaussian.model_construct(**state(at)).distances(
+                columns[held_out], z[held_out]
+            )
+    return Gaussian(**state(-1)), distances
+
+
+def _moments_by_fold(columns: Floats, folds: list[Fold]) -> Iterator[tuple[Floats, Floats]]:
+    """The `_moments` of each fold's judges, and then those of all rows."""
+    (mean, covariance), has_gaps = _moments(columns[None]), np.isnan(columns).any()
+    for judges, _ in folds:
+        if has_gaps or 2 * len(judges) <= len(columns):
+            yield _moments(columns.take(judges, axis=0)[None])
+            continue
+        # Taking the few other rows out of the sums is quicker than adding up the judges.
+        others = np.delete(columns, judges, axis=0) - mean
+        shift = others.sum(axis=0) / len(judges)
+        products = len(columns) * covariance - others.T @ others
+        yield mean - shift, products / len(judges) - np.outer(shift, shift)
+    yield mean, covariance
 
 
 def _completest(columns: Floats) -> Floats:
@@ -143,15 +170,19 @@ def _completest(columns: Floats) -> Floats:
     return rows
 
 
-def _costs(offsets: Floats, axes: Floats, variances: Floats) -> Floats:
+def _squares(offsets: Floats, axes: Floats, shrunk: Floats) -> Floats:
+    """Each row's squared distance under each shrinkage, whose variances are a column of `shrunk`."""
+    squares: Floats = np.square(np.where(np.isnan(offsets), 0.0, offsets) @ axes.T) @ (1 / shrunk)
+    return squares
+
+
+def _costs(squares: Floats, shrunk: Floats) -> Floats:
     """Minus twice the log-likelihood of each shrinkage, of the rows' directions alone (Tyler, 1987).
 
     With their lengths, one incident in the baseline would decide, and would blur every relation.
     """
-    shrunk = np.outer(variances, 1 - _SHRINKAGES) + _SHRINKAGES
-    squares = np.square(np.where(np.isnan(offsets), 0.0, offsets) @ axes.T) @ (1 / shrunk)
     logs = np.log(squares[squares[:, -1] > 0])
-    costs: Floats = len(variances) * logs.sum(axis=0) + len(logs) * np.log(shrunk).sum(axis=0)
+    costs: Floats = len(shrunk) * logs.sum(axis=0) + len(logs) * np.log(shrunk).sum(axis=0)
     return costs
 
 

@@ -17,6 +17,7 @@ _SIGNIFICANCE = 0.001
 # A long baseline is tested on so many stretches of so many rows.
 _STRETCHES, _STRETCH_ROWS = 8, 1024
 _SAMPLED_FOR_COPIES = 50_000
+_BLOCK_CELLS = 1 << 16
 _FEWEST_ROWS = 2 * BLOCKS
 
 
@@ -86,6 +87,11 @@ def _hashes(values: Floats) -> Integers:
     return hashes
 
 
+def _hashes_in_blocks(values: Floats) -> Integers:
+    """A block's scratch copies stay in the cache."""
+    return np.concatenate([_hashes(rows) for rows in np.array_split(values, 1 + values.size // _BLOCK_CELLS)])
+
+
 def _scrambled(numbers: Integers) -> np.ndarray[tuple[int, ...], np.dtype[np.uint64]]:
     """Odd numbers that look random: multiplications by 2⁶⁴ over the golden ratio, with the halves mixed."""
     bits = numbers.astype(np.uint64)
@@ -104,10 +110,10 @@ def _leaders(values: Floats) -> Integers:
     sample = values
     if len(values) > _SAMPLED_FOR_COPIES:
         sample = values[np.random.default_rng(0).choice(len(values), _SAMPLED_FOR_COPIES, replace=False)]
-    hashes = _hashes(sample)
+    hashes = _hashes_in_blocks(sample)
     if (np.diff(np.sort(hashes)) != 0).all():
         return np.full(len(values), ALONE)
-    hashes = hashes if sample is values else _hashes(values)
+    hashes = hashes if sample is values else _hashes_in_blocks(values)
     # Were it the first, common rows would gather at the start, and look like an order.
     shuffled = np.random.default_rng(0).permutation(len(values))
     _, group, counts = np.unique(hashes, return_inverse=True, return_counts=True)

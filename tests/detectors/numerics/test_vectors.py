@@ -7,6 +7,7 @@ from detectors.numerics.kernels import Kernel, running
 from detectors.numerics.vectors import (
     LARGEST,
     MISSING_CODE,
+    PAIRS_AT_ONCE,
     SHORT_ROW,
     SQUARES,
     SUM,
@@ -24,7 +25,9 @@ from detectors.numerics.vectors import (
 
 @Kernel
 def screen(tiles, points, norm, capped, limit, sums):
-    mask = screen_tile(tiles, 1, points, 2, norm, capped, limit, sums)
+    mask = 0
+    for start in range(0, tiles.codes.shape[1], PAIRS_AT_ONCE):
+        mask |= screen_tile(tiles, 1, start, points, 2, norm, capped, limit, sums)
     return mask, lowest_bit(mask)
 
 
@@ -43,17 +46,18 @@ def both_forms(kernel):
 @pytest.mark.parametrize("norm", [SUM, SQUARES, LARGEST])
 @pytest.mark.parametrize("capped", [False, True])
 @pytest.mark.parametrize("furthest", [1000, 30_000])  # The second overflows a sum of squares.
-def test_a_tile_is_screened_as_defined(norm, capped, furthest):
+@pytest.mark.parametrize("width", [38, 2 * PAIRS_AT_ONCE, 4 * PAIRS_AT_ONCE + 2])
+def test_a_tile_is_screened_as_defined(norm, capped, furthest, width):
     random = np.random.default_rng(0)
-    rows = random.integers(-1024, 1025, (2, TILE_ROWS, 38), dtype=np.int16)
+    rows = random.integers(-1024, 1025, (2, TILE_ROWS, width), dtype=np.int16)
     if capped:
         rows[random.random(rows.shape) < 0.1] = MISSING_CODE
     pairs = rows.reshape(2, TILE_ROWS, -1, 2).transpose(0, 2, 1, 3).copy()
-    codes, caps = (random.integers(low, furthest, (3, 38), dtype=np.int16) for low in (-furthest, 0))
+    codes, caps = (random.integers(low, furthest, (3, width), dtype=np.int16) for low in (-furthest, 0))
     given = Tiles(pairs, total_of(rows, norm)), Points(codes, caps, total_of(codes, norm)), norm, capped
-    (compiled, plain), (sums, plain_sums) = both_forms(screen), np.zeros((2, TILE_ROWS), np.uint32)
+    (compiled, plain), (sums, plain_sums) = both_forms(screen), np.zeros((2, 3, TILE_ROWS), np.uint32)
     assert plain(*given, 2**32 - 1, plain_sums) == (-1, 0)
-    for limit in np.sort(plain_sums)[::9].tolist():
+    for limit in np.sort(plain_sums[2])[::9].tolist():
         assert compiled(*given, limit, sums) == plain(*given, limit, plain_sums)
     np.testing.assert_array_equal(sums, plain_sums)
 
