@@ -1,5 +1,6 @@
 """Scoring a Spark frame with a frozen model."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from anomaly_protocols.scoring_columns import PREDICTION, SCORE
 from hornwatch.api import for_each_key
 from hornwatch.spark import frames
 from hornwatch.spark.untimed import judge_timed
+
+# A fleet pays for each key in each call, and one of Spark's batches may hold only a few rows of each.
+_FLEET_BATCH_BYTES = 16_000_000
 
 
 def score(
@@ -70,9 +74,9 @@ def score(
         if order_by is not None and not by_time_alone:
             raise OptionError("invalid_option", "order_by has no effect on a table model; drop it")
 
-        def score_batch(rows: pa.Array) -> pa.Array:
+        def score_batches(batches: Iterator[pa.Array]) -> Iterator[pa.Array]:
             frames.use_own_cores()
-            return scores(pa.Table.from_struct_array(rows))
+            return map(scores, _joined(batches, _FLEET_BATCH_BYTES if keys else 0))
 
         rows = functions.struct(
             *(frames.column(frame, name).alias(name) for name in (*keys, *([] if time is None else [time]))),
@@ -82,7 +86,7 @@ def score(
                 if a.has_weight
             ),
         )
-        scored = frame.withColumn(SCORE, functions.arrow_udf(score_batch, types.DoubleType())(rows))
+        scored = frame.withColumn(SCORE, functions.arrow_udf(score_batches, types.DoubleType())(rows))
     elif is_streaming:
         raise OptionError(
             "invalid_option", f"{model.options.name} needs the rows before; use hornwatch.spark.stream"
@@ -93,3 +97,16 @@ def score(
             frame, keys, order_by or time, lambda table: table.append_column(SCORE, scores(table)), schema
         )
     return frames.with_prediction(scored, threshold)
+
+
+def _joined(batches: Iterable[pa.Array], least_bytes: int) -> Iterator[pa.Table]:
+    """Batches of structs, in order, as tables. Only the last may be smaller than asked."""
+    held, size = [], 0
+    for batch in batches:
+        held.append(pa.Table.from_struct_array(batch))
+        size += batch.nbytes
+        if size >= least_bytes:
+            yield pa.concat_tables(held)
+            held, size = [], 0
+    if held:
+        yield pa.concat_tables(held)

@@ -97,6 +97,13 @@ def test_learning_and_scoring_per_key(spark, name):
     )
 
 
+def test_a_fleet_scores_the_same_when_batches_are_joined(spark, monkeypatch):
+    """Of a partition's eight batches, a few make each table, and the last is short."""
+    monkeypatch.setattr("hornwatch.spark.scoring._FLEET_BATCH_BYTES", 13_000)
+    fleet = hw.learn(ROWS, "z_score", by="host")
+    assert_scored_as(gathered(hw.spark.score(distributed(spark, ROWS).coalesce(1), fleet)), fleet, ROWS)
+
+
 def test_regression_learns_and_scores_per_key(spark):
     rows = EVENTS.with_columns(heat=3 * pl.col("cpu.load") + gaussian(1800, 1, seed=2)[:, 0])
     options = {"by": "host", "target": "heat"}
