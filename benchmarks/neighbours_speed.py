@@ -14,9 +14,10 @@ import faiss
 import numpy as np
 
 import hornwatch as hw
+from anomaly_protocols.threads import thread_count
 from benchmarks.releases import RELEASES, ROOT, unpacked
 from benchmarks.timing import race
-from detectors.numerics.kernels import running, thread_count
+from detectors.numerics.kernels import running
 
 STORED, SCORED = 10_000, 20_000
 ONE_ROW = f"""

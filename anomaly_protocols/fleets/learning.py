@@ -1,6 +1,6 @@
 """Learning one model per key. A key that fails does not cost the others."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
@@ -27,6 +27,9 @@ from anomaly_protocols.fleets.keyed import Failure, UnseenKeys
 from anomaly_protocols.model import Model
 from anomaly_protocols.progress import progress
 from anomaly_protocols.stream import StreamModel
+from anomaly_protocols.threads import spread
+
+Job = tuple[Key, Callable[[], Model[Any]]]
 
 
 def unseen_policy(detector: Detector, asked: UnseenKeys | None) -> UnseenKeys:
@@ -40,6 +43,15 @@ def unseen_policy(detector: Detector, asked: UnseenKeys | None) -> UnseenKeys:
     return asked or ("fallback" if detector.family == "stream" else "unknown")
 
 
+def _attempted(job: Job) -> tuple[Key, Model[Any] | Failure, list[str]]:
+    key, learn = job
+    with gathered_warnings() as messages:
+        try:
+            return key, learn(), messages
+        except DataError as error:
+            return key, Failure(error.kind, error.message), messages
+
+
 @dataclass
 class Outcomes:
     """What became of each key."""
@@ -50,24 +62,37 @@ class Outcomes:
     keyless_rows: int = 0
 
     def attempt(self, key: Key, learn: Callable[[], Model[Any]]) -> None:
-        with gathered_warnings() as messages:
-            try:
-                self.models[key] = learn()
-            except DataError as error:
-                self.failures[key] = Failure(error.kind, error.message)
+        self._note(*_attempted((key, learn)))
+
+    def attempt_all(self, detector: Detector, jobs: Iterable[Job], rows_each: int) -> Iterator[Key]:
+        """`attempt` for each job, on several threads if that pays. Gives each key as it is done."""
+        for attempted in spread(_attempted, jobs, rows_each * detector.learns_on_threads):
+            self._note(*attempted)
+            yield attempted[0]
+
+    def _note(self, key: Key, outcome: Model[Any] | Failure, messages: list[str]) -> None:
+        if isinstance(outcome, Failure):
+            self.failures[key] = outcome
+        else:
+            self.models[key] = outcome
         if messages:
             self.warnings[key] = messages[0]
 
     def attempt_each(
-        self, title: str, dataset: Dataset, groups: Groups, learn: Callable[[Key, Dataset], Model[Any]]
+        self,
+        title: str,
+        detector: Detector,
+        dataset: Dataset,
+        groups: Groups,
+        learn: Callable[[Key, Dataset], Model[Any]],
     ) -> None:
         """`attempt` for each key with its own rows, showing progress under `title`."""
-        with progress(title, len(groups)) as advance:
-            for key, rows in groups.items():
-                if key is None:
-                    self.keyless_rows += len(rows)
-                else:
-                    self.attempt(key, partial(learn, key, dataset.take(rows)))
+        self.keyless_rows += len(groups.get(None, ()))
+        jobs = (
+            (key, partial(learn, key, dataset.take(rows))) for key, rows in groups.items() if key is not None
+        )
+        with progress(title, len(groups) - (None in groups)) as advance:
+            for _ in self.attempt_all(detector, jobs, len(dataset) // max(1, len(groups))):
                 advance(1)
 
     def learn_in_batches(self, detector: Detector, dataset: Dataset, groups: Groups) -> None:
@@ -135,7 +160,7 @@ def _learn_fleet(detector: Detector, data: Any, by: By, unseen_keys: UnseenKeys 
     if selects_row_by_row(detector):
         outcomes.learn_in_batches(detector, dataset, groups)
     else:
-        outcomes.attempt_each("learning", dataset, groups, lambda _, part: detector.learn(part))
+        outcomes.attempt_each("learning", detector, dataset, groups, lambda _, part: detector.learn(part))
 
     def pooled() -> Model[Any]:
         """Without the keys that failed, whose fault would be this model's too."""

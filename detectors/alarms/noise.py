@@ -14,6 +14,7 @@ from anomaly_protocols.data.times.cycles import slot_of_day, weekday
 from anomaly_protocols.data.times.units import DAY, MINUTE
 from anomaly_protocols.frozen import Floats
 from detectors.numerics.kernels import State
+from detectors.numerics.ranks import at_rank
 
 # A block is a quarter of a day, within these numbers of rows; four weeks of them are kept.
 FEWEST_BLOCK_ROWS, MOST_BLOCK_ROWS = 6, 360
@@ -112,18 +113,16 @@ def renew_limits(state: State, follows: bool) -> None:
     # The few moves of a nearly constant series are incidents, and count for less.
     share = (count - 1) / HABIT_BLOCKS if is_still(state) else 1.0
     for kind in (SLOW, SUDDEN):
-        usual = entry(np.sort(ring[kind, :count]), (count - 1) // 2)
+        usual = at_rank(ring[kind, :count], (count - 1) // 2)
         if follows:
             latest = np.empty(min(HABIT_BLOCKS, count))
             for back in range(len(latest)):
                 latest[back] = ring[kind, (state["blocks"] - 1 - back) % BLOCKS]
-            usual = max(usual, entry(np.sort(latest), len(latest) // 4))
+            usual = max(usual, at_rank(latest, len(latest) // 4))
         for side in (ABOVE, BELOW):
             state["limits"][kind, side] = EXTREMES_A_LIMIT * share * usual * state["calibration"][kind, side]
     for side in (ABOVE, BELOW):
-        state["range"][side] = share * max(
-            entry(np.sort(ring[HIGH + side, :count]), 3 * (count - 1) // 4), 0.0
-        )
+        state["range"][side] = share * max(at_rank(ring[HIGH + side, :count], 3 * (count - 1) // 4), 0.0)
 
 
 def note_squares(state: State, slot: int, slow: float, sudden: float, clip: float) -> None:

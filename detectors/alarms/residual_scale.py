@@ -36,13 +36,18 @@ class Blocks(NamedTuple):
 def learn_noise(state: State, history: History, rate: float | None) -> Blocks:
     """Leaves the noise of the latest blocks in the state."""
     moving, hours = moving_rows(history.values), noise.spread_slot(state, history.clock)
-    residuals = np.array([history.forecast_errors, sudden_part(state, history.residuals, moving)])
+    residuals = history.forecast_errors, sudden_part(state, history.residuals, moving)
     state["spreads"][:, : state["spread_slots"]], state["calibration"] = 1.0, 1.0
     if moving.any():
-        days = history.clock // state["day_length"]
-        counts = np.bincount(hours[moving], minlength=state["spread_slots"])
-        learn_spreads(state, [_mean_squares(each, moving, hours, days, counts) for each in residuals], counts)
-    even = residuals / state["spreads"][:, hours]
+        visits = equal_runs(history.clock // state["day_length"] * state["spread_slots"] + hours)[0]
+        counts = np.bincount(
+            hours[visits], np.add.reduceat(moving, visits, dtype=np.int64), state["spread_slots"]
+        )
+        squares = [_mean_squares(each, moving, hours, visits, len(counts)) for each in residuals]
+        learn_spreads(state, squares, counts)
+    even = state["spreads"].astype(np.float64).take(hours, axis=1)
+    for each, spreads in zip(residuals, even, strict=True):
+        np.divide(each, spreads, out=spreads)
     blocks = _blocks(history, even, int(state["block_rows"]))
     latest = blocks.extremes[:, -BLOCKS:]
     state["blocks"], state["block_extremes"][:, : latest.shape[1]] = latest.shape[1], latest
@@ -55,7 +60,7 @@ def learn_noise(state: State, history: History, rate: float | None) -> Blocks:
 
 def moving_rows(values: Floats) -> Mask:
     """The rows that differ from the one before. Only they show the noise: a closed shop or a dead sensor has none."""
-    return np.asarray(np.diff(values, prepend=values[0]) != 0)
+    return np.append(False, values[1:] != values[:-1])
 
 
 def sudden_part(state: State, residuals: Floats, moving: Mask) -> Floats:
@@ -71,7 +76,7 @@ def sudden_part(state: State, residuals: Floats, moving: Mask) -> Floats:
     return np.asarray(residuals - noise.persistence(state) * offsets[:-1])
 
 
-def learn_spreads(state: State, squares: Sequence[Floats], counts: Integers) -> None:
+def learn_spreads(state: State, squares: Sequence[Floats], counts: Floats | Integers) -> None:
     """From each slot's mean square of each kind, and its number of rows."""
     state["evidence"][: len(counts)] = np.minimum(
         counts * noise.evidence_of_a_row(state), noise.SPREAD_MEMORY
@@ -80,32 +85,32 @@ def learn_spreads(state: State, squares: Sequence[Floats], counts: Integers) -> 
     noise.renew_spreads(state)
 
 
-def _mean_squares(
-    residuals: Floats, moving: Mask, hours: Integers, days: Integers, counts: Integers
-) -> Floats:
+def _mean_squares(residuals: Floats, moving: Mask, hours: Integers, visits: Integers, count: int) -> Floats:
     """Each slot's mean square, without what is far beyond its extreme of one day in four.
 
     So a job that comes at about the same time each night widens its hours, and an incident does not. Days on which
     the hour stood still count too, or the one spike of a closed shop's night would be that hour's habit.
+    `visits` are the rows at which each day enters each slot.
     """
     sizes = np.abs(residuals) * moving
-    visits = equal_runs(days * len(counts) + hours)[0]
-    extremes, slots = np.maximum.reduceat(sizes, visits), hours[visits]
-    each = np.bincount(slots, minlength=len(counts))
+    extremes, slots = np.maximum.reduceat(sizes, visits), hours[visits].astype(np.uint8)
+    each = np.bincount(slots, minlength=count)
     ranks = np.minimum(np.cumsum(each) - each + 3 * np.maximum(each - 1, 0) // 4, len(visits) - 1)
     middle = quantile(np.sort(extremes[np.logical_or.reduceat(moving, visits)]), 0.5)
-    usual = np.maximum(extremes[np.lexsort((extremes, slots))][ranks], middle)
+    order = np.argsort(extremes)
+    usual = np.maximum(extremes[order[np.argsort(slots[order], kind="stable")][ranks]], middle)
     calm = moving & (sizes <= EXTREMES_A_LIMIT * usual[hours])
-    totals = np.bincount(hours, calm * sizes**2, len(counts))
-    return np.asarray(totals / np.maximum(np.bincount(hours, calm, len(counts)), 1))
+    sizes *= calm
+    totals = np.bincount(slots, np.add.reduceat(np.square(sizes, out=sizes), visits), count)
+    rows = np.bincount(slots, np.add.reduceat(calm, visits, dtype=np.int64), count)
+    return np.asarray(totals / np.maximum(rows, 1))
 
 
 def _blocks(history: History, even: Floats, size: int) -> Blocks:
     count = len(history.values)
     starts = np.arange(count % size if count >= size else 0, count, size)
-    extremes = [
-        np.maximum.reduceat(each, starts) for each in (*np.abs(even), history.heights, -history.heights)
-    ]
+    extremes = [np.maximum.reduceat(np.abs(each), starts) for each in even]
+    extremes += [np.maximum.reduceat(history.heights, starts), -np.minimum.reduceat(history.heights, starts)]
     lively = np.maximum.reduceat(history.values, starts) > np.minimum.reduceat(history.values, starts)
     return Blocks(starts[lively], np.clip(extremes, -SINGLE_SQUARE_CAP, SINGLE_SQUARE_CAP)[:, lively])
 

@@ -1,6 +1,6 @@
 """A series' channels: what `seasonal` expects of each, and the judge's bands, for one alone or as part of a machine."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from anomaly_protocols.frozen import Floats, Integers, Mask
+from anomaly_protocols.threads import spread
 from anomaly_protocols.verdicts import Bands
 from detectors.alarms import joint, weights
 from detectors.incidents.spans import Span
@@ -48,12 +49,15 @@ class Channels:
     @cached_property
     def apart(self) -> dict[int, Judged]:
         """Each by the band that it would have without the others."""
-        return {at: self._judge(fit) for at, fit in self.fits.items()}
+        return self._each(self._judge)
 
     @cached_property
     def alone(self) -> dict[int, Judged]:
         """Each by the band outside which it alarms alone."""
-        return {at: self._judge_alone(fit) for at, fit in self.fits.items()}
+        return self._each(self._judge_alone)
+
+    def _each(self, judge: Callable[[Fit], Judged]) -> dict[int, Judged]:
+        return dict(zip(self.fits, spread(judge, self.fits.values(), len(self.series.values)), strict=True))
 
     def _judge(self, fit: Fit, widening: float = 1.0) -> Judged:
         """In a machine, a channel follows whatever lasts. One that has moved for good would drown the rest."""
@@ -63,12 +67,13 @@ class Channels:
 
     def _judge_alone(self, fit: Fit) -> Judged:
         """A baseline is known to be normal, so its bursts are too."""
-        own, judged = fit.own, self.apart[fit.own.channel]
+        own = fit.own
         if self.is_machine:
             seen = 0.0 if own.trusted is None else float(np.ptp(own.values[own.trusted]))
             least = max(own.tolerances.min_change, weights.JOINT.lone_ranges * seen)
             tolerant = replace(own, tolerances=own.tolerances._replace(min_change=least))
             return self._judge(fit._replace(own=tolerant), self.leniency)
+        judged = self.apart[own.channel]
         if own.trusted is None or own.keeps_a_rate:
             return judged
         widening = joint.usual_extreme(judged.ratios, self.series.trusted, own.block_rows)
@@ -87,8 +92,9 @@ class Channels:
                 band[:, rows] = _as_before(own, band[:, rows], range(rows.start, rows.stop))
         if line != 1:
             band[1:] = band[0] + line * (band[1:] - band[0])
-        bounded = np.clip(band, own.tolerances.lowest, own.tolerances.highest)
-        return Bands(*np.where(np.isinf(band), band, bounded))
+        if np.isfinite(bounds := (own.tolerances.lowest, own.tolerances.highest)).any():
+            np.clip(band, *bounds, out=band, where=~np.isinf(band))
+        return Bands(*band)
 
 
 def _as_before(channel: Expectation, band: Floats, rows: Sequence[int]) -> Floats:

@@ -4,12 +4,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from anomaly_protocols.frozen import Floats
 from detectors.alarms.episodes import episodes
 from detectors.incidents.spans import LULL, UNUSUAL, Span, rows_at
 from detectors.seasonal.hindsight import Expectation
 
 # So many days on each side must agree among themselves, which rules out a weekend.
 _DAYS = 3
+
+
+def _middles(rows: Floats) -> Floats:
+    """Each row's median. Sorting is several times as quick as `np.median`."""
+    ordered, count = np.sort(rows), rows.shape[1]
+    return np.asarray((ordered[:, (count - 1) // 2] + ordered[:, count // 2]) / 2)
 
 
 def find_new_cycles(channel: Expectation, line: float) -> Iterator[Span]:
@@ -25,7 +32,7 @@ def find_new_cycles(channel: Expectation, line: float) -> Iterator[Span]:
     # Stretches of half a day, less their middles, since a move of the level is a shift.
     starts = np.arange(rows, len(scaled) - rows // 2 + 1, rows // 2)
     halves = changes[starts[0] : starts[-1] + rows // 2].reshape(len(starts), -1)
-    sizes = np.median(np.abs(halves - np.median(halves, axis=1, keepdims=True)), axis=1)
+    sizes = _middles(np.abs(halves - _middles(halves)[:, None]))
     windows = np.lib.stride_tricks.sliding_window_view(sizes, 4 * _DAYS + 3)
     others = np.maximum(windows[:, : 2 * _DAYS].max(axis=1), windows[:, -2 * _DAYS :].max(axis=1))
     changed = windows[:, 2 * _DAYS : -2 * _DAYS]

@@ -132,8 +132,10 @@ def _relations(
     sizes = np.where(high > low, high - low, 1.0)
     even = np.clip((values - middle) / sizes, -1e3, 1e3)
     sample = even[:, learned[:: len(learned) // _ROWS_TO_FIT_ON + 1]]
+    furthest = np.abs(sample).max(axis=0)
+    is_usual = furthest <= max(3.0, quantile(np.sort(furthest), _KEPT))
     for at in targets:
-        channel, weights = channels[at], _fit(sample, at)
+        channel, weights = channels[at], _fit(sample, at, is_usual)
         errors = even[at] - weights[:-1] @ even - weights[-1]
         own = (channel.values - channel.in_units(channel.usual)) / sizes[at]
         if _TIGHTER * _typical(errors[learned]) > _typical(own):
@@ -150,13 +152,12 @@ def _typical(errors: Floats) -> float:
     return quantile(np.sort(np.abs(errors)), 0.5)
 
 
-def _fit(sample: Floats, target: int) -> Floats:
-    """The weights of the other channels, and a constant, that give this one on the rows that agree best."""
+def _fit(sample: Floats, target: int, kept: Mask) -> Floats:
+    """The other channels' weights, and a constant, that give this one on the rows that agree best: at first, `kept`."""
     others = np.vstack([sample, np.ones(sample.shape[1])])
     others[target] = 0.0
-    kept = np.abs(sample).max(axis=0) <= max(3.0, quantile(np.sort(np.abs(sample).max(axis=0)), _KEPT))
     for _ in range(3):
-        part = others[:, kept]
+        part = others.compress(kept, axis=1)
         gram = part @ part.T + _RIDGE * np.eye(len(others))
         weights = np.linalg.solve(gram, part @ sample[target, kept])
         errors = np.abs(sample[target] - weights @ others)

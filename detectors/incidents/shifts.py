@@ -26,13 +26,13 @@ def find_shifts(channel: Expectation, line: float) -> Iterator[Span]:
     width = min(parts.timeline.level_rows // 2, count // 6) | 1
     if width < _FEWEST_ROWS:
         return
-    trend = parts.growth.overall * parts.timeline.elapsed
-    rest = parts.scaled - parts.cycles - trend
+    slope, elapsed = parts.growth.overall, parts.timeline.elapsed
+    rest = parts.scaled - parts.cycles - slope * elapsed
     medians = moving_median(rest, width)
     # The change at each row, from the stretch before it to the stretch that it starts.
-    half, cuts = width // 2, np.arange(width, count - width // 2)
-    before, after = medians[cuts - half - 1], medians[np.minimum(cuts + half, count - 1)]
-    changes = after - before
+    half, cuts = width // 2, range(width, count - width // 2)
+    before = medians[half : count - width]
+    changes = medians[width + half :] - before
     net = _detrended(changes, width)
     noise = UNUSUAL * quantile(np.sort(np.abs(changes)), 0.5) / MAD_OF_STANDARD_NORMAL
     # `home` is the level from which the series first moved away.
@@ -42,16 +42,16 @@ def find_shifts(channel: Expectation, line: float) -> Iterator[Span]:
         peak = int(start + np.argmax(np.abs(changes[start:stop])))
         old, change = float(before[peak]), float(changes[peak])
         size = float(np.abs(net[start:stop]).max())
-        ratio = channel.ratio_of_move(old + trend[cuts[peak]], math.copysign(size, change))
+        ratio = channel.ratio_of_move(old + slope * elapsed[cuts[peak]], math.copysign(size, change))
         ratio = min(ratio, size / noise) if noise > 0 else ratio
-        low = max(int(cuts[peak]) - width, 0)
+        low = max(cuts[peak] - width, 0)
         first, last = (low + row for row in _move((rest[low : cuts[peak] + width] - old) / change))
         if first <= taken or ratio < line or abs(old + change - home) < abs(old - home):
             continue
         home = old if math.isnan(home) else home
         back = np.flatnonzero((medians[last + half :] - old) / change < 2 * _ON_THE_WAY)
         until = last + half + int(back[0]) if len(back) else count
-        expected = channel.in_units(old + trend[first:until] + parts.cycles[first:until])
+        expected = channel.in_units(old + slope * elapsed[first:until] + parts.cycles[first:until])
         weight = channel.weight(channel.values[first:until], expected)
         # The row to tell of is a typical one of the new level.
         settled = slice(min(last, first + width) - first, min(until, last + width, first + 2 * width) - first)
@@ -103,10 +103,10 @@ def _detrended(changes: Floats, width: int) -> Floats:
     # Near an end, the one side that there is stands for both.
     earlier = np.append(changes[width : 2 * width], changes[:-width])
     later = np.append(changes[width:], changes[-2 * width : -width])
-    signs = np.sign(changes)
-    return np.asarray(
-        changes - signs * np.clip(np.minimum(signs * earlier, signs * later), 0.0, np.abs(changes))
-    )
+    # Of the three, the one nearest to zero, if they agree in sign.
+    lowest = np.minimum(np.minimum(earlier, later), changes)
+    highest = np.maximum(np.maximum(earlier, later, out=later), changes, out=later)
+    return np.subtract(changes, np.clip(0.0, lowest, highest, out=lowest), out=lowest)
 
 
 def _move(shares: Floats) -> tuple[int, int]:

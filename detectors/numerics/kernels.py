@@ -16,6 +16,7 @@ import numpy as np
 
 from anomaly_protocols.errors import OptionError, warn
 from anomaly_protocols.progress import progress
+from anomaly_protocols.threads import thread_count
 from detectors.numerics import kernel_costs, kernel_debts
 
 P = ParamSpec("P")
@@ -213,16 +214,6 @@ def _compile(function: Any) -> Any:
     )
     twin.__qualname__ = kernel_costs.cached_name(function)
     return with_cache(numba.njit(twin, nogil=True, error_model="numpy"))
-
-
-def thread_count() -> int:
-    """HORNWATCH_THREADS, or else the cores that this process may use."""
-    setting = os.environ.get("HORNWATCH_THREADS")
-    if not setting:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if not setting.isdecimal() or int(setting) < 1:
-        raise OptionError("invalid_option", f"HORNWATCH_THREADS is {setting!r}; use a whole number from 1")
-    return int(setting)
 
 
 def for_each_block(

@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 
-from anomaly_protocols.frozen import Floats
+from anomaly_protocols.frozen import Floats, Integers
 from detectors.numerics.kernels import Kernel
 
 # Up to this width, rebuilding the sorted window without a branch is quicker than scipy's heaps.
 _NARROW = 100
-# A wider window than this is sampled. Streams that earlier releases saved refit up to so many rows, and keep their scores.
+# In a series of up to so many windows, the next median is a short walk through its sorted values.
+_FEW_WINDOWS = 16
+# A wider window than this is sampled. A saved stream refits up to so many rows, and must keep its scores.
 EXACT_ROWS = 3200
 # The median of so many values is off by a twenty-fifth of their deviation.
 _SAMPLED = 1000
@@ -24,9 +26,12 @@ def moving_median(values: Floats, width: int) -> Floats:
     """
     if width > EXACT_ROWS:
         return _of_a_sample(values, width)
-    if width > min(_NARROW, len(values)):
-        return _by_heaps(values, width)
-    return _by_sorted_window.sized(len(values), len(values) * width)(np.ascontiguousarray(values), width)
+    count, values = len(values), np.ascontiguousarray(values)
+    if width <= count <= _FEW_WINDOWS * width and (walk := _by_ranks.compiled_if_worth_it(0, count // 3)):
+        return walk(values, np.argsort(values), width)
+    if width <= min(_NARROW, count):
+        return _by_sorted_window.sized(count, count * width)(values, width)
+    return _by_heaps(values, width)
 
 
 def _of_a_sample(values: Floats, width: int) -> Floats:
@@ -34,10 +39,35 @@ def _of_a_sample(values: Floats, width: int) -> Floats:
     # One row of each stride, at a place that keeps step with no cycle.
     turns = np.arange(len(values) // stride)
     rows = turns * stride + (turns * _GOLDEN % 1 * stride).astype(np.int64)
-    medians = np.pad(_by_heaps(values[rows], width // stride | 1), (1, 2), mode="edge")
+    medians = np.pad(moving_median(values[rows], width // stride | 1), (1, 2), mode="edge")
     # Those before and after a stride hardly differ, except at a jump. There each row shows which side it is on.
-    low, high = (np.repeat(pick(medians[:-2], medians[2:]), stride) for pick in (np.minimum, np.maximum))
-    return np.asarray(np.clip(values, low[: len(values)], high[: len(values)]))
+    low, high = (pick(medians[:-2], medians[2:])[:, None] for pick in (np.minimum, np.maximum))
+    strides = np.append(values, np.zeros(len(low) * stride - len(values))).reshape(-1, stride)
+    return np.asarray(np.clip(strides, low, high, out=strides).ravel()[: len(values)])
+
+
+@Kernel
+def _by_ranks(values: Floats, order: Integers, width: int) -> Floats:
+    count, half = len(values), width // 2
+    ranks, held, medians = np.empty(count, np.int64), np.zeros(count, np.int64), np.empty(count)
+    for rank in range(count):
+        ranks[order[rank]] = rank
+    # The window holds `below` values of a lower rank than `middle`.
+    middle, below = 0, 0
+    for last in range(-half, count + half):
+        for at, change in ((last, 1), (max(last - width, -half), -1 if last > half else 0)):
+            rank = ranks[_mirrored(at, count)]
+            held[rank] += change
+            below += change * (rank < middle)
+        if last >= half:
+            while below > half:
+                middle -= 1
+                below -= held[middle]
+            while below + held[middle] <= half:
+                below += held[middle]
+                middle += 1
+            medians[last - half] = values[order[middle]]
+    return medians
 
 
 @Kernel
@@ -46,8 +76,8 @@ def _by_sorted_window(values: Floats, width: int) -> Floats:
     window, rest, medians = np.full(width + 1, math.inf), np.full(width + 1, math.inf), np.empty(count)
     rest[0] = -math.inf
     for last in range(-half, count + half):
-        leaving = _mirrored(values, last - width) if last > half else math.inf
-        coming = _mirrored(values, last)
+        leaving = values[_mirrored(last - width, count)] if last > half else math.inf
+        coming = values[_mirrored(last, count)]
         for at in range(width - 1):
             own, after = window[at], window[at + 1]
             rest[at + 1] = own if own < leaving else after
@@ -58,8 +88,8 @@ def _by_sorted_window(values: Floats, width: int) -> Floats:
     return medians
 
 
-def _mirrored(values: Floats, at: int) -> float:
-    return float(values[-1 - at if at < 0 else min(at, 2 * len(values) - 1 - at)])
+def _mirrored(at: int, count: int) -> int:
+    return -1 - at if at < 0 else min(at, 2 * count - 1 - at)
 
 
 @_by_sorted_window.in_numpy(advantage=150)

@@ -78,6 +78,10 @@ def quantile(ordered: Floats, share: float) -> float:
     return float(ordered[round(share * (len(ordered) - 1))])
 
 
+def are_whole(values: Floats) -> bool:
+    return bool((np.rint(values) == values).all())
+
+
 def is_never_negative(ordered: Floats) -> bool:
     """A few wild negative values, such as -9999 for a failed reading, do not count."""
     low, high = quantile(ordered, 0.05), quantile(ordered, 0.95)
@@ -90,7 +94,7 @@ def candidate_scales(ordered: Floats) -> list[Scale]:
     if not is_never_negative(ordered) or high <= _NARROW * low:
         return [_scale(ordered, LINEAR, 0.0)]
     typical = quantile(ordered[ordered > 0], 0.5)
-    offset = _COUNT_OFFSET if (ordered % 1 == 0).all() else max(_OFFSET_SHARE * typical, 1 / SQUARE_CAP)
+    offset = _COUNT_OFFSET if are_whole(ordered) else max(_OFFSET_SHARE * typical, 1 / SQUARE_CAP)
     return [_scale(ordered, ROOT, offset), _scale(ordered, LINEAR, 0.0), _scale(ordered, LOGARITHM, offset)]
 
 

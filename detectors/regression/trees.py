@@ -7,8 +7,8 @@ import numpy as np
 
 from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.frozen import Floats
+from anomaly_protocols.threads import thread_count
 from detectors.numerics import trees as layout
-from detectors.numerics.kernels import thread_count
 from detectors.numerics.trees import Nodes, Trees
 
 DEPTH = 5

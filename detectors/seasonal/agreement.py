@@ -67,7 +67,9 @@ def _effects(cells: Floats, visits: Integers, least_noise: float, width: int) ->
     _sort_columns(ordered)
     for slot in range(slots):
         if visits[slot] > 0:
-            anchor[slot] = min(max(0.0, ordered[(visits[slot] - 1) // 2, slot]), ordered[visits[slot] // 2, slot])
+            anchor[slot] = min(
+                max(0.0, ordered[(visits[slot] - 1) // 2, slot]), ordered[visits[slot] // 2, slot]
+            )
     for round_ in range(rounds):
         for slot in range(slots):
             ordered[round_, slot] = abs(ordered[round_, slot] - anchor[slot])
@@ -114,7 +116,9 @@ def _effects(cells: Floats, visits: Integers, least_noise: float, width: int) ->
 
 
 @_effects.in_numpy(advantage=100)
-def _effects_in_numpy(cells: Floats, visits: Integers, least_noise: float, width: int) -> tuple[Floats, Floats]:
+def _effects_in_numpy(
+    cells: Floats, visits: Integers, least_noise: float, width: int
+) -> tuple[Floats, Floats]:
     def middles(grid: Floats) -> tuple[Floats, Floats]:
         ordered, slots = np.sort(grid, axis=0), np.arange(len(visits))
         low, high = ordered[np.maximum(visits - 1, 0) // 2, slots], ordered[visits // 2, slots]

@@ -1,7 +1,7 @@
 """A series as a level, the cycles that its history supports, and what is left."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from anomaly_protocols.data.times.cycles import Slots
 from anomaly_protocols.data.times.units import DAY, MINUTE, TIME, WEEK
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from detectors.numerics.medians import EXACT_ROWS
+from detectors.numerics.runs import equal_runs
 from detectors.numerics.scales import Scale, candidate_scales, quantile
 from detectors.seasonal.holidays import KINDS, UNNAMED
 from detectors.seasonal.levels import Growth, growth_of, robust_level, rough_level
@@ -171,7 +172,7 @@ def _stages(timeline: Timeline) -> list[_Stage]:
                 chosen = chosen & (rounds > rounds[chosen].max() - kept)
             rows = slice(None) if chosen.all() else chosen
             grid = Grid(_closed_up(rounds[rows]), slots[rows], count, smoothing)
-            stages.append(_Stage(cycle, slots, count, rows, grid, spread_to))
+            stages.append(_Stage(cycle, slots.astype(np.int16), count, rows, grid, spread_to))
 
     def pooled(slots_a_day: int) -> int:
         return (slots_a_day * _POOLED_TIME // DAY) | 1
@@ -183,18 +184,19 @@ def _stages(timeline: Timeline) -> list[_Stage]:
         each_day = sizes.week_slots // 7
         slots = cycles.slot_of_week(clock, sizes.week_slots)
         # A holiday is a Sunday, plus whatever sets holidays apart.
-        slots = np.where(ordinary, slots, cycles.SUNDAY * each_day + slots % each_day)
+        slots[~ordinary] = cycles.SUNDAY * each_day + slots[~ordinary] % each_day
         if length >= WEEK:
             week = np.arange(sizes.week_slots)
             kinds = week % each_day + each_day * (week >= cycles.SATURDAY * each_day)
             add("week", kinds[slots], 2 * each_day, clock // DAY, spread_to=kinds)
         if length >= TWO_ROUNDS * WEEK:
             add("week", slots, sizes.week_slots, cycles.week_number(clock))
-        days = np.cumsum(~ordinary & (np.diff(clock // DAY, prepend=0) != 0))
-        add("holiday", slots % each_day, each_day, days)
-        if timeline.holidays.max() > UNNAMED:
-            kinds, earlier = _recurring(timeline.holidays, days)
-            add(NAMED, kinds, KINDS, earlier)
+        if not ordinary.all():
+            days = np.cumsum(~ordinary & (np.diff(clock // DAY, prepend=0) != 0))
+            add("holiday", slots % each_day, each_day, days)
+            if timeline.holidays.max() > UNNAMED:
+                kinds, earlier = _recurring(timeline.holidays, days)
+                add(NAMED, kinds, KINDS, earlier)
     for name, period in timeline.periods.items():
         if period.slots > 1 and length >= TWO_ROUNDS * period.length:
             own = (
@@ -207,19 +209,23 @@ def _stages(timeline: Timeline) -> list[_Stage]:
             )
     # Two incidents a month apart are too likely, so the month needs a third round.
     if length >= (TWO_ROUNDS + 1) * cycles.YEAR / cycles.MONTHS and sizes.month_slots + sizes.year_slots > 2:
-        year, month, _ = cycles.civil_date(clock // DAY)
+        starts, stops = equal_runs(clock // DAY)
+        dates, each_row = clock[starts], partial(np.repeat, repeats=stops - starts)
+        year, month, _ = cycles.civil_date(dates // DAY)
         if sizes.month_slots > 1:
-            add("month", cycles.slot_of_month(clock), sizes.month_slots, year * cycles.MONTHS + month)
+            months = year * cycles.MONTHS + month
+            add("month", each_row(cycles.slot_of_month(dates)), sizes.month_slots, each_row(months))
         if length >= TWO_ROUNDS * cycles.YEAR:
             smoothing = _POOLED_DAYS if sizes.year_slots == cycles.YEAR_DAYS else 1
-            add("year", cycles.slot_of_year(clock, sizes.year_slots), sizes.year_slots, year, smoothing)
+            slots = each_row(cycles.slot_of_year(dates, sizes.year_slots))
+            add("year", slots, sizes.year_slots, each_row(year), smoothing)
     return stages
 
 
 def _closed_up(rounds: Integers) -> Integers:
     """Counted from 0. If most are empty, one stands for each run of them, so that cost follows the rows."""
     rounds = np.asarray(rounds - rounds.min())
-    if rounds.max() < 2 * (1 + np.count_nonzero(np.diff(rounds))) + _ROUNDS["day"]:
+    if rounds.max() < 2 * (1 + np.count_nonzero(rounds[1:] != rounds[:-1])) + _ROUNDS["day"]:
         return rounds
     distinct, places = np.unique(rounds, return_inverse=True)
     return np.asarray(np.cumsum(np.minimum(np.diff(distinct, prepend=0), 2))[places])
@@ -254,13 +260,18 @@ class Decomposition(NamedTuple):
 
 def decompose(timeline: Timeline, values: Floats) -> Decomposition:
     """The values must be finite."""
+    return _refined(timeline, values, sketch(timeline, values))
+
+
+def sketch(timeline: Timeline, values: Floats) -> Decomposition:
+    """A first fit of the coarse rows, on the scale that suits them."""
     coarse, few, recent = timeline.coarse, values[:: timeline.stride], slice(-_ROWS_TO_CHOOSE_ON, None)
     is_whole = len(few) <= _ROWS_TO_CHOOSE_ON
     sample = coarse if is_whole else replace(coarse[recent], trusted=None)
     scales = candidate_scales(np.sort(np.clip(values[recent], -SQUARE_CAP, SQUARE_CAP)))
     fits = [_first_fit(sample, scale, few[recent]) for scale in scales]
     best = _likeliest(fits, values[(len(few) - len(fits[0].scaled)) * timeline.stride :], timeline.stride)
-    return _refined(timeline, values, best) if is_whole else decompose_on(best.scale, timeline, values)
+    return best if is_whole else _first_fit(coarse, best.scale, few)
 
 
 def decompose_on(scale: Scale, timeline: Timeline, values: Floats) -> Decomposition:
@@ -322,7 +333,7 @@ def _around(level: Floats, timeline: Timeline, scale: Scale, scaled: Floats) -> 
     for stage in timeline.stages:
         if stage.cycle == "year":
             level = _level_of_years(timeline, scaled - effects)
-        rest = (scaled - level - effects)[stage.chosen]
+        rest = scaled[stage.chosen] - level[stage.chosen] - effects[stage.chosen]
         table = stage.grid.fit(rest)
         if stage.cycle == "holiday":
             # Holidays are few, so they also share one effect, however weak the evidence.
@@ -334,16 +345,18 @@ def _around(level: Floats, timeline: Timeline, scale: Scale, scaled: Floats) -> 
             if stage.cycle == NAMED:
                 table.effects[np.setdiff1d(np.arange(KINDS), stage.slots[stage.chosen])] = 0.0
             tables[stage.cycle] = tables.get(stage.cycle, 0.0) + table.effects[stage.spread_to]
-            effects += table.effects[stage.slots]
+            effects += table.effects.take(stage.slots)
             optimism[stage.chosen] += table.optimism
     growth = growth_of(timeline.elapsed, rest := scaled - effects)
-    level = robust_level(rest, timeline.level_rows, growth.overall * timeline.elapsed)
-    return Decomposition(timeline, scale, scaled, tables, effects, effects - optimism, level, growth)
+    level = robust_level(rest, timeline.level_rows, growth.overall, timeline.elapsed)
+    held_out = np.subtract(effects, optimism, out=optimism)
+    return Decomposition(timeline, scale, scaled, tables, effects, held_out, level, growth)
 
 
 def _level_of_years(timeline: Timeline, rest: Floats) -> Floats:
-    """A level too slow to follow the seasons. At its held ends it goes on at the overall growth."""
+    """A level too slow to follow the seasons. At its held ends it goes on at the overall growth. Overwrites `rest`."""
     rows = timeline.rows_in(cycles.YEAR - timeline.slots.step // 2)
     inner = slice(rows // 2, max(rows // 2 + 1, len(rest) - rows // 2))
-    trend = growth_of(timeline.elapsed[inner], rough_level(rest, rows)[inner]).overall * timeline.elapsed
-    return trend + rough_level(rest - trend, rows)
+    slope = growth_of(timeline.elapsed[inner], rough_level(rest, rows)[inner]).overall
+    rest -= slope * timeline.elapsed
+    return rough_level(rest, rows) + slope * timeline.elapsed

@@ -20,6 +20,7 @@ from anomaly_protocols.errors import DataError, OptionError, suggestion, warn
 from anomaly_protocols.frozen import Floats, Integers, Mask, require
 from anomaly_protocols.observations import Observed
 from anomaly_protocols.options import InOlderFiles, Search
+from anomaly_protocols.threads import spread
 from detectors.alarms import weights
 from detectors.alarms.tolerances import Tolerances, TolerantDetector
 from detectors.alarms.weights import Judge
@@ -72,6 +73,7 @@ class Seasonal(TolerantDetector):
     """
 
     name: ClassVar[str] = "seasonal"
+    learns_on_threads: ClassVar[bool] = True
     file_holds: ClassVar[str] = "the usual value at each time, and a short history whole"
 
     false_alarm_rate: Annotated[float | None, Search(1e-5, 0.05, log=True)] = Field(
@@ -149,10 +151,16 @@ class Seasonal(TolerantDetector):
         check_clock(self.periods, baseline.times is not None)
         if self.holidays and baseline.times is None:
             raise DataError("missing_time", "holidays need times, and the data has none")
-        order = np.argsort(times, kind="stable")
+        order = slice(None) if (times[1:] >= times[:-1]).all() else np.argsort(times, kind="stable")
         times, values = times[order], baseline.values[order]
         dates = holiday_dates(self.holidays, int(times[0]) - DAY, int(times[-1]))
         settings = self.settings(names, baseline.times is not None, baseline.zone, dates, weights.JUDGE)
+        totals = self.are_totals(names)
+
+        def learn_channel(at: int) -> Channel:
+            found = (parts or {}).get(names[at])
+            return _learn_channel(names[at], times, values[:, at], settings[at], totals[at], found)
+
         return SeasonalModel.learned(
             self,
             baseline,
@@ -160,12 +168,7 @@ class Seasonal(TolerantDetector):
             rows=int(rows.max()) + 1,
             judge=weights.JUDGE,
             **_as_fields(dates),
-            channels=[
-                _learn_channel(name, times, column, setting, is_total, (parts or {}).get(name))
-                for name, column, setting, is_total in zip(
-                    names, values.T, settings, self.are_totals(names), strict=True
-                )
-            ],
+            channels=list(spread(learn_channel, range(len(names)), len(times))),
         )
 
 
@@ -185,9 +188,9 @@ def _learn_channel(
             Total(time=int(times[last]), value=float(values[last])),
             increments(times, values, None),
         )
-    known = np.isfinite(values)
-    times, values = times[known], values[known]
-    if (distinct := np.count_nonzero(np.diff(times)) + bool(len(times))) < FEWEST_VALUES:
+    if not (known := np.isfinite(values)).all():
+        times, values = times[known], values[known]
+    if (distinct := np.count_nonzero(times[1:] != times[:-1]) + bool(len(times))) < FEWEST_VALUES:
         raise DataError(
             "too_few_values",
             f"the history is too short: seasonal needs {FEWEST_VALUES} values at different times, and two weeks to "

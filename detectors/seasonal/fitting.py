@@ -13,13 +13,15 @@ from detectors.alarms.noise import BLOCKS
 from detectors.alarms.residual_scale import History, learn_noise
 from detectors.alarms.weights import Judge
 from detectors.numerics.runs import equal_runs
-from detectors.numerics.scales import is_never_negative, quantile
+from detectors.numerics.scales import are_whole, is_never_negative, quantile
 from detectors.seasonal.decomposition import Decomposition, Timeline, decompose
 from detectors.seasonal.regimes import settling_rows
 from detectors.seasonal.state import KNOTS, Course, Shape, new_record, weights_of
 
 # Noise is learned from the latest rows that fill this many blocks.
 _BLOCKS_OF_HISTORY = 4 * BLOCKS
+# The rows that show what kind of values a series has.
+_SHAPING = slice(-_BLOCKS_OF_HISTORY * noise.MOST_BLOCK_ROWS, None)
 # A count passes this many Poisson deviations once in 10,000 rows.
 _COUNT_DEVIATIONS = 3.7
 
@@ -52,14 +54,14 @@ def fit_state(
         parts.level[knots],
     )
     recent = slice(-_BLOCKS_OF_HISTORY * state["block_rows"], None)
-    whole = values, timeline.clock, parts.scaled - parts.level, parts.residuals, _forecast_errors(parts)
-    (learn_noise if judge else learn_first_noise)(state, History._make(each[recent] for each in whole), rate)
-    expected = parts.scale.undo((parts.level + parts.cycles)[recent])
-    each = repeats.surprises(state, values[recent], expected, parts.residuals[recent])
-    runs = np.cumsum(np.diff(values[recent], prepend=np.nan) != 0)
-    state["usual_surprise"] = min(
-        repeats.usual_surprise(np.asarray(np.bincount(runs, each), float)), SINGLE_SQUARE_CAP
-    )
+    values, heights = values[recent], parts.scaled[recent] - parts.level[recent]
+    residuals, errors = heights - parts.held_out[recent], _forecast_errors(parts, len(values))
+    history = History(values, timeline.clock[recent], heights, residuals, errors)
+    (learn_noise if judge else learn_first_noise)(state, history, rate)
+    if not values.all() or (values[1:] == values[:-1]).any():
+        expected = parts.scale.undo(parts.level[recent] + parts.cycles[recent])
+        totals = np.add.reduceat(repeats.surprises(state, values, expected, residuals), equal_runs(values)[0])
+        state["usual_surprise"] = min(repeats.usual_surprise(totals), SINGLE_SQUARE_CAP)
     return records
 
 
@@ -70,11 +72,9 @@ def bare_state(parts: Decomposition, values: Floats, rate: float | None, judge: 
 
 def _shape(parts: Decomposition, values: Floats, rate: float | None) -> Shape:
     timeline, slots = parts.timeline, parts.timeline.slots
-    sample = slice(-_BLOCKS_OF_HISTORY * noise.MOST_BLOCK_ROWS, None)
-    ordered = np.sort(values[sample])
+    ordered = np.sort(values[_SHAPING])
     never_negative = is_never_negative(ordered)
-    errors = values[sample] - parts.scale.undo((parts.level + parts.held_out)[sample])
-    is_count = never_negative and _are_counts(ordered, errors)
+    is_count = never_negative and _are_counts(parts, values, ordered)
     deviations = _COUNT_DEVIATIONS if rate is None else max(1.0, -NormalDist().inv_cdf(rate))
     wanted = len(values) // BLOCKS if timeline.counts_rows else min(DAY // 4 // slots.step, len(values) // 8)
     return Shape(
@@ -82,7 +82,7 @@ def _shape(parts: Decomposition, values: Floats, rate: float | None) -> Shape:
         never_negative=never_negative,
         resolution=0.0 if is_count else _resolution(ordered),
         count_deviations=deviations * is_count,
-        count_rate=float(np.clip(ordered, 0, 1).mean()) * (is_count and quantile(ordered, 0.5) == 0),
+        count_rate=float(np.clip(ordered, 0, 1).mean()) if is_count and quantile(ordered, 0.5) == 0 else 0.0,
         step=slots.step,
         day_length=slots.day_length,
         day_slots=slots.day_slots,
@@ -102,11 +102,13 @@ def _shape(parts: Decomposition, values: Floats, rate: float | None) -> Shape:
     )
 
 
-def _are_counts(ordered: Floats, errors: Floats) -> bool:
+def _are_counts(parts: Decomposition, values: Floats, ordered: Floats) -> bool:
     """Whole numbers that are mostly zero, or stray about as far as a Poisson law. A steady gauge is no count."""
+    if ordered[-1] <= 0 or not are_whole(ordered):
+        return False
+    errors = values[_SHAPING] - parts.scale.undo(parts.level[_SHAPING] + parts.held_out[_SHAPING])
     median = quantile(ordered, 0.5)
-    strays = quantile(np.sort(np.abs(errors)), 0.75) ** 2 >= median / 2
-    return bool((ordered % 1 == 0).all() and ordered[-1] > 0 and (median == 0 or strays))
+    return median == 0 or quantile(np.sort(np.abs(errors)), 0.75) ** 2 >= median / 2
 
 
 def _resolution(ordered: Floats) -> float:
@@ -122,7 +124,7 @@ def _resolution(ordered: Floats) -> float:
 
 def _course(parts: Decomposition, values: Floats) -> Course:
     instants = parts.timeline.instants
-    starts, stops = equal_runs(values[-_BLOCKS_OF_HISTORY * noise.MOST_BLOCK_ROWS :])
+    starts, stops = equal_runs(values[_SHAPING])
     # The longest run may be the very fault to look for.
     repeated = stops - starts - 1
     others = repeated.sum() - (repeated.max() if len(repeated) > 2 else 0)
@@ -141,10 +143,11 @@ def _course(parts: Decomposition, values: Floats) -> Course:
     )
 
 
-def _forecast_errors(parts: Decomposition) -> Floats:
-    """Each row's residual from the level half a span away, as a frozen band will have to judge it."""
-    count, elapsed = len(parts.scaled), parts.timeline.elapsed
-    rows, lag = np.arange(count), min(parts.timeline.level_rows, count) // 2
-    source = np.where(rows >= lag, rows - lag, rows + lag)
-    level = parts.level[source] + parts.growth.overall * (elapsed - elapsed[source])
-    return np.asarray(parts.scaled - parts.held_out - level)
+def _forecast_errors(parts: Decomposition, latest: int) -> Floats:
+    """Each of the latest rows' residual from the level half a span away, as a frozen band will have to judge it."""
+    count, elapsed, rows = len(parts.scaled), parts.timeline.elapsed, slice(-latest, None)
+    lag = min(parts.timeline.level_rows, count) // 2
+    source = np.arange(count - latest - lag, count - lag)
+    source[source < 0] += 2 * lag
+    level = parts.level[source] + parts.growth.overall * (elapsed[rows] - elapsed[source])
+    return np.asarray(parts.scaled[rows] - parts.held_out[rows] - level)

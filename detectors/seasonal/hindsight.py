@@ -21,7 +21,7 @@ from detectors.alarms.whole_series import Judged, Outlook, Yardsticks, judge_who
 from detectors.numerics.kernels import State
 from detectors.numerics.scales import quantile
 from detectors.seasonal.bands import GROWTH_DOUBT
-from detectors.seasonal.decomposition import Decomposition, Timeline, decompose, decompose_on
+from detectors.seasonal.decomposition import Decomposition, Timeline, decompose, decompose_on, sketch
 from detectors.seasonal.detector import FEWEST_VALUES
 from detectors.seasonal.fitting import bare_state
 from detectors.seasonal.levels import growth_of, robust_level
@@ -70,6 +70,10 @@ class Expectation:
     def outlook(self, count: int, whole: "Expectation") -> Outlook:
         """For all `count` rows of the series. `whole` is a fit that has its stuck rows too, and gives their cycles."""
         rows, timeline = np.arange(count), whole.parts.timeline
+        if len(self.rows) == count:
+            return Outlook(
+                self.level, self.usual, spread_slot(self._state, timeline.clock), timeline.holidays > 0
+            )
         level = np.interp(rows, self.rows, self.level)
         usual = np.interp(rows, self.rows, self.usual)
         if len(whole.rows) > len(self.rows):
@@ -149,29 +153,27 @@ def expect(
 
     Without one, the cycles are learned anew from each of the rows `cuts`.
     """
-    trusted = None if trusted is None else trusted[rows]
+    known = slice(None) if len(rows) == len(values) else rows
+    trusted = None if trusted is None else trusted[known]
     learned = np.ones(len(rows), dtype=bool) if trusted is None else trusted
     if learned.sum() < FEWEST_VALUES:
         return None
-    values = np.clip(values[rows], -SQUARE_CAP, SQUARE_CAP)
-    timeline = replace(setting.timeline(instants[rows], values), trusted=learned)
+    values = np.clip(values[known], -SQUARE_CAP, SQUARE_CAP)
+    timeline = replace(setting.timeline(instants[known], values), trusted=learned)
     is_fine = not timeline.counts_rows and timeline.slots.step < HOUR
     edges = [0, *np.searchsorted(rows, cuts if trusted is None else ()).tolist(), len(rows)]
     pieces = [slice(start, stop) for start, stop in pairwise(edges) if stop > start]
     if is_fine and trusted is None:
         pieces = [each for piece in pieces for each in _pieces(timeline, piece)]
-    parts = decompose(timeline if len(pieces) == 1 else replace(timeline, trusted=None), values)
-    if len(pieces) > 1:
-        parts = _piecewise(parts, timeline, values, pieces)
+    parts = decompose(timeline, values) if len(pieces) == 1 else _piecewise(timeline, values, pieces)
     level = parts.level if trusted is None else _held_level(parts, trusted)
     usual, records = level + parts.held_out, bare_state(parts, values, setting.rate, setting.judge)
-    residuals = (parts.scaled - usual)[learned]
-    history = History(
-        values[learned], timeline.clock[learned], (parts.scaled - level)[learned], residuals, residuals
-    )
+    normal = slice(None) if trusted is None else trusted
+    residuals, heights = (parts.scaled[normal] - each[normal] for each in (usual, level))
+    history = History(values[normal], timeline.clock[normal], heights, residuals, residuals)
     records[0]["learned"] = len(residuals)
     blocks = learn_noise(records[0], history, setting.rate)
-    blocks = blocks._replace(starts=rows[learned][blocks.starts])
+    blocks = blocks._replace(starts=rows[normal][blocks.starts])
     yardsticks = yardsticks_of(records[0], blocks, trusted is not None or setting.rate is not None)
     return Expectation(
         channel,
@@ -191,8 +193,9 @@ def expect(
 def _held_level(parts: Decomposition, trusted: Mask) -> Floats:
     """Outside a known baseline, the level may go only where the baseline's went, or where its growth leads."""
     elapsed, rest = parts.timeline.elapsed, (parts.scaled - parts.cycles)[trusted]
-    trend = growth_of(elapsed[trusted], rest).overall * elapsed
-    own = robust_level(rest, parts.timeline.level_rows, trend[trusted]) - trend[trusted]
+    slope = growth_of(elapsed[trusted], rest).overall
+    trend = slope * elapsed
+    own = robust_level(rest, parts.timeline.level_rows, slope, elapsed[trusted]) - trend[trusted]
     doubt = GROWTH_DOUBT * np.abs(trend - np.clip(trend, trend[trusted].min(), trend[trusted].max()))
     level = np.clip(parts.level - trend, own.min() - doubt, own.max() + doubt)
     level[trusted] = own
@@ -206,12 +209,12 @@ def _pieces(timeline: Timeline, whole: slice) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(edges.tolist())]
 
 
-def _piecewise(
-    parts: Decomposition, timeline: Timeline, values: Floats, pieces: list[slice]
-) -> Decomposition:
-    fits = [decompose_on(parts.scale, timeline[piece], values[piece]) for piece in pieces]
-    # Each piece's cycles are centred, so that the level does not jump from one to the next.
-    cycles = np.concatenate([fit.cycles - fit.cycles.mean() for fit in fits])
-    held_out = np.concatenate([fit.held_out - fit.cycles.mean() for fit in fits])
-    level = robust_level(parts.scaled - cycles, timeline.level_rows, parts.growth.overall * timeline.elapsed)
-    return parts._replace(cycles=cycles, held_out=held_out, level=level)
+def _piecewise(timeline: Timeline, values: Floats, pieces: list[slice]) -> Decomposition:
+    first = sketch(replace(timeline, trusted=None), values)
+    scaled, (cycles, held_out) = first.scale.apply(values), np.empty((2, len(values)))
+    for piece in pieces:
+        fit = decompose_on(first.scale, timeline[piece], values[piece])
+        # Each piece's cycles are centred, so that the level does not jump from one to the next.
+        cycles[piece], held_out[piece] = fit.cycles - fit.cycles.mean(), fit.held_out - fit.cycles.mean()
+    level = robust_level(scaled - cycles, timeline.level_rows, first.growth.overall, timeline.elapsed)
+    return Decomposition(timeline, first.scale, scaled, {}, cycles, held_out, level, first.growth)

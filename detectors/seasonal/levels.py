@@ -22,32 +22,36 @@ class Growth(NamedTuple):
 
 
 def growth_of(times: Floats, values: Floats) -> Growth:
-    """A jump spoils only a few of the comparisons, so it is no growth."""
+    """The times are in order. A jump spoils only a few of the comparisons, so it is no growth."""
     count = min(_STRETCHES, len(values))
     size = len(values) // count
-    when, level = (
-        np.sort(each[-count * size :].reshape(count, size))[:, size // 2] for each in (times, values)
-    )
+    when = times[len(times) - count * size + size // 2 :: size]
+    level = np.partition(values[-count * size :].reshape(count, size), size // 2)[:, size // 2]
     elapsed = when[_LAG:] - when[:-_LAG]
     if len(elapsed) == 0 or not (elapsed > 0).all():
         return Growth()
     slopes = (level[_LAG:] - level[:-_LAG]) / elapsed
     overall, recent = quantile(np.sort(slopes), 0.5), quantile(np.sort(slopes[-_LAG:]), 0.5)
-    if np.mean(slopes * np.sign(overall) > 0) < _AGREEMENT:
+    if np.count_nonzero(slopes * np.sign(overall) > 0) / len(slopes) < _AGREEMENT:
         return Growth()
     return Growth(overall, float(np.clip(0.0, min(overall, recent), max(overall, recent))))
 
 
 def rough_level(values: Floats, rows: int) -> Floats:
     """A moving mean, which whole cycles cancel out of. Wild values are clipped, and the ends are held."""
-    ordered, rows = np.sort(values), min(rows, len(values))
-    low, high = quantile(ordered, 0.06), quantile(ordered, 0.94)
-    sums = np.concatenate([[0.0], np.cumsum(np.clip(values, 1.5 * low - high / 2, 1.5 * high - low / 2))])
-    means = (sums[rows:] - sums[:-rows]) / rows
-    return np.asarray(means[np.clip(np.arange(len(values)) - rows // 2, 0, len(means) - 1)])
+    count, level = len(values), np.sort(values)
+    low, high, rows = quantile(level, 0.06), quantile(level, 0.94), min(rows, count)
+    sums = np.zeros(count + 1)
+    values.clip(1.5 * low - high / 2, 1.5 * high - low / 2).cumsum(out=sums[1:])
+    first, stop = rows // 2, rows // 2 + count - rows + 1
+    level[first:stop] = (sums[rows:] - sums[:-rows]) / rows
+    level[:first], level[stop:] = level[first], level[stop - 1]
+    return level
 
 
-def robust_level(values: Floats, rows: int, trend: Floats) -> Floats:
+def robust_level(values: Floats, rows: int, slope: float, times: Floats) -> Floats:
     """A moving median around a straight trend, which follows a lasting jump and ignores a short one."""
-    width = min(rows, len(values))
-    return trend + moving_median(values - trend, width - 1 + width % 2)
+    width = (min(rows, len(values)) - 1) | 1
+    if slope == 0:
+        return moving_median(values, width)
+    return slope * times + moving_median(values - slope * times, width)

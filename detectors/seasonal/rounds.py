@@ -1,13 +1,12 @@
 """How a stream's day and week go on learning: from what several rounds in a row agree on."""
 
-import numpy as np
-
 from anomaly_protocols.caps import SINGLE_SQUARE_CAP
 from anomaly_protocols.data.times.cycles import slot_of_day, slot_of_week, week_number
 from anomaly_protocols.data.times.units import WEEK
 from anomaly_protocols.frozen import Floats
 from detectors.alarms.noise import ABOVE, BELOW, SUDDEN, entry
 from detectors.numerics.kernels import State
+from detectors.numerics.ranks import at_rank
 from detectors.seasonal.state import ROUNDS_TO_AGREE
 
 # What three rounds agree on enters a table at once if it is this share of a limit, and otherwise at this rate.
@@ -50,8 +49,8 @@ def _add_to_mean(means: Floats, slot: int, count: int, value: float) -> None:
 def _next_round(state: State, table: Floats, past: Floats, slots: int, begun: int, age: float) -> None:
     """Centre the round that ended, and move the table by what the last rounds agree on. `age` is in rounds."""
     ended, oldest = past[(begun - 1) % ROUNDS_TO_AGREE], past[begun % ROUNDS_TO_AGREE]
-    ordered = np.sort(ended[:slots][ended[:slots] != 0])
-    middle = entry(ordered, len(ordered) // 2) if len(ordered) else 0.0
+    filled = ended[:slots][ended[:slots] != 0]
+    middle = at_rank(filled, len(filled) // 2) if len(filled) else 0.0
     plain = _PLAIN * max(state["limits"][SUDDEN, ABOVE], state["limits"][SUDDEN, BELOW])
     for slot in range(slots):
         if ended[slot] != 0:

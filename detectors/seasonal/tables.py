@@ -10,7 +10,6 @@ from detectors.numerics.statistics import median_of_three
 from detectors.seasonal.agreement import agreed
 
 
-
 class Table(NamedTuple):
     """`optimism` is how much closer each row lies to the table than to one learned without the row's round."""
 
@@ -65,7 +64,9 @@ class Grid:
 
 def _near(known: Mask, width: int) -> Mask:
     """The cells, from the first known one to the last, that have a known one within half of `width`."""
-    seen = np.cumsum(np.concatenate([np.zeros(width // 2 + 1, dtype=bool), known, np.zeros(width // 2, dtype=bool)]))
+    seen = np.cumsum(
+        np.concatenate([np.zeros(width // 2 + 1, dtype=bool), known, np.zeros(width // 2, dtype=bool)])
+    )
     near = seen[width:] > seen[:-width]
     near[: np.argmax(known)] = near[len(known) - np.argmax(known[::-1]) :] = False
     return np.asarray(near)

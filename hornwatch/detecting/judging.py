@@ -45,13 +45,14 @@ def judge(
     due_until: np.datetime64 | None = None,
 ) -> Judgement:
     """With no `baseline`, the data is its own. Rows are missed up to `due_until`, if that is after their last."""
-    rows = np.arange(len(dataset)) if times is None else np.argsort(times, kind="stable")
-    dataset = replace(dataset, classes=None, declared_class_values=None).take(rows)
-    values = dataset.table.encode(dataset.schema)
+    dataset, rows = replace(dataset, classes=None, declared_class_values=None), np.arange(len(dataset))
+    if times is not None and (times[1:] < times[:-1]).any():
+        rows = np.argsort(times, kind="stable")
+        dataset, times = dataset.take(rows), times[rows]
+    # The result keeps these, and must not change with the user's array.
+    values = np.require(dataset.table.encode(dataset.schema), requirements="O")
     usable = np.asarray(~np.isinf(values).any(axis=1) & (True if baseline is None else baseline[rows]))
-    data = Ordered(
-        dataset, rows, None if times is None else times[rows], values, usable, detector.anomaly_threshold, key
-    )
+    data = Ordered(dataset, rows, times, values, usable, detector.anomaly_threshold, key)
     with np.errstate(over="ignore", invalid="ignore"):
         if isinstance(detector, Seasonal):
             judged = judge_series(data, detector, has_baseline=baseline is not None, due_until=due_until)
@@ -87,8 +88,8 @@ def judge_each(
         judged[key] = judge(part, own_times, detector, own_baseline, key, due_until)
         return judged[key].model
 
-    outcomes.attempt_each("judging", dataset, groups, judge_one)
-    return outcomes.fleet(by, unseen_policy(detector, None)), judged
+    outcomes.attempt_each("judging", detector, dataset, groups, judge_one)
+    return outcomes.fleet(by, unseen_policy(detector, None)), {key: judged[key] for key in outcomes.models}
 
 
 def _common_end(times: Times, groups: Groups) -> np.datetime64 | None:

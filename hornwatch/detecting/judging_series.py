@@ -32,13 +32,19 @@ from hornwatch.detecting.traces import Channel
 _NEAR = (0.6, 0.36, 0.2)
 # A fit is robust to this share of incidents, so it need not be made again without them.
 _HARMLESS = 0.02
+# The steps of a score for so many rows stay in the cache.
+_ROWS_AT_ONCE = 1 << 15
 
 
 def judge_series(
     data: Ordered, detector: Seasonal, *, has_baseline: bool, due_until: np.datetime64 | None
 ) -> Judgement:
     names = [attribute.name for attribute in data.dataset.schema]
-    instants = np.arange(len(data.values)) if data.times is None else data.times.astype(TIME).view(np.int64)
+    instants = (
+        np.arange(len(data.values))
+        if data.times is None
+        else data.times.astype(TIME, copy=False).view(np.int64)
+    )
     zone = data.zone
     if data.times is not None and detector.time_zone is not None:
         instants = Instants(data.times, zone).in_zone(detector.time_zone).values.view(np.int64)
@@ -50,12 +56,11 @@ def judge_series(
         excluded = are_excluded(None if data.times is None else instants, detector.exclude, zone)
         require_rows_outside(excluded[data.usable])
         data = replace(data, values=np.where(excluded[:, None], np.nan, data.values))
-    values = np.column_stack(
-        [
-            increments(instants, column, None) if is_total else column
-            for column, is_total in zip(data.values.T, detector.are_totals(names), strict=True)
-        ]
-    )
+    # All the work goes channel by channel.
+    data = replace(data, values=np.asfortranarray(data.values))
+    values = data.values.copy(order="F") if detector.counter else data.values
+    for at in np.flatnonzero(detector.are_totals(names)):
+        values[:, at] = increments(instants, values[:, at], None)
     dates = holiday_dates(detector.holidays, int(instants[0]) - DAY, int(instants[-1]))
     overdue = (
         0
@@ -104,18 +109,15 @@ def _channels_and_scores(
     spans = [span for event in events for span in event.spans]
     for at, (name, column) in enumerate(zip(names, values.T, strict=True)):
         expected, lower, upper = search.channels.band(at, spans, line)
-        scores = np.fmax(
-            scores,
-            np.where(np.isnan(column), np.nan, np.nan_to_num(scores_within(column, expected, lower, upper))),
-        )
+        for start in range(0, len(column), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            own = np.nan_to_num(scores_within(column[rows], expected[rows], lower[rows], upper[rows]))
+            scores[rows] = np.fmax(scores[rows], np.where(np.isnan(column[rows]), np.nan, own))
         channels.append(Channel(name, column, expected, lower, upper))
     # These scores are 0.5 on the limits, which lie at `line`.
     scores = scores * line / (scores * line + 1 - scores)
-    scores = np.where(
-        calm,
-        np.minimum(scores, math.nextafter(threshold, 0)),
-        np.clip(scores, threshold, np.maximum(peaks, threshold)),
-    )
+    np.minimum(scores, math.nextafter(threshold, 0), out=scores, where=calm)
+    scores[~calm] = np.clip(scores[~calm], threshold, np.maximum(peaks[~calm], threshold))
     for event in events:
         worst = max(event.spans, key=lambda span: span.ratio)
         if worst.absent is None:
@@ -136,7 +138,7 @@ def _normal_part(
     if unjudged := [attribute.name for at, attribute in enumerate(schema) if at not in judged]:
         warn(f"{listing(unjudged)} has too few values to be judged")
     known = np.where(np.isinf(data.values), np.nan, data.values)
-    values, is_total = known.copy(), detector.are_totals([attribute.name for attribute in schema])
+    values, is_total = known.copy(order="F"), detector.are_totals([attribute.name for attribute in schema])
     for span in (span for event in events for span in event.spans if span.absent is None):
         if not is_total[span.channel]:
             values[span.first : span.last + 1, span.channel] = np.nan
@@ -152,13 +154,13 @@ def _normal_part(
                 and np.isfinite(search.series.values[data.usable, at]).sum() == fitted
             ):
                 parts[schema[at].name] = channel.parts
-    rows = np.flatnonzero(data.usable)
+    rows = slice(None) if data.usable.all() else np.flatnonzero(data.usable)
     instants = data.dataset.instants
     baseline = Baseline(
         data.dataset.name,
         tuple(schema[at] for at in judged),
         read_only(values[rows][:, judged]),
-        rows,
+        None if isinstance(rows, slice) else rows,
         None if data.times is None else data.times[rows],
         zone,
         None if instants is None else instants.name,

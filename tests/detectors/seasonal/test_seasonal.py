@@ -289,10 +289,15 @@ def test_bad_input_names_its_cause(wave):
 
 
 @given(
-    wild=st.lists(st.floats(allow_infinity=False), min_size=14, max_size=60), step=st.sampled_from(["h", "D"])
+    wild=st.lists(st.floats(-1e150, 1e150) | st.just(np.nan), min_size=14, max_size=60),
+    wildest=st.floats(allow_infinity=False),
+    step=st.sampled_from(["h", "D"]),
 )
-def test_any_finite_history_gives_a_model_that_loads(wild, step):
-    data = metric(pd.date_range("2026-01-05", periods=len(wild) + 14, freq=step), [*wild, *range(14)])
+def test_any_finite_history_gives_a_model_that_loads(wild, wildest, step):
+    """Many values beyond 1e150 are refused, but one is only an outlier."""
+    data = metric(
+        pd.date_range("2026-01-05", periods=len(wild) + 15, freq=step), [*wild, wildest, *range(14)]
+    )
     scores = reloaded(hw.learn(data, "seasonal")).score_many(data)
     np.testing.assert_array_equal((scores >= 0) & (scores < 1), data.value.notna())
 
