@@ -30,9 +30,17 @@ ALIKE = 0.05
 
 
 def margin_of(state: State) -> float:
-    """By the rows of a block, and wider while the blocks are few."""
-    doubt = 1.0 + EXTREMES_A_LIMIT / min(blocks_seen(state), 1.0 * BLOCKS)
-    return float(state["margin"] * doubt * (state["block_rows"] / FEWEST_BLOCK_ROWS) ** state["block_power"])
+    return doubted_margin(state) * block_factor(state)
+
+
+def doubted_margin(state: State) -> float:
+    """Wider while the blocks are few."""
+    return float(state["margin"] * (1.0 + EXTREMES_A_LIMIT / min(blocks_seen(state), 1.0 * BLOCKS)))
+
+
+def block_factor(state: State) -> float:
+    """The margin's part that goes by the rows of a block, and that no value changes."""
+    return float((state["block_rows"] / FEWEST_BLOCK_ROWS) ** state["block_power"])
 
 
 def _weighed(state: State, noise: float, room: float, span: float) -> float:

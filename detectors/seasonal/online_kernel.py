@@ -5,7 +5,7 @@ import math
 from anomaly_protocols.caps import SQUARE_CAP
 from anomaly_protocols.scores import ALARM_LINE
 from detectors.alarms.evidence import follow_offset, is_followed, note_lean, running_reach
-from detectors.alarms.judge import in_units, margin_of
+from detectors.alarms.judge import block_factor, doubted_margin, in_units
 from detectors.alarms.noise import note_extremes, note_squares, persistence, renew_limits, spread_slot
 from detectors.alarms.repeats import is_suspect
 from detectors.alarms.tolerances import Tolerances
@@ -44,6 +44,7 @@ def judge_and_update(
 ) -> tuple[int, bool]:
     """Go on until `most` rows are taken. Returns the next row, and whether the series must be learned anew."""
     state = records[0]
+    factor = block_factor(state)
     for at in range(start, len(rows.values)):
         value, instant, holiday = rows.values[at], rows.instants[at], rows.holidays[at]
         clock, is_finite = clock_of(state, rows.local[at]), math.isfinite(value)
@@ -57,7 +58,7 @@ def judge_and_update(
         level = level_at(state, instant) + growth_until(state, instant)
         usual = level + state["gain"] * cycles
         offset = state["recent"] * persistence(state) if instant > state["before_latest"] else 0.0
-        below, above = running_reach(state, level, usual, offset, slot, _margin(state))
+        below, above = running_reach(state, level, usual, offset, slot, _margin(state, factor))
         if holiday:
             below, above = holiday_reach(state, clock, below, above)
         expected, lower, upper = in_units(state, usual + offset, below, above)
@@ -87,8 +88,8 @@ def judge_and_update(
     return len(rows.values), False
 
 
-def _margin(state: State) -> float:
-    margin = margin_of(state)
+def _margin(state: State, factor: float) -> float:
+    margin = doubted_margin(state) * factor
     is_young = state["day_slots"] > 1 and state["latest"] - state["earliest"] < 2 * state["day_length"]
     return _YOUNG * margin if is_young else margin
 

@@ -63,14 +63,17 @@ class Setting(NamedTuple):
 
 def opening_after(timeline: Timeline, values: Floats) -> Opening | None:
     """The rows of a fit, if it is worth making again when there are more."""
+    return Opening.of(timeline.instants, values, due) if (due := _next_fit(timeline)) else None
+
+
+def _next_fit(timeline: Timeline) -> int:
+    """How many rows it takes; 0 if there is to be none."""
     times, slots = timeline.instants, timeline.slots
     enough = max(_ENOUGH_TIME, ROUNDS_TO_AGREE * timeline.longest_period)
     is_long = not timeline.counts_rows and slots.day_slots > 1 and times[-1] - times[0] >= enough
-    if is_long or len(values) >= _ENOUGH_ROWS:
-        return None
-    return Opening.of(
-        times, values, min(max(WARM_UP_ROWS, math.ceil(_GROWTH * len(values))), MOST_OPENING_ROWS)
-    )
+    if is_long or len(times) >= _ENOUGH_ROWS:
+        return 0
+    return min(max(WARM_UP_ROWS, math.ceil(_GROWTH * len(times))), MOST_OPENING_ROWS)
 
 
 def _no_rows() -> Opening:
@@ -189,7 +192,9 @@ class OnlineChannel:
         self._records = fit_state(timeline, self._values, setting.rate, setting.judge)
         if earlier is not None:
             _carry_over(earlier[0], self._records[0])
-        self._open(opening_after(timeline, self._values))
+        self._due = _next_fit(timeline)
+        if not self._due:
+            self._open(None)
 
     def _growth(self, rows: Rows, part: slice) -> tuple[Floats, Total | None]:
         step = None if self._records is None else int(self._records[0]["step"])
