@@ -1,10 +1,8 @@
-"""The incidents of `detect`, with no flag: python -m benchmarks.incidents nab|clean|speed [FOLDER].
+"""The incidents of `detect`, with no flag: python -m benchmarks.incidents nab|clean [FOLDER].
 
 FOLDER holds nab/. By default it is the one that HORNWATCH_DATA names.
 """
 
-import resource
-import time
 from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
@@ -57,29 +55,8 @@ def clean() -> None:
         print(f"  {noise:24} {count}")
 
 
-def speed() -> None:
-    def traffic(points: int, step: str, keys: int = 1) -> pd.DataFrame:
-        times = pd.date_range("2024-01-01", periods=points, freq=step)
-        wave = 1000 + 600 * np.sin(2 * np.pi * (times.hour + times.minute / 60).to_numpy() / 24)
-        values = np.tile(wave, keys) + np.random.default_rng(0).normal(0, 30, points * keys)
-        values[700::10_000] = 0
-        return pd.DataFrame(
-            {"time": np.tile(times, keys), "value": values, "key": np.repeat(range(keys), points)}
-        )
-
-    for title, table, by in (
-        ("100,000 minutes", traffic(100_000, "min").drop(columns="key"), None),
-        ("1M minutes", traffic(1_000_000, "min").drop(columns="key"), None),
-        ("1,000 keys of 2,000 hours", traffic(2000, "h", 1000), "key"),
-    ):
-        start = time.perf_counter()
-        hw.detect(table, by=by)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        print(f"{title}: {time.perf_counter() - start:.1f} s; the process's peak so far {peak:.0f} MB")
-
-
 def main() -> None:
-    run_job(__doc__, {"nab": nab}, {"clean": clean, "speed": speed})
+    run_job(__doc__, {"nab": nab}, {"clean": clean})
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The speed and size of `seasonal`: python -m benchmarks.seasonal_speed [--tiny] [PART ...].
 
-The parts are learning, streaming, row, sizes, scaling and cold_start. `--tiny` only shows that they run.
+The parts are learning, fleet, streaming, row, sizes, scaling and cold_start. `--tiny` only shows that they run.
 """
 
 import argparse
@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import polars as pl
 
 import hornwatch as hw
 from benchmarks.timing import compare, in_new_process, race
@@ -26,11 +27,19 @@ class Effort(NamedTuple):
     stream_values: int
     single_rows: int
     keys: int
+    fleet_rows: int
     long_series: tuple[int, int]
 
 
-FULL = Effort(rounds=7, stream_values=500_000, single_rows=20_000, keys=20, long_series=(10**6, 10**7))
-TINY = Effort(rounds=1, stream_values=1000, single_rows=10, keys=2, long_series=(1000, 2000))
+FULL = Effort(
+    rounds=7,
+    stream_values=500_000,
+    single_rows=20_000,
+    keys=20,
+    fleet_rows=2 * WEEK,
+    long_series=(10**6, 10**7),
+)
+TINY = Effort(rounds=1, stream_values=1000, single_rows=10, keys=2, fleet_rows=50, long_series=(1000, 2000))
 
 
 def traffic(count: int, step: int, seed: int = 0) -> pd.DataFrame:
@@ -61,6 +70,26 @@ def learning(effort: Effort) -> None:
         lambda: Prophet(seasonality_mode="multiplicative").fit(renamed),
         effort.rounds,
     )
+
+
+def fleet(effort: Effort) -> None:
+    value, time = pl.col("value"), pl.col("time")
+    slots = "host", time.dt.weekday().alias("day"), time.dt.hour().alias("hour")
+    statistics = value.median().alias("median"), (value - value.median()).abs().median().alias("mad")
+    for keys in (5 * effort.keys, 50 * effort.keys):
+        table = pl.concat(
+            pl.from_pandas(traffic(effort.fleet_rows, MINUTE, key)).with_columns(host=pl.lit(f"host-{key}"))
+            for key in range(keys)
+        ).rechunk()
+        ours, peer = race(
+            partial(hw.learn, table, "seasonal", by="host"),
+            lambda table=table: table.group_by(slots).agg(statistics),
+            rounds=min(3, effort.rounds),
+        )
+        print(
+            f"learning {keys:,} keys of {effort.fleet_rows:,} minutes: {1e3 * ours / keys:.1f} ms a key, "
+            f"{ours / peer:.1f} times as long as polars' median and MAD of each hour of the week"
+        )
 
 
 def streaming(effort: Effort) -> None:
@@ -141,7 +170,7 @@ def cold_start(effort: Effort) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (learning, streaming, row, sizes, scaling, cold_start)}
+    parts = {part.__name__: part for part in (learning, fleet, streaming, row, sizes, scaling, cold_start)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART")
     parser.add_argument("--tiny", action="store_true")

@@ -1,16 +1,10 @@
 """`auto`'s time on a folder of `adbench`'s kind, over the latest release's: python -m benchmarks.table_speed FOLDER"""
 
-import os
-import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
+from benchmarks.releases import RELEASES, timed_beside
 
-from benchmarks.releases import RELEASES, ROOT, unpacked
-
-ROUNDS = 3
-# Each side reads paths, and answers each with its seconds, so that the two take turns table by table.
 WORKER = """
 import sys, time, warnings, pathlib, hornwatch as hw
 from benchmarks.adbench import splits
@@ -23,24 +17,8 @@ for line in sys.stdin:
 """
 
 
-def worker(code: Path) -> subprocess.Popen:
-    environment = os.environ | {"PYTHONPATH": str(code), "HORNWATCH_KERNELS": "compiled"}
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    return subprocess.Popen([sys.executable, "-c", WORKER], cwd=code, env=environment, **pipes)
-
-
-def seconds(process: subprocess.Popen, path: Path) -> list[float]:
-    print(path.resolve(), file=process.stdin, flush=True)
-    return list(map(float, process.stdout.readline().split()))
-
-
 def main(folder: str) -> None:
-    with unpacked(RELEASES[-1]) as code, worker(ROOT) as ours, worker(code) as theirs:
-        turns = [
-            [[seconds(side, path) for side in (ours, theirs)] for _ in range(ROUNDS)]
-            for path in sorted(Path(folder).glob("*.npz"))
-        ]
-    now, then = np.median(turns, axis=1).sum(axis=0)
+    now, then = timed_beside(RELEASES[-1], WORKER, sorted(Path(folder).glob("*.npz"))).sum(axis=0)
     print("learning takes {:.2f} times as long, and scoring {:.2f} times".format(*now / then))
 
 
