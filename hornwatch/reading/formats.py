@@ -16,8 +16,8 @@ from hornwatch.reading.form import Form
 from hornwatch.reading.parquet import read_parquet
 from hornwatch.reading.records import read_json, read_json_lines
 from hornwatch.reading.sheet import Sheet
-from hornwatch.reading.signatures import PARQUET, WORKBOOKS, holds_json_lines, is_json
-from hornwatch.reading.source import blocks_of, name_of, size_of, whole
+from hornwatch.reading.signatures import PARQUET, WORKBOOKS, holds_json_lines, is_json, is_json_under_a_remark
+from hornwatch.reading.source import blocks_of, name_of, size_of, unreadable, whole
 from hornwatch.reading.workbook import read_workbook
 from serialization.files import FilePath
 
@@ -60,6 +60,8 @@ def sheets_in(
         yield read_workbook(whole(blocks, name, limits.WHOLE_FILE_BYTES), name, form)
     else:
         start, blocks = _peek(utf8_blocks(blocks, name, form.encoding))
+        if is_json_under_a_remark(start):
+            raise unreadable(name, "it is JSON, but starts with a comment or a Markdown fence; remove that")
         if not is_json(start):
             yield from read_delimited(blocks, name, form)
         elif holds_json_lines(start[: 2 * limits.LINE_BYTES]):

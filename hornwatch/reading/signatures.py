@@ -13,6 +13,11 @@ def is_json(start: bytes) -> bool:
     return bool(re.match(rb'\s*(\{\s*["}]|\[\s*([-\d\[\]{"]|null|NaN))', start))
 
 
+def is_json_under_a_remark(start: bytes) -> bool:
+    """Whether records follow a line that is a comment, or a Markdown fence."""
+    return bool(re.match(rb'\s*+(//|# |```)[^\r\n]*+\s++(\[\s*+)?\{\s*+"[^"\r\n]*+"\s*+:', start))
+
+
 def holds_json_lines(start: bytes) -> bool:
     """Whether the first line is a record of its own."""
     first, _, rest = start.lstrip().replace(b"\r", b"\n").partition(b"\n")

@@ -240,6 +240,8 @@ def test_near_misses_are_read_as_meant(saved, quietly, content, name, expected):
         (FRAME.to_parquet()[:-20], "unreadable_file", ["data"]),
         (workbook("a")[:-200], "unreadable_file", ["workbook"]),
         ('{"a": 1}\n{"a": \n', "unreadable_file", ["line 2"]),
+        ('// exported today\n{"a": 1}\n{"a": 2}\n', "unreadable_file", ["JSON", "a comment"]),
+        ('```json\n[\n  {"a": 1, "b": 2}\n]\n```\n', "unreadable_file", ["JSON", "fence"]),
         ("\n \n", "non_empty_dataset", ["empty"]),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
