@@ -26,7 +26,7 @@ class Diagnostics(Frozen, Generic[DetectorT]):
     # Older files have none of these, and nor has a stream that began with no history.
     baseline: Summary | None = Field(default=None, exclude_if=lambda summary: summary is None)
     promised_rate: float | None = Field(default=None, gt=0, le=1, exclude_if=lambda rate: rate is None)
-    metadata: dict[str, Any] = Field(default={}, exclude_if=lambda metadata: not metadata)
+    metadata: dict[str, Any] = Field(default_factory=dict, exclude_if=lambda metadata: not metadata)
 
     @field_validator("options", mode="before")
     @classmethod

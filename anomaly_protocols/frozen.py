@@ -16,7 +16,7 @@ Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 # Values of these types are passed on as they are.
-_PLAIN_TYPES = frozenset({str, float, int, bool, tuple, dict, np.ndarray})
+_PLAIN_TYPES = frozenset({str, float, int, bool, tuple, dict, np.ndarray, type(None)})
 # How pydantic names the members of such a union in a path.
 _UNION_MEMBER = re.compile(r"(literal|dict|tuple)\[.*\]|constrained-float")
 
@@ -39,10 +39,13 @@ class Frozen(BaseModel, metaclass=PlainHelp):
     def _accept_lists_and_numpy_scalars(cls, fields: Any) -> Any:
         if not isinstance(fields, dict) or _PLAIN_TYPES.issuperset(map(type, fields.values())):
             return fields
-        return {
-            name: value if type(value) in _PLAIN_TYPES else _as_builtin(value)
-            for name, value in fields.items()
-        }
+        fields = fields.copy()
+        for name, value in fields.items():
+            if (kind := type(value)) is list:
+                fields[name] = tuple(value)
+            elif kind not in _PLAIN_TYPES:
+                fields[name] = _as_builtin(value)
+        return fields
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed."""
@@ -96,12 +99,14 @@ class _ArrayField:
         )
 
     def _to_array(self, value: Any, check_lists: core_schema.ValidatorFunctionWrapHandler) -> NDArray[Any]:
-        items = value if isinstance(value, np.ndarray) else check_lists(value)
+        is_array = isinstance(value, np.ndarray)
+        items = value if is_array else check_lists(value)
         array = np.array(items, dtype=np.int64 if self.integer else np.float64, order="C")
         if array.ndim != self.dimensions:
             raise ValueError(f"expected an array of {self.dimensions} dimensions")
-        faults = np.isinf(array) if self.gaps else ~np.isfinite(array)
-        require(not np.count_nonzero(faults), "expected finite numbers")
+        if is_array:
+            faults = np.isinf(array) if self.gaps else ~np.isfinite(array)
+            require(not np.count_nonzero(faults), "expected finite numbers")
         array.setflags(write=False)
         return array
 

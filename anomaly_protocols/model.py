@@ -14,7 +14,7 @@ from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.blind_spots import stored_blind_spots
 from anomaly_protocols.clock import Clock
 from anomaly_protocols.contributions import Contribution, Remarked
-from anomaly_protocols.data.attributes import Attribute
+from anomaly_protocols.data.attributes import CONTINUOUS, Attribute
 from anomaly_protocols.data.cells import is_missing
 from anomaly_protocols.data.columns import as_array
 from anomaly_protocols.data.counters import TELLING
@@ -61,7 +61,7 @@ def _diagnostics(detector: Detector, dataset: str, schema: tuple[Attribute, ...]
     return {
         "model": f"{detector.name}_anomaly_detector",
         "training_dataset": dataset,
-        "attribute_names": tuple(attribute.name for attribute in schema),
+        "attribute_names": tuple([attribute.name for attribute in schema]),
         "feature_count": len(schema),
     }
 
@@ -126,22 +126,25 @@ class Model(Exportable, Scorer, Guarded, Generic[DetectorT]):
     def _check_consistency(self) -> Self:
         diagnostics, schema = self.diagnostics, self.attribute_schema
         options, names = diagnostics.options, diagnostics.attribute_names
-        require(self.term == options.name + TERM_SUFFIX, f"term must be {options.name}{TERM_SUFFIX}")
+        # A fleet runs this for every key, so messages are worded only for a fault.
+        if self.term != options.name + TERM_SUFFIX:
+            raise ValueError(f"term must be {options.name}{TERM_SUFFIX}")
+        stored = vars(diagnostics)
         for field, value in _diagnostics(options, self.training_dataset, schema).items():
-            if getattr(diagnostics, field) != value:
+            if stored[field] != value:
                 raise ValueError(f"diagnostics.{field} must be {quoted(value)}")
-        require(len(set(names)) == len(names), "attribute names must be distinct")
-        if others := [attribute for attribute in schema if not attribute.is_continuous]:
+        if len(names) > 1:
+            require(len(set(names)) == len(names), "attribute names must be distinct")
+        if others := [attribute for attribute in schema if attribute.values != CONTINUOUS]:
             require(
                 all(options.takes_categories if a.has_weight else options.takes_unweighted for a in others),
                 f"{options.name} takes only continuous attributes",
             )
             require(any(attribute.has_weight for attribute in schema), "some attribute must have weight")
-        require(
-            self.always_filled is None or len(self.always_filled) == len(names),
-            "always_filled must have one flag an attribute",
-        )
-        require(len(names) == 1 or not options.takes_one_attribute, f"{options.name} takes one attribute")
+        if self.always_filled is not None:
+            require(len(self.always_filled) == len(names), "always_filled must have one flag an attribute")
+        if len(names) > 1 and options.takes_one_attribute:
+            raise ValueError(f"{options.name} takes one attribute")
         if diagnostics.baseline is not None:
             diagnostics.baseline.check_fits(schema)
         self.check_state()

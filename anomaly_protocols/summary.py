@@ -64,8 +64,8 @@ class Summary(Frozen):
     level: tuple[Annotated[float, Field(ge=-CLIP, le=CLIP)], ...]
     spread: tuple[Annotated[float, Field(ge=0, le=CLIP)], ...]
     memory: tuple[Annotated[float, Field(ge=1, le=2.0**63)], ...]
-    mixes: dict[str, Mix] = Field(default={}, exclude_if=lambda mixes: not mixes)
-    reaches: dict[str, Reach] = Field(default={}, exclude_if=lambda reaches: not reaches)
+    mixes: dict[str, Mix] = Field(default_factory=dict, exclude_if=lambda mixes: not mixes)
+    reaches: dict[str, Reach] = Field(default_factory=dict, exclude_if=lambda reaches: not reaches)
 
     def in_words(self, at: int, attribute: Attribute) -> Iterator[str]:
         if (mix := self.mixes.get(attribute.name)) is not None:

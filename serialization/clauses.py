@@ -3,15 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pydantic import ValidationError
-
 from anomaly_protocols import remedies
 from anomaly_protocols.errors import ModelFileError, OptionError, listing, quoted
 from anomaly_protocols.fleets.fleet import Fleet
-from anomaly_protocols.frozen import first_fault
 from anomaly_protocols.model import Exportable, Model
-from serialization.fleets import Roster, fleet_by_functor
-from serialization.terms import term_class
+from serialization.fleets import Roster, fleet_by_functor, is_roster
+from serialization.reader import Reader, invalid
 
 FORMAT_NAME = "hornwatch"
 FORMAT_VERSION = 1
@@ -21,10 +18,6 @@ Clause = dict[str, Any]
 Models = Exportable | Fleet | Mapping[str, Exportable]
 # Nearly always a detector's model; `Any` lets callers use a fleet or fitted trends without a cast.
 Loaded = Model[Any] | Any
-
-
-def invalid(fault: str) -> ModelFileError:
-    return ModelFileError("anomaly_detector", fault)
 
 
 def export_to_clauses(model: Models, functor: str = DEFAULT_FUNCTOR) -> list[Clause]:
@@ -90,18 +83,19 @@ def load_all_clauses(clauses: Sequence[Mapping[str, Any]]) -> dict[str, Loaded]:
 
 def _outermost(terms: Mapping[str, Any]) -> list[str]:
     """A fleet's clause stands for all the others."""
-    fleets = [name for name, term in terms.items() if isinstance(term, dict) and term.get("term") == "fleet"]
+    fleets = [name for name, term in terms.items() if is_roster(term)]
     return fleets[:1] or list(terms)
 
 
 def _value(terms: Mapping[str, Any], functor: str) -> Loaded:
-    value = _from_term(terms[functor])
+    reader = Reader()
+    value = reader.value_of(terms[functor])
     if not isinstance(value, Roster):
         return value
 
     def member(name: str) -> Loaded:
         try:
-            return _from_term(terms[name])
+            return reader.value_of(terms[name])
         except ModelFileError as error:
             raise error.at(f"clause {quoted(name)}") from None
 
@@ -116,30 +110,23 @@ def _terms_by_functor(clauses: object) -> dict[str, Any]:
         raise invalid("expected a non-empty list of clauses")
     terms = {}
     for number, clause in enumerate(clauses):
-        match clause:
-            case {"functor": str(functor), "args": [term], **others} if functor and not others:
-                if functor in terms:
-                    raise invalid(f"more than one clause has the functor {quoted(functor)}")
-                terms[functor] = term
-            case _:
-                raise invalid(f"clause {number} must hold just a functor and a list of one argument")
+        if (entry := functor_and_term(clause)) is None:
+            raise invalid(f"clause {number} must hold just a functor and a list of one argument")
+        if entry[0] in terms:
+            raise invalid(f"more than one clause has the functor {quoted(entry[0])}")
+        terms[entry[0]] = entry[1]
     return terms
 
 
-def _from_term(term: object) -> Loaded:
-    if not isinstance(term, dict) or not isinstance(term.get("term"), str):
-        raise invalid("a clause's argument must be an object with a 'term'")
-    if (value_class := term_class(term["term"])) is None:
-        raise invalid(
-            f"the term {quoted(term['term'])} is of no registered detector; "
-            "install its package, import the module that registers it, or upgrade Hornwatch"
-        )
-    try:
-        model: Any = value_class.model_validate(term)
-    except ValidationError as error:
-        raise invalid(f"not a valid {term['term']}: {first_fault(error)}") from None
-    # A default must never stand in for a stored option: it could change between releases.
-    options = getattr(model, "options", None)
-    if options is not None and (unstored := type(options).model_fields.keys() - options.model_fields_set):
-        raise invalid(f"not a valid {term['term']}: its options lack {listing(sorted(unstored))}")
-    return model
+def functor_and_term(clause: object) -> tuple[str, Any] | None:
+    """None if it is no clause."""
+    if isinstance(clause, (dict, Mapping)) and len(clause) == 2:
+        functor, arguments = clause.get("functor"), clause.get("args")
+        if (
+            functor
+            and isinstance(functor, str)
+            and isinstance(arguments, (list, tuple))
+            and len(arguments) == 1
+        ):
+            return functor, arguments[0]
+    return None

@@ -1,8 +1,8 @@
 """Model files: clauses inside an envelope that names the format and its version."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -23,16 +23,20 @@ from serialization.clauses import (
     Loaded,
     Models,
     export_to_clauses,
-    invalid,
+    functor_and_term,
     load_all_clauses,
     load_clauses,
 )
-from serialization.fleets import fleet_by_functor
+from serialization.fleets import fleet_by_functor, is_roster
 from serialization.progress import Progress
+from serialization.reader import Checked, Reader, invalid
 
 FilePath = str | os.PathLike[str]
+# Given a fleet's clause as soon as it is checked, as its functor and its model. Returns the model to keep.
+Keep = Callable[[str, Any], Any]
 
 _LARGEST_INDENTED_BYTES = 32_768
+_BUFFER_BYTES = 2**18
 _FIRST_LINE = f'{{"format":"{FORMAT_NAME}","version":{FORMAT_VERSION},"clauses":[\n'.encode()
 
 
@@ -122,7 +126,7 @@ def load(path: FilePath, functor: str | None = None) -> Loaded:
     ...     print(hw.load(f"{folder}/pump.json").predict(30))
     anomaly
     """
-    with _contents_of(path) as (clauses, _):
+    with _contents_of(path, _as_it_is if functor is None else None) as (clauses, _):
         return load_clauses(clauses, functor)
 
 
@@ -143,28 +147,33 @@ def load_all(path: FilePath) -> dict[str, Loaded]:
     ...     sorted(hw.load_all(f"{folder}/plant.json"))
     ['fan', 'pump']
     """
-    with _contents_of(path) as (clauses, _):
+    with _contents_of(path, _as_it_is) as (clauses, _):
         return load_all_clauses(clauses)
 
 
-def load_checkpoint(path: FilePath) -> tuple[Loaded, Progress | None]:
-    """The model, and its progress if the file has any."""
-    with _contents_of(path) as (clauses, progress):
+def _as_it_is(_functor: str, model: Any) -> Any:
+    return model
+
+
+def load_checkpoint(path: FilePath, keep: Keep = _as_it_is) -> tuple[Loaded, Progress | None]:
+    """The model, and its progress if the file has any. `keep` sees only the models of a file that is read by line."""
+    with _contents_of(path, keep) as (clauses, progress):
         return load_clauses(clauses), progress
 
 
+@collector_paused()
 def load_bytes(content: bytes) -> Loaded:
     """The inverse of `export_to_bytes`."""
     return load_clauses(_open_envelope(_parse(content))[0])
 
 
 @contextmanager
-def _contents_of(path: FilePath) -> Iterator[tuple[Any, Progress | None]]:
+def _contents_of(path: FilePath, keep: Keep | None) -> Iterator[tuple[Any, Progress | None]]:
     """A file's clauses and progress; any fault found in them is given the file's name."""
     with collector_paused():
         try:
-            with Path(path).open("rb") as file:
-                document = _read(file, is_regular=Path(path).is_file())
+            with Path(path).open("rb", buffering=_BUFFER_BYTES) as file:
+                document = _read(file, keep, is_regular=Path(path).is_file())
             yield _open_envelope(document)
         except OSError as error:
             raise ModelFileError("unreadable_file", f"cannot read {path}: {error.strerror}") from error
@@ -172,24 +181,41 @@ def _contents_of(path: FilePath) -> Iterator[tuple[Any, Progress | None]]:
             raise error.at(str(path)) from None
 
 
-def _read(file: BinaryIO, *, is_regular: bool) -> Any:
-    if (size := os.fstat(file.fileno()).st_size) > limits.MODEL_FILE_BYTES:
-        if file.read(len(_FIRST_LINE)) == _FIRST_LINE:
-            return _read_by_line(file)
-        _check_size(size, "it")
+def _read(file: BinaryIO, keep: Keep | None, *, is_regular: bool) -> Any:
+    size = os.fstat(file.fileno()).st_size
+    if is_regular:
+        try:
+            if file.read(len(_FIRST_LINE)) == _FIRST_LINE:
+                return _read_by_line(file, keep)
+        except ModelFileError:
+            # A smaller file may have been reformatted. If it is broken, the whole shows where.
+            if size > limits.MODEL_FILE_BYTES:
+                raise
+        file.seek(0)
+    _check_size(size, "it")
     content = file.read() if is_regular else file.read(limits.MODEL_FILE_BYTES + 1)
     _check_size(len(content), "it")
     return _parse(content)
 
 
-def _read_by_line(file: BinaryIO) -> Any:
+def _read_by_line(file: BinaryIO, keep: Keep | None) -> Any:
+    """With `keep`, each model is checked as its line comes, so that the JSON of all is never in memory at once."""
     clauses: list[Any] = []
+    reader = Reader()
     # The clauses of the keys, the fleet and the fallback, and the last line.
-    for _ in range(limits.KEYS + 3):
+    for at in range(limits.KEYS + 3):
         _check_size(len(line := file.readline(limits.MODEL_FILE_BYTES + 1)), "a line")
         if line.startswith(b"]"):
-            return _parse(_FIRST_LINE + line + file.read(1)) | {"clauses": clauses}
-        clauses.append(_parse(line.removeprefix(b",")))
+            return _parse(_FIRST_LINE + line + file.read(_BUFFER_BYTES)) | {"clauses": clauses}
+        if line.startswith(b",") != (at > 0):
+            raise invalid(
+                "not a model file, or one cut short: it is not valid JSON (a comma is out of place)"
+            )
+        clauses.append(clause := _parse(line[at > 0 :]))
+        if keep is not None and (entry := functor_and_term(clause)) and not is_roster(entry[1]):
+            # A faulty term stays as it is, and is refused in its turn.
+            with suppress(ModelFileError):
+                clause["args"][0] = Checked(keep(entry[0], reader.value_of(entry[1])))
     raise ModelFileError("too_large", f"it has more than {limits.KEYS:,} keys, the limit of a fleet")
 
 

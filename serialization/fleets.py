@@ -56,6 +56,10 @@ class Roster(Exportable):
         )
 
 
+def is_roster(term: object) -> bool:
+    return isinstance(term, dict) and term.get("term") == "fleet"
+
+
 def _key(parts: tuple[Category, ...]) -> Key:
     return parts[0] if len(parts) == 1 else parts
 

@@ -40,7 +40,7 @@ def _shared_schema(models: list[Model[Any]]) -> tuple[Attribute, ...] | None:
     """None if they differ. A band model may have no use for an input that the others have."""
     shared = models[0].attribute_schema
     for model in models:
-        if (own := model.attribute_schema) != shared:
+        if (own := model.attribute_schema) is not shared and own != shared:
             if model.options.family != "band" or [a.name for a in own] != [a.name for a in shared]:
                 return None
             if any(a != b and a.has_weight and b.has_weight for a, b in zip(own, shared, strict=True)):
@@ -66,7 +66,7 @@ class KeyedModels(Mapping[Key, Model[Any]]):
         self._failures = {key: failures[key] for key in sorted(failures, key=key_order)} if failures else {}
         limits.check_size(len(models), limits.KEYS, "the fleet", "keys")
         everyone = [*models.values(), *([] if fallback is None else [fallback])]
-        if not everyone or not all(isinstance(model, Model) for model in everyone):
+        if not everyone or not all(issubclass(kind, Model) for kind in set(map(type, everyone))):
             raise OptionError("invalid_option", "a fleet holds one or more detectors' models")
         self._example, self._schema = everyone[0], _shared_schema(everyone) or ()
         if fault := self._fault(models, everyone):
@@ -78,8 +78,11 @@ class KeyedModels(Mapping[Key, Model[Any]]):
         if len(self._members) < len(keys) or any(len(text) != len(self._by) for text in self._members):
             return f"a fleet's keys must be distinct, with one value for each of {listing(self._by)}"
         first = models[0]
+        term, options = first.term, first.options
         is_alike = all(
-            (model.term, vars(model.options)) == (first.term, vars(first.options)) for model in models
+            model.term == term
+            and ((own := model.diagnostics.options) is options or vars(own) == vars(options))
+            for model in models
         )
         if not is_alike or not self._schema:
             return "a fleet's models must share their detector, options and attributes"

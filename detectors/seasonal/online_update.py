@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,16 @@ from detectors.seasonal import first_kernel, online_kernel
 from detectors.seasonal.decomposition import Timeline
 from detectors.seasonal.fitting import fit_state
 from detectors.seasonal.online_steps import OUTSIDE, Results, Rows
-from detectors.seasonal.state import MOST_OPENING_ROWS, ROUNDS_TO_AGREE, Channel, Fit, Opening, Total
+from detectors.seasonal.state import (
+    MOST_OPENING_ROWS,
+    ROUNDS_TO_AGREE,
+    Channel,
+    Fit,
+    Opening,
+    Total,
+    fold,
+    unfold,
+)
 from detectors.seasonal.totals import arriving_increments, single_steps
 
 WARM_UP_ROWS = 28
@@ -27,6 +37,7 @@ _GROWTH = 1.25
 _ENOUGH_ROWS, _ENOUGH_TIME = 2880, 3 * WEEK
 # An uncompiled row costs about as much as this many of a simple kernel's steps.
 _STEPS_A_ROW = 100
+_NO_ROWS: tuple[Integers, Floats] = np.empty(0, dtype=np.int64), np.empty(0)
 
 
 class Setting(NamedTuple):
@@ -103,12 +114,24 @@ class OnlineChannel:
     def __init__(self, channel: Channel, judge: Judge | None, is_total: bool = False) -> None:
         self._is_total = is_total
         self._records = None if channel.fit is None else channel.fit.record(judge)
+        self._folded = bytearray()
         self._total = channel.total
         self._open(channel.opening)
 
+    @cached_property
+    def _records(self) -> np.ndarray | None:
+        """Reached only at the first use after `rest`."""
+        return unfold(self._folded)
+
+    def rest(self) -> None:
+        """Take less memory until the next use. The same bytes serve each time, so thousands do not churn the heap."""
+        if (records := vars(self).get("_records")) is not None:
+            fold(records, self._folded)
+            del self._records
+
     def _open(self, opening: Opening | None) -> None:
         self._due = 0 if opening is None else opening.due
-        self._times, self._values = (opening or _no_rows()).rows()
+        self._times, self._values = _NO_ROWS if opening is None else opening.rows()
 
     @property
     def has_period(self) -> bool:
@@ -122,8 +145,9 @@ class OnlineChannel:
         return int(self._times.max(initial=0)), usual_step(self._times.view(TIME)) or DAY
 
     def snapshot(self) -> Channel:
+        records = self._records if "_records" in vars(self) else unfold(self._folded)
         return Channel(
-            fit=None if self._records is None else Fit.of(self._records[0]),
+            fit=None if records is None else Fit.of(records[0]),
             opening=Opening.of(self._times, self._values, self._due) if self._due else None,
             total=self._total,
         )

@@ -1,8 +1,11 @@
 """All that is known of one attribute: as a frozen value for a model file, and as one record for the kernels."""
 
 import binascii
+import math
+import struct
 from collections.abc import Mapping
 from functools import cache
+from itertools import islice
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -139,24 +142,38 @@ ARRAYS: dict[str, tuple[str, tuple[int, ...]]] = {
     "past_weeks": ("<f4", (ROUNDS_TO_AGREE, cycles.MOST_WEEK_SLOTS)),
 }
 _SIZES = {"limits", "calibration", "spreads", "squares", "evidence", "range", "extremes", "block"}
+# Which of the packed `block_extremes` are sizes too.
+_BLOCK_SIZES = np.tile(np.arange(4) < HIGH, BLOCKS)
+_ROOM = {name: (int(kind[-1]), math.prod(shape)) for name, (kind, shape) in ARRAYS.items()}
+_CAPS = {"<f4": float(np.float32(SINGLE_STATE_CAP)), "<f8": SINGLE_STATE_CAP}
+_GROUPS = [
+    (kind, least, [name for name in ARRAYS if ARRAYS[name][0] == kind and (name in _SIZES) == (least == 0)])
+    for kind, cap in _CAPS.items()
+    for least in (0, -cap)
+]
+# Few series have these. They end a record, so that it can be kept without them.
+_RARE = ("month", "year", "holiday", "named_holiday", "periods", "extremes")
 
 
 def pack(array: np.ndarray, kind: str) -> str:
     """Base64 of the numbers, last axis first, without the zeros at the end."""
-    flat = np.asarray(array, dtype=kind).T.ravel()
-    used = np.flatnonzero(flat)
-    return binascii.b2a_base64(flat[: used[-1] + 1 if len(used) else 0].tobytes(), newline=False).decode()
+    flat = np.asarray(array, dtype=kind).ravel("F")
+    used = (flat != 0).tobytes().rfind(1) + 1
+    return binascii.b2a_base64(flat[:used].data, newline=False).decode() if used else ""
 
 
-def unpack(text: str, kind: str, shape: tuple[int, ...]) -> np.ndarray:
-    """Raises ValueError unless the text holds at most so many numbers."""
-    stored, flat = (
-        np.frombuffer(binascii.a2b_base64(text, strict_mode=True), kind),
-        np.zeros(shape, kind).ravel(),
-    )
-    require(len(stored) <= len(flat), "an array is too long")
-    flat[: len(stored)] = stored
-    return flat.reshape(shape[::-1]).T
+def _unpack(stored: bytes, kind: str, shape: tuple[int, ...]) -> np.ndarray:
+    return np.ndarray(shape, kind, stored.ljust(int(kind[-1]) * math.prod(shape), b"\0"), order="F")
+
+
+def _decoded(text: str, width: int, most: int) -> bytes:
+    """Raises ValueError unless the text holds at most so many numbers of so many bytes."""
+    stored = binascii.a2b_base64(text, strict_mode=True)
+    if len(stored) % width:
+        raise ValueError("buffer size must be a multiple of element size")
+    if len(stored) > width * most:
+        raise ValueError("an array is too long")
+    return stored
 
 
 def _pack_bytes(numbers: Any, kind: str) -> str:
@@ -165,7 +182,7 @@ def _pack_bytes(numbers: Any, kind: str) -> str:
 
 
 def _unpack_bytes(text: str, kind: str, count: int) -> np.ndarray:
-    return unpack(text, "u1", (count, 8)).ravel().view(kind)
+    return _unpack(_decoded(text, 1, 8 * count), "u1", (count, 8)).ravel().view(kind)
 
 
 @cache
@@ -174,9 +191,37 @@ def record_type() -> np.dtype[np.void]:
     kinds: dict[Any, str] = {int: "i8", bool: "?"}
     return np.dtype(
         [(name, kinds.get(field.annotation, "f8")) for name, field in scalars.items()]
-        + [(name, kind, shape) for name, (kind, shape) in ARRAYS.items()],
+        + [(name, *ARRAYS[name]) for name in sorted(ARRAYS, key=_RARE.__contains__)],
         align=True,
     )
+
+
+@cache
+def _scalars() -> tuple[tuple[str, ...], struct.Struct]:
+    """The names and the layout of the numbers that begin a record. One by one, numpy takes ten times as long."""
+    record = record_type()
+    names = tuple(name for name in record.names or () if name not in ARRAYS)
+    return names, struct.Struct("".join({"i": "q", "b": "?", "f": "d"}[record[name].kind] for name in names))
+
+
+@cache
+def _rare_zeros() -> bytes:
+    return bytes(sum(record_type()[name].itemsize for name in _RARE))
+
+
+def fold(records: np.ndarray, into: bytearray) -> None:
+    """Keep a record without its rare arrays, if those are empty."""
+    whole = records.view(np.uint8).data
+    short = len(whole) - len(zeros := _rare_zeros())
+    own = whole[:short] if whole[short:].tobytes() == zeros else whole
+    if len(into) == len(own):
+        memoryview(into)[:] = own
+    else:
+        into[:] = own
+
+
+def unfold(folded: bytearray) -> np.ndarray:
+    return np.frombuffer(folded.ljust(record_type().itemsize, b"\0"), record_type())
 
 
 def weights_of(judge: Judge | None) -> dict[str, float]:
@@ -186,11 +231,35 @@ def weights_of(judge: Judge | None) -> dict[str, float]:
 
 def new_record(*parts: Mapping[str, Any]) -> np.ndarray:
     """An array of one record, as a kernel takes it."""
-    records = np.zeros(1, record_type())
+    names, layout = _scalars()
+    fields, records = dict.fromkeys(names, 0), np.zeros(1, record_type())
     for part in parts:
-        for name, value in part.items():
-            records[0][name] = value
+        fields.update(part)
+    layout.pack_into(records.view(np.uint8).data, 0, *map(fields.pop, names))
+    state = records[0]
+    for name, array in fields.items():
+        state[name] = array
     return records
+
+
+def _check_numbers(stored: Mapping[str, bytes]) -> None:
+    """All arrays of a kind are checked together, and one by one only to name the fault."""
+    if all(
+        _is_within(kind, [stored[name] for name in names if name in stored], least)
+        for kind, least, names in _GROUPS
+    ):
+        return
+    for name, numbers in stored.items():
+        require(_is_within(ARRAYS[name][0], [numbers], -_CAPS[ARRAYS[name][0]]), f"{name} is out of range")
+        require(name not in _SIZES or _is_within(ARRAYS[name][0], [numbers], 0), f"{name} is negative")
+
+
+def _is_within(kind: str, arrays: list[bytes], least: float) -> bool:
+    numbers = np.frombuffer(b"".join(arrays), kind)
+    # These find a NaN first, and are quicker to call than `min` and `max`.
+    return not len(numbers) or (
+        least <= numbers.item(numbers.argmin()) and numbers.item(numbers.argmax()) <= _CAPS[kind]
+    )
 
 
 class Fit(Frozen):
@@ -202,29 +271,31 @@ class Fit(Frozen):
 
     @classmethod
     def of(cls, state: State) -> Self:
-        shape, course = ({name: state[name].item() for name in part.model_fields} for part in (Shape, Course))
-        packed = {name: pack(state[name], kind) for name, (kind, _) in ARRAYS.items()}
-        arrays = {name: text for name, text in packed.items() if text}
-        return cls(shape=Shape(**shape), course=Course(**course), arrays=arrays)
+        names, layout = _scalars()
+        numbers = zip(names, layout.unpack_from(state.data), strict=True)
+        shape, course = (dict(islice(numbers, len(part.model_fields))) for part in (Shape, Course))
+        arrays = {name: text for name, (kind, _) in ARRAYS.items() if (text := pack(state[name], kind))}
+        return cls.model_validate({"shape": shape, "course": course, "arrays": arrays})
 
-    @model_validator(mode="after")
-    def _check_arrays(self) -> Self:
+    def model_post_init(self, _context: Any, /) -> None:
+        """Unlike a validator, this does not run again whenever the fit becomes part of a channel."""
         require(self.arrays.keys() <= ARRAYS.keys(), "an array is unknown")
-        for name, text in self.arrays.items():
-            array = unpack(text, *ARRAYS[name])
-            require((np.abs(array) <= SINGLE_STATE_CAP).all(), f"{name} is out of range")
-            require(name not in _SIZES or (array >= 0).all(), f"{name} is negative")
-        if "period_layout" in self.arrays:
+        stored = {name: _decoded(text, *_ROOM[name]) for name, text in self.arrays.items()}
+        _check_numbers(stored)
+        if "period_layout" in stored:
             require(periods.is_valid_layout(self.array("period_layout")), "a period is out of range")
-        require((self.array("block_extremes")[:HIGH] >= 0).all(), "block_extremes is negative")
+        extremes = np.frombuffer(stored.get("block_extremes", b""), "<f4")
+        require(
+            not np.count_nonzero(extremes[_BLOCK_SIZES[: len(extremes)]] < 0), "block_extremes is negative"
+        )
         shape = self.shape
-        require((self.array("spreads")[:, : shape.spread_slots] > 0).all(), "a spread is zero")
+        spreads = np.frombuffer(stored.get("spreads", b""), "<f4")[: 2 * shape.spread_slots]
+        require(np.count_nonzero(spreads) == 2 * shape.spread_slots, "a spread is zero")
         require(shape.power == 1 or shape.offset > 0, "a root or logarithm needs an offset")
         require(shape.week_slots == 1 or shape.week_slots % 7 == 0, "a week has seven days")
-        return self
 
     def array(self, name: str) -> np.ndarray:
-        return unpack(self.arrays.get(name, ""), *ARRAYS[name])
+        return _unpack(binascii.a2b_base64(self.arrays.get(name, "")), *ARRAYS[name])
 
     def numbers(self, judge: Judge | None) -> dict[str, Any]:
         """A record's fields, but for the arrays."""
@@ -261,18 +332,20 @@ class Opening(Frozen):
             values=_pack_bytes(values, ">f8"),
         )
 
-    @model_validator(mode="after")
-    def _check_rows(self) -> Self:
+    def model_post_init(self, _context: Any, /) -> None:
         times, values = self.rows()
         require(self.count < self.due, "the opening is overdue")
-        require(np.isfinite(values).all(), "the opening's values must be finite")
-        in_range = ((times >= -_FARTHEST_TIME) & (times <= _FARTHEST_TIME)).all()
-        require(in_range and (np.diff(times) >= 0).all(), "the opening's times must be in order")
-        return self
+        require(np.count_nonzero(np.isfinite(values)) == self.count, "the opening's values must be finite")
+        is_ordered = not np.count_nonzero(times[1:] < times[:-1])
+        in_range = not self.count or times[-1] <= _FARTHEST_TIME
+        require(is_ordered and in_range, "the opening's times must be in order")
 
     def rows(self) -> tuple[np.ndarray, Floats]:
-        ticks = _unpack_bytes(self.gaps, "<u8", max(0, self.count - 1)).astype(np.int64)
-        times = np.cumsum(np.append(self.first, self.least_gap + self.tick * ticks))[: self.count]
+        steps = np.empty(self.count, dtype=np.int64)
+        steps[:1], steps[1:] = self.first, self.least_gap
+        if self.gaps:
+            steps[1:] += self.tick * _unpack_bytes(self.gaps, "<u8", max(0, self.count - 1)).astype(np.int64)
+        times = steps.cumsum()
         return times, _unpack_bytes(self.values, ">f8", self.count).astype(np.float64)
 
 
