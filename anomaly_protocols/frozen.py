@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,9 @@ Mask = NDArray[np.bool_]
 _PLAIN_TYPES = frozenset({str, float, int, bool, tuple, dict, np.ndarray, type(None)})
 # How pydantic names the members of such a union in a path.
 _UNION_MEMBER = re.compile(r"(literal|dict|tuple)\[.*\]|constrained-float")
+
+FrozenT = TypeVar("FrozenT", bound="Frozen")
+_field_names: dict[frozenset[str], set[str]] = {}
 
 
 class Frozen(BaseModel, metaclass=PlainHelp):
@@ -65,6 +68,23 @@ def _as_builtin(value: object) -> object:
     if isinstance(value, np.generic):
         return value.item()
     return tuple(value) if isinstance(value, list) else value
+
+
+def unchecked_copy(value: FrozenT, **changes: Any) -> FrozenT:
+    """For a value that is kept for each of many keys. It has none of the original's cached properties."""
+    fields = {name: vars(value)[name] for name in type(value).model_fields} | changes
+    copy = value.model_construct(value.model_fields_set, **fields)
+    _share_field_names(copy)
+    return copy
+
+
+def _share_field_names(value: Frozen) -> None:
+    """pydantic gives each value a set of its fields' names, which is often larger than the fields."""
+    names = value.__pydantic_fields_set__
+    object.__setattr__(value, "__pydantic_fields_set__", _field_names.setdefault(frozenset(names), names))
+    for field in vars(value).values():
+        if type(field) not in _PLAIN_TYPES and isinstance(field, Frozen):
+            _share_field_names(field)
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:

@@ -21,6 +21,7 @@ from anomaly_protocols.guards import Guarded, guard_scale, guarded_by, settled_s
 from anomaly_protocols.model import Model
 from anomaly_protocols.observations import Observations, Rows
 from anomaly_protocols.readings import Reading, Readings, unknown_readings
+from anomaly_protocols.shelf import Shelf
 from anomaly_protocols.verdicts import Explained
 
 # A column of `numbers` that is still to be filled.
@@ -167,6 +168,14 @@ class Stream(ABC, Guarded, Generic[StreamModelT]):
         self._model = model
         self._row_encoder = RowEncoder(model.attribute_schema)
         self._threshold = model.threshold()
+
+    @property
+    def outline(self) -> StreamModelT:
+        """A model of its options, attributes and clock, which may hold nothing that was learned."""
+        return self._model
+
+    def rest(self, shelf: Shelf | None) -> None:
+        """It is one of a fleet's many, so it should take little memory between updates."""
 
     @abstractmethod
     @guarded_by(_guard_advance)

@@ -1,7 +1,8 @@
-"""10,000 keys of 100 rows each: python -m benchmarks.fleets [release|files].
+"""10,000 keys of 100 rows each: python -m benchmarks.fleets [release|files [KEYS]|growth].
 
 `release` compares learning and scoring with the first release, which is given a tenth of the keys where it is slow.
-`files` times each step, with export and load.
+`files` times export and load, and compares loading with `orjson.loads` of the same bytes.
+`growth` compares loading at ten times the keys.
 """
 
 import os
@@ -10,13 +11,18 @@ import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Iterator
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
+import orjson
 import polars as pl
 
 import hornwatch as hw
 from benchmarks.releases import RELEASES, ROOT, unpacked
+from benchmarks.timing import peak_megabytes, race
 from detectors.numerics.kernels import running
 from detectors.registry import detector_class
 
@@ -77,20 +83,52 @@ def release() -> None:
             )
 
 
-def files() -> None:
-    frame = hosts(KEYS)
+def fleets(keys: int) -> Iterator[tuple[str, hw.Fleet]]:
+    """Seasonal keys take turns among a few histories, to shorten the set-up. Loading checks each key's anew."""
+    # Not above, since the first release also runs this file.
+    from benchmarks.monitoring import HISTORY, MODELS, WEEK, after_four_weeks, history
+
+    first, seeds = 3000 * WEEK, range(MODELS)
+    minutes = [history(first, HISTORY, seed) for seed in seeds]
+    for name, models in {
+        "seasonal, 2 weeks of minutes": [hw.learn(frame, "seasonal") for frame in minutes],
+        "seasonal, after 4 more as a stream": [after_four_weeks(first, seed) for seed in seeds],
+        "seasonal, 2 weeks of hours": [hw.learn(frame[::60], "seasonal") for frame in minutes],
+    }.items():
+        yield name, hw.Fleet({f"host-{at}": models[at % MODELS] for at in range(keys)}, "host")
+    frame = hosts(keys)
+    for name in ("z_score", "adaptive_ewma", "mahalanobis", "auto", "novelty"):
+        data = frame if detector_class(name).family == "table" else frame[:, -2:]
+        yield name, hw.learn(data, name, by="host")
+
+
+def files(keys: int | str = KEYS) -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "fleet.json")
-        for name in ("z_score", "adaptive_ewma", "novelty", "mahalanobis", "auto"):
-            data = frame if detector_class(name).family == "table" else frame[:, -2:]
-            warm_up(name, data)
-            fleet, learning = timed(hw.learn, data, name, by="host")
+        for name, fleet in fleets(int(keys)):
             _, exporting = timed(hw.export_to_file, fleet, path)
-            fleet, loading = timed(hw.load, path)
-            _, scoring = timed(fleet.score_many, data)
+            loading, parsing = race(
+                partial(hw.load, path), partial(orjson.loads, path.read_bytes()), rounds=3
+            )
             print(
-                f"{name}: learn {learning:.1f} s, export {exporting:.1f} s, load {loading:.1f} s, "
-                f"score {scoring:.1f} s; {path.stat().st_size / 1e6:.0f} MB",
+                f"{name}: export {exporting:.2f} s; load {loading:.2f} s against {parsing:.3f} s, "
+                f"{loading / parsing:.1f} times as long; {path.stat().st_size / 1e6:.0f} MB",
+                flush=True,
+            )
+
+
+def growth() -> None:
+    keys = KEYS // 5
+    with tempfile.TemporaryDirectory() as folder:
+        small, large = Path(folder, "small.json"), Path(folder, "large.json")
+        for name, fleet in fleets(keys):
+            hw.export_to_file(fleet, large)
+            hw.export_to_file(fleet.replace(models=dict(islice(fleet.items(), keys // 10))), small)
+            loads = partial(hw.load, large), partial(hw.load, small)
+            seconds, peaks = race(*loads, rounds=3), list(map(peak_megabytes, loads))
+            print(
+                f"{name}: {keys:,} keys against {keys // 10:,} take {seconds[0] / seconds[1]:.1f} times the time "
+                f"and {peaks[0] / peaks[1]:.1f} times the memory",
                 flush=True,
             )
 
@@ -98,4 +136,4 @@ def files() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hw.HornwatchWarning)
     part, *arguments = sys.argv[1:] or ["release"]
-    {"release": release, "files": files, "turn": turn}[part](*arguments)
+    {"release": release, "files": files, "growth": growth, "turn": turn}[part](*arguments)

@@ -41,6 +41,13 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
                 yield file
 
 
+def flush_to_disk(file: BinaryIO) -> None:
+    """Do the slow part of ending an atomic write ahead of time."""
+    file.flush()
+    if stat.S_ISREG(os.fstat(file.fileno()).st_mode):
+        os.fsync(file.fileno())
+
+
 def file_to_replace(path: str | os.PathLike[str]) -> Path | None:
     """The ordinary file, old or new, that a path leads to; None if it leads to anything else."""
     given = Path(path)

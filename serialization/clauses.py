@@ -36,7 +36,7 @@ def export_to_clauses(model: Models, functor: str = DEFAULT_FUNCTOR) -> list[Cla
     ('pump', 'z_score_detector')
     """
     if isinstance(model, Fleet):
-        model = fleet_by_functor(model, functor)
+        model = dict(fleet_by_functor(model, functor))
     models = model if isinstance(model, Mapping) else {functor: model}
     if not models:
         raise invalid("there is no model to export")

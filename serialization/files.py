@@ -14,6 +14,7 @@ from anomaly_protocols import limits
 from anomaly_protocols.collector import collector_paused
 from anomaly_protocols.errors import ModelFileError, listing, quoted
 from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.fleets.stream import FleetStream
 from anomaly_protocols.frozen import first_fault
 from serialization.atomic import atomic_write
 from serialization.clauses import (
@@ -27,13 +28,13 @@ from serialization.clauses import (
     load_all_clauses,
     load_clauses,
 )
-from serialization.fleets import fleet_by_functor, is_roster
+from serialization.fleets import ModelOf, fleet_by_functor, is_roster
 from serialization.progress import Progress
 from serialization.reader import Checked, Reader, invalid
 
 FilePath = str | os.PathLike[str]
-# Given a fleet's clause as soon as it is checked, as its functor and its model. Returns the model to keep.
-Keep = Callable[[str, Any], Any]
+# Given each of a fleet's models as soon as it is checked, and returns what to keep in its place.
+Keep = Callable[[Any], Any]
 
 _LARGEST_INDENTED_BYTES = 32_768
 _BUFFER_BYTES = 2**18
@@ -71,6 +72,11 @@ def save_checkpoint(model: Models, progress: Progress | None, path: FilePath) ->
     _write(_pieces(model, DEFAULT_FUNCTOR, progress), path)
 
 
+def checkpoint_pieces(stream: FleetStream, progress: Progress) -> Iterator[bytes]:
+    """What `save_checkpoint` would write for its snapshot. Each key's model is made only when its turn comes."""
+    yield from _pieces(stream.held(), DEFAULT_FUNCTOR, progress, stream.snapshot_of)
+
+
 @collector_paused()
 def _write(pieces: Iterator[bytes], path: FilePath) -> None:
     # What cannot be exported is refused before the file is opened.
@@ -79,11 +85,13 @@ def _write(pieces: Iterator[bytes], path: FilePath) -> None:
         file.writelines(chain([first], pieces))
 
 
-def _pieces(model: Models, functor: str, progress: Progress | None) -> Iterator[bytes]:
+def _pieces(
+    model: Models, functor: str, progress: Progress | None, model_of: ModelOf | None = None
+) -> Iterator[bytes]:
     """A large fleet has a clause on each line. It is written and read line by line, so only a line has a limit."""
     extra = {} if progress is None else {"progress": progress.model_dump(mode="json")}
     if isinstance(model, Fleet):
-        members = fleet_by_functor(model, functor).items()
+        members = fleet_by_functor(model, functor, model_of)
         clauses = (export_to_clauses(member, name)[0] for name, member in members)
         opening, size = [], 0
         while size <= _LARGEST_INDENTED_BYTES and (clause := next(clauses, None)) is not None:
@@ -151,7 +159,7 @@ def load_all(path: FilePath) -> dict[str, Loaded]:
         return load_all_clauses(clauses)
 
 
-def _as_it_is(_functor: str, model: Any) -> Any:
+def _as_it_is(model: Any) -> Any:
     return model
 
 
@@ -215,7 +223,7 @@ def _read_by_line(file: BinaryIO, keep: Keep | None) -> Any:
         if keep is not None and (entry := functor_and_term(clause)) and not is_roster(entry[1]):
             # A faulty term stays as it is, and is refused in its turn.
             with suppress(ModelFileError):
-                clause["args"][0] = Checked(keep(entry[0], reader.value_of(entry[1])))
+                clause["args"][0] = Checked(keep(reader.value_of(entry[1])))
     raise ModelFileError("too_large", f"it has more than {limits.KEYS:,} keys, the limit of a fleet")
 
 

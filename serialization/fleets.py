@@ -1,6 +1,6 @@
 """A fleet as clauses: one that says which is whose, then a model for each key."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, Literal
 
 from pydantic import Field
@@ -12,6 +12,8 @@ from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.fleets.keyed import Failure, UnseenKeys
 from anomaly_protocols.frozen import Frozen, require
 from anomaly_protocols.model import Exportable
+
+ModelOf = Callable[[Key], Exportable]
 
 
 class Member(Frozen):
@@ -64,26 +66,37 @@ def _key(parts: tuple[Category, ...]) -> Key:
     return parts[0] if len(parts) == 1 else parts
 
 
-def fleet_by_functor(fleet: Fleet, functor: str) -> dict[str, Exportable]:
-    """A key's functor is its text, with primes added where that is empty or taken."""
-    models: dict[str, Exportable] = {}
+def fleet_by_functor(
+    fleet: Fleet, functor: str, model_of: ModelOf | None = None
+) -> Iterator[tuple[str, Exportable]]:
+    """A key's functor is its text, with primes added where that is empty or taken.
 
-    def enter(name: str, model: Exportable) -> str:
-        while not name or name == functor or name in models:
+    `model_of` gives each key's model in the place of the fleet's own.
+    """
+    taken = {functor}
+
+    def free(name: str) -> str:
+        while not name or name in taken:
             name += "'"
-        models[name] = model
+        taken.add(name)
         return name
 
-    roster = Roster(
-        by=fleet.by,
-        unseen_keys=fleet.unseen_keys,
-        members=tuple(
-            Member(key=parts_of(key), functor=enter("/".join(key_text(key)), model))
-            for key, model in fleet.items()
-        ),
-        fallback=None if fleet.fallback is None else enter("fallback", fleet.fallback),
-        failures=tuple(
-            FailedKey(key=parts_of(key), **cause._asdict()) for key, cause in fleet.failures.items()
+    names = [free("/".join(key_text(key))) for key in fleet]
+    fallback = None if fleet.fallback is None else free("fallback")
+    yield (
+        functor,
+        Roster(
+            by=fleet.by,
+            unseen_keys=fleet.unseen_keys,
+            members=tuple(
+                Member(key=parts_of(key), functor=name) for key, name in zip(fleet, names, strict=True)
+            ),
+            fallback=fallback,
+            failures=tuple(
+                FailedKey(key=parts_of(key), **cause._asdict()) for key, cause in fleet.failures.items()
+            ),
         ),
     )
-    return {functor: roster, **models}
+    yield from zip(names, map(model_of or fleet.__getitem__, fleet), strict=True)
+    if fallback is not None and fleet.fallback is not None:
+        yield fallback, fleet.fallback

@@ -1,7 +1,7 @@
 """One running stream per key."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
 from itertools import compress
@@ -19,6 +19,7 @@ from anomaly_protocols.frozen import Integers
 from anomaly_protocols.model import Model
 from anomaly_protocols.observations import Observations
 from anomaly_protocols.readings import UNKNOWN_READING, Reading, Readings
+from anomaly_protocols.shelf import Shelf
 from anomaly_protocols.stream import Stream
 from anomaly_protocols.verdicts import Explained
 
@@ -56,9 +57,12 @@ class FleetStream:
     ) -> None:
         # It only has to know the keys. With their models, it would keep those in memory after every snapshot.
         self._fleet = fleet.replace(models=dict.fromkeys(fleet, next(iter(fleet.values()), None)))
-        self._models = {key_text(key): (key, model) for key, model in fleet.items()}
+        # A key has no model here while only its stream is up to date.
+        self._models: dict[KeyText, tuple[Key, Model[Any] | None]] = {
+            key_text(key): (key, model) for key, model in fleet.items()
+        }
         self._running: dict[KeyText, Stream[Any]] = {}
-        self._changed: set[KeyText] = set()
+        self.shelf: Shelf | None = None
         self.room = Room(self._models, max_keys, when_full, expire_after)
         if self.room.drops_keys and fleet.fallback is None:
             raise OptionError(
@@ -87,16 +91,25 @@ class FleetStream:
         """A key that was dropped is new, even if the fleet began with it."""
         if text in self._running:
             return self._running[text]
-        start = self._models[text][1] if text in self._models else fleet.fallback
-        return cast("Model[Any]", start).stream()
+        if text not in self._models:
+            return cast("Model[Any]", fleet.fallback).stream()
+        key, start = self._models[text]
+        self._keep(self._fleet, text, key, stream := cast("Model[Any]", start).stream())
+        return stream
 
-    def _keep(
-        self, fleet: KeyedModels, text: KeyText, start: tuple[Key, Model[Any]], stream: Stream[Any]
-    ) -> None:
+    def _keep(self, fleet: KeyedModels, text: KeyText, key: Key, stream: Stream[Any]) -> None:
         """A new key's stream is only kept once its rows are accepted."""
+        if text not in self._running:
+            stream.rest(self.shelf)
         self._fleet, self._running[text] = fleet, stream
-        self._models.setdefault(text, start)
-        self._changed.add(text)
+        if (held := self._models.get(text)) is None or held[1] is not None:
+            self._models[text] = key if held is None else held[0], None
+
+    def take_over(self, streams: Mapping[Key, Stream[Any]]) -> None:
+        """Some of its keys go on from these streams, which rest already, and not from their models."""
+        for key, stream in streams.items():
+            self._running[text := key_text(key)] = stream
+            self._models[text] = key, None
 
     @contextmanager
     def _admitting(self, rows: dict[KeyText, Integers]) -> Iterator[list[bool]]:
@@ -116,7 +129,6 @@ class FleetStream:
         for text in texts:
             del self._models[text]
             self._running.pop(text, None)
-            self._changed.discard(text)
 
     def update(self, row: Any, time: Any = None) -> Reading:
         """Judge the next value of a key, then learn from it. An unknown key scores NaN.
@@ -141,7 +153,7 @@ class FleetStream:
             if not is_admitted:
                 return Reading.of(*UNKNOWN_READING)
             reading = (stream := self._current(fleet, text)).update_checked(numbers, row, time)
-            self._keep(fleet, text, (key, start), stream)
+            self._keep(fleet, text, key, stream)
             return reading
 
     def update_many(self, data: Any, times: Any = None) -> Readings:
@@ -174,11 +186,11 @@ class FleetStream:
             for key, start, rows in assigned:
                 if key is not None and start is not None:
                     stream = self._current(fleet, key_text(key))
-                    checked.append((key, start, (stream, rows, stream.check_rows(seen))))
-            with self._admitting({key_text(key): part[1] for key, _, part in checked}) as admitted:
+                    checked.append((key, (stream, rows, stream.check_rows(seen))))
+            with self._admitting({key_text(key): part[1] for key, part in checked}) as admitted:
                 parts = []
-                for key, start, part in compress(checked, admitted):
-                    self._keep(fleet, key_text(key), (key, start), part[0])
+                for key, part in compress(checked, admitted):
+                    self._keep(fleet, key_text(key), key, part[0])
                     parts.append(part)
                 if parts:
                     return parts[0][0].judge_together(parts, seen, threshold, explain=explain)
@@ -193,10 +205,22 @@ class FleetStream:
         >>> list(stream.snapshot())
         ['a', 'b']
         """
-        for text in self._changed:
-            self._models[text] = self._models[text][0], self._running[text].snapshot()
-        self._changed.clear()
+        self._models = {text: (key, self.snapshot_of(key)) for text, (key, _) in self._models.items()}
+        return self._fleet_of(dict(self._models.values()))
+
+    def snapshot_of(self, key: Key) -> Model[Any]:
+        """The model of one key that it holds."""
+        model = self._models[text := key_text(key)][1]
+        return self._running[text].snapshot() if model is None else model
+
+    def held(self) -> "Fleet":
+        """As `snapshot`, but a key's model may be only its stream's outline."""
+        return self._fleet_of(
+            {key: model or self._running[text].outline for text, (key, model) in self._models.items()}
+        )
+
+    def _fleet_of(self, models: Mapping[Key, Model[Any] | None]) -> "Fleet":
         failures = {
             key: cause for key, cause in self._fleet.failures.items() if key_text(key) not in self._models
         }
-        return cast("Fleet", self._fleet.replace(models=dict(self._models.values()), failures=failures))
+        return cast("Fleet", self._fleet.replace(models=models, failures=failures))

@@ -17,9 +17,10 @@ from anomaly_protocols.clock import Clock
 from anomaly_protocols.data.times import cycles, describe_duration
 from anomaly_protocols.data.times.units import DAY, TIME, WEEK
 from anomaly_protocols.errors import DataError, OptionError, suggestion, warn
-from anomaly_protocols.frozen import Floats, Integers, Mask, require
+from anomaly_protocols.frozen import Floats, Integers, Mask, require, unchecked_copy
 from anomaly_protocols.observations import Observed
 from anomaly_protocols.options import InOlderFiles, Search
+from anomaly_protocols.shelf import Shelf
 from anomaly_protocols.threads import spread
 from detectors.alarms import weights
 from detectors.alarms.tolerances import Tolerances, TolerantDetector
@@ -379,8 +380,11 @@ def _verdicts(outcomes: Sequence[Outcome]) -> Verdicts:
 
 
 class SeasonalStream(BandStream[SeasonalModel]):
+    _shelf: Shelf | None = None
+
     def __init__(self, model: SeasonalModel) -> None:
-        super().__init__(model)
+        # The channels below hold all that was learned, and a fleet has no room for it twice.
+        super().__init__(unchecked_copy(model, channels=(new_channel(),) * len(model.channels)))
         self._channels = [
             OnlineChannel(channel, model.judge, is_total)
             for channel, is_total in zip(
@@ -389,6 +393,11 @@ class SeasonalStream(BandStream[SeasonalModel]):
         ]
         self._settings, self._holidays = model.settings, model.holiday_list
         self._seen, self._rows = model.values_seen, model.rows
+
+    def rest(self, shelf: Shelf | None) -> None:
+        self._shelf = shelf
+        for channel in self._channels:
+            channel.rest(shelf)
 
     def take(self, values: Floats, instants: Integers | None, local: Integers | None) -> Verdicts:
         # A cold stream knows its attributes only once data has come.
@@ -421,7 +430,8 @@ class SeasonalStream(BandStream[SeasonalModel]):
         )
         columns = [Rows(values.copy(), instants, local, holidays) for values in observed.values.T]
         outcomes = [Outcome.blank(rows.values) for rows in columns]
-        for stream, (start, stop) in zip(streams, pairwise(edges), strict=True):
+        firsts, lasts = (pick.reduceat(local, edges[:-1]).tolist() for pick in (np.minimum, np.maximum))
+        for stream, (start, stop), first, last in zip(streams, pairwise(edges), firsts, lasts, strict=True):
             stream._seen += seen[stop] - seen[start]
             if model.options.holidays or stream._holidays.dates:
                 stream._find_holidays(local[start:stop], known[start:stop])
@@ -429,7 +439,11 @@ class SeasonalStream(BandStream[SeasonalModel]):
             for channel, rows, setting, outcome in zip(
                 stream._channels, columns, stream._settings, outcomes, strict=True
             ):
-                channel.take(rows, start, stop, setting, outcome)
+                channel.wake(first, last)
+                try:
+                    channel.take(rows, start, stop, setting, outcome)
+                finally:
+                    channel.rest(stream._shelf)
         return _verdicts(outcomes)
 
     def _find_holidays(self, local: Integers, known: Mask) -> None:
@@ -461,11 +475,6 @@ class SeasonalStream(BandStream[SeasonalModel]):
         ):
             channel.take(Rows(column.copy(), instants, local, holidays), 0, len(values), setting, outcome)
         return _verdicts(outcomes)
-
-    def snapshot(self) -> SeasonalModel:
-        """The snapshot replaces the model that the stream began with, so that a fleet need not hold both."""
-        self._model = super().snapshot()
-        return self._model
 
     def state(self) -> dict[str, Any]:
         channels = [channel.snapshot() for channel in self._channels]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from anomaly_protocols.data.times import to_local, usual_step
 from anomaly_protocols.data.times.units import DAY, TIME, WEEK
 from anomaly_protocols.frozen import Floats, Integers, Mask
 from anomaly_protocols.scores import score_of_non_finite
+from anomaly_protocols.shelf import Shelf
 from detectors.alarms.tolerances import Tolerances
 from detectors.alarms.weights import Judge
 from detectors.numerics.scales import from_scale, to_scale
@@ -18,6 +19,7 @@ from detectors.seasonal import first_kernel, online_kernel
 from detectors.seasonal.decomposition import Timeline
 from detectors.seasonal.fitting import fit_state
 from detectors.seasonal.online_steps import OUTSIDE, Results, Rows
+from detectors.seasonal.resting import Resting
 from detectors.seasonal.state import (
     MOST_OPENING_ROWS,
     ROUNDS_TO_AGREE,
@@ -25,8 +27,6 @@ from detectors.seasonal.state import (
     Fit,
     Opening,
     Total,
-    fold,
-    unfold,
 )
 from detectors.seasonal.totals import arriving_increments, single_steps
 
@@ -91,6 +91,7 @@ def _no_rows() -> Opening:
     return Opening.of([], [], WARM_UP_ROWS)
 
 
+@cache
 def new_channel() -> Channel:
     return Channel(fit=None, opening=_no_rows(), total=None)
 
@@ -114,22 +115,30 @@ class OnlineChannel:
     def __init__(self, channel: Channel, judge: Judge | None, is_total: bool = False) -> None:
         self._is_total = is_total
         self._records = None if channel.fit is None else channel.fit.record(judge)
-        self._folded = bytearray()
+        self._resting = Resting()
         self._total = channel.total
         self._open(channel.opening)
 
     @cached_property
     def _records(self) -> np.ndarray | None:
         """Reached only at the first use after `rest`."""
-        return unfold(self._folded)
+        return self._resting.whole()
 
-    def rest(self) -> None:
-        """Take less memory until the next use. The same bytes serve each time, so thousands do not churn the heap."""
-        if (records := vars(self).get("_records")) is not None:
-            fold(records, self._folded)
+    def rest(self, shelf: Shelf | None) -> None:
+        """Take less memory until the next use."""
+        if self._records is not None:
+            self._resting.keep(self._records, shelf)
             del self._records
 
+    def wake(self, first: int, last: int) -> None:
+        """Just before it takes rows between these times on the wall clock, and rests again."""
+        # A new fit would take the place of the record that was lent.
+        if "_records" not in vars(self) and not self._due:
+            self._records = self._resting.lend(first, last)
+
     def _open(self, opening: Opening | None) -> None:
+        self._times: Integers
+        self._values: Floats
         self._due = 0 if opening is None else opening.due
         self._times, self._values = _NO_ROWS if opening is None else opening.rows()
 
@@ -145,7 +154,7 @@ class OnlineChannel:
         return int(self._times.max(initial=0)), usual_step(self._times.view(TIME)) or DAY
 
     def snapshot(self) -> Channel:
-        records = self._records if "_records" in vars(self) else unfold(self._folded)
+        records = self._records if "_records" in vars(self) else self._resting.whole()
         return Channel(
             fit=None if records is None else Fit.of(records[0]),
             opening=Opening.of(self._times, self._values, self._due) if self._due else None,
@@ -175,6 +184,7 @@ class OnlineChannel:
             if self._is_total:
                 self._note_totals(rows, slice(start, at), results)
             if fresh:
+                self._resting = Resting()
                 self._records = None
                 self._open(_no_rows())
             elif self._due:

@@ -1,4 +1,7 @@
-"""How a stream's day and week go on learning: from what several rounds in a row agree on."""
+"""How a stream's day and week go on learning: from what several rounds in a row agree on.
+
+Only `_next_round` may read a round that has ended: `resting` leaves those out of a record until then.
+"""
 
 from anomaly_protocols.caps import SINGLE_SQUARE_CAP
 from anomaly_protocols.data.times.cycles import slot_of_day, slot_of_week, week_number

@@ -152,7 +152,7 @@ _GROUPS = [
     for least in (0, -cap)
 ]
 # Few series have these. They end a record, so that it can be kept without them.
-_RARE = ("month", "year", "holiday", "named_holiday", "periods", "extremes")
+RARE = ("month", "year", "holiday", "named_holiday", "periods", "extremes")
 
 
 def pack(array: np.ndarray, kind: str) -> str:
@@ -191,7 +191,7 @@ def record_type() -> np.dtype[np.void]:
     kinds: dict[Any, str] = {int: "i8", bool: "?"}
     return np.dtype(
         [(name, kinds.get(field.annotation, "f8")) for name, field in scalars.items()]
-        + [(name, *ARRAYS[name]) for name in sorted(ARRAYS, key=_RARE.__contains__)],
+        + [(name, *ARRAYS[name]) for name in sorted(ARRAYS, key=RARE.__contains__)],
         align=True,
     )
 
@@ -202,26 +202,6 @@ def _scalars() -> tuple[tuple[str, ...], struct.Struct]:
     record = record_type()
     names = tuple(name for name in record.names or () if name not in ARRAYS)
     return names, struct.Struct("".join({"i": "q", "b": "?", "f": "d"}[record[name].kind] for name in names))
-
-
-@cache
-def _rare_zeros() -> bytes:
-    return bytes(sum(record_type()[name].itemsize for name in _RARE))
-
-
-def fold(records: np.ndarray, into: bytearray) -> None:
-    """Keep a record without its rare arrays, if those are empty."""
-    whole = records.view(np.uint8).data
-    short = len(whole) - len(zeros := _rare_zeros())
-    own = whole[:short] if whole[short:].tobytes() == zeros else whole
-    if len(into) == len(own):
-        memoryview(into)[:] = own
-    else:
-        into[:] = own
-
-
-def unfold(folded: bytearray) -> np.ndarray:
-    return np.frombuffer(folded.ljust(record_type().itemsize, b"\0"), record_type())
 
 
 def weights_of(judge: Judge | None) -> dict[str, float]:

@@ -46,6 +46,14 @@ def compile_ahead(model: Model[Any] | Fleet, *, streaming: bool = True) -> None:
                 _exercise(member)
 
 
+def compile_update(model: StreamModel[Any]) -> None:
+    """Only what a band model's stream needs to take a row."""
+    if isinstance(model, BandModel):
+        times = None if model.clock is None else np.zeros(1, dtype=np.int64)
+        with compiling_ahead(), gathered_warnings():
+            model.stream().take(read_only(np.zeros((1, len(model.attribute_schema)))), times, times)
+
+
 def _dummy_rows(model: Model[Any]) -> list[dict[str, Any]]:
     """A whole row, and one with a gap."""
     schema = model.attribute_schema

@@ -161,11 +161,8 @@ class Monitor:
     def _stop(self, threads: list[threading.Thread]) -> None:
         self._client.stopping.set()
         deadline = time.monotonic() + _PATIENCE
-        for tracker, thread in zip(self._trackers, threads, strict=True):
+        for thread in threads:
             thread.join(max(0.0, deadline - time.monotonic()))
-            # A checkpoint that is being written is finished.
-            with tracker.saving:
-                pass
 
     def _app(self, threads: list[threading.Thread]) -> "Starlette":
         from starlette.applications import Starlette

@@ -2,21 +2,27 @@
 
 import threading
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
 from hashlib import blake2b
 from typing import Any
 
 import numpy as np
 
+from anomaly_protocols.collector import collector_paused
 from anomaly_protocols.data.dataset import as_dataset
 from anomaly_protocols.errors import HornwatchError, ModelFileError, OptionError, listing, quoted, warn
 from anomaly_protocols.fleets.fleet import Fleet
+from anomaly_protocols.fleets.stream import FleetStream
 from anomaly_protocols.model import Model
+from anomaly_protocols.shelf import Shelf
 from anomaly_protocols.verdicts import Explained
 from hornwatch.api import for_each_key
 from hornwatch.models.reloading import NEW_COLUMNS, WatchedFile
 from hornwatch.models.running import Run
 from hornwatch.paging.causes import judge_for_causes
 from hornwatch.paging.receivers import RECEIVERS
+from hornwatch.prometheus.checkpoints import Draft, open_checkpoint
 from hornwatch.prometheus.client import Client
 from hornwatch.prometheus.exposition import Lines, latest_lines
 from hornwatch.prometheus.gaps import Gaps
@@ -26,30 +32,37 @@ from hornwatch.prometheus.samples import Samples, as_fleet, samples_in
 from hornwatch.prometheus.settings import Query
 from hornwatch.reading.prometheus import KEY
 from serialization.atomic import writing_to
-from serialization.files import export_to_bytes, load_checkpoint, save_checkpoint
+from serialization.files import checkpoint_pieces, export_to_bytes
 from serialization.progress import IdleKey, KeyRows, Progress
 
 # The last part of the history is judged, not learned, so that an incident that is under way at the start alarms.
 _JUDGED_SHARE = 1 / 50
+# While they are judged, samples take some 400 bytes each.
+_SAMPLES_AT_ONCE = 50_000
 
 
 class Tracker:
     """Poll it from one thread. Any other may read `lines` and `health`.
 
-    A checkpoint is written just before a poll and never after one. So a restart always has a step left to judge,
-    and exposes it at once. A frozen model needs none.
+    A checkpoint is written in the pause after a poll, but replaces the old one only when the next step is due. So a
+    restart always has a step left to judge, and exposes it at once. A frozen model needs none.
     """
 
     def __init__(self, query: Query, client: Client) -> None:
         self.query, self._client = query, client
         self.lines: Lines = {}
         self.counts, self.gauges = Counter[str](), dict[str, float]()
-        self.saving, self._polling = threading.Lock(), threading.Lock()
+        self._drafting, self._polling = threading.Lock(), threading.Lock()
         self._run: Run | None = None
+        self._draft: Draft | None = None
         # The first time that is not judged yet, and what that was at the last checkpoint.
         self._next = self._saved = 0
         with writing_to(query.checkpoint.parent):
             query.checkpoint.parent.mkdir(parents=True, exist_ok=True)
+        self._shelf: Shelf | None = None
+        # A frozen model may run from a folder that cannot be written to.
+        with suppress(OSError):
+            self._shelf = Shelf(query.checkpoint.parent)
         try:
             self._by: tuple[str, ...] | None = None
             self.file = (
@@ -100,6 +113,7 @@ class Tracker:
         return health
 
     def close(self) -> None:
+        self._discard_draft()
         is_idle = self._polling.acquire(blocking=False)
         self.ledger.close(is_whole=is_idle)
         if is_idle:
@@ -117,7 +131,10 @@ class Tracker:
             except HornwatchError:
                 if not self._client.stopping.is_set():
                     self.ledger.wait(now)
+                    self._draft_if_due()
                 raise
+            else:
+                self._draft_if_due()
             finally:
                 # Those that lie ahead will be met again.
                 gaps.steps = {step for step in gaps.steps if self.has_learned and step < self._next}
@@ -135,6 +152,7 @@ class Tracker:
                 + ("starts" if self.file else "is learned")
                 + " anew"
             )
+            self._discard_draft()
             self._run = None
         if self._run is None and self.file is None and self.ledger.until is not None:
             # Learning may fail or take long, and what an earlier run left open or undelivered must not wait for it.
@@ -146,10 +164,14 @@ class Tracker:
         self._is_followed = True
         if not (times := range(self._next, latest + 1, query.step)):
             return
-        if self._next - self._saved >= query.checkpoint_every and not run.is_frozen:
-            self._save(run)
-        for samples in samples_in(self._client, query, times, run.model, gaps):
-            self._judge(run, samples, now, is_latest=samples.until == latest)
+        self._draft_if_due()
+        self._commit_draft()
+        while times:
+            steps = max(1, _SAMPLES_AT_ONCE // max(1, len(run.room or ())))
+            with collector_paused():
+                for samples in samples_in(self._client, query, times[:steps], run.model, gaps):
+                    self._judge(run, samples, now, is_latest=samples.until == latest)
+            times = times[steps:]
 
     def _begin(self, latest: int, gaps: Gaps) -> Run:
         step, steps, until = self.query.step, self.query.history // self.query.step, self.ledger.until
@@ -166,12 +188,15 @@ class Tracker:
         return self._start(fleet)
 
     def _start(self, fleet: Fleet) -> Run:
+        self._discard_draft()
         query = self.query
         bounds: dict[str, Any] = {"max_keys": query.max_series}
         # A key that a fleet can never start again is kept.
         if fleet.fallback is not None:
             bounds |= {"when_full": query.when_full, "expire_after": query.expire_after / 1000}
         self._run = Run(fleet, query.threshold, frozen=query.frozen, bounds=bounds)
+        if isinstance(self._run.stream, FleetStream):
+            self._run.stream.shelf = self._shelf
         return self._run
 
     def _judge(self, run: Run, samples: Samples, now: float, *, is_latest: bool) -> None:
@@ -205,26 +230,47 @@ class Tracker:
                 warn(f"the model has no key for {listing(strangers, 5)}, which are not judged")
             self.counts["unknown"] += count
 
-    def _save(self, run: Run) -> None:
-        idle = {} if run.room is None else run.room.idle_seconds()
-        progress = Progress(
-            consumed=(KeyRows(key=self._source, rows=self._next // self.query.step),),
-            idle=tuple(IdleKey(key=key, seconds=seconds) for key, seconds in idle.items()),
-        )
+    def _draft_if_due(self) -> None:
+        stream = None if self._run is None else self._run.stream
+        if not isinstance(stream, FleetStream) or self._next - self._saved < self.query.checkpoint_every:
+            return
         # Even after a failure: trying again at every poll would hold them all up.
         self._saved = self._next
-        with self.saving:
-            self._client.check_running()
+        with self._drafting:
+            if self._draft is None and not self._client.stopping.is_set():
+                self._draft = Draft(self._pieces(stream, self._next), self.query.checkpoint)
+
+    def _pieces(self, stream: FleetStream, first_unjudged: int) -> Iterator[bytes]:
+        idle = stream.room.idle_seconds()
+        return checkpoint_pieces(
+            stream,
+            Progress(
+                consumed=(KeyRows(key=self._source, rows=first_unjudged // self.query.step),),
+                idle=tuple(IdleKey(key=key, seconds=seconds) for key, seconds in idle.items()),
+            ),
+        )
+
+    def _commit_draft(self) -> None:
+        with self._drafting:
+            draft, self._draft = self._draft, None
             try:
-                save_checkpoint(run.snapshot(), progress, self.query.checkpoint)
+                if draft is not None:
+                    draft.commit()
             except HornwatchError as error:
                 self.counts["errors"] += 1
                 warn(f"no checkpoint was written: {error}")
 
+    def _discard_draft(self) -> None:
+        """One that is being committed is waited for."""
+        with self._drafting:
+            draft, self._draft = self._draft, None
+            if draft is not None:
+                draft.discard()
+
     def _resume(self) -> None:
         query = self.query
         try:
-            fleet, progress = load_checkpoint(query.checkpoint)
+            fleet, streams, progress = open_checkpoint(query.checkpoint, self._shelf)
         except ModelFileError as error:
             raise ModelFileError(error.kind, f"{error}; remove it to learn anew") from None
         consumed = () if progress is None else progress.consumed
@@ -238,6 +284,7 @@ class Tracker:
             anew = "the history is learned anew" if self.file is None else "it starts from the model"
             warn(f"{query.checkpoint} is of other settings, so {anew}")
             return
-        if (room := self._start(fleet).room) is not None:
-            room.resume({idle.key: idle.seconds for idle in progress.idle})
+        if isinstance(stream := self._start(fleet).stream, FleetStream):
+            stream.take_over(streams)
+            stream.room.resume({idle.key: idle.seconds for idle in progress.idle})
         self._next = self._saved = consumed[0].rows * query.step

@@ -56,12 +56,15 @@ def _is_series(item: Any) -> bool:
     )
 
 
+_as_json = json.JSONEncoder(ensure_ascii=False).encode
+
+
 def series_name(labels: dict[str, Any]) -> str:
     """
     >>> print(series_name({"job": "api", "__name__": "up", "instance": "a:80"}))
     up{instance="a:80",job="api"}
     """
-    pairs = [f"{k}={json.dumps(v, ensure_ascii=False)}" for k, v in sorted(labels.items()) if k != "__name__"]
+    pairs = [f"{k}={_as_json(v)}" for k, v in sorted(labels.items()) if k != "__name__"]
     metric = str(labels.get("__name__", ""))
     return f"{metric}{{{','.join(pairs)}}}" if pairs or not metric else metric
 

@@ -18,7 +18,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import hornwatch as hw
 from examples.prometheus import demo
-from hornwatch.prometheus import client
+from hornwatch.prometheus import client, tracking
 from tests.hornwatch.prometheus.prometheus_mock import answer, failure, mock_prometheus
 from tests.support import ROOT, refused, run_example, traffic
 
@@ -197,6 +197,42 @@ def test_a_restart_and_an_outage_of_prometheus_change_no_score(mock, tmp_path, d
     for name in ("anomaly_score", "expected", "upper", "monitor_up"):
         assert exposed(second, name) == exposed(steady, name)
     assert exposed(second, "anomaly_score")["late"] > 0
+
+
+def test_a_checkpoint_is_drafted_after_a_poll_and_takes_effect_at_the_next(mock, tmp_path):
+    mock.series, path = [({"host": f"h{at}"}, rhythm(at)) for at in range(8)], tmp_path / "load.json"
+
+    def rows_learned():
+        return {model.values_seen for model in hw.load(path).values()}
+
+    with monitor_of(mock, tmp_path, checkpoint_every="1h") as monitor:
+        assert monitor.poll(NOW)
+        assert monitor.poll(NOW + HOUR)
+        (seen,) = rows_learned()
+        assert monitor.poll(NOW + HOUR + 1)
+        assert rows_learned() == {seen}
+        assert monitor.poll(NOW + 2 * HOUR)
+        assert rows_learned() == {seen + 1}
+    assert rows_learned() == {seen + 1}
+    assert not list(tmp_path.glob(".*"))
+    assert path.read_bytes().count(b"\n") == 8 + 4
+    mock.series.append(({"host": "new"}, rhythm(9)))
+    with monitor_of(mock, tmp_path, checkpoint_every="1h") as restarted:
+        assert restarted.poll(NOW + 2 * HOUR)
+    assert exposed(restarted, "anomaly_score") == exposed(monitor, "anomaly_score") | {"new": 0}
+
+
+def test_catching_up_in_pieces_changes_no_score(mock, tmp_path, monkeypatch):
+    mock.series, scores = [({"host": "a"}, rhythm(1)), ({"host": "b"}, rhythm(2))], []
+    for samples_at_once, requests in [(1000, 1), (6, 4)]:
+        monkeypatch.setattr(tracking, "_SAMPLES_AT_ONCE", samples_at_once)
+        with monitor_of(mock, tmp_path / str(requests)) as monitor:
+            assert monitor.poll(NOW)
+            mock.requests.clear()
+            assert monitor.poll(NOW + 10 * HOUR)
+        assert len(mock.requests) == requests
+        scores.append(exposed(monitor, "anomaly_score"))
+    assert scores[0] == scores[1]
 
 
 def test_series_come_and_go_within_the_bound(mock, tmp_path):
