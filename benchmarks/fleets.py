@@ -21,11 +21,10 @@ import orjson
 import polars as pl
 
 import hornwatch as hw
-from benchmarks.releases import RELEASES, ROOT, unpacked
-from benchmarks.timing import peak_megabytes, race
 from detectors.numerics.kernels import running
 from detectors.registry import detector_class
 
+# The first release runs this file too, so other benchmarks are imported only where they are used.
 KEYS, ROWS = 10_000, 100
 # For each detector, the keys that the release is given, and how many turns each side takes.
 RACES = {"z_score": (KEYS, 3), "mahalanobis": (KEYS // 10, 1), "auto": (KEYS // 10, 2)}
@@ -68,6 +67,8 @@ def seconds_for_all_keys(code: Path, name: str, keys: int) -> np.ndarray:
 
 
 def release() -> None:
+    from benchmarks.releases import RELEASES, ROOT, unpacked
+
     with unpacked(RELEASES[0]) as code:
         for name, (keys, rounds) in RACES.items():
             turns = [
@@ -85,7 +86,6 @@ def release() -> None:
 
 def fleets(keys: int) -> Iterator[tuple[str, hw.Fleet]]:
     """Seasonal keys take turns among a few histories, to shorten the set-up. Loading checks each key's anew."""
-    # Not above, since the first release also runs this file.
     from benchmarks.monitoring import HISTORY, MODELS, WEEK, after_four_weeks, history
 
     first, seeds = 3000 * WEEK, range(MODELS)
@@ -103,6 +103,8 @@ def fleets(keys: int) -> Iterator[tuple[str, hw.Fleet]]:
 
 
 def files(keys: int | str = KEYS) -> None:
+    from benchmarks.timing import race
+
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "fleet.json")
         for name, fleet in fleets(int(keys)):
@@ -118,6 +120,8 @@ def files(keys: int | str = KEYS) -> None:
 
 
 def growth() -> None:
+    from benchmarks.timing import peak_megabytes, race
+
     keys = KEYS // 5
     with tempfile.TemporaryDirectory() as folder:
         small, large = Path(folder, "small.json"), Path(folder, "large.json")

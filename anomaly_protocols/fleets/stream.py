@@ -185,12 +185,12 @@ class FleetStream:
             seen = Observations(without_keys(dataset, fleet.by), fleet.attribute_schema, times)
             for key, start, rows in assigned:
                 if key is not None and start is not None:
-                    stream = self._current(fleet, key_text(key))
-                    checked.append((key, (stream, rows, stream.check_rows(seen))))
-            with self._admitting({key_text(key): part[1] for key, part in checked}) as admitted:
+                    stream = self._current(fleet, text := key_text(key))
+                    checked.append((text, key, (stream, rows, stream.check_rows(seen))))
+            with self._admitting({text: part[1] for text, _, part in checked}) as admitted:
                 parts = []
-                for key, part in compress(checked, admitted):
-                    self._keep(fleet, key_text(key), key, part[0])
+                for text, key, part in compress(checked, admitted):
+                    self._keep(fleet, text, key, part[0])
                     parts.append(part)
                 if parts:
                     return parts[0][0].judge_together(parts, seen, threshold, explain=explain)

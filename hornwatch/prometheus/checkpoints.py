@@ -1,5 +1,7 @@
 """A query's checkpoint, read and written a series at a time: the models of all would not fit beside their streams."""
 
+import os
+import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Future
@@ -54,13 +56,13 @@ class Draft:
     """A checkpoint that a thread writes beside the old one. Whatever `pieces` reads must not change until it ends."""
 
     def __init__(self, pieces: Iterator[bytes], path: Path) -> None:
-        self._is_wanted, self._written = True, Future[ExitStack]()
-        threading.Thread(target=self._write, args=[pieces, path], daemon=True).start()
+        self._path, self._is_wanted, self._written = path, True, Future[ExitStack]()
+        threading.Thread(target=self._write, args=[pieces], daemon=True).start()
 
-    def _write(self, pieces: Iterator[bytes], path: Path) -> None:
+    def _write(self, pieces: Iterator[bytes]) -> None:
         try:
             with ExitStack() as unfinished:
-                file = unfinished.enter_context(atomic_write(path))
+                file = unfinished.enter_context(atomic_write(self._path))
                 for piece in pieces:
                     if not self._is_wanted:
                         raise _UnwantedError
@@ -72,7 +74,16 @@ class Draft:
 
     def commit(self) -> None:
         """Wait for it, and put it in the old one's place. Raises what the writing did."""
-        self._written.result().close()
+        unfinished, old = self._written.result(), None
+        # The system frees the old file when it is last closed, which is slow. Windows cannot replace an open one.
+        if sys.platform != "win32" and self._path.is_file():
+            with suppress(OSError):
+                old = os.open(self._path, os.O_RDONLY)
+        try:
+            unfinished.close()
+        finally:
+            if old is not None:
+                threading.Thread(target=os.close, args=[old], daemon=True).start()
 
     def discard(self) -> None:
         self._is_wanted = False

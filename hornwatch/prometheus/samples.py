@@ -102,11 +102,12 @@ def _joined(until: int, columns: Mapping[str, list[Series]], by: Sequence[str], 
     for name, series in columns.items():
         if len(columns) > 1:
             series = [one | {"metric": _without_name(one["metric"])} for one in series]
-        own = {series_name(one["metric"]): one["metric"] for one in series}
+        names = [series_name(one["metric"]) for one in series]
+        own = {key: one["metric"] for key, one in zip(names, series, strict=True)}
         labels |= own
         owners.append(own.keys())
         if series:
-            frames.append(long_frame(series, address).rename({LONE_COLUMN: name}))
+            frames.append(long_frame(series, address, names).rename({LONE_COLUMN: name}))
     if not frames:
         return Samples(until, pl.DataFrame(), labels)
     if not any(all(name in own for own in owners) for name in labels):

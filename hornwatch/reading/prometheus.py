@@ -2,6 +2,7 @@
 
 import json
 import re
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -80,19 +81,26 @@ def labels_in(name: str) -> dict[str, str]:
     return {"__name__": metric} | labels if metric else labels
 
 
-def long_frame(series: list[dict[str, Any]], name: str) -> "pl.DataFrame":
+def long_frame(series: list[dict[str, Any]], name: str, keys: list[str] | None = None) -> "pl.DataFrame":
+    """`keys` are the series' names, if the caller has them."""
     import polars as pl
 
     for one in series:
         check_numbers(one, name)
-    keys = [series_name(one["metric"]) for one in series]
-    samples = [samples_of(one, f"{name}, series {key}") for one, key in zip(series, keys, strict=True)]
-    seconds, values = np.concatenate(samples).T
+    keys = keys or [series_name(one["metric"]) for one in series]
+    pairs = list(map(_pairs_of, series))
+    try:
+        # Thousands of series may have one sample each.
+        seconds, values = samples_of({"values": list(chain.from_iterable(pairs))}, name).T
+    except (DataError, TypeError):
+        for one, key in zip(series, keys, strict=True):
+            samples_of(one, f"{name}, series {key}")
+        raise
     # Prometheus counts in milliseconds.
     times = (np.rint(seconds * 1000).astype(np.int64) * (SECOND // 1000)).view(TIME)
     columns = (
         pl.Series(times).dt.replace_time_zone("UTC"),
-        pl.Series(keys).gather(np.repeat(np.arange(len(keys)), list(map(len, samples)))),
+        pl.Series(keys).gather(np.repeat(np.arange(len(keys)), list(map(len, pairs)))),
         pl.Series(values, nan_to_null=True),
     )
     return pl.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
@@ -107,8 +115,12 @@ def check_numbers(series: dict[str, Any], place: str) -> None:
         )
 
 
+def _pairs_of(series: dict[str, Any]) -> Any:
+    return series["values"] if "values" in series else [series["value"]]
+
+
 def samples_of(series: dict[str, Any], place: str) -> np.ndarray:
-    pairs = series["values"] if "values" in series else [series["value"]]
+    pairs = _pairs_of(series)
     try:
         samples = np.array(pairs, dtype=np.float64).reshape(len(pairs), 2)
     except (ValueError, TypeError, OverflowError) as error:
