@@ -28,8 +28,7 @@ def named_series(data: Any) -> tuple[list[tuple[str, Any]], int] | None:
     """A frame's (name, series) pairs and its row count, or None if `data` is no frame."""
     if nw.dependencies.is_pandas_like_dataframe(data):
         # Narwhals refuses repeated names without saying which; the caller names them.
-        pairs = [(str(name), nw.from_native(series, series_only=True)) for name, series in data.items()]
-        return pairs, len(data)
+        return [(str(name), _wrapped(series)) for name, series in data.items()], len(data)
     frame = nw.from_native(data, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         frame = frame.collect()
@@ -38,7 +37,19 @@ def named_series(data: Any) -> tuple[list[tuple[str, Any]], int] | None:
     return [(series.name, series) for series in frame.iter_columns()], len(frame)
 
 
+def _is_plain(native: Any) -> bool:
+    dtype = getattr(native, "dtype", None)
+    return isinstance(dtype, np.dtype) and (dtype.kind in "ium" or dtype in (np.float64, TIME))
+
+
+def _wrapped(native: Any) -> Any:
+    """Plain numbers and times go as an array, since narwhals would take longer than a small fit."""
+    return np.asarray(native) if _is_plain(native) else nw.from_native(native, series_only=True)
+
+
 def lone_series(data: Any) -> Any | None:
+    if nw.dependencies.is_pandas_like_dataframe(data):
+        return None
     pyarrow = nw.dependencies.get_pyarrow()
     if pyarrow is not None and isinstance(data, pyarrow.Array):
         data = pyarrow.chunked_array([data])
@@ -71,9 +82,8 @@ def _from_pandas_times(times: Any) -> Times:
 
 def column_from_series(series: Any) -> Column:
     """The column that the series' values would make as plain Python values."""
-    plain = getattr(series.to_native(), "dtype", None)
-    if isinstance(plain, np.dtype) and (plain.kind in "ium" or plain in (np.float64, TIME)):
-        return column_from_array(np.asarray(series.to_native()))
+    if _is_plain(native := series if isinstance(series, np.ndarray) else series.to_native()):
+        return column_from_array(np.asarray(native))
     try:
         # Polars would take a name such as * for a pattern.
         return _converted(_in_plain_layout(series.alias("column")))

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import PurePath
 from typing import Any
 
@@ -270,5 +270,5 @@ def _from_frame(data: Any) -> Table | None:
         row_count,
         lambda name: frames.column_from_series(by_name[name]),
         index=frames.row_index(data),
-        head=lambda name: frames.column_from_series(by_name[name].head(SAMPLE_ROWS)),
+        head=cache(lambda name: frames.column_from_series(by_name[name][:SAMPLE_ROWS])),
     )

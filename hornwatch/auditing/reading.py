@@ -111,9 +111,8 @@ class Reading:
 
     def _counted(self, dataset: Dataset, alarms: Mask, is_judged: Mask) -> Mask | None:
         """The rows that are not known to be anomalies, or None for all. It also holds the alarms to the labels."""
-        if dataset.classes is None:
+        if dataset.classes is None or not (is_labelled := dataset.classes.codes != MISSING_CODE).any():
             return None
-        is_labelled = dataset.classes.codes != MISSING_CODE
         truth = is_labelled & ~in_classes(dataset.classes, self._normal_labels)
         self.metrics = self.metrics or RunningMetrics()
         self.metrics.update(truth[is_labelled], alarms[is_labelled])

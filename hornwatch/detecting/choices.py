@@ -45,6 +45,17 @@ def shape_of(rows: Rows) -> Shape:
     return "series" if _persistence(values[np.argsort(times[own], kind="stable")]) > _PERSISTENT else "log"
 
 
+def are_empty_readings(rows: Rows) -> bool:
+    """Rows at a steady pace, with an empty column and none to judge. Counting them would say nothing."""
+    dataset, times = rows.dataset, rows.times
+    if times is None or dataset.schema or not is_evenly_spaced(times[rows.largest]):
+        return False
+    columns = map(dataset.table.column, dataset.table.names)
+    return any(
+        isinstance(each, np.ndarray) and each.dtype.kind == "f" and np.isnan(each).all() for each in columns
+    )
+
+
 def choose_detector(rows: Rows, shape: Shape, options: Collection[str]) -> tuple[Detector, str]:
     """The default for this data and these options, and what the data is taken for."""
     own, schema = rows.largest, rows.dataset.schema

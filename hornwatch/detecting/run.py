@@ -119,6 +119,8 @@ def detect(
     shape: choices.Shape = (
         "table" if likely_key else "log" if agg == pooling.COUNT else choices.shape_of(rows)
     )
+    if step is None and agg is None and choices.are_empty_readings(rows):
+        require_columns(rows.dataset, notes)
     if step is not None or agg is not None or (shape == "log" and not dataset.schema):
         counts_rows = not columns and (shape == "log" or not any(a.is_continuous for a in dataset.schema))
         rows, shape = (

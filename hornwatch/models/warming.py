@@ -6,6 +6,7 @@ import numpy as np
 
 from anomaly_protocols.banded.model import BandModel
 from anomaly_protocols.data.rows import RowEncoder
+from anomaly_protocols.data.times.units import MINUTE
 from anomaly_protocols.errors import gathered_warnings
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.frozen import read_only
@@ -15,8 +16,8 @@ from detectors.numerics.kernels import compiling_ahead
 
 # Enough for the code that only batches run.
 _BATCH_ROWS = 512
-_HOURS_TO_FIT = 200
-_MICROSECONDS_AN_HOUR = 3_600_000_000
+# A few days, at a step so short that a fit pools neighbouring slots.
+_ROWS_TO_FIT, _STEP = 500, 10 * MINUTE
 _ANY_TIME = "2000-01-01"
 
 
@@ -83,7 +84,7 @@ def _exercise_bands(model: BandModel[Any], streaming: bool) -> None:
     if streaming:
         # The model's own stream would take only rows that are later than its history.
         stream = model.for_new_keys().stream()
-        hours = np.arange(_HOURS_TO_FIT)
-        rising = np.repeat((hours + np.sin(hours) / 2)[:, None], len(model.attribute_schema), axis=1)
-        times = None if model.clock is None else hours * _MICROSECONDS_AN_HOUR
+        rows = np.arange(_ROWS_TO_FIT)
+        rising = np.repeat((rows + np.sin(rows) / 2)[:, None], len(model.attribute_schema), axis=1)
+        times = None if model.clock is None else rows * _STEP
         stream.take(read_only(rising), times, times)

@@ -136,3 +136,15 @@ def test_a_failure_of_our_own_is_not_taken_for_anomalies(error, words, monkeypat
     monkeypatch.setattr(commands, "gc", Mock())
     assert commands.run() == 3
     assert words in capsys.readouterr().err
+
+
+def test_empty_readings_get_no_all_clear_for_being_counted():
+    table = traffic(21)[["at", "rides"]].assign(rides=np.nan)
+    with refused("non_empty_features", "'rides' (empty)"):
+        hw.detect(table)
+    assert not hw.detect(table, agg="count").incidents
+
+
+def test_an_empty_column_of_labels_gives_an_audit_no_precision():
+    table = traffic(21)[["at", "rides"]]
+    assert hw.audit(hw.learn(table, "seasonal"), table.assign(label=np.nan), label="label").metrics is None

@@ -214,6 +214,8 @@ for name in "isolation_forest", "adaptive_ewma", "seasonal":
         if name != "isolation_forest":
             (stream := model.stream()).update(row)
             stream.update_many(data(slice(801, 900)))
+        if name == "seasonal":
+            hw.stream().update_many(values[:, 0], times=times[0] + np.arange(3000) * np.timedelta64(1, "m"))
     assert compiled() == ahead > before, (name, before, ahead, compiled())
 """
 
