@@ -46,7 +46,7 @@ class Frozen(BaseModel, metaclass=PlainHelp):
         for name, value in fields.items():
             if (kind := type(value)) is list:
                 fields[name] = tuple(value)
-            elif kind not in _PLAIN_TYPES:
+            elif kind not in _PLAIN_TYPES and type(kind) is not PlainHelp:
                 fields[name] = _as_builtin(value)
         return fields
 

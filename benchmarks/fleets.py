@@ -5,6 +5,7 @@
 `growth` compares loading at ten times the keys.
 """
 
+import gc
 import os
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -24,7 +26,7 @@ import hornwatch as hw
 from detectors.numerics.kernels import running
 from detectors.registry import detector_class
 
-# The first release runs this file too, so other benchmarks are imported only where they are used.
+# The first release runs this file too, so what it lacks is imported only where it is used.
 KEYS, ROWS = 10_000, 100
 # For each detector, the keys that the release is given, and how many turns each side takes.
 RACES = {"z_score": (KEYS, 3), "mahalanobis": (KEYS // 10, 1), "auto": (KEYS // 10, 2)}
@@ -102,19 +104,31 @@ def fleets(keys: int) -> Iterator[tuple[str, hw.Fleet]]:
         yield name, hw.learn(data, name, by="host")
 
 
+@contextmanager
+def older_objects_frozen() -> Iterator[None]:
+    """Or the collector would search all that this process holds, in whichever contender's turn it fell."""
+    gc.collect()
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
 def files(keys: int | str = KEYS) -> None:
+    from anomaly_protocols.collector import collector_paused
     from benchmarks.timing import race
 
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "fleet.json")
         for name, fleet in fleets(int(keys)):
             _, exporting = timed(hw.export_to_file, fleet, path)
-            loading, parsing = race(
-                partial(hw.load, path), partial(orjson.loads, path.read_bytes()), rounds=3
-            )
+            parse = partial(orjson.loads, path.read_bytes())
+            with older_objects_frozen():
+                loading, parsing, paused = race(
+                    partial(hw.load, path), parse, collector_paused()(parse), rounds=3
+                )
             print(
-                f"{name}: export {exporting:.2f} s; load {loading:.2f} s against {parsing:.3f} s, "
-                f"{loading / parsing:.1f} times as long; {path.stat().st_size / 1e6:.0f} MB",
+                f"{name}: {path.stat().st_size / 1e6:.0f} MB; export {exporting:.2f} s; load {loading:.2f} s, "
+                f"{loading / parsing:.1f} times orjson's time ({loading / paused:.1f} with its collector paused)",
                 flush=True,
             )
 
@@ -129,7 +143,8 @@ def growth() -> None:
             hw.export_to_file(fleet, large)
             hw.export_to_file(fleet.replace(models=dict(islice(fleet.items(), keys // 10))), small)
             loads = partial(hw.load, large), partial(hw.load, small)
-            seconds, peaks = race(*loads, rounds=3), list(map(peak_megabytes, loads))
+            with older_objects_frozen():
+                seconds, peaks = race(*loads, rounds=3), list(map(peak_megabytes, loads))
             print(
                 f"{name}: {keys:,} keys against {keys // 10:,} take {seconds[0] / seconds[1]:.1f} times the time "
                 f"and {peaks[0] / peaks[1]:.1f} times the memory",

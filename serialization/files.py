@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -221,9 +221,11 @@ def _read_by_line(file: BinaryIO, keep: Keep | None) -> Any:
             )
         clauses.append(clause := _parse(line[at > 0 :]))
         if keep is not None and (entry := functor_and_term(clause)) and not is_roster(entry[1]):
-            # A faulty term stays as it is, and is refused in its turn.
-            with suppress(ModelFileError):
+            try:
                 clause["args"][0] = Checked(keep(reader.value_of(entry[1])))
+            except ModelFileError:
+                # A faulty term stays as it is, and is refused in its turn.
+                continue
     raise ModelFileError("too_large", f"it has more than {limits.KEYS:,} keys, the limit of a fleet")
 
 

@@ -224,7 +224,7 @@ class SeasonalModel(BandModel[Seasonal]):
             len(self.channels) == len(self.attribute_schema), "there must be a channel for each attribute"
         )
         dates, kinds = self.holiday_list
-        require(checked_holidays(dates) == dates, "holidays must be dates")
+        require(not dates or checked_holidays(dates) == dates, "holidays must be dates")
         require(len(kinds) in (0, len(dates)), "holiday_kinds must have one number a date")
 
     @property
