@@ -44,8 +44,6 @@ class Detector(Options):
     takes_one_attribute: ClassVar[bool] = False
     has_bands: ClassVar[bool] = False
     takes_anomalies: ClassVar[bool] = False
-    # Whether several threads may each learn a key of a fleet at the same time.
-    learns_on_threads: ClassVar[bool] = False
     # What its model file tells of the user's data, beside the names of attributes and categories.
     file_holds: ClassVar[str] = "whatever its own fields do"
 

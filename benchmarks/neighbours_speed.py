@@ -14,7 +14,7 @@ import faiss
 import numpy as np
 
 import hornwatch as hw
-from anomaly_protocols.threads import thread_count
+from anomaly_protocols.cores import thread_count
 from benchmarks.releases import RELEASES, ROOT, unpacked
 from benchmarks.timing import race
 from detectors.numerics.kernels import running

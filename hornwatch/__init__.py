@@ -126,7 +126,7 @@ def __dir__() -> list[str]:
 
 register_term("trends", lambda: import_module("hornwatch.trends.fitted").Trends)
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Alarm",

@@ -1,18 +1,19 @@
 """Learning one model per key. A key that fails does not cost the others."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Mapping
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, cast, get_args
 
 import numpy as np
 
+from anomaly_protocols.baseline import Baseline
 from anomaly_protocols.collector import collector_paused
 from anomaly_protocols.data.dataset import Dataset, as_dataset
 from anomaly_protocols.data.keys import By, Groups, Key, group_rows, key_columns, key_order, without_keys
 from anomaly_protocols.data.timed import with_times
-from anomaly_protocols.describing import described_alike
+from anomaly_protocols.describing import described, described_alike
 from anomaly_protocols.detector import Detector
 from anomaly_protocols.errors import DataError, OptionError, gathered_warnings, listing, quoted, warn
 from anomaly_protocols.fleets.batches import (
@@ -24,12 +25,10 @@ from anomaly_protocols.fleets.batches import (
 )
 from anomaly_protocols.fleets.fleet import Fleet
 from anomaly_protocols.fleets.keyed import Failure, UnseenKeys
+from anomaly_protocols.fleets.workers import Result, spread
 from anomaly_protocols.model import Model
 from anomaly_protocols.progress import progress
 from anomaly_protocols.stream import StreamModel
-from anomaly_protocols.threads import spread
-
-Job = tuple[Key, Callable[[], Model[Any]]]
 
 
 def unseen_policy(detector: Detector, asked: UnseenKeys | None) -> UnseenKeys:
@@ -43,13 +42,20 @@ def unseen_policy(detector: Detector, asked: UnseenKeys | None) -> UnseenKeys:
     return asked or ("fallback" if detector.family == "stream" else "unknown")
 
 
-def _attempted(job: Job) -> tuple[Key, Model[Any] | Failure, list[str]]:
-    key, learn = job
+def _attempted(work: Callable[[], Result]) -> tuple[Result | Failure, list[str]]:
     with gathered_warnings() as messages:
         try:
-            return key, learn(), messages
+            return work(), messages
         except DataError as error:
-            return key, Failure(error.kind, error.message), messages
+            return Failure(error.kind, error.message), messages
+
+
+def _learned(job: tuple[Detector, Baseline | Failure, list[str]]) -> tuple[Model[Any] | Failure, list[str]]:
+    detector, baseline, told = job
+    if isinstance(baseline, Failure):
+        return baseline, told
+    model, messages = _attempted(lambda: described(detector.learn_baseline(baseline), baseline))
+    return model, told + messages
 
 
 @dataclass
@@ -62,13 +68,7 @@ class Outcomes:
     keyless_rows: int = 0
 
     def attempt(self, key: Key, learn: Callable[[], Model[Any]]) -> None:
-        self._note(*_attempted((key, learn)))
-
-    def attempt_all(self, detector: Detector, jobs: Iterable[Job], rows_each: int) -> Iterator[Key]:
-        """`attempt` for each job, on several threads if that pays. Gives each key as it is done."""
-        for attempted in spread(_attempted, jobs, rows_each * detector.learns_on_threads):
-            self._note(*attempted)
-            yield attempted[0]
+        self._note(key, *_attempted(learn))
 
     def _note(self, key: Key, outcome: Model[Any] | Failure, messages: list[str]) -> None:
         if isinstance(outcome, Failure):
@@ -79,20 +79,31 @@ class Outcomes:
             self.warnings[key] = messages[0]
 
     def attempt_each(
-        self,
-        title: str,
-        detector: Detector,
-        dataset: Dataset,
-        groups: Groups,
-        learn: Callable[[Key, Dataset], Model[Any]],
+        self, title: str, dataset: Dataset, groups: Groups, learn: Callable[[Key, Dataset], Model[Any]]
     ) -> None:
         """`attempt` for each key with its own rows, showing progress under `title`."""
+        with progress(title, len(groups)) as advance:
+            for key, rows in groups.items():
+                if key is None:
+                    self.keyless_rows += len(rows)
+                else:
+                    self.attempt(key, partial(learn, key, dataset.take(rows)))
+                advance(1)
+
+    def learn_on_all_cores(self, detector: Detector, dataset: Dataset, groups: Groups) -> None:
+        """The outcomes of `detector.learn` on each key's rows. Only the baselines travel to other processes."""
         self.keyless_rows += len(groups.get(None, ()))
+        keys = [key for key in groups if key is not None]
         jobs = (
-            (key, partial(learn, key, dataset.take(rows))) for key, rows in groups.items() if key is not None
+            (detector, *_attempted(partial(detector.select_baseline, dataset.take(groups[key]))))
+            for key in keys
         )
-        with progress(title, len(groups) - (None in groups)) as advance:
-            for _ in self.attempt_all(detector, jobs, len(dataset) // max(1, len(groups))):
+        with (
+            progress("learning", len(keys)) as advance,
+            closing(spread(_learned, jobs, len(keys))) as learned,
+        ):
+            for key, outcome in zip(keys, learned, strict=True):
+                self._note(key, *outcome)
                 advance(1)
 
     def learn_in_batches(self, detector: Detector, dataset: Dataset, groups: Groups) -> None:
@@ -159,8 +170,11 @@ def _learn_fleet(detector: Detector, data: Any, by: By, unseen_keys: UnseenKeys 
     dataset = detector.with_roles(dataset, [rows for key, rows in groups.items() if key is not None])
     if selects_row_by_row(detector):
         outcomes.learn_in_batches(detector, dataset, groups)
+    elif detector.has_bands and type(detector).__module__.startswith("detectors."):
+        # Another process might not know a detector from outside.
+        outcomes.learn_on_all_cores(detector, dataset, groups)
     else:
-        outcomes.attempt_each("learning", detector, dataset, groups, lambda _, part: detector.learn(part))
+        outcomes.attempt_each("learning", dataset, groups, lambda _, part: detector.learn(part))
 
     def pooled() -> Model[Any]:
         """Without the keys that failed, whose fault would be this model's too."""

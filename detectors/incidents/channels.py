@@ -8,11 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from anomaly_protocols.frozen import Floats, Integers, Mask
-from anomaly_protocols.threads import spread
 from anomaly_protocols.verdicts import Bands
 from detectors.alarms import joint, weights
 from detectors.incidents.spans import Span
+from detectors.numerics.kernels import for_each_block
 from detectors.seasonal.hindsight import Expectation, Judged
+
+# A thread takes as many channels at a time as have about so many values.
+_ROWS_A_BLOCK = 50_000
 
 
 class Series(NamedTuple):
@@ -57,7 +60,14 @@ class Channels:
         return self._each(self._judge_alone)
 
     def _each(self, judge: Callable[[Fit], Judged]) -> dict[int, Judged]:
-        return dict(zip(self.fits, spread(judge, self.fits.values(), len(self.series.values)), strict=True))
+        places, judged = list(self.fits), dict[int, Judged]()
+
+        def judge_some(part: slice) -> None:
+            with np.errstate(all="ignore"):
+                judged.update({at: judge(self.fits[at]) for at in places[part]})
+
+        for_each_block(judge_some, len(places), 1 + _ROWS_A_BLOCK // len(self.series.values), "judging")
+        return {at: judged[at] for at in places}
 
     def _judge(self, fit: Fit, widening: float = 1.0) -> Judged:
         """In a machine, a channel follows whatever lasts. One that has moved for good would drown the rest."""

@@ -3,14 +3,12 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import chain
 
 import numpy as np
 
 from anomaly_protocols.data.times import usual_step
 from anomaly_protocols.data.times.units import TIME
 from anomaly_protocols.frozen import Mask
-from anomaly_protocols.threads import spread
 from detectors.incidents.channels import Channels, Fit, Series
 from detectors.incidents.excursions import find_excursions
 from detectors.incidents.merging import Event, merge
@@ -22,7 +20,7 @@ from detectors.incidents.silences import find_silences
 from detectors.incidents.spans import Span
 from detectors.incidents.stuck import find_stuck
 from detectors.incidents.together import find_together
-from detectors.seasonal.hindsight import Expectation, Judged, Setting, expect
+from detectors.seasonal.hindsight import Expectation, Setting, expect
 
 # Stuck rows are left out, and the rest fitted again, if they are more than this share.
 _SPOILING = 0.02
@@ -43,8 +41,7 @@ class Search:
 
     @cached_property
     def channels(self) -> Channels:
-        rows, width = self.series.values.shape
-        fits = enumerate(spread(self._fit, range(width), rows))
+        fits = enumerate(map(self._fit, range(self.series.values.shape[1])))
         return Channels(self.series, {channel: fit for channel, fit in fits if fit is not None})
 
     def _fit(self, channel: int) -> Fit | None:
@@ -83,12 +80,8 @@ class Search:
 
     def events(self, line: float) -> list[Event]:
         spans = list(find_together(self.channels, line)) if self.channels.is_machine else []
-        alone, fits = self.channels.alone, self.channels.fits
-
-        def spans_of(at: int) -> list[Span]:
-            return list(self._spans_of(*fits[at], alone[at], line))
-
-        spans += chain.from_iterable(spread(spans_of, fits, len(self.series.values)))
+        for fit in self.channels.fits.values():
+            spans += self._spans_of(*fit, line)
         related = list(self.relations.find(line))
         return merge(spans + _apart_from(related, spans), self.series.instants, self.step)
 
@@ -97,14 +90,12 @@ class Search:
         leniency = self.channels.leniency
         return [span._replace(ratio=span.ratio / leniency) for span in find(line * leniency)]
 
-    def _spans_of(
-        self, whole: Expectation, channel: Expectation, judged: Judged, line: float
-    ) -> Iterator[Span]:
+    def _spans_of(self, whole: Expectation, channel: Expectation, line: float) -> Iterator[Span]:
         at, setting = channel.channel, self.settings[channel.channel]
         stuck = self._alone(partial(find_stuck, whole), line)
         shifts = self._alone(partial(find_shifts, channel), line)
         shifts = [shift for shift in shifts if not any(_comes_unstuck(shift, run) for run in stuck)]
-        moves = [*find_excursions(channel, self.series.values[:, at], judged, line), *shifts]
+        moves = [*find_excursions(channel, self.series.values[:, at], self.channels.alone[at], line), *shifts]
         # Zeros that are a dip in their own right are told as one; any other repeat is stuck, wherever it lies.
         zeros = [span for span in stuck if span.value == 0 and setting.tolerances.watches_lower]
         stuck = [span for span in stuck if span.value != 0]

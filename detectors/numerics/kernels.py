@@ -14,9 +14,9 @@ from typing import Any, Generic, Literal, ParamSpec, TypeVar
 
 import numpy as np
 
+from anomaly_protocols.cores import thread_count
 from anomaly_protocols.errors import OptionError, warn
 from anomaly_protocols.progress import progress
-from anomaly_protocols.threads import thread_count
 from detectors.numerics import kernel_costs, kernel_debts
 
 P = ParamSpec("P")

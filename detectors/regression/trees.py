@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anomaly_protocols.caps import SQUARE_CAP
+from anomaly_protocols.cores import thread_count
 from anomaly_protocols.frozen import Floats
-from anomaly_protocols.threads import thread_count
 from detectors.numerics import trees as layout
 from detectors.numerics.trees import Nodes, Trees
 

@@ -21,7 +21,6 @@ from anomaly_protocols.frozen import Floats, Integers, Mask, require, unchecked_
 from anomaly_protocols.observations import Observed
 from anomaly_protocols.options import InOlderFiles, Search
 from anomaly_protocols.shelf import Shelf
-from anomaly_protocols.threads import spread
 from detectors.alarms import weights
 from detectors.alarms.tolerances import Tolerances, TolerantDetector
 from detectors.alarms.weights import Judge
@@ -74,7 +73,6 @@ class Seasonal(TolerantDetector):
     """
 
     name: ClassVar[str] = "seasonal"
-    learns_on_threads: ClassVar[bool] = True
     file_holds: ClassVar[str] = "the usual value at each time, and a short history whole"
 
     false_alarm_rate: Annotated[float | None, Search(1e-5, 0.05, log=True)] = Field(
@@ -156,12 +154,6 @@ class Seasonal(TolerantDetector):
         times, values = times[order], baseline.values[order]
         dates = holiday_dates(self.holidays, int(times[0]) - DAY, int(times[-1]))
         settings = self.settings(names, baseline.times is not None, baseline.zone, dates, weights.JUDGE)
-        totals = self.are_totals(names)
-
-        def learn_channel(at: int) -> Channel:
-            found = (parts or {}).get(names[at])
-            return _learn_channel(names[at], times, values[:, at], settings[at], totals[at], found)
-
         return SeasonalModel.learned(
             self,
             baseline,
@@ -169,7 +161,12 @@ class Seasonal(TolerantDetector):
             rows=int(rows.max()) + 1,
             judge=weights.JUDGE,
             **_as_fields(dates),
-            channels=list(spread(learn_channel, range(len(names)), len(times))),
+            channels=[
+                _learn_channel(name, times, column, setting, is_total, (parts or {}).get(name))
+                for name, column, setting, is_total in zip(
+                    names, values.T, settings, self.are_totals(names), strict=True
+                )
+            ],
         )
 
 

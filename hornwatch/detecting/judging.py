@@ -88,8 +88,8 @@ def judge_each(
         judged[key] = judge(part, own_times, detector, own_baseline, key, due_until)
         return judged[key].model
 
-    outcomes.attempt_each("judging", detector, dataset, groups, judge_one)
-    return outcomes.fleet(by, unseen_policy(detector, None)), {key: judged[key] for key in outcomes.models}
+    outcomes.attempt_each("judging", dataset, groups, judge_one)
+    return outcomes.fleet(by, unseen_policy(detector, None)), judged
 
 
 def _common_end(times: Times, groups: Groups) -> np.datetime64 | None:
