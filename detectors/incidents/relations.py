@@ -131,11 +131,9 @@ def _relations(
     low, middle, high = np.quantile(values[:, learned], [0.1, 0.5, 0.9], axis=1)[:, :, None]
     sizes = np.where(high > low, high - low, 1.0)
     even = np.clip((values - middle) / sizes, -1e3, 1e3)
-    sample = even[:, learned[:: len(learned) // _ROWS_TO_FIT_ON + 1]]
-    furthest = np.abs(sample).max(axis=0)
-    is_usual = furthest <= max(3.0, quantile(np.sort(furthest), _KEPT))
+    sample = _Sample(even[:, learned[:: len(learned) // _ROWS_TO_FIT_ON + 1]])
     for at in targets:
-        channel, weights = channels[at], _fit(sample, at, is_usual)
+        channel, weights = channels[at], sample.weights_for(at)
         errors = even[at] - weights[:-1] @ even - weights[-1]
         own = (channel.values - channel.in_units(channel.usual)) / sizes[at]
         if _TIGHTER * _typical(errors[learned]) > _typical(own):
@@ -152,14 +150,29 @@ def _typical(errors: Floats) -> float:
     return quantile(np.sort(np.abs(errors)), 0.5)
 
 
-def _fit(sample: Floats, target: int, kept: Mask) -> Floats:
-    """The other channels' weights, and a constant, that give this one on the rows that agree best: at first, `kept`."""
-    others = np.vstack([sample, np.ones(sample.shape[1])])
-    others[target] = 0.0
-    for _ in range(3):
-        part = others.compress(kept, axis=1)
-        gram = part @ part.T + _RIDGE * np.eye(len(others))
-        weights = np.linalg.solve(gram, part @ sample[target, kept])
-        errors = np.abs(sample[target] - weights @ others)
-        kept = errors <= quantile(np.sort(errors), _KEPT)
-    return np.asarray(weights)
+class _Sample:
+    """Rows of the channels and a constant. The products of most rows are those of all, less those of the few others."""
+
+    def __init__(self, channels: Floats) -> None:
+        self._rows = np.ones((channels.shape[1], len(channels) + 1))
+        self._rows[:, :-1] = channels.T
+        self._products, furthest = self._rows.T @ self._rows, np.abs(channels).max(axis=0)
+        self._of_usual_rows = self._products_without(furthest > max(3.0, quantile(np.sort(furthest), _KEPT)))
+
+    def _products_without(self, is_left_out: Mask) -> Floats:
+        others = self._rows.compress(is_left_out, axis=0)
+        return np.asarray(self._products - others.T @ others)
+
+    def weights_for(self, target: int) -> Floats:
+        """The other channels' weights, and a constant, that give this one on the rows that agree best."""
+        weights = _solved(self._of_usual_rows, target)
+        for _ in range(2):
+            errors = np.abs(self._rows[:, target] - self._rows @ weights)
+            weights = _solved(self._products_without(errors > quantile(np.sort(errors), _KEPT)), target)
+        return weights
+
+
+def _solved(products: Floats, target: int) -> Floats:
+    is_other = np.arange(len(products)) != target
+    gram = products * np.outer(is_other, is_other) + _RIDGE * np.eye(len(products))
+    return np.asarray(np.linalg.solve(gram, products[target] * is_other))

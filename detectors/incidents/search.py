@@ -1,7 +1,7 @@
 """A series' incidents: each finder on each channel, around `seasonal`'s expected values, and their spans merged."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -20,7 +20,7 @@ from detectors.incidents.silences import find_silences
 from detectors.incidents.spans import Span
 from detectors.incidents.stuck import find_stuck
 from detectors.incidents.together import find_together
-from detectors.seasonal.hindsight import Expectation, Setting, expect
+from detectors.seasonal.hindsight import Expectation, Setting, SharedTimeline, expect
 
 # Stuck rows are left out, and the rest fitted again, if they are more than this share.
 _SPOILING = 0.02
@@ -34,6 +34,7 @@ class Search:
     settings: Sequence[Setting]
     # The instants, each from the first up to the second, in which no value is due.
     excluded: Sequence[tuple[int, int]] = ()
+    _timeline: SharedTimeline = field(default_factory=SharedTimeline)
 
     @cached_property
     def step(self) -> int:
@@ -75,6 +76,7 @@ class Search:
             instants,
             trusted,
             self.settings[channel],
+            self._timeline,
             cuts,
         )
 

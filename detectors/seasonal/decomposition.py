@@ -130,13 +130,28 @@ class Timeline:
 
     @property
     def coarse(self) -> "Timeline":
-        if self.stride == 1:
-            return self
+        return self if self.stride == 1 else self._thinned
+
+    @cached_property
+    def _thinned(self) -> "Timeline":
         return replace(self[:: self.stride], slots=Slots.for_step(self.slots.step * self.stride))
 
     @cached_property
     def stages(self) -> "list[_Stage]":
         return _stages(self)
+
+
+class SharedTimeline:
+    """For the channels of one series. Most have values at the same times, and so can share what follows from those."""
+
+    def __init__(self) -> None:
+        self._longest: Timeline | None = None
+
+    def like(self, own: Timeline) -> Timeline:
+        if self._longest is None or len(own.instants) > len(self._longest.instants):
+            self._longest = own
+        is_same = own.slots == self._longest.slots and np.array_equal(own.instants, self._longest.instants)
+        return self._longest if is_same else own
 
 
 class _Stage(NamedTuple):

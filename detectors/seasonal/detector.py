@@ -27,7 +27,7 @@ from detectors.alarms.weights import Judge
 from detectors.numerics.runs import equal_runs
 from detectors.registry import register
 from detectors.seasonal.bands import frozen_band, frozen_bands
-from detectors.seasonal.decomposition import CYCLES, NAMED, TWO_ROUNDS, Decomposition
+from detectors.seasonal.decomposition import CYCLES, NAMED, TWO_ROUNDS, Decomposition, SharedTimeline
 from detectors.seasonal.fitting import fit_state
 from detectors.seasonal.holidays import KINDS, UNNAMED, HolidayList, Holidays, checked_holidays, holiday_dates
 from detectors.seasonal.online_steps import Rows
@@ -154,6 +154,7 @@ class Seasonal(TolerantDetector):
         times, values = times[order], baseline.values[order]
         dates = holiday_dates(self.holidays, int(times[0]) - DAY, int(times[-1]))
         settings = self.settings(names, baseline.times is not None, baseline.zone, dates, weights.JUDGE)
+        shared = SharedTimeline()
         return SeasonalModel.learned(
             self,
             baseline,
@@ -162,7 +163,7 @@ class Seasonal(TolerantDetector):
             judge=weights.JUDGE,
             **_as_fields(dates),
             channels=[
-                _learn_channel(name, times, column, setting, is_total, (parts or {}).get(name))
+                _learn_channel(name, times, column, setting, is_total, (parts or {}).get(name), shared)
                 for name, column, setting, is_total in zip(
                     names, values.T, settings, self.are_totals(names), strict=True
                 )
@@ -175,7 +176,13 @@ def _as_fields(holidays: HolidayList) -> dict[str, Any]:
 
 
 def _learn_channel(
-    name: str, times: Integers, values: Floats, setting: Setting, is_total: bool, parts: Decomposition | None
+    name: str,
+    times: Integers,
+    values: Floats,
+    setting: Setting,
+    is_total: bool,
+    parts: Decomposition | None,
+    shared: SharedTimeline,
 ) -> Channel:
     total = None
     if is_total:
@@ -194,7 +201,7 @@ def _learn_channel(
             f"the history is too short: seasonal needs {FEWEST_VALUES} values at different times, and two weeks to "
             f"learn a weekly cycle, but {name!r} has {distinct}",
         )
-    timeline = setting.timeline(times, values) if parts is None else parts.timeline
+    timeline = shared.like(setting.timeline(times, values)) if parts is None else parts.timeline
     for length, slots, _ in timeline.periods.values():
         if slots == 1 or times[-1] - times[0] + 2 * timeline.slots.step < TWO_ROUNDS * length:
             period = describe_duration(length) if setting.is_timed else f"{length:,} rows"

@@ -21,13 +21,20 @@ from detectors.alarms.whole_series import Judged, Outlook, Yardsticks, judge_who
 from detectors.numerics.kernels import State
 from detectors.numerics.scales import quantile
 from detectors.seasonal.bands import GROWTH_DOUBT
-from detectors.seasonal.decomposition import Decomposition, Timeline, decompose, decompose_on, sketch
+from detectors.seasonal.decomposition import (
+    Decomposition,
+    SharedTimeline,
+    Timeline,
+    decompose,
+    decompose_on,
+    sketch,
+)
 from detectors.seasonal.detector import FEWEST_VALUES
 from detectors.seasonal.fitting import bare_state
 from detectors.seasonal.levels import growth_of, robust_level
 from detectors.seasonal.online_update import Setting
 
-__all__ = ["Expectation", "Judged", "Outlook", "Setting", "Timeline", "expect"]
+__all__ = ["Expectation", "Judged", "Outlook", "Setting", "SharedTimeline", "Timeline", "expect"]
 
 # At steps under an hour the pattern drifts, so it is learned a few weeks at a time.
 _PIECE = 4 * WEEK
@@ -147,6 +154,7 @@ def expect(
     instants: Integers,
     trusted: Mask | None,
     setting: Setting,
+    shared: SharedTimeline,
     cuts: Sequence[int] = (),
 ) -> Expectation | None:
     """From these rows of a series, or None if they are too few. `trusted` marks those of a known baseline.
@@ -159,7 +167,7 @@ def expect(
     if learned.sum() < FEWEST_VALUES:
         return None
     values = np.clip(values[known], -SQUARE_CAP, SQUARE_CAP)
-    timeline = replace(setting.timeline(instants[known], values), trusted=learned)
+    timeline = shared.like(replace(setting.timeline(instants[known], values), trusted=learned))
     is_fine = not timeline.counts_rows and timeline.slots.step < HOUR
     edges = [0, *np.searchsorted(rows, cuts if trusted is None else ()).tolist(), len(rows)]
     pieces = [slice(start, stop) for start, stop in pairwise(edges) if stop > start]
