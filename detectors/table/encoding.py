@@ -90,6 +90,11 @@ class Scaler(Frozen):
             require(len(self.counts) == len(self.categories) and self.scale == 0, "a category has one count")
 
 
+def indicator_widths(scalers: Sequence[Scaler]) -> list[int]:
+    """How many columns each attribute has among the `indicators`."""
+    return [max(1, min(len(s.counts), _MOST_INDICATORS)) if s.scale == 0 else 1 for s in scalers]
+
+
 class Encoding:
     """Scalers as arrays, ready to apply."""
 
@@ -110,8 +115,7 @@ class Encoding:
             # The extra place at the end serves the code -1, of a category that was never declared.
             self._ranks[at] = np.full(len(attributes[at].categories) + 1, UNSEEN)
             self._ranks[at][list(scalers[at].categories)] = MISMATCH * np.arange(len(scalers[at].categories))
-        widths = [min(len(s.counts), _MOST_INDICATORS) if s.scale == 0 else 1 for s in scalers]
-        self.owners: Integers = np.repeat(np.arange(len(scalers)), np.maximum(widths, 1))
+        self.owners: Integers = np.repeat(np.arange(len(scalers)), indicator_widths(scalers))
 
     def scaled(self, values: Floats) -> tuple[Floats, bool]:
         """Rows in the common scale, and whether all values are known, varying numbers of ordinary size."""

@@ -15,7 +15,7 @@ from detectors.numerics.statistics import column_moments
 from detectors.registry import register
 from detectors.table.base import TableModel, cross_fitted_raw
 from detectors.table.calibration import limit_for_rate, rows_wanted, stacked_folds
-from detectors.table.encoding import Encoding, encoded_baseline
+from detectors.table.encoding import Encoding, encoded_baseline, indicator_widths
 from detectors.table.gaussian import (
     LEAST_VARIANCE,
     Gaussian,
@@ -157,7 +157,7 @@ class MahalanobisModel(MultivariateModel[Mahalanobis]):
 
     def check_state(self) -> None:
         super().check_state()
-        self._gaussian.check(len(self.encoding.owners))
+        self._gaussian.check(sum(indicator_widths(self.scalers)))
 
     @cached_property
     def _gaussian(self) -> Gaussian:

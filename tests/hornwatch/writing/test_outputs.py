@@ -236,7 +236,8 @@ def double(x):
 
 def compiled_double():
     with running("compiled"):
-        return Kernel(double).sized(1)
+        (kernel := Kernel(double)).sized(1)
+    return kernel._dispatcher
 
 
 @pytest.fixture
