@@ -4,17 +4,16 @@ PINS = constraints.txt
 # Python compiles and caches what it imports, which is quicker than pip compiling everything.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-quick test-external test-oldest lint docs packaging pins
+.PHONY: demo test test-slow test-oldest lint docs packaging pins
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
 
-test: SELECTED = not external
-test-quick: SELECTED = not slow and not public_data
-test-external: SELECTED = external
+test: SELECTED = not slow
+test-slow: SELECTED = slow
 
 # Each core has a worker already, so further threads would only spin.
-test test-quick test-external: .venv/installed
+test test-slow: .venv/installed
 	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -n auto --dist loadgroup -m "$(SELECTED)"
 
 test-oldest: .venv-oldest/installed

@@ -1,3 +1,4 @@
+import gc
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,6 +8,8 @@ from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 
 from detectors.numerics.kernels import running
+from detectors.regression import fitting, selection
+from detectors.regression.trees import FULL, ROUGH
 from hornwatch.cli import main
 from tests.markers import markers_of
 
@@ -30,6 +33,19 @@ if settings.default.derandomize:
 def pytest_itemcollected(item):
     for marker in markers_of(item) if isinstance(item, pytest.Function) else ():
         item.add_marker(marker)
+
+
+def pytest_collection_finish():
+    # Each full collection would walk through every test and module again.
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def few_trees(request, monkeypatch):
+    """Outside its own tests, `regression` is one detector among many, whose trees would take a tenth of the time."""
+    if request.path.parent.name != "regression":
+        monkeypatch.setattr(fitting, "FULL", FULL._replace(trees=20, learning_rate=0.4))
+        monkeypatch.setattr(selection, "ROUGH", ROUGH._replace(trees=8, learning_rate=0.6))
 
 
 @pytest.fixture(scope="session")
