@@ -11,7 +11,7 @@ from serialization.files import export_to_bytes
 from tests.support import STREAM_DETECTORS, gaussian, refused, reloaded
 
 # One process compiles the kernels, not each.
-pytestmark = pytest.mark.xdist_group("streams")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("streams")]
 
 # Short memories make the rings wrap and the warm-ups end within a few hundred values.
 SMALL = [

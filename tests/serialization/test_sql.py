@@ -17,7 +17,7 @@ from serialization.sql.engines import engine_named
 from tests.serialization import sql_engines
 from tests.support import ROOT, code_in, correlated, gaussian, refused, run_python
 
-pytestmark = pytest.mark.xdist_group("sql")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("sql")]
 
 SIMPLE = ["z_score", "modified_z_score", "iqr", "ewma", "cusum"]
 BASELINE = pl.DataFrame(

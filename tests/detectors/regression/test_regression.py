@@ -15,7 +15,7 @@ from detectors.regression.trees import FULL, grow, laid_out, threads_for
 from serialization.files import export_to_bytes
 from tests.support import refused, reloaded, run_python
 
-pytestmark = pytest.mark.xdist_group("regression")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("regression")]
 
 
 def curve(wind):
