@@ -202,10 +202,8 @@ class Stream(ABC, Guarded, Generic[StreamModelT]):
         >>> stream.update(10).is_anomaly, stream.update(30).is_anomaly
         (False, True)
         """
-        values, numbers, flags = np.empty(1), np.empty((4, 1)), np.zeros((2, 1), bool)
-        values[0] = value if type(value) is float else self.to_number(value)
-        values.setflags(write=False)
-        self.advance(values, numbers, flags)
+        numbers, flags = np.empty((4, 1)), np.zeros((2, 1), dtype=bool)
+        self.advance(read_only(np.array([self.to_number(value)])), numbers, flags)
         (score,), (expected,), (lower,), (upper,) = numbers.tolist()
         (ready,), (regime_change,) = flags.tolist()
         return Reading.of(score, score >= self._threshold, ready, expected, lower, upper, regime_change)

@@ -57,7 +57,9 @@ class Channels:
     @cached_property
     def alone(self) -> dict[int, Judged]:
         """Each by the band outside which it alarms alone."""
-        return self._each(self._judge_alone)
+        # Before the threads start, or each of them might work it out.
+        apart = self.apart
+        return self._each(lambda fit: self._judge_alone(fit, apart[fit.own.channel]))
 
     def _each(self, judge: Callable[[Fit], Judged]) -> dict[int, Judged]:
         places, judged = list(self.fits), dict[int, Judged]()
@@ -75,7 +77,7 @@ class Channels:
         values = self.series.values[:, own.channel]
         return own.judge(values, own.outlook(len(values), whole), widening, follows_all=self.is_machine)
 
-    def _judge_alone(self, fit: Fit) -> Judged:
+    def _judge_alone(self, fit: Fit, judged: Judged) -> Judged:
         """A baseline is known to be normal, so its bursts are too."""
         own = fit.own
         if self.is_machine:
@@ -83,7 +85,6 @@ class Channels:
             least = max(own.tolerances.min_change, weights.JOINT.lone_ranges * seen)
             tolerant = replace(own, tolerances=own.tolerances._replace(min_change=least))
             return self._judge(fit._replace(own=tolerant), self.leniency)
-        judged = self.apart[own.channel]
         if own.trusted is None or own.keeps_a_rate:
             return judged
         widening = joint.usual_extreme(judged.ratios, self.series.trusted, own.block_rows)
